@@ -1,0 +1,83 @@
+"""Validation of arguments, with messages that name the fix."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+from bayes_aplm.errors import APLMError
+
+T = TypeVar("T")
+
+LEVEL = 0.95
+"""The default coverage of every interval and band."""
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, quoted, and a count of the rest."""
+    items = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def unknown(what: str, given: object, valid: Collection[str]) -> str:
+    """A message for a name that is not among the valid ones, with the nearest of them."""
+    folded = {name.casefold(): name for name in valid}
+    nearest = difflib.get_close_matches(str(given).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+    choices = f"Choose from {listing(valid, 12)}." if valid else "There is none to choose from."
+    return f"Unknown {what} {given!r}.{hint} {choices}"
+
+
+def choice(what: str, given: object, valid: Collection[str]) -> str:
+    """`given`, if it is one of the valid names."""
+    if not isinstance(given, str) or given not in valid:
+        raise APLMError(unknown(what, given, valid))
+    return given
+
+
+def named_or_instance(what: str, given: object, registry: Mapping[str, type[T]]) -> T:
+    """A registered class's instance as it is, or the default instance for a registered name."""
+    classes = tuple(registry.values())
+    if isinstance(given, classes):
+        return given
+    if isinstance(given, type) and given in classes:
+        raise APLMError(f"Pass an instance as the {what}: write {given.__name__}().")
+    return registry[choice(what, given, registry)]()
+
+
+def number(
+    what: str,
+    given: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    closed: bool = False,
+) -> float:
+    """`given` as a finite float in (low, high), or in [low, high) if `closed`."""
+    if isinstance(given, Real) and not isinstance(given, bool):
+        value = float(given)
+        if low < value < high or (closed and value == low):
+            return value
+    bounds = [f"{'at least' if closed else 'above'} {low:g}"] if math.isfinite(low) else []
+    bounds += [f"below {high:g}"] if math.isfinite(high) else []
+    wanted = f"a finite number {' and '.join(bounds)}".strip()
+    raise APLMError(f"{what} must be {wanted}, not {given!r}.")
+
+
+def count(what: str, given: object, least: int = 1) -> int:
+    """`given` as an integer of at least `least`."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise APLMError(f"{what} must be a whole number of at least {least}, not {given!r}.")
+    return int(given)
+
+
+def seed_or_none(given: object) -> int | None:
+    """A seed for NumPy's generators."""
+    return None if given is None else count("seed", given, 0)
+
+
+def coverage(level: object) -> float:
+    """The level of an interval."""
+    return number("level (a share, such as 0.95)", level, 0, 1)

@@ -1,0 +1,29 @@
+"""Size limits, checked before the memory is taken. docs/data.md explains them."""
+
+from bayes_aplm.errors import LimitError
+
+MAX_COLUMNS = 5_000
+MAX_EXPANSION_STEPS = 200_000
+MAX_KNOTS = 200
+MAX_TEXT_LEVELS = 100
+MAX_SHARED_VISITS = 20
+MAX_ARRAY_BYTES = 8 * 2**30
+MAX_DRAW_BYTES = 2 * 2**30
+
+
+def require_memory(what: str, cells: float, fix: str, limit: int = MAX_ARRAY_BYTES) -> None:
+    """Refuse an array of `cells` doubles that would exceed `limit` bytes."""
+    if 8 * cells > limit:
+        raise LimitError(
+            f"{what} would need {8 * cells / 2**30:,.1f} GiB of memory; "
+            f"the limit is {limit / 2**30:g} GiB. {fix}"
+        )
+
+
+def require_columns(columns: float, what: str = "columns") -> None:
+    """Refuse a design with too many columns."""
+    if columns > MAX_COLUMNS:
+        raise LimitError(
+            f"The formula expands to as many as {min(columns, 1e18):,.0f} {what}; the limit is "
+            f"{MAX_COLUMNS:,}. Lower the order of the interactions, or merge levels of the factors."
+        )

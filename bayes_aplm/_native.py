@@ -1,0 +1,117 @@
+"""The compiler settings of the kernels, and the BLAS and LAPACK routines that they call.
+
+The routines are SciPy's, bound by symbol name so that kernels stay cacheable on disk. Unlike
+numba's `np.linalg`, they report a failed factorisation by value, which a sampler needs.
+Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+from numba.extending import get_cython_function_address
+from threadpoolctl import ThreadpoolController
+
+from bayes_aplm._types import Floats
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_UPPER, _PLAIN = ord("U"), ord("N")
+
+
+def kernel(function: F) -> F:
+    """Compile on first use and cache on disk. Sums may be reordered; NaN and inf are kept."""
+    compiler = numba.njit(
+        cache=True,
+        nogil=True,
+        error_model="numpy",
+        fastmath={"reassoc", "contract"},
+        no_cfunc_wrapper=True,
+    )
+    return cast(F, compiler(function))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """On small matrices NumPy's and SciPy's thread pools only fight each other and the chains."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def _routine(library: str, name: str, arguments: int) -> Any:
+    symbol = f"bayes_aplm_{name}"
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(symbol, address)
+    return numba.types.ExternalFunction(symbol, numba.void(*[numba.types.voidptr] * arguments))
+
+
+_dpotrf = _routine("lapack", "dpotrf", 5)
+_dpotrs = _routine("lapack", "dpotrs", 8)
+_dtrtri = _routine("lapack", "dtrtri", 6)
+_dgemm = _routine("blas", "dgemm", 13)
+_dsyrk = _routine("blas", "dsyrk", 10)
+
+
+@kernel
+def _cell(value: int) -> Any:
+    """An integer or a letter that Fortran can take by reference."""
+    cell = np.empty(1, np.int32)
+    cell[0] = value
+    return cell
+
+
+@kernel
+def cholesky(matrix: Floats) -> bool:
+    """Overwrite the lower triangle with L, where LL' = matrix. False if not positive definite."""
+    size, info = _cell(len(matrix)), _cell(0)
+    _dpotrf(_cell(_UPPER).ctypes, size.ctypes, matrix.ctypes, size.ctypes, info.ctypes)
+    return info[0] == 0
+
+
+@kernel
+def cholesky_solve(factor: Floats, vector: Floats) -> None:
+    """Overwrite `vector` with (LL')⁻¹ vector."""
+    size = _cell(len(factor)).ctypes
+    upper, one, info = _cell(_UPPER).ctypes, _cell(1).ctypes, _cell(0).ctypes
+    _dpotrs(upper, size, one, factor.ctypes, size, vector.ctypes, size, info)
+
+
+@kernel
+def invert_lower(factor: Floats) -> None:
+    """Overwrite the lower triangle L with L⁻¹."""
+    size, info = _cell(len(factor)).ctypes, _cell(0).ctypes
+    _dtrtri(_cell(_UPPER).ctypes, _cell(_PLAIN).ctypes, size, factor.ctypes, size, info)
+
+
+@kernel
+def cross_product(matrix: Floats) -> Floats:
+    """M'M, for M of shape (n, p)."""
+    rows, columns = matrix.shape
+    out = np.empty((columns, columns))
+    n, p, one, zero = _cell(rows).ctypes, _cell(columns).ctypes, np.ones(1), np.zeros(1)
+    upper, plain = _cell(_UPPER).ctypes, _cell(_PLAIN).ctypes
+    _dsyrk(upper, plain, p, n, one.ctypes, matrix.ctypes, p, zero.ctypes, out.ctypes, p)
+    for i in range(columns):
+        for j in range(i):
+            out[j, i] = out[i, j]
+    return out
+
+
+@kernel
+def times_square(matrix: Floats, square: Floats) -> Floats:
+    """MS, for M of shape (n, p) and S of shape (p, p)."""
+    rows, columns = matrix.shape
+    out = np.empty((rows, columns))
+    n, p, plain = _cell(rows).ctypes, _cell(columns).ctypes, _cell(_PLAIN).ctypes
+    one, zero = np.ones(1).ctypes, np.zeros(1).ctypes
+    _dgemm(plain, plain, p, n, p, one, square.ctypes, p, matrix.ctypes, p, zero, out.ctypes, p)
+    return out

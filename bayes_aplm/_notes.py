@@ -1,0 +1,52 @@
+"""Remarks that travel with a result and, when they matter enough, are issued as warnings."""
+
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+from bayes_aplm.errors import APLMWarning
+
+_PACKAGE = str(Path(__file__).parent)
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+class Note(NamedTuple):
+    """A line for the summary. With a `category` it is a warning as well."""
+
+    text: str
+    category: type[APLMWarning] | None = None
+
+
+def warn(text: str, category: type[APLMWarning]) -> None:
+    """Issue a warning that points at the user's line, however deep the call."""
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(text)
+        return
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(text, category, stacklevel=depth)
+
+
+def announce(notes: Iterable[Note]) -> tuple[str, ...]:
+    """Issue the notes that are warnings, and return the text of all."""
+    unique = dict.fromkeys(notes)
+    for note in unique:
+        if note.category is not None:
+            warn(note.text, note.category)
+    return tuple(note.text for note in unique)
+
+
+@contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather the package's warnings in a list. Unlike `catch_warnings`, this is thread-safe."""
+    collected: list[str] = []
+    token = _COLLECTED.set(collected)
+    try:
+        yield collected
+    finally:
+        _COLLECTED.reset(token)

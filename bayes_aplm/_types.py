@@ -1,0 +1,12 @@
+"""Array aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Tensor: TypeAlias = Any
+"""A PyTensor variable, or a NumPy array where the same code serves both."""

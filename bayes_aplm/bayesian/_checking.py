@@ -1,0 +1,65 @@
+"""Posterior predictive checks of the covariance, and draws from the prior."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._types import Floats
+from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.covariance._gaussian import colour
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.results._variogram import Variogram
+
+_BINS = 8
+
+
+def predictive_checks(
+    expansion: Expansion,
+    structure: Structure,
+    draws: Draws,
+    replicates: int,
+    level: float,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Statistics of y − Dc beside those of errors simulated from V(θ), draw by draw."""
+    design, matrix = expansion.design, expansion.training_matrix()
+    clusters = design.rows.clusters
+    pairs = Variogram(clusters, _BINS)
+
+    def statistics(errors: Floats) -> Floats:
+        errors = errors * design.scaling.y_scale
+        return np.r_[(clusters.sums(errors) / clusters.sizes).std(ddof=1), pairs.observed(errors)]
+
+    some, real, simulated = draws.thinned(replicates), [], []
+    for theta, coefficients in zip(draws.theta[some], draws.coefficients[some], strict=True):
+        real.append(statistics(matrix @ np.append(-coefficients, 1)))
+        simulated.append(
+            statistics(colour(structure, theta, rng.standard_normal(len(matrix)), clusters))
+        )
+    lower, upper = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return pd.DataFrame(
+        {
+            "statistic": ["sd of cluster means", *["variogram"] * len(pairs.lag)],
+            "lag": np.r_[np.nan, pairs.lag],
+            "observed": np.mean(real, axis=0),
+            "expected": np.mean(simulated, axis=0),
+            "lower": lower,
+            "upper": upper,
+            "p_value": np.mean(np.array(simulated) >= np.array(real), axis=0),
+        }
+    )
+
+
+def prior_draws(hierarchy: Hierarchy, number: int, rng: np.random.Generator) -> Draws:
+    """Standardised coefficients and covariance parameters from the prior."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    with pm.Model(model=None):
+        constants = pt.as_tensor(hierarchy.constants())
+        variables = [hierarchy.scales(pm, constants), hierarchy.theta(pm, constants)]
+    scales, theta = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
+    return Draws(
+        scales[:, hierarchy.owners] * rng.standard_normal((number, len(hierarchy.owners))), theta
+    )

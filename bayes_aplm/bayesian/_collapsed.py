@@ -1,0 +1,146 @@
+"""The likelihood with the coefficients integrated out, as one PyTensor operation."""
+
+import hashlib
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch import basic as dispatch
+
+from bayes_aplm._native import kernel
+from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.covariance._base import Reduced, Structure
+from bayes_aplm.covariance._marginal import marginal_deviance
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+@kernel
+def _spread_deviance(gram: Floats, scales: Floats, owners: Ints) -> tuple[float, Floats, Floats]:
+    """`marginal_deviance` where coefficient k has the scale scales[owners[k]]."""
+    spread, d_scales = np.empty(len(owners)), np.zeros(len(scales))
+    for k in range(len(owners)):
+        spread[k] = scales[owners[k]]
+    deviance, d_gram, d_spread = marginal_deviance(gram, spread, 1.0)
+    for k in range(len(owners)):
+        d_scales[owners[k]] += d_spread[k]
+    return deviance, d_gram, d_scales
+
+
+@kernel
+def _pack(deviance: float, d_theta: Floats, d_scales: Floats) -> Floats:
+    """The log-likelihood and then its gradient; −∞ with no slope if a factorisation failed."""
+    out, total = np.empty(1 + len(d_theta) + len(d_scales)), 0.0
+    out[0] = -deviance / 2
+    for k in range(len(d_theta)):
+        out[1 + k] = -d_theta[k] / 2
+    for k in range(len(d_scales)):
+        out[1 + len(d_theta) + k] = -d_scales[k] / 2
+    for k in range(len(out)):
+        total += out[k]
+    if not abs(total) < math.inf:
+        for k in range(len(out)):
+            out[k] = -math.inf if k == 0 else 0.0
+    return out
+
+
+def _evaluator(structure: type[Structure]) -> Callable[..., Floats]:
+    """Plain Python that numba can also compile: it only joins cached kernels."""
+    gram_of, gradient_of, plain = structure.gram, structure.gradient, np.ascontiguousarray
+
+    def evaluate(
+        theta: Floats, scales: Floats, owners: Ints, table: Floats, reals: Floats, ints: Ints
+    ) -> Floats:
+        data = plain(theta), plain(table), plain(reals), plain(ints)
+        gram, log_det, tape = gram_of(*data)
+        deviance, adjoint, d_scales = _spread_deviance(gram, plain(scales), plain(owners))
+        return _pack(deviance + log_det, gradient_of(*data, tape, adjoint), d_scales)
+
+    return evaluate
+
+
+class CollapsedLikelihood(Op):
+    """log N(y; 0, V(θ) + DS²D') + (n/2)·log 2π, followed in one vector by its gradient.
+
+    Only the first entry may be differentiated.
+    """
+
+    __props__ = ("structure",)
+
+    def __init__(self, structure: type[Structure]) -> None:
+        self.structure = structure
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dvector()])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        outputs[0][0] = _evaluator(self.structure)(*inputs)
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
+    ) -> Any:
+        split, slope = 1 + inputs[0].type.shape[0], cotangents[0][0]
+        gradients = [slope * outputs[0][1:split], slope * outputs[0][split:]]
+        return gradients + [DisconnectedType()() for _ in inputs[2:]]
+
+    L_op = pullback
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[k < 2] for k in range(len(node.inputs))]
+
+
+@cache
+def _source_key() -> int:
+    """PyTensor's disk cache does not see the kernels' source, so its key must."""
+    files = [
+        _PACKAGE / "_native.py",
+        Path(__file__),
+        *sorted((_PACKAGE / "covariance").glob("*.py")),
+    ]
+    return int(hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:15], 16)
+
+
+@dispatch.register_funcify_default_op_cache_key(CollapsedLikelihood)
+def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any, int]:
+    return dispatch.numba_njit(_evaluator(op.structure)), _source_key()
+
+
+def model_data(hierarchy: Hierarchy, reduced: Reduced) -> dict[str, Any]:
+    """Everything that may differ between two uses of one compiled model."""
+    return {
+        "constants": hierarchy.constants(),
+        "owners": hierarchy.owners,
+        "table": np.ascontiguousarray(reduced.table, dtype=np.float64),
+        "reals": np.ascontiguousarray(reduced.reals, dtype=np.float64),
+        "ints": np.ascontiguousarray(reduced.ints, dtype=np.int64),
+    }
+
+
+def collapsed_model(hierarchy: Hierarchy, data: dict[str, Any]) -> pm.Model:
+    """The model that NUTS samples: only scales and covariance parameters."""
+    structure = hierarchy.structure
+    with pm.Model(model=None) as model:
+        shared = {name: _data(model, name, value) for name, value in data.items()}
+        constants = shared.pop("constants")
+        theta = pt.specify_shape(hierarchy.theta(pm, constants), len(structure.parameters))
+        theta = pm.Deterministic("theta", theta)
+        scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
+        likelihood = CollapsedLikelihood(type(structure))(theta, scales, *shared.values())
+        pm.Potential("likelihood", likelihood[0])
+    return model
+
+
+def _data(model: pm.Model, name: str, value: Any) -> Tensor:
+    """Like `pm.Data`, which would narrow the integers to 32 bits."""
+    variable = pytensor.shared(value, name=name)
+    model.register_data_var(variable)
+    return variable

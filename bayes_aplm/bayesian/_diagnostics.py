@@ -1,0 +1,72 @@
+"""Whether the chains can be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm._checks import listing
+from bayes_aplm._notes import Note
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.results._uncertainty import Draws
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_CURVE_POINTS = (0.1, 0.5, 0.9)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """R-hat and bulk ESS for the linear terms, then the covariance parameters, then the curves."""
+
+    names: tuple[str, ...]
+    r_hat: Floats
+    ess: Floats
+    statistics: dict[str, Any]
+    """The sampler's own, each of shape (chains, draws)."""
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    def problems(self) -> list[Note]:
+        """A warning for each failed check."""
+        names, texts = np.array(self.names), []
+        if self.divergences:
+            texts.append(
+                f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so the "
+                "posterior may be biased. Raise target_accept, for example to 0.99."
+            )
+        if (high := self.r_hat > MAX_R_HAT).any():
+            texts.append(
+                f"R-hat is above {MAX_R_HAT} for {listing(names[high])} (at most "
+                f"{self.r_hat[high].max():.3f}): the chains disagree. Raise draws and tune."
+            )
+        if (low := self.ess < MIN_ESS).any():
+            texts.append(
+                f"The effective sample size (ESS) is below {MIN_ESS} for {listing(names[low])} (at "
+                f"least {self.ess[low].min():.0f}), so intervals are imprecise. Raise draws."
+            )
+        return [Note(text, ConvergenceWarning) for text in texts]
+
+
+def diagnose(
+    expansion: Expansion, structure: Structure, draws: Draws, statistics: dict[str, Any]
+) -> Diagnostics:
+    """Check what users read. Each curve is checked at three quantiles of its column."""
+    from bayes_aplm.bayesian._arviz import convergence
+
+    design, covariance = expansion.design, structure.report(draws.theta)
+    names = [*design.names, *covariance]
+    columns = [expansion.linear(draws.coefficients), *covariance.values()]
+    for j, smooth in enumerate(design.smooths):
+        at = np.quantile(design.rows.z[:, j], _CURVE_POINTS)
+        columns.append(draws.coefficients @ expansion.curve_map(j, at).T)
+        names += [f"s({smooth.name}) at {share:.0%}" for share in _CURVE_POINTS]
+    values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
+    return Diagnostics(tuple(names), *convergence(values), statistics)

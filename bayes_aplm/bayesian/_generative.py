@@ -1,0 +1,122 @@
+"""The same model with nothing integrated out, as an ordinary PyMC model."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_aplm._limits import require_memory
+from bayes_aplm._notes import announce
+from bayes_aplm._types import Bools, Floats, Tensor
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
+from bayes_aplm.bayesian._psplines import expand
+from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.covariance._gaussian import colour
+from bayes_aplm.design._design import Design, Rows
+
+
+class _ClusteredNormal:
+    """y ~ N(mu, V(θ)) for rows in the input's order. θ is standardised; y and mu are not.
+
+    Clusters are padded to one size with unit variances, and those with the same visits share a
+    factorisation.
+    """
+
+    def __init__(self, structure: Structure, rows: Rows, y_scale: float) -> None:
+        self.structure, self.clusters, self.y_scale = structure, rows.clusters, y_scale
+        self.position = np.argsort(np.argsort(rows.source))
+        sizes, largest = self.clusters.sizes, structure.schedule.largest
+        cells = 8 * len(sizes) * largest**2
+        require_memory("to_pymc's covariance matrices", cells, "Use sample, which needs none.")
+        self.real = np.arange(largest) < sizes[:, None]
+        padded = self.clusters.starts[:-1, None] + np.arange(largest) * self.real
+        self.padded = self.position[padded]
+        visits = np.column_stack([sizes, structure.coordinates(self.clusters)[padded]])
+        patterns, self.pattern = np.unique(visits, axis=0, return_inverse=True)
+        self.coordinates, real = patterns[:, 1:], np.arange(largest) < patterns[:, :1]
+        self.mask = 1.0 * (real[:, :, None] & real[:, None, :])
+
+    def logp(self, value: Tensor, mu: Tensor, theta: Tensor) -> Tensor:
+        identity = np.eye(self.mask.shape[1])
+        dense = self.structure.dense(theta[None, :], self.coordinates, pt)[0]
+        root = pt.linalg.cholesky(dense * self.mask + identity * (1 - self.mask))
+        whitener = pt.linalg.solve_triangular(root, identity, lower=True, b_ndim=2)
+        errors = ((value - mu) / self.y_scale)[self.padded] * self.real
+        white = (whitener[self.pattern] * errors[:, None, :]).sum(axis=2)
+        log_roots = pt.log((root * identity).sum(axis=2)).sum(axis=1) * np.bincount(self.pattern)
+        constant = len(self.position) * math.log(self.y_scale * math.tau**0.5)
+        return -(white**2).sum() / 2 - log_roots.sum() - constant
+
+    def random(self, mu: Floats, theta: Floats, rng: Any = None, size: Any = None) -> Floats:
+        batch = np.broadcast_shapes(
+            mu.shape[:-1], theta.shape[:-1], () if size is None else tuple(size)
+        )
+        out = np.array(np.broadcast_to(mu, (*batch, mu.shape[-1])))
+        for at in np.ndindex(batch):
+            white, own = (
+                rng.standard_normal(len(self.position)),
+                np.broadcast_to(theta, (*batch, theta.shape[-1]))[at],
+            )
+            out[at][self.position] += self.y_scale * colour(
+                self.structure, own, white, self.clusters
+            )
+        return out
+
+
+def generative_model(
+    design: Design, covariance: Covariance, selectable: Bools, priors: Priors
+) -> pm.Model:
+    """See `APLM.to_pymc`."""
+    rows, scaling = design.rows, design.scaling
+    structure = covariance._bind(design.schedule, scaling.y_scale)
+    expansion, notes = expand(design)
+    announce(notes)
+    hierarchy = Hierarchy(priors, expansion, structure, selectable)
+    errors = _ClusteredNormal(structure, rows, scaling.y_scale)
+    order = np.argsort(rows.source)
+    matrix, (contrasts, offset) = (
+        expansion.training_matrix()[order, :-1],
+        expansion.coefficient_map(),
+    )
+    coords = {
+        "term": design.names,
+        "row": rows.source[order],
+        "coefficient": range(expansion.width),
+    }
+    if design.smooths:
+        coords |= {
+            "smooth": [s.name for s in design.smooths],
+            "point": range(len(expansion.bases[0].grid())),
+        }
+
+    with pm.Model(coords=coords) as model:
+        constants = pt.as_tensor(hierarchy.constants())
+        theta = hierarchy.theta(pm, constants)
+        for (name, value), free in zip(
+            structure.report(theta[None, :], pt).items(), structure.free, strict=True
+        ):
+            if free:
+                pm.Deterministic(name, value[0])
+        scales = hierarchy.scales(pm, constants)[hierarchy.owners]
+        scaled = scaling.y_scale * scales * pm.Normal("standardised", dims="coefficient")
+        pm.Deterministic("beta", offset + pt.dot(contrasts, scaled), dims="term")
+        if design.smooths:
+            curves = [
+                pt.dot(expansion.curve_map(j, b.grid()), scaled)
+                for j, b in enumerate(expansion.bases)
+            ]
+            pm.Deterministic("curve", pt.stack(curves), dims=("smooth", "point"))
+        mu = pm.Deterministic("mu", scaling.y_center + pt.dot(matrix, scaled), dims="row")
+        pm.CustomDist(
+            "y",
+            mu,
+            theta,
+            logp=errors.logp,
+            random=errors.random,
+            signature="(n),(k)->(n)",
+            observed=rows.y[order],
+            dims="row",
+        )
+    return model

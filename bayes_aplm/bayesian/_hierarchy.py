@@ -1,0 +1,130 @@
+"""The priors of the scales and covariance parameters, shared by the collapsed and full models."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Bools, Floats, Ints, Tensor
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
+
+UNSHRUNK_SCALE = 5.0
+"""The prior standard deviation of the intercept and of the terms in `keep`."""
+
+
+@stored
+@dataclass(frozen=True)
+class Priors:
+    """Every prior of one model."""
+
+    linear: Prior
+    smooth: SmoothPrior
+    covariance: CovariancePrior
+
+
+class Hierarchy:
+    """Builds θ and the prior scales of the coefficients.
+
+    The distinct scales are the unshrunk one, one for each open term, each smooth's line, and each
+    smooth's penalised part. `owners` gives each coefficient's place among them.
+    """
+
+    def __init__(
+        self, priors: Priors, expansion: Expansion, structure: Structure, selectable: Bools
+    ) -> None:
+        self.priors, self.structure, self.rows = priors, structure, expansion.design.n_rows
+        self.terms, self.smooths = int(selectable.sum()), len(expansion.bases)
+        self.owners: Ints = np.zeros(expansion.width, dtype=np.int64)
+        self.owners[np.flatnonzero(selectable)] = 1 + np.arange(self.terms)
+        for j, place in enumerate(expansion.slices):
+            self.owners[place] = 1 + self.terms + self.smooths + j
+            self.owners[place.start] = 1 + self.terms + j
+        free, kinds = structure.free, structure.kinds
+        self.groups = [
+            np.flatnonzero(free & kind)
+            for kind in (structure.is_variance, kinds == "correlation", kinds == "rate")
+        ]
+
+    @property
+    def shape(self) -> tuple[Any, ...]:
+        """Equal for two hierarchies that build the same graph, whatever their `constants`."""
+        structure = self.structure
+        free = tuple(structure.free.tolist())
+        return self.priors, type(structure), free, self.terms, self.smooths
+
+    def smooth_parts(self, by_scale: Floats) -> list[Floats]:
+        """The columns of (S, distinct scales) that belong to the lines, and to the penalised parts."""
+        return np.split(by_scale[:, 1 + self.terms :], 2, axis=1)
+
+    def constants(self) -> Floats:
+        """θ's fixed values, its lower bounds, the typical lag, and the prior's own constant."""
+        structure = self.structure
+        own = self.priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
+        lower = [parameter.lower for parameter in structure.parameters]
+        return np.r_[np.nan_to_num(structure.fixed), lower, structure.schedule.typical_lag, own]
+
+    def scales(self, pm: Any, constants: Tensor) -> Tensor:
+        """The distinct scales, as variables of the open model."""
+        linear, parts = self.priors.linear, [np.array([UNSHRUNK_SCALE])]
+        if self.terms:
+            parts.append(linear._scales(pm, self.terms, constants[-1]))
+        if self.smooths:
+            parts += self.priors.smooth._scales(pm, self.smooths, linear._exact_zeros)
+        return pm.math.concatenate(parts)
+
+    def theta(self, pm: Any, constants: Tensor) -> Tensor:
+        """The covariance parameters, as variables of the open model."""
+        prior, parameters = self.priors.covariance, self.structure.parameters
+        variances, correlations, rates = self.groups
+        fixed = np.flatnonzero(~self.structure.free)
+        parts = [constants[fixed]] if len(fixed) else []
+        if len(variances):
+            parts.append(
+                pm.HalfStudentT("error_sd", prior.df, prior.scale, shape=len(variances)) ** 2
+            )
+        if len(correlations):
+            shapes = np.array(
+                [prior.concentration + parameters[k].concentration for k in correlations]
+            )
+            lower = constants[len(parameters) + correlations]
+            parts.append(lower + (1 - lower) * pm.Beta("correlation_share", shapes, shapes))
+        if len(rates):
+            log_rate = pm.Normal(
+                "log_decay", math.log(prior.decay), prior.decay_spread, shape=len(rates)
+            )
+            parts.append(pm.math.exp(log_rate) / constants[-2])
+        theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
+        return theta if (np.diff(order) == 1).all() else theta[order]
+
+    def describe(self) -> list[str]:
+        """One sentence for each prior in use."""
+        linear, prior = self.priors.linear, self.priors.covariance
+        variances, correlations, rates = self.groups
+        lines = [f"Linear terms: {linear._describe(self.terms, self.rows)}."] if self.terms else []
+        if (self.owners == 0).any():
+            lines.append(
+                f"Intercept and kept terms: normal with standard deviation {UNSHRUNK_SCALE:g}."
+            )
+        if self.smooths:
+            lines.append(f"Smooths: {self.priors.smooth._describe(linear._exact_zeros)}.")
+        if len(variances):
+            lines.append(
+                f"Root of each variance: half Student t({prior.df:g}), spread {prior.scale:g}."
+            )
+        if len(correlations) > 1:
+            lines.append(f"Correlation matrix: LKJ({prior.concentration:g}).")
+        elif len(correlations):
+            lower, shape = self.structure.parameters[correlations[0]].lower, prior.concentration
+            lines.append(
+                f"Correlation: Beta({shape:g}, {shape:g}) stretched over ({lower:.3g}, 1)."
+            )
+        if len(rates):
+            lines.append(
+                f"Decay: log-normal with median {prior.decay / self.structure.schedule.typical_lag:.3g} "
+                f"per unit of time and log standard deviation {prior.decay_spread:g}."
+            )
+        return lines

@@ -1,0 +1,52 @@
+"""P-splines as a straight line plus independent, equally scaled curved functions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_aplm._notes import Note
+from bayes_aplm._types import Floats
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
+
+DEFAULT_KNOTS = 16
+_ENOUGH_KNOTS = 4
+
+
+def expand(design: Design) -> tuple[Expansion, list[Note]]:
+    """A P-spline for each smooth."""
+    pairs = [pspline(s, z) for s, z in zip(design.smooths, design.rows.z.T, strict=True)]
+    notes = [note for _, remarks in pairs for note in remarks]
+    return Expansion(design, tuple(basis for basis, _ in pairs)), notes
+
+
+def pspline(smooth: Smooth, z: Floats) -> tuple[Basis, list[Note]]:
+    """The standardised line, then functions Z whose N(0, s²) weights give the difference prior.
+
+    The B-spline coefficients' second differences are independent normal. Z is made orthogonal to
+    the constant and the line over the rows, and scaled so that E[mean of (Zw)²] = s².
+    """
+    wanted = DEFAULT_KNOTS if smooth.knots is None else smooth.knots
+    distinct = np.unique(z)
+    plain = plain_basis(z, *largest_size(len(distinct), wanted, smooth.degree), smooth.placement)
+    moments = second_moments(plain, z)
+    # Coefficients equal to these sites reproduce the line; on even knots they are evenly spaced.
+    sites = np.convolve(plain.knots[1:-1], np.full(plain.degree, 1 / plain.degree), "valid")
+    line = (sites - z.mean()) / z.std()
+    flat = np.column_stack([np.ones(len(line)), line])
+    curved = np.linalg.pinv(second_differences(line))
+    curved -= flat @ np.linalg.solve(flat.T @ moments @ flat, flat.T @ moments @ curved)
+    if curved.size:
+        curved /= np.sqrt(np.trace(curved.T @ moments @ curved))
+    basis = replace(plain, transform=np.column_stack([line, curved]))
+    return basis, basis_notes(
+        smooth, basis, _ENOUGH_KNOTS if smooth.knots is None else wanted, distinct
+    )
+
+
+def second_differences(sites: Floats) -> Floats:
+    """Changes of slope between neighbouring coefficients, each over the root of its span."""
+    slopes = np.diff(np.eye(len(sites)), axis=0) / np.diff(sites)[:, None]
+    return np.diff(slopes, axis=0) / np.sqrt(sites[2:] - sites[:-2])[:, None]

@@ -1,0 +1,117 @@
+"""The draws as ArviZ's container, and leave-one-cluster-out cross-validation."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._checks import listing
+from bayes_aplm._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm._notes import warn
+from bayes_aplm._types import Floats
+from bayes_aplm._version import __version__
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.covariance._gaussian import cluster_log_densities
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.results._report import Reported, Section, Summary, render
+from bayes_aplm.results._uncertainty import Draws
+
+
+def cluster_log_likelihood(expansion: Expansion, structure: Structure, draws: Draws) -> Floats:
+    """log N(yᵢ; Dᵢc, Vᵢ) in the data's units, shape (S, clusters)."""
+    design, matrix = expansion.design, expansion.training_matrix()
+    cells = len(draws.theta) * design.n_clusters
+    require_memory("The log-likelihood of each cluster", cells, "Lower draws.", MAX_DRAW_BYTES)
+    out, clusters = np.empty((len(draws.theta), design.n_clusters)), design.rows.clusters
+    for s, (theta, coefficients) in enumerate(zip(draws.theta, draws.coefficients, strict=True)):
+        errors = matrix @ np.append(-coefficients, 1)
+        out[s] = cluster_log_densities(structure, theta, errors, clusters, design.scaling.y_scale)
+    return out
+
+
+def build_trace(
+    expansion: Expansion,
+    structure: Structure,
+    draws: Draws,
+    smooth_freedom: Floats,
+    statistics: dict[str, Any],
+) -> Any:
+    """Posterior and sampler statistics; with the rows, the data and log-likelihood too."""
+    import xarray as xr
+
+    from bayes_aplm.bayesian._arviz import container
+
+    design, shape = expansion.design, statistics["diverging"].shape
+
+    def group(variables: dict[str, tuple[Any, ...]], **labels: Any) -> xr.Dataset:
+        shaped = {
+            name: (("chain", "draw", *axes), values.reshape(*shape, *values.shape[1:]).copy())
+            for name, (values, *axes) in variables.items()
+        }
+        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])} | labels
+        about = {"inference_library": "bayes_aplm", "inference_library_version": __version__}
+        return xr.Dataset(shaped, coords, about)
+
+    variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
+    labels = {"term": list(design.names)}
+    variables |= {name: (v,) for name, v in structure.report(draws.theta).items() if np.ptp(v) > 0}
+    if design.smooths:
+        variables["smooth_edf"] = smooth_freedom, "smooth"
+        labels["smooth"] = [smooth.name for smooth in design.smooths]
+    groups = {
+        "posterior": group(variables, **labels),
+        "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),
+    }
+    if (rows := design.stored_rows) is not None:
+        pointwise = cluster_log_likelihood(expansion, structure, draws)
+        ids = rows.clusters.labels.to_numpy()
+        groups["log_likelihood"] = group({"y": (pointwise, "cluster")}, cluster=ids)
+        y = rows.series(rows.y, "y").to_numpy()
+        groups["observed_data"] = xr.Dataset({"y": ("row", y)}, {"row": np.sort(rows.source)})
+    return container(groups)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Loo(Reported):
+    """What `Posterior.loo` returns: the expected log predictive density of a new cluster."""
+
+    elpd: float
+    se: float
+    p: float
+    """The effective number of parameters."""
+    pointwise: pd.Series
+    """Each cluster's term of `elpd`."""
+    pareto_k: pd.Series
+    unreliable: list[Any]
+    """The clusters whose Pareto k is too high for their term to be trusted."""
+
+    def summary(self) -> Summary:
+        """The totals, and the unreliable clusters."""
+        lines = [
+            f"elpd {self.elpd:.1f} (standard error {self.se:.1f}); effective parameters {self.p:.1f}."
+        ]
+        lines.append(f"Unreliable clusters: {listing(self.unreliable, 10) or 'none'}.")
+        return render(
+            [Section(f"Leave one cluster out, {len(self.pointwise):,} clusters", None, lines)]
+        )
+
+
+def leave_one_cluster_out(trace: Any, labels: pd.Index, draws: int) -> Loo:
+    """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
+    from bayes_aplm.bayesian._arviz import importance_loo
+
+    pointwise, shapes, penalty = importance_loo(trace)
+    limit = min(1 - 1 / math.log10(draws), 0.7)
+    unreliable = labels[~(shapes <= limit)].tolist()
+    if unreliable:
+        warn(
+            f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds {limit:.2g}: "
+            f"{listing(unreliable)}. They are influential: sample again without each to check it.",
+            ConvergenceWarning,
+        )
+    se = float(np.sqrt(len(pointwise) * pointwise.var()))
+    series = pd.Series(pointwise, labels, name="elpd"), pd.Series(shapes, labels, name="pareto_k")
+    return Loo(float(pointwise.sum()), se, penalty, *series, unreliable)

@@ -1,0 +1,22 @@
+"""Within-cluster covariance structures, shared by both engines.
+
+A parameter given to a structure is held fixed, in the data's units; the rest are estimated.
+"""
+
+from bayes_aplm.covariance._ar1 import AR1
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._continuous import CAR1, RSM
+from bayes_aplm.covariance._exchangeable import Exchangeable
+from bayes_aplm.covariance._independence import Independence
+from bayes_aplm.covariance._unstructured import Unstructured
+
+__all__ = ["AR1", "CAR1", "RSM", "Covariance", "Exchangeable", "Independence", "Unstructured"]
+
+_REGISTRY: dict[str, type[Covariance]] = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": AR1,
+    "car1": CAR1,
+    "rsm": RSM,
+    "unstructured": Unstructured,
+}

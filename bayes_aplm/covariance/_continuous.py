@@ -1,0 +1,135 @@
+"""Serial correlation in continuous time: CAR(1), and RSM, which adds noise and an intercept."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm._native import cross_product, kernel
+from bayes_aplm._notes import Note
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.covariance import _kalman
+from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, refuse_ties
+from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.errors import APLMError, DataError, DataWarning
+
+
+@kernel
+def _gram(theta: Floats, matrix: Floats, gaps: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+    """θ ends with (serial, decay); RSM has (noise, intercept) before them."""
+    noise, intercept = (theta[0], theta[1]) if len(theta) == 4 else (0.0, 0.0)
+    forget = np.empty(len(gaps))
+    for j in range(len(gaps)):
+        forget[j] = -math.expm1(-theta[-1] * gaps[j])
+    record = _kalman.filter_gains(noise, intercept, theta[-2], forget, starts)
+    white = _kalman.innovations(record, matrix, starts)
+    return cross_product(white), _kalman.log_determinant(record), (record, white)
+
+
+@kernel
+def _gradient(
+    theta: Floats, matrix: Floats, gaps: Floats, starts: Ints, tape: Any, adjoint: Floats
+) -> Floats:
+    gradient = _kalman.filter_gradient(theta[-2], tape[0], tape[1], gaps, starts, adjoint)
+    return gradient[4 - len(theta) :]
+
+
+class _Continuous(Structure):
+    gram = staticmethod(_gram)
+    gradient = staticmethod(_gradient)
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        if not self.schedule.timed:
+            raise DataError(
+                "CAR(1) and RSM measure distance in time. Pass the column of visit times as "
+                "time=, or use covariance='ar1', which counts visits."
+            )
+        return []
+
+    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        return Reduced(matrix, clusters.gaps(clusters.time), clusters.starts)
+
+    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        noise, intercept, serial, decay = (0, 0, *theta)[-4:]
+        forget = -np.expm1(-decay * clusters.gaps(clusters.time))
+        return _kalman.whiten(noise, intercept, serial, forget, matrix, clusters.starts)
+
+    def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        return theta[:, -2:-1] * xp.exp(-theta[:, -1:] * np.abs(a - b))
+
+
+class _CAR1(_Continuous):
+    def declare(self) -> list[Parameter]:
+        return [Parameter("variance", "variance"), Parameter("decay", "rate")]
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        notes = super().check(clusters)
+        refuse_ties(clusters, "CAR(1)")
+        return notes
+
+
+class _RSM(_Continuous):
+    def declare(self) -> list[Parameter]:
+        return [
+            Parameter("noise", "variance"),
+            Parameter("intercept", "component"),
+            Parameter("serial", "component"),
+            Parameter("decay", "rate"),
+        ]
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        notes = super().check(clusters)
+        if self.fixed[0] == 0:
+            refuse_ties(clusters, "RSM without noise")
+        if self._distinct_lags(clusters) + 1 < self.free.sum():
+            text = (
+                "The parts of RSM are not identified: the visits have too few distinct time lags "
+                "to tell noise, intercept, serial and decay apart. Their sum and the coefficients "
+                "are still right. Fix some parameters, or use covariance='exchangeable'."
+            )
+            notes.append(Note(text, DataWarning))
+        return notes
+
+    def _distinct_lags(self, clusters: Clusters) -> int:
+        """How many lags occur between rows up to three apart, which is enough to count to three."""
+        time, member = clusters.time / self.schedule.typical_lag, clusters.membership
+        lags = [(time[k:] - time[:-k])[member[k:] == member[:-k]] for k in (1, 2, 3)]
+        return len(np.unique(np.round(np.concatenate(lags), 6)))
+
+    def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        return theta[:, 1:2] + super().signal(theta, a, b, xp)
+
+    def noise(self, theta: Tensor) -> Tensor:
+        return theta[:, :1]
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class CAR1(Covariance):
+    """Cov(εⱼ, εₖ) = variance·exp(−decay·|tⱼ − tₖ|). `decay` is per unit of the time column."""
+
+    variance: float | None = None
+    decay: float | None = None
+    _structure = _CAR1
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class RSM(Covariance):
+    """Random intercept, serial correlation and measurement error (Diggle 1988).
+
+    Cov(εⱼ, εₖ) = noise·δⱼₖ + intercept + serial·exp(−decay·|tⱼ − tₖ|). The first three are variances.
+    """
+
+    noise: float | None = None
+    intercept: float | None = None
+    serial: float | None = None
+    decay: float | None = None
+    _structure = _RSM
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.noise == 0 and self.serial == 0:
+            raise APLMError("RSM needs noise or serial above 0, or its matrix is singular.")

@@ -1,0 +1,53 @@
+"""Independent errors."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm._native import kernel
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
+from bayes_aplm.covariance._moments import combine, combined_gradient
+from bayes_aplm.design._clusters import Clusters
+
+
+@kernel
+def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Floats]:
+    variance, rows = theta[0], ints[0]
+    weights, tape = np.empty(1), np.empty((2, 1))
+    weights[0] = 1 / variance
+    tape[0, 0], tape[1, 0] = -1 / (variance * variance), rows / variance
+    return combine(weights, table), rows * math.log(variance), tape
+
+
+class _Independence(Structure):
+    gram = staticmethod(_gram)
+    gradient = staticmethod(combined_gradient)
+
+    def declare(self) -> list[Parameter]:
+        return [Parameter("variance", "variance")]
+
+    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        return Reduced((matrix.T @ matrix).reshape(1, -1), np.zeros(1), np.array([len(matrix)]))
+
+    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        sd = math.sqrt(theta[0])
+        return matrix / sd, np.full(len(matrix), sd)
+
+    def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        return theta[:, :1] * np.zeros(len(a))
+
+    def noise(self, theta: Tensor) -> Tensor:
+        return theta[:, :1]
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class Independence(Covariance):
+    """Cov(εⱼ, εₖ) = variance·δⱼₖ: the paper's working independence."""
+
+    variance: float | None = None
+    _structure = _Independence

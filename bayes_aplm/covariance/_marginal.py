@@ -1,0 +1,74 @@
+"""The likelihood with the coefficients integrated out, from G = D'V⁻¹D for D = [X B y].
+
+With independent N(0, sₖ²) priors this is the Bayesian engine's collapsed likelihood. With flat
+priors it is REML. Columns whose scale is 0 drop out, and cost nothing.
+"""
+
+import math
+
+import numpy as np
+
+from bayes_aplm._native import cholesky, cross_product, invert_lower, kernel
+from bayes_aplm._types import Floats, Ints
+
+
+@kernel
+def conditional_root(
+    gram: Floats, scales: Floats, prior: float
+) -> tuple[Ints, Floats, Floats, float]:
+    """The active columns, L⁻¹, L⁻¹Sg and log|A|, where LL' = A = prior·I + SGS and g = G[:, y].
+
+    Given the scales, the coefficients over their scales are N(A⁻¹Sg, A⁻¹). `prior` is 1 for
+    normal priors and 0 for flat ones. The log-determinant is infinite if A is singular.
+    """
+    active, size = np.empty(len(scales), np.int64), 0
+    for k in range(len(scales)):
+        if scales[k] != 0:
+            active[size] = k
+            size += 1
+    root, projected, log_det = np.zeros((size, size)), np.zeros(size), 0.0
+    for i in range(size):
+        row, scale = gram[active[i]], scales[active[i]]
+        for j in range(i + 1):
+            root[i, j] = scale * row[active[j]] * scales[active[j]]
+        root[i, i] += prior
+    if size > 0:
+        if not cholesky(root):
+            return active[:size], root, projected, math.inf
+        invert_lower(root)
+    for i in range(size):
+        log_det -= 2 * math.log(root[i, i])
+        total = 0.0
+        for j in range(i + 1):
+            total += root[i, j] * scales[active[j]] * gram[-1, active[j]]
+        projected[i] = total
+    return active[:size], root, projected, log_det
+
+
+@kernel
+def marginal_deviance(gram: Floats, scales: Floats, prior: float) -> tuple[float, Floats, Floats]:
+    """log|A| + y'V⁻¹y − g'SA⁻¹Sg, with its derivatives with respect to G and to the scales.
+
+    Adding log|V| + n·log 2π gives −2 times the log-likelihood.
+    """
+    active, root, projected, deviance = conditional_root(gram, scales, prior)
+    size, d_gram, d_scales = len(active), np.zeros(gram.shape), np.zeros(len(scales))
+    deviance += gram[-1, -1]
+    d_gram[-1, -1] = 1.0
+    if size == 0 or not deviance < math.inf:
+        return deviance, d_gram, d_scales
+    inverse, mean = cross_product(root), np.zeros(size)
+    for i in range(size):
+        deviance -= projected[i] * projected[i]
+        for j in range(i + 1):
+            mean[j] += root[i, j] * projected[i]
+    for i in range(size):
+        k = active[i]
+        scale, total = scales[k], -mean[i] * gram[k, -1]
+        for j in range(size):
+            second_moment = (inverse[i, j] + mean[i] * mean[j]) * scales[active[j]]
+            d_gram[k, active[j]] = scale * second_moment
+            total += second_moment * gram[k, active[j]]
+        d_gram[k, -1] = d_gram[-1, k] = -scale * mean[i]
+        d_scales[k] = 2 * total
+    return deviance, d_gram, d_scales

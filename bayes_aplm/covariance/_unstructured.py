@@ -1,0 +1,215 @@
+"""A free covariance matrix over a few shared visit times.
+
+θ holds the m variances and then the partial correlations zⱼₖ of visits j > k given the visits
+before k, row by row. Any values in (−1, 1) give a positive definite matrix.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm._checks import listing
+from bayes_aplm._limits import MAX_SHARED_VISITS
+from bayes_aplm._native import cross_product, kernel, times_square
+from bayes_aplm._notes import Note
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.covariance._base import (
+    Covariance,
+    Parameter,
+    Reduced,
+    Structure,
+    order_notes,
+    refuse_ties,
+)
+from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.errors import DataError, DataWarning, LimitError
+
+
+@kernel
+def _root(theta: Floats) -> tuple[Floats, Floats]:
+    """The Cholesky factor Lⱼₖ = zⱼₖ·rⱼₖ of the whole matrix, and r: the deviation still unexplained."""
+    size = int(math.sqrt(2 * len(theta)))
+    root, rest, at = np.zeros((size, size)), np.zeros((size, size)), size
+    for j in range(size):
+        rest[j, 0] = math.sqrt(theta[j])
+        for k in range(j):
+            root[j, k] = theta[at] * rest[j, k]
+            rest[j, k + 1] = rest[j, k] * math.sqrt(1 - theta[at] * theta[at])
+            at += 1
+        root[j, j] = rest[j, j]
+    return root, rest
+
+
+@kernel
+def _whiten(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple[Floats, Floats]:
+    """L⁻¹·matrix, and for each row its row of its cluster's L."""
+    root = _root(theta)[0]
+    full = cross_product(root.T.copy())
+    white, lower = matrix.copy(), np.zeros((len(matrix), len(root)))
+    for i in range(len(starts) - 1):
+        first = starts[i]
+        for j in range(first, starts[i + 1]):
+            for k in range(first, j + 1):
+                value = full[int(slots[j]), int(slots[k])]
+                for h in range(k - first):
+                    value -= lower[j, h] * lower[k, h]
+                if k < j:
+                    lower[j, k - first] = entry = value / lower[k, k - first]
+                    for c in range(white.shape[1]):
+                        white[j, c] -= entry * white[k, c]
+                else:
+                    lower[j, k - first] = entry = math.sqrt(value)
+                    for c in range(white.shape[1]):
+                        white[j, c] *= 1 / entry
+    return white, lower
+
+
+@kernel
+def _gram(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+    white, lower = _whiten(theta, matrix, slots, starts)
+    log_det = 0.0
+    for i in range(len(starts) - 1):
+        for j in range(starts[i], starts[i + 1]):
+            log_det += 2 * math.log(lower[j, j - starts[i]])
+    return cross_product(white), log_det, (lower, white)
+
+
+@kernel
+def _matrix_gradient(
+    lower: Floats, white: Floats, slots: Floats, starts: Ints, adjoint: Floats
+) -> Floats:
+    """The derivative with respect to the whole matrix: Σᵢ Lᵢ⁻ᵀ(I − WᵢMWᵢ')Lᵢ⁻¹, each in its slots."""
+    pulled, size = times_square(white, adjoint), lower.shape[1]
+    out, inner = np.zeros((size, size)), np.empty((size, size))
+    for i in range(len(starts) - 1):
+        first, m = starts[i], starts[i + 1] - starts[i]
+        for j in range(m):
+            for k in range(j + 1):
+                value = 1.0 if j == k else 0.0
+                for c in range(white.shape[1]):
+                    value -= pulled[first + j, c] * white[first + k, c]
+                inner[j, k] = inner[k, j] = value
+        for _ in range(2):  # solve from the left, then transpose
+            for j in range(m - 1, -1, -1):
+                for k in range(m):
+                    for h in range(j + 1, m):
+                        inner[j, k] -= lower[first + h, j] * inner[h, k]
+                    inner[j, k] /= lower[first + j, j]
+            for j in range(m):
+                for k in range(j):
+                    inner[j, k], inner[k, j] = inner[k, j], inner[j, k]
+        for j in range(m):
+            for k in range(m):
+                out[int(slots[first + j]), int(slots[first + k])] += inner[j, k]
+    return out
+
+
+@kernel
+def _gradient(
+    theta: Floats, matrix: Floats, slots: Floats, starts: Ints, tape: Any, adjoint: Floats
+) -> Floats:
+    root, rest = _root(theta)
+    half = times_square(_matrix_gradient(tape[0], tape[1], slots, starts, adjoint), root)
+    out, at = np.empty(len(theta)), len(theta)
+    for j in range(len(root) - 1, -1, -1):
+        later = half[j, j] * root[j, j]
+        for k in range(j - 1, -1, -1):
+            at -= 1
+            z = theta[at]
+            out[at] = 2 * (half[j, k] * rest[j, k] - later * z / (1 - z * z))
+            later += half[j, k] * root[j, k]
+        out[j] = later / theta[j]
+    return out
+
+
+class _Unstructured(Structure):
+    gram = staticmethod(_gram)
+    gradient = staticmethod(_gradient)
+    stationary = False
+
+    def declare(self) -> list[Parameter]:
+        if not self.schedule.shared_times:
+            raise LimitError(
+                f"An unstructured covariance takes at most {MAX_SHARED_VISITS} distinct visit "
+                "times, shared by the clusters, and these data have more. Pass the planned visit "
+                "as time=, or use covariance='rsm' for irregular times."
+            )
+        names = self._names()
+        # These beta shapes make the correlation matrix LKJ distributed.
+        return [Parameter(f"variance[{name}]", "variance") for name in names] + [
+            Parameter(
+                f"partial[{names[k]},{names[j]}]", "correlation", -1, (len(names) - 2 - k) / 2
+            )
+            for j, k in zip(*np.tril_indices(len(names), -1), strict=True)
+        ]
+
+    def _names(self) -> list[str]:
+        return [f"{time:.12g}" for time in self.schedule.shared_times]
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        refuse_ties(clusters, "An unstructured covariance")
+        names = self._names()
+        seen = np.zeros((len(clusters), len(names)))
+        seen[clusters.membership, self.coordinates(clusters).astype(np.int64)] = 1
+        notes = order_notes(self.schedule)
+        if rare := [
+            f"{names[j]} and {names[k]}" for j, k in np.argwhere(np.triu(seen.T @ seen < 3, 1))
+        ]:
+            text = (
+                f"Fewer than three clusters have both of the visits {listing(rare)}, so those "
+                "correlations are not identified. Use a covariance with fewer parameters."
+            )
+            notes.append(Note(text, DataWarning))
+        return notes
+
+    def coordinates(self, clusters: Clusters) -> Floats:
+        times = np.array(self.schedule.shared_times)
+        if len(other := clusters.time[~np.isin(clusters.time, times)]):
+            raise DataError(
+                f"The unstructured covariance knows the times {listing(times, MAX_SHARED_VISITS)}, "
+                f"not {listing(np.unique(other))}. Use those times, or a serial covariance."
+            )
+        return np.searchsorted(times, clusters.time).astype(np.float64)
+
+    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        return Reduced(matrix, self.coordinates(clusters), clusters.starts)
+
+    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        white, lower = _whiten(theta, *self.reduce(np.ascontiguousarray(matrix), clusters))
+        rows = np.arange(len(matrix))
+        return white, lower[rows, rows - clusters.starts[clusters.membership]]
+
+    def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        size = len(self.schedule.shared_times)
+        below, place = np.tri(size, k=-1), np.zeros((size, size), dtype=np.int64)
+        place[np.tril_indices(size, -1)] = np.arange(size, len(self.parameters))
+        partial = theta[:, place.ravel()].reshape((-1, size, size)) * below
+        shrink = xp.log1p(-(partial**2)) / 2
+        rest = xp.sqrt(theta[:, :size, None]) * xp.exp(xp.cumsum(shrink, axis=2) - shrink)
+        root = (partial + np.eye(size)) * rest
+        full = (root[:, :, None, :] * root[:, None, :, :]).sum(axis=3)
+        return full.reshape((-1, size * size))[:, (a * size + b).astype(np.int64)]
+
+    def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
+        names = self._names()
+        later, earlier = np.tril_indices(len(names), -1)
+        rho = self.signal(theta, 1.0 * later, 1.0 * earlier, xp) / xp.sqrt(
+            theta[:, later] * theta[:, earlier]
+        )
+        variances = list(super().report(theta).items())[: len(names)]
+        labels = [f"rho[{names[k]},{names[j]}]" for j, k in zip(later, earlier, strict=True)]
+        return dict(variances) | {label: rho[:, k] for k, label in enumerate(labels)}
+
+
+@stored
+@dataclass(frozen=True, repr=False)
+class Unstructured(Covariance):
+    """A free variance for each shared visit time and a free correlation for each pair of them.
+
+    A cluster may miss some of the times.
+    """
+
+    _structure = _Unstructured

@@ -1,0 +1,6 @@
+"""Simulated data, and the CD4 counts of the paper."""
+
+from bayes_aplm.datasets._cd4 import load_cd4
+from bayes_aplm.datasets._simulate import Truth, simulate
+
+__all__ = ["Truth", "load_cd4", "simulate"]

@@ -1,0 +1,162 @@
+"""The simulation design of Ma, Song and Wang (2013), and variations on it."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._checks import choice, count, listing, number, seed_or_none
+from bayes_aplm._limits import require_memory
+from bayes_aplm._types import Floats
+from bayes_aplm.covariance import Covariance, Exchangeable
+from bayes_aplm.covariance._gaussian import colour
+from bayes_aplm.design._clusters import Clusters, Schedule, group_rows
+from bayes_aplm.errors import APLMError
+
+_BETA = (3.0, 1.5, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0)
+_SPREAD = 0.25
+# Each has mean 0 and variance 1.
+_INNOVATIONS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
+    "normal": lambda rng, n: rng.standard_normal(n),
+    "t": lambda rng, n: rng.standard_t(4, n) / math.sqrt(2),
+    "skewed": lambda rng, n: rng.exponential(size=n) - 1,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What generated a data set, for `run_study` to judge methods by."""
+
+    coefficients: Mapping[str, float]
+    """The linear terms to judge, the zero ones included."""
+    curves: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
+    """The true function of each smooth's column, up to a constant."""
+    mean: Floats | None = None
+    """The true mean of each row, in the data's order."""
+
+
+def _eta1(z: Floats) -> Floats:
+    return np.sin(math.tau * (z - 0.5))
+
+
+def _eta2(z: Floats) -> Floats:
+    return z - 0.5 + _eta1(z)
+
+
+@overload
+def simulate(
+    n_clusters: int = ..., seed: int | None = ..., *, return_truth: Literal[True], **design: Any
+) -> tuple[pd.DataFrame, Truth]: ...
+@overload
+def simulate(n_clusters: int = ..., seed: int | None = ..., **design: Any) -> pd.DataFrame: ...
+
+
+def simulate(  # type: ignore[misc]
+    n_clusters: int = 100,
+    seed: int | None = None,
+    *,
+    beta: Sequence[float] = _BETA,
+    signal: float = 1.0,
+    n_covariates: int | None = None,
+    correlation: float = 0.0,
+    cluster_size: int | tuple[int, int] = 3,
+    times: str = "regular",
+    covariance: Covariance | None = None,
+    errors: str = "normal",
+    return_truth: bool = False,
+) -> pd.DataFrame | tuple[pd.DataFrame, Truth]:
+    """A DataFrame `id, time, y, x1…x8, z1, z2`. The defaults are the paper's design.
+
+    y = Xβ + sin 2π(z1 − ½) + (z2 − ½) + sin 2π(z2 − ½) + ε.
+
+    Parameters
+    ----------
+    beta, signal
+        The coefficients, and a factor that multiplies them all.
+    n_covariates
+        The number of x columns, by default that of `beta`. Further ones have coefficient 0.
+    correlation
+        The normal columns xⱼ and xₖ have correlation `correlation`^|j − k|.
+        x7 depends on z1 and z2, and x8 is ±½.
+    cluster_size
+        The rows of each cluster, or the (least, most) of a uniform draw.
+    times
+        `"regular"` visits at 1, 2, …, or `"irregular"` with gaps uniform between 0.2 and 1.8.
+    covariance
+        An object from `bayes_aplm.covariance` with every parameter given. The default is
+        `Exchangeable(variance=1, rho=0.9)`.
+    errors
+        The innovations: `"normal"`, `"t"` (4 degrees of freedom) or `"skewed"` (exponential).
+    return_truth
+        Return a `Truth` as well, as a generator for `run_study` must.
+    """
+    rng = np.random.default_rng(seed_or_none(seed))
+    slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
+    width = count("n_covariates", len(slopes) if n_covariates is None else n_covariates)
+    if any(slopes[width:]):
+        raise APLMError(f"n_covariates={width} would cut off a non-zero coefficient. Shorten beta.")
+    slopes = (slopes + [0.0] * width)[:width]
+    innovate = _INNOVATIONS[choice("error distribution", errors, _INNOVATIONS)]
+    rho = number("correlation", correlation, -1, 1)
+
+    clusters = _visits(rng, count("n_clusters", n_clusters), cluster_size, times, width)
+    z = _smooth_arguments(rng, len(clusters.time))
+    x = _covariates(rng, z, width, rho)
+    mean = x @ slopes + _eta1(z[:, 0]) + _eta2(z[:, 1])
+    y = mean + _errors(covariance or Exchangeable(1.0, 0.9), innovate(rng, len(mean)), clusters)
+    names = [f"x{k + 1}" for k in range(width)]
+    columns = {"id": clusters.membership + 1, "time": clusters.time, "y": y}
+    data = pd.DataFrame(columns | dict(zip([*names, "z1", "z2"], [*x.T, *z.T], strict=True)))
+    truth = Truth(dict(zip(names, slopes, strict=True)), {"z1": _eta1, "z2": _eta2}, mean)
+    return (data, truth) if return_truth else data
+
+
+def _visits(rng: np.random.Generator, n: int, size: Any, times: str, width: int) -> Clusters:
+    least, most = size if np.shape(size) == (2,) else (size, size)
+    least = count("cluster_size", least)
+    most = count("The larger cluster_size", most, least)
+    require_memory("The simulated data", 3 * n * most * (width + 5), "Ask for fewer rows.")
+    sizes = rng.integers(least, most + 1, n)
+    codes, first = np.repeat(np.arange(n), sizes), np.repeat(np.cumsum(sizes) - sizes, sizes)
+    regular = choice("value of times", times, ("regular", "irregular")) == "regular"
+    gaps = np.ones(len(codes)) if regular else rng.uniform(0.2, 1.8, len(codes))
+    clock = np.cumsum(gaps)
+    time = clock - (clock - gaps)[first]
+    return group_rows(codes, pd.RangeIndex(1, n + 1), time, np.arange(len(codes)) - first)
+
+
+def _smooth_arguments(rng: np.random.Generator, n: int) -> Floats:
+    """Bivariate normal with mean 0, variance ¼ and correlation 0.9, truncated to the unit square."""
+    kept = np.empty((0, 2))
+    while len(kept) < n:
+        z = rng.standard_normal((3 * n, 2)) @ np.linalg.cholesky([[1, 0.9], [0.9, 1]]).T / 2
+        kept = np.concatenate([kept, z[((z >= 0) & (z <= 1)).all(axis=1)]])
+    return kept[:n]
+
+
+def _covariates(rng: np.random.Generator, z: Floats, width: int, rho: float) -> Floats:
+    x = rng.standard_normal((width, len(z))) * _SPREAD
+    normal = [k for k in range(width) if k not in (6, 7)]
+    for before, k in zip(normal, normal[1:], strict=False):
+        link = rho ** (k - before)
+        x[k] = link * x[before] + math.sqrt(1 - link**2) * x[k]
+    if width > 6:
+        x[6] += 3 * (1 - 2 * z[:, 0]) * (1 - 2 * z[:, 1])
+    if width > 7:
+        x[7] = np.sign(x[7]) / 2
+    return x.T
+
+
+def _errors(covariance: Covariance, innovations: Floats, clusters: Clusters) -> Floats:
+    if not isinstance(covariance, Covariance):
+        raise APLMError("covariance must be an object such as covariance.AR1(variance=1, rho=0.5).")
+    structure = covariance._bind(Schedule.of(clusters, timed=True), 1.0)
+    if free := [
+        p.name for p, open_ in zip(structure.parameters, structure.free, strict=True) if open_
+    ]:
+        raise APLMError(f"To simulate from {covariance}, give it values for {listing(free)}.")
+    structure.check(clusters)
+    return colour(structure, structure.fixed, innovations, clusters)

@@ -1,0 +1,1 @@
+"""A DataFrame and a formula become arrays, once, for both engines. Private."""

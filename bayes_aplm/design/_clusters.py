@@ -1,0 +1,131 @@
+"""Clusters found by value, with their visits in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._limits import MAX_SHARED_VISITS
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Bools, Floats, Ints
+
+_BLOCK_ROWS = 4_096
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Rows sorted by cluster and then by time. Cluster i has rows starts[i]:starts[i + 1]."""
+
+    starts: Ints
+    labels: pd.Index
+    time: Floats
+    """Each row's time; its visit number when the model has no time column."""
+    visit: Ints
+    """Each row's visit number from 0, counting visits that were dropped for missing values."""
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    @cached_property
+    def membership(self) -> Ints:
+        """Each row's cluster number."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def follows(self) -> Bools:
+        """Whether a row has an earlier row in its cluster."""
+        follows = np.ones(len(self.time), dtype=np.bool_)
+        follows[self.starts[:-1]] = False
+        return follows
+
+    def gaps(self, coordinate: Floats | Ints) -> Floats:
+        """The step in `coordinate` from the cluster's previous row; 0 on its first."""
+        return np.where(self.follows, np.diff(coordinate, prepend=coordinate[0]), 0.0)
+
+    def sums(self, values: Floats) -> Floats:
+        """Sums within clusters along the first axis."""
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def take(self, chosen: Ints) -> tuple["Clusters", Ints]:
+        """The chosen clusters, repeats counting as new ones, and the rows that they hold."""
+        sizes = self.sizes[chosen]
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
+        return Clusters(starts, self.labels[chosen], self.time[rows], self.visit[rows]), rows
+
+    def blocks(self) -> Iterator[tuple["Clusters", slice]]:
+        """Runs of whole clusters, each small enough to stay in the processor's cache."""
+        marks = np.searchsorted(self.starts, np.arange(0, self.starts[-1], _BLOCK_ROWS))
+        edges = np.unique(np.append(marks, len(self)))
+        for first, last in zip(edges[:-1], edges[1:], strict=True):
+            rows = slice(self.starts[first], self.starts[last])
+            starts = self.starts[first : last + 1] - rows.start
+            yield Clusters(starts, self.labels[first:last], self.time[rows], self.visit[rows]), rows
+
+    def by_size(self) -> Iterator[Ints]:
+        """For each size m, the row numbers of the clusters of that size, shape (clusters, m)."""
+        for size in np.unique(self.sizes):
+            yield self.starts[:-1][self.sizes == size, None] + np.arange(size)
+
+    def folds(self, number: int, seed: int | None) -> Ints:
+        """A balanced random assignment of clusters to `number` folds."""
+        return np.random.default_rng(seed).permutation(len(self)) % number
+
+
+@stored
+@dataclass(frozen=True)
+class Schedule:
+    """What a covariance structure needs to know about the visits. It names no subject."""
+
+    timed: bool
+    largest: int
+    typical_lag: float
+    """The geometric mean of the median gap and the median follow-up: the unit of time for priors."""
+    shared_times: tuple[float, ...]
+    """The distinct times, or nothing if there are more than an unstructured covariance takes."""
+
+    @classmethod
+    def of(cls, clusters: Clusters, timed: bool) -> "Schedule":
+        gaps = clusters.gaps(clusters.time)
+        spans = clusters.sums(gaps)
+        lag = np.sqrt(np.median(gaps[gaps > 0]) * np.median(spans[spans > 0])) if gaps.any() else 1
+        times = pd.unique(clusters.time)
+        shared = tuple(sorted(times.tolist())) if len(times) <= MAX_SHARED_VISITS else ()
+        return cls(timed, int(clusters.sizes.max()), float(lag), shared)
+
+
+def number_ids(ids: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's cluster number, −1 if missing, and the ids in sorted order."""
+    if isinstance(ids.dtype, pd.CategoricalDtype):
+        ids = ids.astype(object).infer_objects()
+    codes, labels = pd.factorize(ids, sort=True)
+    return codes.astype(np.int64), pd.Index(labels)
+
+
+def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:
+    """The rows that have a cluster and a time, in order, and their visit numbers.
+
+    Tied times share a visit number. Without times, the rows' own order is the order of visits.
+    """
+    clock = np.arange(len(codes), dtype=np.float64) if time is None else time
+    rows = np.flatnonzero((codes >= 0) & ~np.isnan(clock))
+    step = np.diff(codes[rows])
+    if ((step < 0) | ((step == 0) & (np.diff(clock[rows]) < 0))).any():
+        rows = rows[np.lexsort((clock[rows], codes[rows]))]
+    first = np.diff(codes[rows], prepend=-1) != 0
+    ticks = np.cumsum(first | (np.diff(clock[rows], prepend=np.nan) != 0))
+    return rows, ticks - np.maximum.accumulate(np.where(first, ticks, 0))
+
+
+def group_rows(codes: Ints, labels: pd.Index, time: Floats | None, visit: Ints) -> Clusters:
+    """Clusters from rows that `order_visits` has sorted."""
+    first = np.flatnonzero(np.diff(codes, prepend=-1))
+    clock = visit.astype(np.float64) if time is None else time
+    return Clusters(np.append(first, len(codes)), labels[codes[first]], clock, visit)

@@ -1,0 +1,89 @@
+"""The checked data as arrays: what both engines start from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats, Ints
+from bayes_aplm.design._clusters import Clusters, Schedule
+from bayes_aplm.design._encoder import Encoder
+from bayes_aplm.design._formula import Smooth
+from bayes_aplm.errors import APLMError
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The subjects' data in the data's units, sorted by cluster and time."""
+
+    x: Floats
+    """(n, d₁) linear columns, the intercept first."""
+    z: Floats
+    """(n, d₂) arguments of the smooths."""
+    y: Floats
+    clusters: Clusters
+    source: Ints
+    """Each row's position in the input."""
+    labels: pd.Index
+    """Each row's index label in the input."""
+
+    def series(self, values: Any, name: str) -> pd.Series:
+        """One value for each row, back in the input's order."""
+        order = np.argsort(self.source)
+        return pd.Series(values[order], index=self.labels[order], name=name)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The centres and scales that make the engines' arithmetic free of units."""
+
+    x_center: Floats
+    x_scale: Floats
+    y_center: float
+    y_scale: float
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula applied to data. Only `stored_rows` holds anything about single subjects."""
+
+    formula: str
+    encoder: Encoder
+    names: tuple[str, ...]
+    cluster: str
+    time: str | None
+    time_unit: str
+    schedule: Schedule
+    scaling: Scaling
+    n_rows: int
+    n_clusters: int
+    signature: dict[str, Floats]
+    """A few moments of each column, by which two results are known to share their data."""
+    notes: tuple[str, ...]
+    stored_rows: Rows | None
+
+    @property
+    def rows(self) -> Rows:
+        if self.stored_rows is None:
+            raise APLMError(
+                "This needs the subjects' rows, and the result was saved with rows=False. "
+                "Fit the model again, or load a file saved with its rows."
+            )
+        return self.stored_rows
+
+    @property
+    def intercept(self) -> bool:
+        return self.encoder.terms.intercept
+
+    @property
+    def smooths(self) -> tuple[Smooth, ...]:
+        return self.encoder.terms.smooths
+
+    @property
+    def response(self) -> str:
+        return self.encoder.terms.response.name

@@ -1,0 +1,128 @@
+"""B-spline bases: the knots, their evaluation, and the centred basis of the paper."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from bayes_aplm._notes import Note
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats
+from bayes_aplm.design._formula import Smooth
+from bayes_aplm.errors import DataWarning
+
+# An unpenalised curve counts as wild where its standard error is over 3 residual deviations.
+_MAX_LEVERAGE = 9.0
+_LONG_GAP = 0.4
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions B(z)·T: B-splines on `knots`, combined by the matrix `transform`."""
+
+    knots: Floats
+    """The whole sequence, with `degree` further knots beyond each end of the observed range."""
+    degree: int
+    transform: Floats
+
+    @property
+    def interior(self) -> int:
+        return len(self.knots) - 2 * self.degree - 2
+
+    @property
+    def width(self) -> int:
+        return self.transform.shape[1]
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self.knots[self.degree]), float(self.knots[-self.degree - 1])
+
+    def grid(self, points: int = 100) -> Floats:
+        return np.linspace(*self.limits, points)
+
+    def __call__(self, z: Floats) -> Floats:
+        """The functions at `z`, shape (len(z), width), continued linearly beyond the range."""
+        spline = BSpline.construct_fast(
+            self.knots, np.ascontiguousarray(self.transform), self.degree
+        )
+        inside = np.clip(z, *self.limits)
+        values = spline(inside)
+        if (beyond := z != inside).any():
+            values[beyond] += spline(inside[beyond], nu=1) * (z - inside)[beyond, None]
+        return values
+
+
+def plain_basis(z: Floats, interior: int, degree: int, placement: str) -> Basis:
+    """The B-splines themselves. Quantile knots that coincide are merged."""
+    if placement == "uniform":
+        breaks = np.linspace(z.min(), z.max(), interior + 2)
+    else:
+        breaks = np.unique(np.quantile(z, np.linspace(0, 1, interior + 2)))
+    steps = np.arange(1, degree + 1)
+    before = breaks[0] - (breaks[1] - breaks[0]) * steps[::-1]
+    after = breaks[-1] + (breaks[-1] - breaks[-2]) * steps
+    return Basis(np.concatenate([before, breaks, after]), degree, np.eye(len(breaks) + degree - 1))
+
+
+def second_moments(basis: Basis, z: Floats) -> Floats:
+    """B'B/n for a plain basis. As B-splines sum to 1, its row sums are their means."""
+    blocks = (basis(z[first : first + 16_384]) for first in range(0, len(z), 16_384))
+    return np.sum([block.T @ block for block in blocks], axis=0) / len(z)
+
+
+def largest_size(distinct: int, interior: int, degree: int) -> tuple[int, int]:
+    """The knots and degree, cut down to as many functions as there are distinct values."""
+    degree = min(degree, distinct - 1)
+    return min(interior, distinct - degree - 1), degree
+
+
+def centred_basis(smooth: Smooth, z: Floats, default_knots: int) -> tuple[Basis, list[Note]]:
+    """The paper's basis: B-splines centred over the rows, less one, made orthonormal there.
+
+    Knots are removed, with a warning, until the data pin the curve down over its whole range.
+    """
+    wanted = default_knots if smooth.knots is None else smooth.knots
+    distinct = np.unique(z)
+    interior, degree = largest_size(len(distinct), wanted, smooth.degree)
+    while True:
+        plain = plain_basis(z, interior, degree, smooth.placement)
+        moments = second_moments(plain, z)
+        if (interior, degree) == (0, 1) or _largest_leverage(plain, moments) <= _MAX_LEVERAGE * len(
+            z
+        ):
+            break
+        interior, degree = (interior - 1, degree) if interior else (0, degree - 1)
+    means = moments.sum(axis=1)
+    centring = np.delete(np.eye(len(means)) - means, np.argmax(means), axis=1)
+    factor = np.linalg.cholesky(centring.T @ moments @ centring)
+    basis = replace(plain, transform=np.linalg.solve(factor, centring.T).T)
+    return basis, basis_notes(smooth, basis, wanted, distinct)
+
+
+def _largest_leverage(plain: Basis, moments: Floats) -> float:
+    """max b(z)'(B'B/n)⁻¹b(z) over the range; infinite if the basis is singular on the data."""
+    values, vectors = np.linalg.eigh(moments)
+    if values[0] <= 1e-13 * values[-1]:
+        return np.inf
+    return float(((plain(plain.grid(400)) @ vectors) ** 2 / values).sum(axis=1).max())
+
+
+def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> list[Note]:
+    """Warnings for a basis smaller than the one wanted, and for a long stretch without data."""
+    texts = []
+    if basis.interior < wanted or basis.degree < smooth.degree:
+        texts.append(
+            f"s({smooth.name}) uses {basis.interior} interior knot(s) of degree {basis.degree}, "
+            f"not {wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are "
+            "too few, too tied or too unevenly spread for more. Set knots=, degree= or placement= "
+            "in s(...), or transform the column."
+        )
+    widest = int(np.argmax(np.diff(distinct)))
+    low, high = distinct[widest : widest + 2]
+    if len(distinct) > 10 and high - low > _LONG_GAP * (distinct[-1] - distinct[0]):
+        texts.append(
+            f"s({smooth.name}) has no data between {low:.4g} and {high:.4g}. "
+            "The curve there is an interpolation: do not interpret it."
+        )
+    return [Note(text, DataWarning) for text in texts]

@@ -1,0 +1,102 @@
+"""The cluster bootstrap of the whole procedure: REML, tuning and selection."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from bayes_aplm._checks import LEVEL, coverage
+from bayes_aplm._native import one_blas_thread
+from bayes_aplm._notes import Note, announce
+from bayes_aplm._types import Bools, Floats
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
+from bayes_aplm.frequentist._estimate import estimate
+from bayes_aplm.frequentist._gls import Regression
+from bayes_aplm.frequentist._path import Settings
+from bayes_aplm.results._report import Reported, Section, Summary, render
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Reported):
+    """What `Fit.bootstrap` returns."""
+
+    estimates: pd.DataFrame
+    """One row for each resample that could be fitted, and one column for each term."""
+    lams: pd.Series
+    """The λ chosen in each of them."""
+    failures: pd.Series
+    """The error message of each resample that could not be fitted."""
+    notes: tuple[str, ...]
+    _original: pd.Series = field(repr=False)
+
+    @property
+    def frequency(self) -> pd.Series:
+        """The share of resamples that select each term."""
+        return (self.estimates != 0).mean().rename("frequency")
+
+    def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
+        """`estimate, se, lower, upper, frequency`. Percentile intervals count a dropped term as 0."""
+        tail = (1 - coverage(level)) / 2
+        draws = self.estimates
+        columns = [self._original, draws.std(), draws.quantile(tail), draws.quantile(1 - tail)]
+        names = ["estimate", "se", "lower", "upper", "frequency"]
+        return pd.concat([*columns, self.frequency], axis=1, keys=names)
+
+    def summary(self, level: float = LEVEL) -> Summary:
+        """The table with its notes."""
+        heading = (
+            f"Cluster bootstrap: {len(self.estimates):,} resamples, {100 * level:g}% intervals"
+        )
+        return render(
+            [Section(heading, self.coefficients(level)), Section("Notes", None, self.notes)]
+        )
+
+
+@one_blas_thread()
+def bootstrap(
+    expansion: Expansion,
+    structure: Structure,
+    selectable: Bools,
+    settings: Settings,
+    original: pd.Series,
+    replicates: int,
+    seed: int | None,
+    progress: bool,
+) -> Bootstrap:
+    """Refit on clusters drawn with replacement. The knots stay those of the original fit."""
+    design, matrix, rng = expansion.design, expansion.training_matrix(), np.random.default_rng(seed)
+    found: dict[int, Floats] = {}
+    lams, failures, doubtful = {}, {}, 0
+    for r in tqdm(range(replicates), "Bootstrap", disable=not progress, leave=False):
+        clusters, rows = design.rows.clusters.take(
+            rng.integers(design.n_clusters, size=design.n_clusters)
+        )
+        try:
+            regression = Regression(matrix[rows], clusters, structure, expansion.column_names)
+            result = estimate(regression, design, selectable, settings)
+        except APLMError as error:
+            failures[r] = str(error)
+            continue
+        found[r], lams[r] = result.coefficients, result.path.lams[result.path.best]
+        doubtful += any(note.category for note in result.notes)
+    if len(found) < 2:
+        raise DataError(f"The resamples cannot be fitted. {next(iter(failures.values()))}")
+    notes = []
+    if failures:
+        text = (
+            f"{len(failures)} of {replicates} resamples could not be fitted and are left out; "
+            f"see failures. The first: {next(iter(failures.values()))}"
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    if doubtful:
+        text = f"{doubtful} resample(s) reached a boundary or did not converge. They are included."
+        notes.append(Note(text, ConvergenceWarning))
+    index = pd.Index(found, name="resample")
+    estimates = pd.DataFrame(expansion.linear(np.array([*found.values()])), index, original.index)
+    chosen = pd.Series(lams.values(), index, name="lam")
+    return Bootstrap(
+        estimates, chosen, pd.Series(failures, dtype=object), announce(notes), original
+    )

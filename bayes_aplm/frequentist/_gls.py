@@ -1,0 +1,86 @@
+"""Generalised least squares on the full model, reduced to small matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_aplm._types import Bools, Floats
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design._rank import require_independent
+from bayes_aplm.errors import DataError
+from bayes_aplm.frequentist._reml import Reml, reml
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The unpenalised fit at one θ."""
+
+    theta: Floats
+    information: Floats
+    """D'V⁻¹D for D = [X B], shape (width, width)."""
+    inverse: Floats
+    coefficients: Floats
+    misfit: float
+    """r'V⁻¹r."""
+
+    def restricted(self, columns: Bools, values: Floats) -> Floats:
+        """The best coefficients (..., width) when those of `columns` are held at `values`."""
+        rest = ~columns
+        information = self.information[rest]
+        spill = np.linalg.solve(information[:, rest], information[:, columns])
+        out = np.empty((*values.shape[:-1], len(columns)))
+        out[..., columns] = values
+        out[..., rest] = self.coefficients[rest] - (values - self.coefficients[columns]) @ spill.T
+        return out
+
+    def profile(self, columns: Bools) -> Floats:
+        """Q̈ = X̂'V⁻¹X̂: the information on `columns`, with all others projected out."""
+        return np.linalg.inv(self.inverse[np.ix_(columns, columns)])
+
+
+class Regression:
+    """The standardised matrix [X B y] of some clusters, ready for any θ."""
+
+    def __init__(self, matrix: Floats, clusters: Clusters, structure: Structure, names: list[str]):
+        self.matrix, self.clusters, self.structure = matrix, clusters, structure
+        self.rows, self.width = len(matrix), matrix.shape[1] - 1
+        if self.width >= self.rows:
+            raise DataError(
+                f"The model has {self.width:,} columns, splines included, and only {self.rows:,} "
+                "rows. fit needs more rows than columns: use sample, or fewer terms."
+            )
+        gram = matrix.T @ matrix
+        require_independent(gram[:-1, :-1], names)
+        # Working with the least-squares residual avoids cancellation when the fit is very close.
+        self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        matrix[:, -1] = residual = matrix @ np.append(-self.start, 1)
+        self.residual_variance = float(residual @ residual) / (self.rows - self.width)
+        if self.residual_variance < 1e-22:
+            raise DataError(
+                "The predictors reproduce the response exactly, which leaves no error to model. "
+                "Remove the predictor that is computed from the response."
+            )
+        self.reduced = structure.reduce(matrix, clusters)
+
+    def estimate_covariance(self, used: Bools | None = None) -> Reml:
+        """REML with the `used` columns in the mean: by default, all."""
+        if used is None or used.all():
+            parts = self.reduced, np.ones(self.width)
+        else:
+            matrix = self.matrix.copy()
+            matrix[:, -1] += matrix[:, :-1] @ (self.start * ~used)
+            parts = self.structure.reduce(matrix, self.clusters), 1.0 * used
+        return reml(self.structure, *parts, self.rows, self.residual_variance)
+
+    def solve(self, theta: Floats) -> Solution:
+        """ĉ = (D'V⁻¹D)⁻¹D'V⁻¹y."""
+        gram = self.structure.gram(theta, *self.reduced)[0]
+        inverse = np.linalg.inv(gram[:-1, :-1])
+        step = inverse @ gram[:-1, -1]
+        misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
+        return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
+
+    def residual_weights(self, coefficients: Floats) -> Floats:
+        """w such that `matrix`·w is the residual for these coefficients."""
+        return np.append(self.start - coefficients, 1)

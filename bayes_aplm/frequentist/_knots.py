@@ -1,0 +1,86 @@
+"""The bases of a fit, with the number of knots given or chosen by cross-validation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_aplm._notes import Note
+from bayes_aplm._types import Floats, Ints
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design._splines import centred_basis
+from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.frequentist._gls import Regression
+
+DEFAULT_KNOTS = 4
+PAPER_CANDIDATES = range(21)
+
+
+def expand(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
+    """Give `knots` interior knots to each smooth whose term does not set its own."""
+    pairs = [
+        centred_basis(s, z, knots) for s, z in zip(design.smooths, design.rows.z.T, strict=True)
+    ]
+    notes = [note for _, remarks in pairs for note in remarks]
+    return Expansion(design, tuple(basis for basis, _ in pairs)), notes
+
+
+def full_regression(expansion: Expansion, structure: Structure) -> Regression:
+    """The regression on all of a design's rows."""
+    clusters = expansion.design.rows.clusters
+    return Regression(expansion.training_matrix(), clusters, structure, expansion.column_names)
+
+
+def cross_validate(
+    design: Design, structure: Structure, candidates: Sequence[int], fold_of: Ints
+) -> tuple[int, Floats, list[Note]]:
+    """The best number of knots, and rows of (knots, score, se); NaN where a fold cannot be fitted.
+
+    The score is the unpenalised fit's mean squared error on the clusters that are held out.
+    """
+    if all(smooth.knots is not None for smooth in design.smooths):
+        raise APLMError("No smooth is left to choose knots for. Write s(z) without knots=.")
+    scores = np.full((len(candidates), 3), np.nan)
+    scores[:, 0] = candidates
+    sizes, notes = design.rows.clusters.sizes, []
+    for row, knots in zip(scores, candidates, strict=True):
+        expansion = expand(design, knots)[0]
+        open_bases = [
+            b for b, s in zip(expansion.bases, design.smooths, strict=True) if s.knots is None
+        ]
+        if all(basis.interior < knots for basis in open_bases):
+            continue
+        try:
+            losses = _held_out_losses(expansion, structure, fold_of) * design.scaling.y_scale**2
+        except DataError:
+            continue
+        row[1] = losses.sum() / design.n_rows
+        row[2] = np.sqrt(((losses - row[1] * sizes) ** 2).sum()) / design.n_rows
+    if (failed := np.isnan(scores[:, 1])).all():
+        raise DataError(
+            "No number of knots can be fitted in every fold: some column is constant or collinear "
+            "once a fold is held out. Raise folds, merge rare levels, or give knots a number."
+        )
+    if failed.any():
+        skipped = ", ".join(f"{knots:g}" for knots in scores[failed, 0])
+        notes.append(
+            Note(f"The data cannot support these numbers of knots: {skipped}.", DataWarning)
+        )
+    return int(scores[np.nanargmin(scores[:, 1]), 0]), scores, notes
+
+
+def _held_out_losses(expansion: Expansion, structure: Structure, fold_of: Ints) -> Floats:
+    """Each cluster's squared prediction error from the other folds. V comes from all the rows."""
+    regression = full_regression(expansion, structure)
+    clusters, matrix = regression.clusters, regression.matrix
+    white = structure.whiten(regression.estimate_covariance().theta, matrix, clusters)[0]
+    errors = np.empty(len(matrix))
+    for fold in np.unique(fold_of):
+        held = (fold_of == fold)[clusters.membership]
+        training = white[~held]
+        gram = training.T @ training
+        require_independent(gram[:-1, :-1], expansion.column_names)
+        errors[held] = matrix[held] @ np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
+    return clusters.sums(errors**2)

@@ -1,0 +1,97 @@
+"""Ranking covariance structures by REML and by held-out clusters."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._native import one_blas_thread
+from bayes_aplm._notes import Note, announce
+from bayes_aplm._types import Floats, Ints
+from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.covariance._gaussian import cluster_log_densities
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.frequentist._gls import Regression
+from bayes_aplm.frequentist._knots import expand, full_regression
+
+_COLUMNS = [
+    "parameters",
+    "aic",
+    "bic",
+    "delta_bic",
+    "held_out",
+    "delta_held_out",
+    "delta_se",
+    "note",
+]
+
+
+@one_blas_thread()
+def rank_covariances(
+    design: Design, candidates: Mapping[str, Covariance], by: str, fold_of: Ints
+) -> pd.DataFrame:
+    """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
+    expansion, notes = expand(design)
+    records, densities = {}, {}
+    for name, covariance in candidates.items():
+        try:
+            structure = covariance._bind(design.schedule, design.scaling.y_scale)
+            remarks = structure.check(design.rows.clusters)
+            records[name] = _criteria(expansion, structure, remarks)
+        except APLMError as error:
+            records[name] = {"note": f"Not fitted. {error}"}
+            continue
+        try:
+            densities[name] = _held_out(expansion, structure, fold_of, remarks)
+        except DataError as error:
+            remarks.append(Note(f"A fold cannot be fitted. {error}", DataWarning))
+        records[name]["note"] = " ".join(dict.fromkeys(note.text for note in remarks))
+    table = pd.DataFrame.from_dict(records, orient="index").reindex(columns=_COLUMNS)
+    table["delta_bic"] = table["bic"] - table["bic"].min()
+    if densities:
+        held = pd.DataFrame(densities)
+        gaps = held.sub(held[held.sum().idxmax()], axis=0)
+        table["held_out"], table["delta_held_out"] = held.sum(), gaps.sum()
+        table["delta_se"] = gaps.std() * math.sqrt(len(held))
+    if table[by].isna().all():
+        raise DataError(f"No candidate could be ranked by {by!r}. {table['note'].iloc[0]}")
+    announce(notes)
+    # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
+    loss = -table[by] if by == "held_out" else table[by]
+    order = np.argsort((loss - loss.min()).round(3).to_numpy(), kind="stable")
+    return table.iloc[order].astype({"parameters": "Int64"}).rename_axis("covariance")
+
+
+def _criteria(
+    expansion: Expansion, structure: Structure, notes: list[Note]
+) -> dict[str, float | str]:
+    regression = full_regression(expansion, structure)
+    fitted, free = regression.estimate_covariance(), int(structure.free.sum())
+    notes += fitted.notes
+    spare = regression.rows - regression.width
+    deviance = fitted.deviance + spare * math.log(math.tau * expansion.design.scaling.y_scale**2)
+    return {
+        "parameters": free,
+        "aic": deviance + 2 * free,
+        "bic": deviance + free * math.log(spare),
+    }
+
+
+def _held_out(
+    expansion: Expansion, structure: Structure, fold_of: Ints, notes: list[Note]
+) -> Floats:
+    """Each cluster's log-density under the coefficients and covariance from the other folds."""
+    clusters, matrix = expansion.design.rows.clusters, expansion.training_matrix()
+    y_scale, out = expansion.design.scaling.y_scale, np.empty(len(clusters))
+    for fold in np.unique(fold_of):
+        training, rows = clusters.take(np.flatnonzero(fold_of != fold))
+        regression = Regression(matrix[rows], training, structure, expansion.column_names)
+        fitted = regression.estimate_covariance()
+        notes += [Note(f"In a fold: {note.text}") for note in fitted.notes if note.category]
+        held, rows = clusters.take(np.flatnonzero(fold_of == fold))
+        errors = matrix[rows] @ np.append(-regression.solve(fitted.theta).coefficients, 1)
+        out[fold_of == fold] = cluster_log_densities(structure, fitted.theta, errors, held, y_scale)
+    return out

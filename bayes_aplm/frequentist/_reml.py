@@ -1,0 +1,137 @@
+"""Restricted maximum likelihood for the free covariance parameters."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from bayes_aplm._checks import listing
+from bayes_aplm._notes import Note
+from bayes_aplm._types import Floats
+from bayes_aplm.covariance._base import Reduced, Structure
+from bayes_aplm.covariance._marginal import marginal_deviance
+from bayes_aplm.errors import ConvergenceWarning, DataError
+
+# A variance is residual·(eᵘ − _SHIFT): like a logarithm for ordinary values, yet it can reach 0.
+_SHIFT = 0.01
+_BOUNDS = {
+    "variance": (math.log(_SHIFT + 1e-10), 12.0),
+    "component": (math.log(_SHIFT), 12.0),
+    "correlation": (-18.0, 18.0),
+    "rate": (-14.0, 14.0),
+}
+_RATE_STARTS = (-1.0, 1.5)
+_NEAR_BOUND = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Reml:
+    """θ̂, with −2 log restricted likelihood less its constant, and remarks on convergence."""
+
+    theta: Floats
+    deviance: float
+    notes: list[Note]
+
+
+class _Objective:
+    """The deviance per row as a function of the unconstrained free parameters."""
+
+    def __init__(
+        self, structure: Structure, reduced: Reduced, columns: Floats, rows: int, residual: float
+    ) -> None:
+        self.structure, self.reduced, self.columns = structure, reduced, columns
+        self.rows, self.residual = rows, residual
+        self.kinds = structure.kinds[structure.free]
+        self.lower = np.array([p.lower for p in structure.parameters])[structure.free]
+        self.is_correlation = self.kinds == "correlation"
+        is_rate = self.kinds == "rate"
+        self.unit = np.where(is_rate, 1 / structure.schedule.typical_lag, residual)
+        self.shift = np.where(is_rate, 0, _SHIFT)
+
+    def constrain(self, u: Floats) -> tuple[Floats, Floats]:
+        """θ, and dθ/du for its free entries."""
+        grown, share, span = np.exp(u), special.expit(u), 1 - self.lower
+        positive = self.unit * np.where(grown - self.shift < 1e-15, 0, grown - self.shift)
+        theta = self.structure.fixed.copy()
+        theta[self.structure.free] = np.where(
+            self.is_correlation, self.lower + span * share, positive
+        )
+        return theta, np.where(self.is_correlation, span * share * (1 - share), self.unit * grown)
+
+    def __call__(self, u: Floats) -> tuple[float, Floats]:
+        theta, slope = self.constrain(u)
+        gram, log_det, tape = self.structure.gram(theta, *self.reduced)
+        deviance, adjoint, _ = marginal_deviance(gram, self.columns, 0.0)
+        if not math.isfinite(deviance + log_det):
+            return 1e10, np.zeros(len(u))
+        gradient = self.structure.gradient(theta, *self.reduced, tape, adjoint)
+        return (deviance + log_det) / self.rows, gradient[self.structure.free] * slope / self.rows
+
+    def starts(self) -> list[Floats]:
+        """Equal shares of the residual variance, mild correlation, and a slow and a fast decay."""
+        parts = 1 + (self.structure.kinds == "component").sum()
+        correlation = special.logit((0.3 - self.lower) / (1 - self.lower))
+        start = np.where(self.is_correlation, correlation, math.log(1 / parts + _SHIFT))
+        if "rate" not in self.kinds:
+            return [start]
+        return [np.where(self.kinds == "rate", rate, start) for rate in _RATE_STARTS]
+
+
+def reml(
+    structure: Structure, reduced: Reduced, columns: Floats, rows: int, residual: float
+) -> Reml:
+    """Minimise log|V| + log|D'V⁻¹D| + r'V⁻¹r over θ.
+
+    `columns` is 1 for each column of D in the mean and 0 for the others. `residual`, the
+    least-squares residual variance, sets the scale of the search.
+    """
+    objective = _Objective(structure, reduced, columns, rows, residual)
+    if not structure.free.any():
+        best, value, notes = np.zeros(0), objective(np.zeros(0))[0], []
+    else:
+        bounds = np.array([_BOUNDS[kind] for kind in objective.kinds])
+        options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 2_000, "maxcor": 20}
+        runs = [
+            optimize.minimize(
+                objective, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            )
+            for u in objective.starts()
+        ]
+        run = min(runs, key=lambda run: run.fun)
+        best, value = run.x, run.fun
+        notes = _boundary_notes(objective, best)
+        # The curvature grows with the rows, so this is about a hundredth of a standard error.
+        if np.abs(np.clip(best - run.jac, *bounds.T) - best).max() > 1e-2 / math.sqrt(rows):
+            text = (
+                "REML did not converge, so the covariance parameters are unreliable. "
+                "Use a simpler covariance, or fix some of its parameters."
+            )
+            notes.append(Note(text, ConvergenceWarning))
+    if value >= 1e10:
+        raise DataError(
+            "The covariance matrix is numerically singular on these data. Change its fixed "
+            "parameters, merge rows at almost equal times, or use covariance='rsm'."
+        )
+    return Reml(objective.constrain(best)[0], value * rows, notes)
+
+
+def _boundary_notes(objective: _Objective, u: Floats) -> list[Note]:
+    structure, kinds, share = objective.structure, objective.kinds, special.expit(u)
+    names = np.array([parameter.name for parameter in structure.parameters])[structure.free]
+    notes = []
+    vanished = structure.is_variance[structure.free] & (np.exp(u) - _SHIFT < 1e-8)
+    if vanished.any():
+        notes.append(Note(f"REML puts {listing(names[vanished])} at the boundary, 0."))
+    if "serial" in names[vanished] and "rate" in kinds:
+        notes.append(Note("With no serial variance, the value of 'decay' means nothing."))
+    elif ((kinds == "rate") & (np.abs(u) > 6)).any():
+        notes.append(Note("REML puts 'decay' near a boundary: the data barely determine it."))
+    if (extreme := objective.is_correlation & (np.minimum(share, 1 - share) < _NEAR_BOUND)).any():
+        text = (
+            f"REML puts {listing(names[extreme])} at the boundary of the valid range, where the "
+            "covariance is nearly singular and standard errors may be too small. Fix its value, or "
+            "use another covariance."
+        )
+        notes.append(Note(text, ConvergenceWarning))
+    return notes

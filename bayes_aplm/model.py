@@ -1,0 +1,308 @@
+"""The model: one checked design, from which either engine starts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm import covariance as structures
+from bayes_aplm import penalties, priors
+from bayes_aplm._checks import choice, count, named_or_instance, number, seed_or_none
+from bayes_aplm._limits import MAX_KNOTS
+from bayes_aplm._notes import Note, announce
+from bayes_aplm._types import Floats, Ints
+from bayes_aplm.bayesian._hierarchy import Priors
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.covariance import Covariance, Independence
+from bayes_aplm.design._build import build_design
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import selectable_terms
+from bayes_aplm.errors import APLMError, DataWarning, LimitError
+from bayes_aplm.frequentist import _fitting, _knots, _ranking
+from bayes_aplm.frequentist._fit import STANDARD_ERRORS, Fit
+from bayes_aplm.frequentist._path import Settings
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+__all__ = ["APLM"]
+
+
+class APLM:
+    """An additive partially linear model for clustered data: y = Xβ + Σ ηⱼ(zⱼ) + ε.
+
+    Building it checks the data. It fits nothing and never changes `data`.
+
+    Parameters
+    ----------
+    formula
+        Such as `"y ~ a * b + s(z)"`. A smooth is `s(z, knots=None, degree=3, placement="uniform")`.
+    data
+        A pandas or polars DataFrame with one row for each visit, in any order.
+    cluster
+        The column that identifies subjects.
+    time
+        The column that orders their visits. Without it, the order of the rows does.
+    covariance
+        `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`, or an
+        object from `bayes_aplm.covariance`, whose given parameters are held fixed.
+    missing
+        `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        cluster: str,
+        time: str | None = None,
+        covariance: str | Covariance = "exchangeable",
+        missing: str = "drop",
+    ) -> None:
+        chosen = named_or_instance("covariance", covariance, structures._REGISTRY)
+        design = build_design(formula, data, cluster, time, missing)
+        self._covariance, notes = _adapt(chosen, design)
+        self._design = replace(design, notes=design.notes + announce(notes))
+
+    def __repr__(self) -> str:
+        design = self._design
+        return (
+            f"APLM({design.formula!r}, {design.n_rows:,} rows in {design.n_clusters:,} clusters, "
+            f"covariance={self._covariance})"
+        )
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the linear terms, as results and `keep` spell them."""
+        return list(self._design.names)
+
+    def fit(
+        self,
+        *,
+        penalty: str | penalties.Penalty | None = "scad",
+        lam: float | Sequence[float] | None = None,
+        tuning: str = "unit-free",
+        se: str = "robust",
+        keep: str | Iterable[str] = (),
+        zero_below: float | None = None,
+        reestimate: bool = False,
+        knots: int | str | Sequence[int] = _knots.DEFAULT_KNOTS,
+        folds: int = 5,
+        seed: int | None = 0,
+    ) -> Fit:
+        """The penalised spline estimator of Ma, Song and Wang (2013).
+
+        Parameters
+        ----------
+        penalty
+            `"scad"`, `"hard"`, `"mcp"`, `"lasso"`, an object from `bayes_aplm.penalties`, or None
+            for the full model.
+        lam
+            λ, or several to choose among by BIC. None searches from the full model to the empty one.
+        tuning
+            `"unit-free"`, or `"paper"` for the published rule, which depends on the columns' units.
+        se
+            `"robust"` (the sandwich), `"corrected"` (CR2 and t intervals, for few clusters) or
+            `"model"`. It never changes an estimate.
+        keep
+            Terms that are never penalised. A factor's name keeps all its columns.
+        zero_below
+            A coefficient that falls below this, in the data's units, becomes 0. The default is a
+            hundredth of its standard error.
+        reestimate
+            Estimate the covariance again on the selected terms, until the selection is stable.
+        knots
+            Interior knots for the smooths that do not set their own. A sequence is searched by
+            cross-validation over clusters; `"cv"` searches 0 to 20.
+        folds, seed
+            The number of folds for that search, and the seed that assigns clusters to them.
+        """
+        if penalty is None and lam is not None:
+            raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
+        settings = Settings(
+            None if penalty is None else named_or_instance("penalty", penalty, penalties._REGISTRY),
+            _read_grid(lam),
+            choice("tuning", tuning, ("unit-free", "paper")),
+            None if zero_below is None else number("zero_below", zero_below, 0),
+            bool(reestimate),
+        )
+        choice("kind of standard error", se, STANDARD_ERRORS)
+        selectable, wanted = selectable_terms(self._design, keep), _read_knots(knots)
+        search = wanted if isinstance(wanted, int) else (wanted, self._folds(folds, seed))
+        return _fitting.fit(self._design, self._covariance, selectable, settings, se, search)
+
+    def rank_covariances(
+        self,
+        candidates: Iterable[str | Covariance] | None = None,
+        *,
+        by: str = "bic",
+        folds: int = 5,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Covariance structures ranked on the full model, the best first. By default, all six.
+
+        `aic` and `bic` come from REML. `held_out` is the log-density of each fold's clusters under
+        a fit to the others, and higher is better. The `delta_` columns are distances from the best,
+        and `delta_se` is the standard error of `delta_held_out`. `by` is `"bic"`, `"aic"` or
+        `"held_out"`. A structure that cannot describe the data comes last, and `note` says why.
+        """
+        choice("criterion", by, ("bic", "aic", "held_out"))
+        if isinstance(candidates, str | Covariance):
+            candidates = [candidates]
+        named = {
+            str(given): named_or_instance("covariance", given, structures._REGISTRY)
+            for given in (structures._REGISTRY if candidates is None else candidates)
+        }
+        if not named:
+            raise APLMError("candidates is empty. Name at least one covariance.")
+        return _ranking.rank_covariances(self._design, named, by, self._folds(folds, seed))
+
+    def sample(
+        self,
+        *,
+        prior: str | priors.Prior = "horseshoe",
+        keep: str | Iterable[str] = (),
+        draws: int = 1_000,
+        tune: int = 500,
+        chains: int = 4,
+        seed: int | None = None,
+        progress: bool = True,
+        smooth_prior: priors.SmoothPrior | None = None,
+        covariance_prior: priors.CovariancePrior | None = None,
+        response_scale: tuple[float, float] | None = None,
+        target_accept: float = 0.9,
+        cores: int | None = None,
+    ) -> Posterior:
+        """The posterior, by NUTS on the model with its coefficients integrated out.
+
+        Parameters
+        ----------
+        prior
+            `"horseshoe"`, `"spike_slab"`, `"lasso"`, `"normal"`, or an object from
+            `bayes_aplm.priors`.
+        keep
+            Terms that are exempt from shrinkage and selection.
+        draws, tune, chains
+            The draws kept and the warm-up steps of each chain, and the number of chains.
+        seed
+            The same seed gives the same draws, whatever `cores` is.
+        progress
+            Show a progress bar, and say when the model is being compiled.
+        smooth_prior, covariance_prior
+            A `priors.SmoothPrior` and a `priors.CovariancePrior` in place of the defaults.
+        response_scale
+            The (centre, scale) that the priors refer to. The default is the response's mean and
+            standard deviation; give it to make the priors independent of the response.
+        target_accept
+            NUTS's acceptance rate. Raise it if there are divergences.
+        cores
+            How many chains run at once. The default is one for each core.
+        """
+        chosen = _read_priors(prior, smooth_prior, covariance_prior)
+        design, selectable = (
+            _rescaled(self._design, response_scale),
+            selectable_terms(self._design, keep),
+        )
+        sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
+        threads = None if cores is None else count("cores", cores)
+        accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
+
+        from bayes_aplm.bayesian._sampling import Run, sample
+
+        run = Run(*sizes, threads, accept, bool(progress))
+        return sample(design, self._covariance, selectable, chosen, run, seed)
+
+    def to_pymc(
+        self,
+        prior: str | priors.Prior = "horseshoe",
+        *,
+        keep: str | Iterable[str] = (),
+        smooth_prior: priors.SmoothPrior | None = None,
+        covariance_prior: priors.CovariancePrior | None = None,
+        response_scale: tuple[float, float] | None = None,
+    ) -> "pm.Model":
+        """The model of `sample` as an ordinary generative PyMC model, to use or extend.
+
+        In the data's units it has `beta` (term), `curve` (smooth, point: the default grid of
+        `Posterior.smooth`), each free covariance parameter by name, the mean `mu` (row) and the
+        observed `y` (row). Rows are the complete ones, in the input's order.
+        """
+        chosen = _read_priors(prior, smooth_prior, covariance_prior)
+        design, selectable = (
+            _rescaled(self._design, response_scale),
+            selectable_terms(self._design, keep),
+        )
+
+        from bayes_aplm.bayesian._generative import generative_model
+
+        return generative_model(design, self._covariance, selectable, chosen)
+
+    def _folds(self, folds: int, seed: int | None) -> Ints:
+        if count("folds", folds, 2) > (clusters := self._design.n_clusters):
+            raise APLMError(f"folds={folds} exceeds the {clusters} clusters. Lower it.")
+        return self._design.rows.clusters.folds(folds, seed_or_none(seed))
+
+
+def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:
+    """Check the covariance against the visits. Single rows leave only a variance to estimate."""
+    structure = covariance._bind(design.schedule, design.scaling.y_scale)
+    notes = structure.check(design.rows.clusters)
+    if design.schedule.largest > 1 or not structure.free[~structure.is_variance].any():
+        return covariance, notes
+    text = (
+        "Every cluster has one row, so the correlation is not identified. The errors are treated "
+        f"as independent. Check that {design.cluster!r} identifies the subjects."
+    )
+    return Independence(covariance._fixed().get("variance")), [Note(text, DataWarning)]
+
+
+def _read_grid(lam: Any) -> Floats | None:
+    if lam is None:
+        return None
+    values = list(lam) if np.ndim(lam) else [lam]
+    if not values:
+        raise APLMError("lam is empty. Give at least one value, or None.")
+    return np.unique([number("lam", value, 0, closed=True) for value in values])
+
+
+def _read_knots(knots: Any) -> int | list[int]:
+    if isinstance(knots, str):
+        choice("value of knots", knots, ("cv",))
+        knots = _knots.PAPER_CANDIDATES
+    single = isinstance(knots, Integral | Mapping) or not isinstance(knots, Iterable)
+    values = sorted({count("knots", value, 0) for value in ([knots] if single else knots)})
+    if not values:
+        raise APLMError("knots is empty. Give at least one number.")
+    if values[-1] > MAX_KNOTS:
+        raise LimitError(f"knots={values[-1]} exceeds the limit of {MAX_KNOTS}. Lower it.")
+    return values[0] if single else values
+
+
+def _read_priors(linear: object, smooth: object, covariance: object) -> Priors:
+    smooth = priors.SmoothPrior() if smooth is None else smooth
+    covariance = priors.CovariancePrior() if covariance is None else covariance
+    if not isinstance(smooth, priors.SmoothPrior):
+        raise APLMError(f"smooth_prior must be a priors.SmoothPrior(...), not {smooth!r}.")
+    if not isinstance(covariance, priors.CovariancePrior):
+        raise APLMError(
+            f"covariance_prior must be a priors.CovariancePrior(...), not {covariance!r}."
+        )
+    return Priors(named_or_instance("prior", linear, priors._REGISTRY), smooth, covariance)
+
+
+def _rescaled(design: Design, response_scale: Any) -> Design:
+    if response_scale is None:
+        return design
+    if np.shape(response_scale) != (2,):
+        raise APLMError(f"response_scale must be a pair (centre, scale), not {response_scale!r}.")
+    center, scale = (
+        number("The centre", response_scale[0]),
+        number("The scale", response_scale[1], 0),
+    )
+    if center and not design.intercept:
+        raise APLMError("Without an intercept, the centre in response_scale must be 0.")
+    return replace(design, scaling=replace(design.scaling, y_center=center, y_scale=scale))

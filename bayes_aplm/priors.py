@@ -1,0 +1,238 @@
+"""Priors for `APLM.sample` and `APLM.to_pymc`.
+
+Every scale is unit-free: a coefficient of 1 moves the response by one standard deviation when
+its column moves by one. Each prior makes coefficient k normal given a scale, N(0, sₖ²), and says
+how those scales are distributed.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from scipy import special
+
+from bayes_aplm._checks import number
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Tensor
+from bayes_aplm.errors import APLMError
+
+__all__ = ["CovariancePrior", "Horseshoe", "Lasso", "Normal", "Prior", "SmoothPrior", "SpikeSlab"]
+
+
+def _require_positive(prior: object, *names: str) -> None:
+    for name in names:
+        object.__setattr__(
+            prior, name, number(f"{type(prior).__name__}'s {name}", getattr(prior, name), 0)
+        )
+
+
+def _expected(given: float | None, terms: int) -> float:
+    """The prior guess at the number of non-zero terms: by default a quarter, and at most 10."""
+    if given is not None and given >= terms:
+        raise APLMError(
+            f"expected_nonzero={given:g} must be below the {terms} term(s) open to selection. "
+            "Lower it, or use prior='normal'."
+        )
+    return min(terms / 4, 10) if given is None else given
+
+
+def _gate(pm: Any, name: str, size: int, threshold: Tensor) -> Tensor:
+    """max(u − u₀, 0)² for u ~ N(0, 1): exactly 0 below the threshold u₀, yet differentiable."""
+    return pm.math.maximum(pm.Normal(name, shape=size) - threshold, 0) ** 2
+
+
+@dataclass(frozen=True)
+class Prior(ABC):
+    """Base of the priors on the linear terms."""
+
+    _exact_zeros: ClassVar[bool] = False
+
+    def _constant(self, terms: int, rows: int) -> float:
+        """The one number that depends on the data's size. It is data to a compiled model."""
+        return 0.0
+
+    @abstractmethod
+    def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
+        """Add the prior's variables to the open PyMC model and return the scales, shape (terms,)."""
+
+    @abstractmethod
+    def _describe(self, terms: int, rows: int) -> str:
+        """A sentence for the summary."""
+
+
+@stored
+@dataclass(frozen=True)
+class Horseshoe(Prior):
+    """The regularised horseshoe (Piironen and Vehtari 2017).
+
+    sₖ² = c²τ²λₖ²/(c² + τ²λₖ²), with λₖ half-Cauchy, τ half-Cauchy(τ₀), and c² inverse gamma, so that
+    large coefficients are Student t(`slab_df`) with scale `slab_scale`. With p₀ of p terms expected
+    to be non-zero, τ₀ = p₀/(p − p₀)/√rows.
+    """
+
+    expected_nonzero: float | None = None
+    slab_scale: float = 2.0
+    slab_df: float = 4.0
+
+    def __post_init__(self) -> None:
+        given = [] if self.expected_nonzero is None else ["expected_nonzero"]
+        _require_positive(self, "slab_scale", "slab_df", *given)
+
+    def _constant(self, terms: int, rows: int) -> float:
+        expected = _expected(self.expected_nonzero, terms)
+        return expected / (terms - expected) / math.sqrt(rows)
+
+    def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
+        free = (
+            constant
+            * pm.HalfCauchy("global_scale", 1)
+            * pm.HalfCauchy("local_scale", 1, shape=terms)
+        )
+        half = self.slab_df / 2
+        slab = pm.InverseGamma("slab_variance", half, half * self.slab_scale**2)
+        return free / pm.math.sqrt(1 + free**2 / slab)
+
+    def _describe(self, terms: int, rows: int) -> str:
+        return (
+            f"regularised horseshoe, expecting {_expected(self.expected_nonzero, terms):g} of "
+            f"{terms} terms (τ₀ = {self._constant(terms, rows):.3g}), with a Student "
+            f"t({self.slab_df:g}) slab of scale {self.slab_scale:g}"
+        )
+
+
+@stored
+@dataclass(frozen=True)
+class SpikeSlab(Prior):
+    """Exact zeros, by a neuronized prior (Shin and Liu 2021): sₖ = slab_scale·max(uₖ − u₀, 0)².
+
+    uₖ is standard normal, and u₀ makes the prior inclusion probability `expected_nonzero`/p.
+    """
+
+    expected_nonzero: float | None = None
+    slab_scale: float = 1.0
+    _exact_zeros = True
+
+    def __post_init__(self) -> None:
+        given = [] if self.expected_nonzero is None else ["expected_nonzero"]
+        _require_positive(self, "slab_scale", *given)
+
+    def _constant(self, terms: int, rows: int) -> float:
+        return -float(special.ndtri(_expected(self.expected_nonzero, terms) / terms))
+
+    def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
+        return self.slab_scale * _gate(pm, "activation", terms, constant)
+
+    def _describe(self, terms: int, rows: int) -> str:
+        share = _expected(self.expected_nonzero, terms) / terms
+        return f"spike-and-slab with inclusion probability {share:.3g} and slab scale {self.slab_scale:g}"
+
+
+@stored
+@dataclass(frozen=True)
+class Lasso(Prior):
+    """The Bayesian lasso (Park and Casella 2008): Laplace(0, b), with b half-Cauchy(`scale`)."""
+
+    scale: float = 0.5
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale")
+
+    def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
+        mixing = pm.Exponential("local_variance", 0.5, shape=terms)
+        return self.scale * pm.HalfCauchy("global_scale", 1) * pm.math.sqrt(mixing)
+
+    def _describe(self, terms: int, rows: int) -> str:
+        return f"Laplace (Bayesian lasso) with a half-Cauchy({self.scale:g}) scale"
+
+
+@stored
+@dataclass(frozen=True)
+class Normal(Prior):
+    """N(0, scale²): weakly informative, with almost no shrinkage."""
+
+    scale: float = 2.5
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale")
+
+    def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
+        return self.scale * pm.math.ones((terms,))
+
+    def _describe(self, terms: int, rows: int) -> str:
+        return f"normal with standard deviation {self.scale:g}"
+
+
+@stored
+@dataclass(frozen=True)
+class SmoothPrior:
+    """The prior of each P-spline: a straight line plus a penalised part.
+
+    The line's slope is N(0, line_scale²). The penalised part's root mean square over the data has
+    a half Student t(`df`) scale with spread `scale`.
+
+    Under spike-and-slab each part is switched on or off instead, with slab scale `scale`. Then
+    `nonlinear` and `linear` are the prior probabilities of those classes; the rest is "absent".
+    """
+
+    scale: float = 1.0
+    df: float = 4.0
+    line_scale: float = 2.5
+    nonlinear: float = 1 / 3
+    linear: float = 1 / 3
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale", "df", "line_scale", "nonlinear", "linear")
+        if self.nonlinear + self.linear >= 1:
+            raise APLMError("SmoothPrior's nonlinear and linear must add up to less than 1.")
+
+    def _scales(self, pm: Any, smooths: int, select: bool) -> tuple[Tensor, Tensor]:
+        """The scales of the lines and of the penalised parts, each of shape (smooths,)."""
+        if not select:
+            curve = pm.HalfStudentT("curve_scale", self.df, self.scale, shape=smooths)
+            return self.line_scale * pm.math.ones((smooths,)), curve
+        line = _gate(
+            pm, "line_activation", smooths, -special.ndtri(self.linear / (1 - self.nonlinear))
+        )
+        curve = _gate(pm, "curve_activation", smooths, -special.ndtri(self.nonlinear))
+        return self.scale * line, self.scale * curve
+
+    def _describe(self, select: bool) -> str:
+        if select:
+            return (
+                f"non-linear with probability {self.nonlinear:.3g}, linear with {self.linear:.3g}, "
+                f"else absent; slab scale {self.scale:g}"
+            )
+        return (
+            f"slope normal with standard deviation {self.line_scale:g}; scale of the penalised "
+            f"part half Student t({self.df:g}) with spread {self.scale:g}"
+        )
+
+
+@stored
+@dataclass(frozen=True)
+class CovariancePrior:
+    """The prior of the covariance parameters that are not held fixed.
+
+    The square root of each variance is half Student t(`df`) with spread `scale`. A correlation is
+    Beta(`concentration`, `concentration`) over its valid range; an unstructured correlation matrix
+    is LKJ(`concentration`). decay × the data's typical time lag is log-normal, with median `decay`
+    and log standard deviation `decay_spread`.
+    """
+
+    scale: float = 1.0
+    df: float = 4.0
+    concentration: float = 1.0
+    decay: float = 1.0
+    decay_spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "scale", "df", "concentration", "decay", "decay_spread")
+
+
+_REGISTRY: dict[str, type[Prior]] = {
+    "horseshoe": Horseshoe,
+    "spike_slab": SpikeSlab,
+    "lasso": Lasso,
+    "normal": Normal,
+}

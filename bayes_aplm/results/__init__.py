@@ -1,0 +1,1 @@
+"""What both engines' results share: intervals, predictions, residuals and reports. Private."""

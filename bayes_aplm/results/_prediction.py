@@ -1,0 +1,175 @@
+"""Prediction for new rows: the population mean, or a subject's course given their history."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._checks import listing
+from bayes_aplm._notes import warn
+from bayes_aplm._types import Bools, Floats, Ints
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._build import encode_new, read_time
+from bayes_aplm.design._clusters import Clusters, group_rows, number_ids, order_visits
+from bayes_aplm.design._columns import as_frame, get_series, in_user_units
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.results._uncertainty import Draws, Normal
+
+_CHUNK = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class _History:
+    """The observed rows of some subjects, and where the new rows lie among them."""
+
+    matrix: Floats
+    clusters: Clusters
+    subject: Ints
+    """For each new row, its cluster in the history; −1 if it has none."""
+    coordinates: Floats
+    """For each new row; NaN if it has no subject or time."""
+
+
+def predict(
+    expansion: Expansion,
+    structure: Structure,
+    uncertainty: Normal | Draws,
+    frame: pd.DataFrame,
+    history: Any,
+    observation: bool,
+    level: float,
+) -> Floats:
+    """Standardised (estimate, se, lower, upper) for each row; NaN for an incomplete one."""
+    complete, x, z, y = encode_new(expansion.design, frame)
+    warn_beyond_range(expansion, dict(enumerate(z.T)))
+    contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
+    out = np.full((len(frame), 4), np.nan)
+    if history is None and not observation:
+        out[places] = uncertainty.interval(contrasts, level)
+        return out
+    if history is None:
+        past = _no_history(expansion, structure, frame)
+    else:
+        past = _read_history(expansion, structure, frame, as_frame(history, "history"))
+    placed = ~np.isnan(past.coordinates[places])
+    contrasts, places = contrasts[placed], places[placed]
+    for first in range(0, len(places), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        condition = _Conditioner(structure, past, places[part], observation)
+        out[places[part]] = uncertainty.conditional(contrasts[part], condition, level)
+    return out
+
+
+def warn_beyond_range(expansion: Expansion, arguments: dict[int, Floats]) -> None:
+    """Warn when smooths, given by their number, are evaluated outside their training range."""
+    for j, values in arguments.items():
+        smooth, (low, high) = expansion.design.smooths[j], expansion.bases[j].limits
+        slack = 1e-9 * (high - low)
+        if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
+            unit = expansion.design.encoder.units.get(smooth.name, "")
+            ends = in_user_units(np.array([low, high]), unit)
+            shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
+            warn(
+                f"{beyond:,} value(s) of {smooth.name!r} lie beyond the range of the data, {shown}. "
+                "The curve is continued as a straight line there: this is extrapolation.",
+                DataWarning,
+            )
+
+
+class _Conditioner:
+    """E[ε_new | ε_history] = (L⁻¹k)'L⁻¹ε_history, where k is their covariance and LL' = V."""
+
+    def __init__(self, structure: Structure, past: _History, at: Ints, observation: bool) -> None:
+        self.structure, self.matrix, self.observation = structure, past.matrix, observation
+        self.new, self.known = past.coordinates[at], past.subject[at] >= 0
+        self.copies, self.rows = past.clusters.take(past.subject[at][self.known])
+        self.pairs = (
+            self.new[self.known][self.copies.membership],
+            structure.coordinates(self.copies),
+        )
+
+    def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        variance = self.structure.signal(theta[None], self.new, self.new)[0]
+        shift = np.zeros((len(self.new), weights.shape[1]))
+        if self.known.any():
+            link = self.structure.signal(theta[None], *self.pairs)[0]
+            columns = np.column_stack([link, (self.matrix @ weights)[self.rows]])
+            white = self.structure.whiten(theta, columns, self.copies)[0]
+            products = self.copies.sums(white[:, :1] * white)
+            variance[self.known] -= products[:, 0]
+            shift[self.known] = products[:, 1:]
+        noise = self.structure.noise(theta[None])[0] if self.observation else 0
+        if not self.observation and (variance < -1e-9 * np.abs(theta).max()).any():
+            raise DataError(
+                "With a negative exchangeable correlation a subject has no level of their own to "
+                "predict. Pass interval='observation' to predict their next measurement."
+            )
+        return shift, np.maximum(variance + noise, 0)
+
+
+def _times(design: Design, frame: pd.DataFrame) -> Floats | None:
+    return None if design.time is None else read_time(frame, design.time, design.time_unit).values
+
+
+def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:
+    """New subjects. Only a variance that changes over time needs their times."""
+    n, empty = len(frame), np.zeros(0, dtype=np.int64)
+    coordinates = np.zeros(n)
+    if not structure.stationary:
+        time = _times(expansion.design, frame)
+        if time is None:
+            codes = number_ids(get_series(frame, expansion.design.cluster))[0]
+        else:
+            codes = np.arange(n)
+        coordinates = _coordinates(structure, codes, pd.RangeIndex(n), time)[0]
+    nobody = Clusters(np.zeros(1, dtype=np.int64), pd.Index([]), np.zeros(0), empty)
+    return _History(np.zeros((0, expansion.width + 1)), nobody, np.full(n, -1), coordinates)
+
+
+def _coordinates(
+    structure: Structure, codes: Ints, labels: pd.Index, time: Floats | None
+) -> tuple[Floats, Ints, Ints]:
+    """Each row's coordinate, then the rows in the order of visits, and their visit numbers."""
+    ordered, visit = order_visits(codes, time)
+    clusters = group_rows(codes[ordered], labels, None if time is None else time[ordered], visit)
+    coordinates = np.full(len(codes), np.nan)
+    coordinates[ordered] = structure.coordinates(clusters)
+    return coordinates, ordered, visit
+
+
+def _read_history(
+    expansion: Expansion, structure: Structure, frame: pd.DataFrame, history: pd.DataFrame
+) -> _History:
+    """History and new rows are numbered as one series of visits, the history first if untimed."""
+    design, size = expansion.design, len(history)
+    ids = [get_series(table, design.cluster).astype(object) for table in (history, frame)]
+    codes, labels = number_ids(pd.concat(ids, ignore_index=True).infer_objects())
+    time = None if design.time is None else np.r_[_times(design, history), _times(design, frame)]
+    coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
+
+    complete, x, z, y = encode_new(design, history, response=True)
+    usable: Bools = np.r_[complete, np.zeros(len(frame), dtype=np.bool_)][ordered]
+    rows = ordered[usable]
+    if len(rows) == 0:
+        raise DataError("history has no complete row. Leave it out to predict the population mean.")
+    if len(rows) < size:
+        warn(
+            f"{size - len(rows):,} row(s) of history have missing values and are not used.",
+            DataWarning,
+        )
+    clusters = group_rows(codes[rows], labels, None if time is None else time[rows], visit[usable])
+    structure.check(clusters)
+    place = np.full(len(labels) + 1, -1)
+    place[codes[rows]] = clusters.membership
+    new = codes[size:]
+    if len(absent := np.unique(new[(place[new] < 0) & (new >= 0)])):
+        warn(
+            f"history has no rows for {design.cluster} {listing(labels[absent])}. "
+            "They are predicted as new subjects.",
+            DataWarning,
+        )
+    matrix = expansion.matrix(x, z, y)[(np.cumsum(complete) - 1)[rows]]
+    return _History(matrix, clusters, place[new], coordinates[size:])

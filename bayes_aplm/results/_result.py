@@ -1,0 +1,201 @@
+"""The questions that a fit and a posterior both answer."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm import _storage
+from bayes_aplm._checks import LEVEL, choice, count, coverage
+from bayes_aplm._types import Bools, Floats
+from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.design._build import require_unit
+from bayes_aplm.design._columns import (
+    as_frame,
+    as_numbers,
+    in_user_units,
+    read_column,
+    require_finite,
+)
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.results._prediction import predict, warn_beyond_range
+from bayes_aplm.results._report import Reported, Section
+from bayes_aplm.results._uncertainty import Draws, Normal
+from bayes_aplm.results._variogram import Variogram
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Reported, ABC):
+    """Base of `Fit` and `Posterior`. Everything is reported in the data's units."""
+
+    _expansion: Expansion
+    _covariance: Covariance
+    _uncertainty: Normal | Draws
+    _selectable: Bools
+    notes: tuple[str, ...]
+    """The remarks and warnings that the summary ends with."""
+
+    @abstractmethod
+    def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
+        """The linear terms: `estimate, se, lower, upper, selected`, and the engine's own columns."""
+
+    @abstractmethod
+    def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
+        """A matplotlib figure."""
+
+    @property
+    def selected(self) -> list[str]:
+        """The selected terms, the intercept aside. Terms in `keep` count as selected."""
+        chosen = self.coefficients()["selected"].iloc[int(self._design.intercept) :]
+        return list(chosen.index[chosen])
+
+    @property
+    def smooth_names(self) -> list[str]:
+        """The names that `smooth` takes."""
+        return [smooth.name for smooth in self._design.smooths]
+
+    @property
+    def covariance_parameters(self) -> pd.Series:
+        """The covariance parameters, fixed ones included: REML estimates or posterior means."""
+        named = self._structure.report(self._uncertainty.theta)
+        means = {name: values.mean() for name, values in named.items()}
+        return pd.Series(means | self._covariance._fixed(), name="estimate")
+
+    def smooth(
+        self, name: str, at: Any = None, level: float = LEVEL, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """The centred curve of column `name`: `at, estimate, se, lower, upper`.
+
+        `at` defaults to 100 points across the observed range. A `simultaneous` band holds over
+        that whole range at once; the default band holds point by point.
+        """
+        names = self.smooth_names
+        bare = name[2:-1] if name in [f"s({known})" for known in names] else name
+        j = names.index(choice("smooth", bare, names))
+        unit, grid = self._design.encoder.units.get(bare, ""), self._expansion.bases[j].grid()
+        points = grid if at is None else _read_points(at, unit)
+        warn_beyond_range(self._expansion, {j: points})
+        contrasts = self._expansion.curve_map(j, points)
+        if simultaneous:
+            whole = self._expansion.curve_map(j, grid)
+            values = self._uncertainty.band(contrasts, whole, coverage(level))
+        else:
+            values = self._uncertainty.interval(contrasts, coverage(level))
+        table = self._table(values, 0.0)
+        table.insert(0, "at", in_user_units(points, unit))
+        return table
+
+    def predict(
+        self, data: Any, level: float = LEVEL, history: Any = None, *, interval: str = "mean"
+    ) -> pd.DataFrame:
+        """`estimate, se, lower, upper` on the index of `data`; NaN where a predictor is missing.
+
+        By default this is the population mean. With `history`, a table of observed rows, it is
+        each subject's own trajectory given those rows. `interval="observation"` widens either
+        to a new measurement.
+        """
+        observation = choice("interval", interval, ("mean", "observation")) == "observation"
+        frame, parts = as_frame(data), (self._expansion, self._structure, self._uncertainty)
+        values = predict(*parts, frame, history, observation, coverage(level))
+        return self._table(values, self._design.scaling.y_center, frame.index)
+
+    def residuals(self, kind: str = "raw") -> pd.Series:
+        """Residuals of the rows used, in the input's order.
+
+        `"raw"` is the response less the population mean. `"whitened"` is Lᵢ⁻¹ times that, with
+        LᵢLᵢ' = Vᵢ: uncorrelated and of variance 1 if the covariance is right.
+        """
+        rows, errors = self._design.rows, self._errors()
+        if choice("kind of residual", kind, ("raw", "whitened")) == "raw":
+            return rows.series(errors * self._design.scaling.y_scale, "residual")
+        theta = self._uncertainty.theta.mean(axis=0)
+        white = self._structure.whiten(theta, errors[:, None], rows.clusters)[0]
+        return rows.series(white[:, 0], "residual")
+
+    def variogram(self, bins: int = 12) -> pd.DataFrame:
+        """The residuals' variogram beside the fitted one: `lag, pairs, observed, fitted`."""
+        pairs = Variogram(self._design.rows.clusters, count("bins", bins))
+        theta, unit = self._uncertainty.theta, self._design.scaling.y_scale**2
+        fitted = pairs.expected(self._structure, theta[:: max(len(theta) // 100, 1)]) * unit
+        observed = pairs.observed(self._errors()) * unit
+        return pd.DataFrame(
+            {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}
+        )
+
+    def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
+        """Write one netCDF file that `bayes_aplm.load` reads.
+
+        The file holds the subjects' ids and data unless `rows=False`. Without them a loaded
+        result has no residuals, variogram, bootstrap, predictive checks or `loo`.
+        """
+        result = self
+        if not rows:
+            design = replace(self._design, stored_rows=None, notes=())
+            left_out = (
+                "Saved without the subjects' rows or the notes on the data, which may name them."
+            )
+            notes = (left_out, *(note for note in self.notes if note not in self._design.notes))
+            result = replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
+        _storage.write(result, path)
+
+    @property
+    def _design(self) -> Design:
+        return self._expansion.design
+
+    @property
+    def _terms(self) -> pd.Index:
+        return pd.Index(self._design.names, name="term")
+
+    @property
+    def _lag_label(self) -> str:
+        design = self._design
+        return f"Lag ({'days' if design.time_unit else design.time or 'visits'})"
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return self._covariance._bind(self._design.schedule, self._design.scaling.y_scale)
+
+    def _errors(self) -> Floats:
+        """Standardised residuals, sorted by cluster and time."""
+        return self._expansion.training_matrix() @ np.append(-self._uncertainty.mean, 1)
+
+    def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
+        """Standardised (estimate, se, lower, upper) in the data's units."""
+        shifted = values * self._design.scaling.y_scale + np.multiply.outer(offset, [1, 0, 1, 1])
+        return pd.DataFrame(shifted, index=index, columns=_COLUMNS)
+
+    def _describe_data(self) -> list[str]:
+        design = self._design
+        time = "" if design.time is None else f", ordered by {design.time}"
+        return [
+            design.formula,
+            f"{design.n_rows:,} rows in {design.n_clusters:,} clusters of {design.cluster}{time}.",
+        ]
+
+    def _describe_kept(self) -> str:
+        kept = list(self._terms[~self._selectable])[int(self._design.intercept) :]
+        return f" Exempt from selection: {', '.join(kept)}." if kept else ""
+
+    def _covariance_section(self, table: pd.DataFrame) -> Section:
+        fixed = ", ".join(self._covariance._fixed())
+        heading = f"Covariance: {type(self._covariance).__name__}"
+        return Section(heading, table, [f"Held fixed: {fixed}."] if fixed else [])
+
+
+def _read_points(at: Any, unit: str) -> Floats:
+    frame = pd.DataFrame({"at": list(at) if np.ndim(at) else [at]})
+    column = read_column(frame, "at")
+    points = as_numbers(column.values)
+    require_unit("at", column, unit)
+    require_finite("at", points, frame.index)
+    return points

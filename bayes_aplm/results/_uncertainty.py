@@ -1,0 +1,142 @@
+"""Inference on linear functions Lc of the standardised coefficients c.
+
+The fit knows c through a normal approximation and the posterior through draws. Coefficients,
+curves and predictions are all written against what the two have in common.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm._stored import stored
+from bayes_aplm._types import Floats
+
+Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
+"""Takes θ and weights W (width + 1, q) on the history's [X B y]. Returns the conditional mean of
+the new rows' errors for each of the q columns of [X B y]·W, and their conditional variance."""
+
+_BAND_DRAWS = 40_000
+_MOST_CELLS = 4_000_000
+_CONDITIONAL_DRAWS = 1_000
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """An estimate with its covariance. Methods return rows of (estimate, se, lower, upper)."""
+
+    mean: Floats
+    covariance: Floats
+    freedom: Floats
+    """Degrees of freedom for each coefficient; infinite for normal intervals."""
+    theta: Floats
+    """(1, k) covariance parameters."""
+
+    def interval(self, contrasts: Floats, level: float, freedom: Floats | None = None) -> Floats:
+        """Pointwise intervals. A contrast takes the least freedom of the coefficients in it."""
+        if freedom is None:
+            freedom = self._least_freedom(contrasts)
+        return _wald(contrasts @ self.mean, self._variance(contrasts), freedom, level)
+
+    def band(self, contrasts: Floats, grid: Floats, level: float) -> Floats:
+        """Intervals that hold jointly over `grid`, by the quantile of the largest |t| there."""
+        used = grid.any(axis=0)
+        values, vectors = np.linalg.eigh(self.covariance[np.ix_(used, used)])
+        loadings = grid[:, used] @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+        rng = np.random.default_rng(0)  # a quadrature rule: the band is the same on every call
+        largest = np.abs(rng.standard_normal((_BAND_DRAWS, used.sum())) @ loadings.T).max(axis=1)
+        if np.isfinite(freedom := self.freedom[used].min()):
+            largest /= np.sqrt(rng.chisquare(freedom, _BAND_DRAWS) / freedom)
+        sd = np.sqrt(self._variance(contrasts))
+        return _around(contrasts @ self.mean, sd, np.quantile(largest, level))
+
+    def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
+        """Intervals for Lc plus an error term that is known through `condition`."""
+        shift, variance = condition(self.theta[0], np.eye(len(self.mean) + 1))
+        adjusted = contrasts - shift[:, :-1]
+        estimate = adjusted @ self.mean + shift[:, -1]
+        freedom = self._least_freedom(contrasts)
+        return _wald(estimate, self._variance(adjusted) + variance, freedom, level)
+
+    def _variance(self, contrasts: Floats) -> Floats:
+        return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=1), 0)
+
+    def _least_freedom(self, contrasts: Floats) -> Floats:
+        return np.where(contrasts != 0, self.freedom, np.inf).min(axis=1)
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Posterior draws, chain after chain. Methods return rows of (mean, sd, lower, upper)."""
+
+    coefficients: Floats
+    """(S, width)."""
+    theta: Floats
+    """(S, k) covariance parameters."""
+
+    @property
+    def mean(self) -> Floats:
+        return self.coefficients.mean(axis=0)
+
+    def thinned(self, most: int) -> slice:
+        """At most `most` evenly spaced draws."""
+        return slice(None, None, -(-len(self.theta) // most))
+
+    def interval(self, contrasts: Floats, level: float) -> Floats:
+        """Equal-tailed intervals."""
+        out = np.empty((len(contrasts), 4))
+        step = max(_MOST_CELLS // len(self.theta), 1)
+        for first in range(0, len(contrasts), step):
+            values = contrasts[first : first + step] @ self.coefficients.T
+            limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            out[first : first + step] = np.c_[values.mean(1), values.std(1, ddof=1), limits.T]
+        return out
+
+    def band(self, contrasts: Floats, grid: Floats, level: float) -> Floats:
+        """mean ± k·sd, with k such that a share `level` of the curves stay inside over `grid`."""
+        curves = self.coefficients @ grid.T
+        spread = np.maximum(curves.std(axis=0, ddof=1), np.finfo(float).tiny)
+        largest = (np.abs(curves - curves.mean(axis=0)) / spread).max(axis=1)
+        mean, sd = self.interval(contrasts, level).T[:2]
+        return _around(mean, sd, np.quantile(largest, level))
+
+    def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
+        """Intervals for Lc plus an error term: a mixture of one normal for each draw."""
+        some = self.thinned(_CONDITIONAL_DRAWS)
+        means = self.coefficients[some] @ contrasts.T
+        variances = np.empty_like(means)
+        for s, (theta, c) in enumerate(zip(self.theta[some], self.coefficients[some], strict=True)):
+            shift, variances[s] = condition(theta, np.append(-c, 1)[:, None])
+            means[s] += shift[:, 0]
+        # Without a history, the centre is the population mean over all the draws.
+        means += (shift[:, 0] == 0) * (contrasts @ self.mean - means.mean(axis=0))
+        centre, sd = means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0))
+        tails = (1 - level) / 2, (1 + level) / 2
+        limits = [_mixture_quantile(means, np.sqrt(variances), p) for p in tails]
+        return np.column_stack([centre, sd, *limits])
+
+
+def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:
+    return np.column_stack([estimate, sd, estimate - multiple * sd, estimate + multiple * sd])
+
+
+def _wald(estimate: Floats, variance: Floats, freedom: Floats, level: float) -> Floats:
+    tail = (1 + level) / 2
+    multiple = np.where(np.isinf(freedom), special.ndtri(tail), special.stdtrit(freedom, tail))
+    return _around(estimate, np.sqrt(variance), multiple)
+
+
+def _mixture_quantile(means: Floats, sds: Floats, share: float) -> Floats:
+    """The quantile of an equal mixture of normals down each column, by bisection."""
+    own = means + sds * special.ndtri(share)
+    low, high, sds = own.min(axis=0), own.max(axis=0), np.maximum(sds, 1e-150)
+    for _ in range(20):
+        middle = (low + high) / 2
+        below = special.ndtr((middle - means) / sds).mean(axis=0) < share
+        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    return (low + high) / 2
