@@ -1,3 +1,68 @@
+"""Variable selection in additive partially linear models for longitudinal data.
+
+Build an `APLM`, then `fit` it, `sample` it, and `compare` the two.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
 from bayes_aplm import covariance, datasets, penalties, priors
-from bayes_aplm.errors import *
+from bayes_aplm._loading import load
+from bayes_aplm._version import __version__
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian._trace import Loo
+from bayes_aplm.comparison._compare import compare
+from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._runner import run_study
+from bayes_aplm.comparison._study import Study
+from bayes_aplm.datasets import Truth
+from bayes_aplm.errors import (
+    APLMError,
+    APLMWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    LimitError,
+    StorageError,
+)
+from bayes_aplm.frequentist._bootstrap import Bootstrap
+from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
+
+if _typing.TYPE_CHECKING:
+    from bayes_aplm import plots
+
+__all__ = [
+    "APLM",
+    "APLMError",
+    "APLMWarning",
+    "Bootstrap",
+    "Comparison",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "FormulaError",
+    "LimitError",
+    "Loo",
+    "Posterior",
+    "StorageError",
+    "Study",
+    "Truth",
+    "__version__",
+    "compare",
+    "covariance",
+    "datasets",
+    "load",
+    "penalties",
+    "plots",
+    "priors",
+    "run_study",
+]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plots":  # on first use, because it imports matplotlib
+        return _importlib.import_module("bayes_aplm.plots")
+    raise AttributeError(f"module 'bayes_aplm' has no attribute {name!r}")

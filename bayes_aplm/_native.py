@@ -20,7 +20,7 @@ from bayes_aplm._types import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_UPPER, _PLAIN = ord("U"), ord("N")
+_UPPER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "UNLT")
 
 
 def kernel(function: F) -> F:
@@ -57,7 +57,7 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 _dpotrf = _routine("lapack", "dpotrf", 5)
 _dpotrs = _routine("lapack", "dpotrs", 8)
 _dtrtri = _routine("lapack", "dtrtri", 6)
-_dgemm = _routine("blas", "dgemm", 13)
+_dtrmm = _routine("blas", "dtrmm", 11)
 _dsyrk = _routine("blas", "dsyrk", 10)
 
 
@@ -107,11 +107,9 @@ def cross_product(matrix: Floats) -> Floats:
 
 
 @kernel
-def times_square(matrix: Floats, square: Floats) -> Floats:
-    """MS, for M of shape (n, p) and S of shape (p, p)."""
-    rows, columns = matrix.shape
-    out = np.empty((rows, columns))
-    n, p, plain = _cell(rows).ctypes, _cell(columns).ctypes, _cell(_PLAIN).ctypes
-    one, zero = np.ones(1).ctypes, np.zeros(1).ctypes
-    _dgemm(plain, plain, p, n, p, one, square.ctypes, p, matrix.ctypes, p, zero, out.ctypes, p)
-    return out
+def times_lower(matrix: Floats, lower: Floats, transposed: bool) -> None:
+    """Overwrite M (n, p) with ML, or with ML' if `transposed`, for lower triangular L (p, p)."""
+    n, p, one = _cell(len(matrix)).ctypes, _cell(len(lower)).ctypes, np.ones(1).ctypes
+    left, upper, plain = _cell(_LEFT).ctypes, _cell(_UPPER).ctypes, _cell(_PLAIN).ctypes
+    how = _cell(_TRANSPOSED if transposed else _PLAIN).ctypes
+    _dtrmm(left, upper, how, plain, p, n, one, lower.ctypes, p, matrix.ctypes, p)

@@ -10,11 +10,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 from scipy import special
 
 from bayes_aplm._checks import number
 from bayes_aplm._stored import stored
-from bayes_aplm._types import Tensor
+from bayes_aplm._types import Floats, Tensor
 from bayes_aplm.errors import APLMError
 
 __all__ = ["CovariancePrior", "Horseshoe", "Lasso", "Normal", "Prior", "SmoothPrior", "SpikeSlab"]
@@ -37,9 +38,9 @@ def _expected(given: float | None, terms: int) -> float:
     return min(terms / 4, 10) if given is None else given
 
 
-def _gate(pm: Any, name: str, size: int, threshold: Tensor) -> Tensor:
-    """max(u − u₀, 0)² for u ~ N(0, 1): exactly 0 below the threshold u₀, yet differentiable."""
-    return pm.math.maximum(pm.Normal(name, shape=size) - threshold, 0) ** 2
+def _gate(u: Tensor, slab: Tensor, threshold: Tensor, xp: Any = np) -> Tensor:
+    """slab·max(u − u₀, 0)²: exactly 0 below the threshold u₀, yet differentiable."""
+    return slab * xp.maximum(u - threshold, 0) ** 2
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class SpikeSlab(Prior):
         return -float(special.ndtri(_expected(self.expected_nonzero, terms) / terms))
 
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
-        return self.slab_scale * _gate(pm, "activation", terms, constant)
+        return _gate(pm.Normal("activation", shape=terms), self.slab_scale, constant, pm.math)
 
     def _describe(self, terms: int, rows: int) -> str:
         share = _expected(self.expected_nonzero, terms) / terms
@@ -191,11 +192,15 @@ class SmoothPrior:
         if not select:
             curve = pm.HalfStudentT("curve_scale", self.df, self.scale, shape=smooths)
             return self.line_scale * pm.math.ones((smooths,)), curve
-        line = _gate(
-            pm, "line_activation", smooths, -special.ndtri(self.linear / (1 - self.nonlinear))
+        line, curve = (
+            _gate(pm.Normal(f"{part}_activation", shape=smooths), self.scale, threshold, pm.math)
+            for part, threshold in zip(("line", "curve"), self._thresholds(), strict=True)
         )
-        curve = _gate(pm, "curve_activation", smooths, -special.ndtri(self.nonlinear))
-        return self.scale * line, self.scale * curve
+        return line, curve
+
+    def _thresholds(self) -> Floats:
+        """u₀ of the line and of the penalised part."""
+        return -special.ndtri([self.linear / (1 - self.nonlinear), self.nonlinear])
 
     def _describe(self, select: bool) -> str:
         if select:

@@ -30,10 +30,10 @@ def _spread_deviance(gram: Floats, scales: Floats, owners: Ints) -> tuple[float,
     spread, d_scales = np.empty(len(owners)), np.zeros(len(scales))
     for k in range(len(owners)):
         spread[k] = scales[owners[k]]
-    deviance, d_gram, d_spread = marginal_deviance(gram, spread, 1.0)
+    deviance, adjoint, d_spread = marginal_deviance(gram, spread, 1.0)
     for k in range(len(owners)):
         d_scales[owners[k]] += d_spread[k]
-    return deviance, d_gram, d_scales
+    return deviance, adjoint, d_scales
 
 
 @kernel

@@ -6,19 +6,22 @@ import numpy as np
 
 from bayes_aplm._native import kernel
 from bayes_aplm._types import Floats, Ints
-from bayes_aplm.covariance._base import Reduced, Structure
+from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian._switching import SWEEPS, switch_terms
+from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.covariance._marginal import conditional_root
+from bayes_aplm.priors import _gate
+
+# Each block of draws has its own generator, so the number of threads changes nothing.
+_BLOCK = 250
 
 
 @kernel
-def _draw(gram: Floats, scales: Floats, owners: Ints, normals: Floats, freedom: Floats) -> None:
+def _draw(gram: Floats, spread: Floats, owners: Ints, normals: Floats, freedom: Floats) -> None:
     """Overwrite standard `normals` with c = S·L⁻ᵀ(L⁻¹Sg + normals), for LL' = A = I + SGS.
 
     Each coefficient's effective degrees of freedom, 1 − (A⁻¹)ₖₖ, are added to its owner's.
     """
-    spread = np.empty(len(owners))
-    for k in range(len(owners)):
-        spread[k] = scales[owners[k]]
     active, root, target, log_det = conditional_root(gram, spread, 1.0)
     for i in range(len(active)):
         target[i] += normals[active[i]]
@@ -33,27 +36,32 @@ def _draw(gram: Floats, scales: Floats, owners: Ints, normals: Floats, freedom: 
 
 
 def draw_coefficients(
-    structure: Structure,
+    hierarchy: Hierarchy,
     reduced: Reduced,
     theta: Floats,
     scales: Floats,
-    owners: Ints,
     rng: np.random.Generator,
     threads: int,
 ) -> tuple[Floats, Floats]:
-    """Coefficients (S, width), and the effective degrees of freedom under each scale (S, ·)."""
+    """Coefficients (S, width), and the effective degrees of freedom under each scale (S, ·).
+
+    Under spike-and-slab the terms are first switched on and off, which updates `scales`.
+    """
+    owners = hierarchy.owners
     coefficients, freedom = rng.standard_normal((len(theta), len(owners))), np.zeros(scales.shape)
 
-    def fill(draws: Ints) -> None:
-        for s in draws:
-            _draw(
-                structure.gram(theta[s], *reduced)[0],
-                scales[s],
-                owners,
-                coefficients[s],
-                freedom[s],
-            )
+    def fill(first: int, rng: np.random.Generator) -> None:
+        for s in range(first, min(first + _BLOCK, len(theta))):
+            gram = hierarchy.structure.gram(theta[s], *reduced)[0]
+            if hierarchy.gates is not None:
+                slabs, thresholds = hierarchy.gates
+                proposals = _gate(rng.standard_normal((SWEEPS, len(slabs))), slabs, thresholds)
+                switch_terms(
+                    gram, scales[s], owners, proposals, rng.exponential(size=proposals.shape)
+                )
+            _draw(gram, scales[s, owners], owners, coefficients[s], freedom[s])
 
+    firsts = range(0, len(theta), _BLOCK)
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, np.array_split(np.arange(len(theta)), threads)))
+        list(pool.map(fill, firsts, rng.spawn(len(firsts))))
     return coefficients, freedom

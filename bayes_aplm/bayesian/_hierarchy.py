@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayes_aplm._stored import stored
 from bayes_aplm._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
@@ -55,6 +56,16 @@ class Hierarchy:
         structure = self.structure
         free = tuple(structure.free.tolist())
         return self.priors, type(structure), free, self.terms, self.smooths
+
+    @cached_property
+    def gates(self) -> tuple[Floats, Floats] | None:
+        """Under spike-and-slab, the slab scale and the threshold of each scale but the first."""
+        linear, smooth = self.priors.linear, self.priors.smooth
+        if not isinstance(linear, SpikeSlab):
+            return None
+        counts = self.terms, self.smooths, self.smooths
+        slabs = np.repeat([linear.slab_scale, smooth.scale, smooth.scale], counts)
+        return slabs, np.repeat([self.constants()[-1], *smooth._thresholds()], counts)
 
     def smooth_parts(self, by_scale: Floats) -> list[Floats]:
         """The columns of (S, distinct scales) that belong to the lines, and to the penalised parts."""

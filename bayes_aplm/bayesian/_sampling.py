@@ -42,7 +42,7 @@ def sample(
         theta, scales, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
         theta, scales = (np.array(v, order="C").reshape(total, -1) for v in (theta, scales))
         coefficients, freedom = draw_coefficients(
-            structure, reduced, theta, scales, hierarchy.owners, rng, run.threads
+            hierarchy, reduced, theta, scales, rng, run.threads
         )
     if not np.isfinite(coefficients).all():
         raise APLMError(

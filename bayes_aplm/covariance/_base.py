@@ -71,7 +71,8 @@ class Structure(ABC):
     Two compiled kernels serve REML and the collapsed likelihood alike. For D = [X B y]:
 
     - `gram(θ, *reduced)` returns D'V⁻¹D, log|V| and a tape;
-    - `gradient(θ, *reduced, tape, M)` returns ∂/∂θ of tr(M·D'V⁻¹D) + log|V|, for symmetric M.
+    - `gradient(θ, *reduced, tape, R)` returns ∂/∂θ of tr(R·D'V⁻¹D·R') + log|V|, for lower
+      triangular R. It may overwrite the tape.
     """
 
     gram: ClassVar[Callable[..., tuple[Floats, float, Any]]]

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm._native import kernel, times_square
+from bayes_aplm._native import kernel, times_lower
 from bayes_aplm._types import Floats, Ints
 
 # Columns of the filter's record: φ, the innovation's deviation, the two gains, and the variance
@@ -86,15 +86,15 @@ def log_determinant(record: Floats) -> float:
 def filter_gradient(
     serial: float, record: Floats, white: Floats, gaps: Floats, starts: Ints, adjoint: Floats
 ) -> Floats:
-    """∂/∂(noise, intercept, serial, decay) of tr(M·W'W) + log|V|, where φ = exp(−decay·gap).
+    """∂/∂(noise, intercept, serial, decay) of |WR'|² + log|V|, where φ = exp(−decay·gap).
 
-    This is the filter run backwards. A name that starts with d_ is the derivative of the
-    objective with respect to that quantity.
+    This is the filter run backwards, on WR', which overwrites W. A name that starts with d_ is the
+    derivative of the objective with respect to that quantity.
     """
     columns, longest = white.shape[1], 0
     for i in range(len(starts) - 1):
         longest = max(longest, starts[i + 1] - starts[i])
-    pulled = times_square(white, adjoint)
+    times_lower(white, adjoint, True)
     earlier_w = np.zeros((longest + 1, columns))
     d_u, d_w, out = np.empty(columns), np.empty(columns), np.zeros(4)
     for i in range(len(starts) - 1):
@@ -113,11 +113,11 @@ def filter_gradient(
             before, twice_precision = earlier_w[j - first], 2 / sd
             d_gain_u = d_gain_w = d_phi = quadratic = 0.0
             for k in range(columns):
-                value, pull, back_u, back_w = white[j, k], pulled[j, k], d_u[k], d_w[k]
+                value, back_u, back_w = white[j, k], d_u[k], d_w[k]
                 d_gain_u += back_u * value
                 d_gain_w += back_w * value
-                quadratic += pull * value
-                d_error = twice_precision * pull + gain_u * back_u + gain_w * back_w
+                quadratic += value * value
+                d_error = twice_precision * value + gain_u * back_u + gain_w * back_w
                 d_phi += (back_w - d_error) * before[k]
                 d_u[k] = back_u - d_error
                 d_w[k] = phi * (back_w - d_error)

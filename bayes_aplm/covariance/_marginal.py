@@ -47,28 +47,28 @@ def conditional_root(
 
 @kernel
 def marginal_deviance(gram: Floats, scales: Floats, prior: float) -> tuple[float, Floats, Floats]:
-    """log|A| + y'V⁻¹y − g'SA⁻¹Sg, with its derivatives with respect to G and to the scales.
+    """log|A| + y'V⁻¹y − g'SA⁻¹Sg, and its derivatives with respect to G and to the scales.
 
-    Adding log|V| + n·log 2π gives −2 times the log-likelihood.
+    Adding log|V| + n·log 2π gives −2 times the log-likelihood. The derivative with respect to G
+    is R'R, and the lower triangular R is returned: L⁻¹S above the row (−ĉ', 1).
     """
     active, root, projected, deviance = conditional_root(gram, scales, prior)
-    size, d_gram, d_scales = len(active), np.zeros(gram.shape), np.zeros(len(scales))
+    size, adjoint, d_scales = len(active), np.zeros(gram.shape), np.zeros(len(scales))
     deviance += gram[-1, -1]
-    d_gram[-1, -1] = 1.0
+    adjoint[-1, -1] = 1.0
     if size == 0 or not deviance < math.inf:
-        return deviance, d_gram, d_scales
+        return deviance, adjoint, d_scales
     inverse, mean = cross_product(root), np.zeros(size)
     for i in range(size):
         deviance -= projected[i] * projected[i]
         for j in range(i + 1):
             mean[j] += root[i, j] * projected[i]
+            adjoint[active[i], active[j]] = root[i, j] * scales[active[j]]
     for i in range(size):
         k = active[i]
-        scale, total = scales[k], -mean[i] * gram[k, -1]
+        total = -mean[i] * gram[k, -1]
         for j in range(size):
-            second_moment = (inverse[i, j] + mean[i] * mean[j]) * scales[active[j]]
-            d_gram[k, active[j]] = scale * second_moment
-            total += second_moment * gram[k, active[j]]
-        d_gram[k, -1] = d_gram[-1, k] = -scale * mean[i]
+            total += (inverse[i, j] + mean[i] * mean[j]) * scales[active[j]] * gram[k, active[j]]
+        adjoint[-1, k] = -scales[k] * mean[i]
         d_scales[k] = 2 * total
-    return deviance, d_gram, d_scales
+    return deviance, adjoint, d_scales

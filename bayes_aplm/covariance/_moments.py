@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayes_aplm._limits import require_memory
-from bayes_aplm._native import kernel
+from bayes_aplm._native import cross_product, kernel
 from bayes_aplm._types import Floats, Ints
 
 
@@ -35,7 +35,7 @@ def combined_gradient(
     theta: Floats, table: Floats, reals: Floats, ints: Ints, tape: Floats, adjoint: Floats
 ) -> Floats:
     """The gradient, from a tape whose rows are ∂wₖ/∂θ and, last, ∂log|V|/∂θ."""
-    out, flat = np.zeros(len(theta)), adjoint.reshape(adjoint.size)
+    out, flat = np.zeros(len(theta)), cross_product(adjoint).reshape(adjoint.size)
     for k in range(len(tape)):
         trace = 1.0
         if k < len(table):

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_aplm._checks import listing
 from bayes_aplm._limits import MAX_SHARED_VISITS
-from bayes_aplm._native import cross_product, kernel, times_square
+from bayes_aplm._native import cross_product, kernel, times_lower
 from bayes_aplm._notes import Note
 from bayes_aplm._stored import stored
 from bayes_aplm._types import Floats, Ints, Tensor
@@ -81,8 +81,9 @@ def _gram(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple[F
 def _matrix_gradient(
     lower: Floats, white: Floats, slots: Floats, starts: Ints, adjoint: Floats
 ) -> Floats:
-    """The derivative with respect to the whole matrix: Σᵢ Lᵢ⁻ᵀ(I − WᵢMWᵢ')Lᵢ⁻¹, each in its slots."""
-    pulled, size = times_square(white, adjoint), lower.shape[1]
+    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots."""
+    times_lower(white, adjoint, True)
+    size = lower.shape[1]
     out, inner = np.zeros((size, size)), np.empty((size, size))
     for i in range(len(starts) - 1):
         first, m = starts[i], starts[i + 1] - starts[i]
@@ -90,7 +91,7 @@ def _matrix_gradient(
             for k in range(j + 1):
                 value = 1.0 if j == k else 0.0
                 for c in range(white.shape[1]):
-                    value -= pulled[first + j, c] * white[first + k, c]
+                    value -= white[first + j, c] * white[first + k, c]
                 inner[j, k] = inner[k, j] = value
         for _ in range(2):  # solve from the left, then transpose
             for j in range(m - 1, -1, -1):
@@ -112,7 +113,8 @@ def _gradient(
     theta: Floats, matrix: Floats, slots: Floats, starts: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
     root, rest = _root(theta)
-    half = times_square(_matrix_gradient(tape[0], tape[1], slots, starts, adjoint), root)
+    half = _matrix_gradient(tape[0], tape[1], slots, starts, adjoint)
+    times_lower(half, root, False)
     out, at = np.empty(len(theta)), len(theta)
     for j in range(len(root) - 1, -1, -1):
         later = half[j, j] * root[j, j]

@@ -145,7 +145,8 @@ class Fit(Result):
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
-            slopes = self.coefficient_path.iloc[:, int(self._design.intercept) :]
+            slopes = self.coefficient_path * self._design.scaling.x_scale
+            slopes = slopes.iloc[:, int(self._design.intercept) :]
             return _results.path(self.path, slopes, self.lam, self.selected)
         return _results.KINDS[kind](self, level)
 

@@ -1,0 +1,56 @@
+"""A folder with one small file for each finished replicate, from which a study resumes."""
+
+import json
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from bayes_aplm._checks import listing
+from bayes_aplm._notes import warn
+from bayes_aplm.errors import DataWarning, StorageError
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint:
+    """Only the parent process writes, so workers need no shared disk."""
+
+    def __init__(self, folder: str | PathLike[str], study: dict[str, Any]) -> None:
+        self.folder = Path(folder).expanduser()
+        manifest, wanted = self.folder / "study.json", {"format_version": FORMAT_VERSION} | study
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not manifest.exists() and not any(self.folder.glob("replicate-*.json")):
+                self._write(manifest, wanted)
+            found = json.loads(manifest.read_text())
+        except (OSError, ValueError) as error:
+            raise StorageError(f"Cannot use {str(folder)!r} as a checkpoint: {error}") from error
+        if changed := [key for key, value in wanted.items() if found.get(key) != value]:
+            raise StorageError(
+                f"{str(folder)!r} holds another study: it differs in {listing(changed)}. "
+                "Give a new checkpoint folder, or delete this one."
+            )
+
+    def read(self, replicates: int) -> dict[int, Any]:
+        """The finished replicates. A damaged one is left to be run again."""
+        records = {}
+        for replicate in range(replicates):
+            if (path := self._path(replicate)).exists():
+                try:
+                    records[replicate] = json.loads(path.read_text())
+                except ValueError:
+                    warn(f"{path.name} is damaged, so that replicate is run again.", DataWarning)
+        return records
+
+    def add(self, record: dict[str, Any]) -> None:
+        self._write(self._path(record["replicate"]), record)
+
+    def _path(self, replicate: int) -> Path:
+        return self.folder / f"replicate-{replicate:06d}.json"
+
+    @staticmethod
+    def _write(path: Path, content: dict[str, Any]) -> None:
+        draft = path.with_suffix(f".{os.getpid()}.tmp")
+        draft.write_text(json.dumps(content))
+        os.replace(draft, path)

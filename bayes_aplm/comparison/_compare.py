@@ -1,0 +1,109 @@
+"""Checking that a fit and a posterior are comparable, and tabulating them side by side."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._checks import LEVEL, coverage, listing
+from bayes_aplm._notes import Note, announce
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison import _measures
+from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._reasons import reasons
+from bayes_aplm.design._design import Design
+from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.frequentist._bootstrap import Bootstrap
+from bayes_aplm.frequentist._fit import Fit
+
+_LIMITS = ["lower", "upper"]
+
+
+def compare(
+    fit: Fit, posterior: Posterior, level: float = LEVEL, *, bootstrap: Bootstrap | None = None
+) -> Comparison:
+    """How far a fit and a posterior agree in selection, intervals and curves, and why they differ.
+
+    Both must come from the same data and terms. Their covariances may differ, which is flagged.
+    `bootstrap`, from `fit.bootstrap()`, adds each term's selection frequency.
+    """
+    if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
+        raise APLMError(
+            "compare takes the result of fit() and then that of sample(), not "
+            f"{type(fit).__name__} and {type(posterior).__name__}."
+        )
+    level = coverage(level)
+    _require_same(fit._design, posterior._design)
+    terms = _term_table(fit, posterior, level)
+    if bootstrap is not None:
+        original = fit.coefficients()["estimate"]
+        if not isinstance(bootstrap, Bootstrap) or not bootstrap._original.equals(original):
+            raise APLMError("bootstrap must be the result of this fit's bootstrap().")
+        terms["frequency"] = bootstrap.frequency
+    notes = [Note(note.text) for note in posterior._diagnostics.problems()]
+    if fit._covariance != posterior._covariance or fit._design.time != posterior._design.time:
+        text = (
+            f"The covariances differ: the fit has {_covariance(fit)} and the posterior "
+            f"{_covariance(posterior)}. That alone can explain a disagreement."
+        )
+        notes.append(Note(text, DataWarning))
+    smooths, evidence = _smooth_table(fit, posterior, level), reasons(fit, posterior, terms)
+    return Comparison(fit, posterior, level, terms, smooths, evidence, announce(notes))
+
+
+def _covariance(result: Fit | Posterior) -> str:
+    time = result._design.time
+    return f"{result._covariance}" + ("" if time is None else f" over {time}")
+
+
+def _require_same(first: Design, second: Design) -> None:
+    fix = "Take both results from one model, or from models that differ in covariance only."
+    if odd := sorted(set(first.signature) ^ set(second.signature)):
+        raise DataError(f"The results have different terms: {listing(odd)} in only one. {fix}")
+    if first.names != second.names:
+        raise DataError(f"The results have different terms, or list them in another order. {fix}")
+    if first.n_rows != second.n_rows:
+        raise DataError(
+            f"The results use different data: {first.n_rows:,} and {second.n_rows:,} rows. {fix}"
+        )
+    same = {
+        name: np.allclose(moments, second.signature[name], rtol=1e-10, atol=1e-10)
+        for name, moments in first.signature.items()
+    }
+    if changed := [name for name, alike in same.items() if not alike]:
+        raise DataError(f"The results use different data, which shows in {listing(changed)}. {fix}")
+
+
+def _term_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
+    slopes = slice(int(fit._design.intercept), None)
+    ours, theirs = fit.coefficients(level).iloc[slopes], posterior.coefficients(level).iloc[slopes]
+    shown = ["estimate", "lower", "upper", "selected"]
+    table = pd.concat(
+        [ours[shown].add_prefix("fit_"), theirs[shown].add_prefix("posterior_")], axis=1
+    )
+    confidence, credible = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
+    table = table.assign(
+        agree=ours["selected"] == theirs["selected"],
+        overlap=_measures.overlap(confidence, credible),
+        width_ratio=_measures.width_ratio(confidence, credible),
+        difference_in_se=(theirs["estimate"] - ours["estimate"]) / ours["se"],
+        se_difference=theirs["se"] - ours["se"],
+        mass_inside=_measures.mass_inside(posterior._linear_draws[:, slopes], confidence),
+        covers_zero=(theirs["lower"] <= 0) & (theirs["upper"] >= 0),
+    )
+    return table.join(theirs.filter(items=["inclusion"]))
+
+
+def _smooth_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
+    records = []
+    for name in fit.smooth_names:
+        ours, theirs = fit.smooth(name, level=level), posterior.smooth(name, level=level)
+        bands = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
+        apart = ((ours["lower"] > theirs["upper"]) | (ours["upper"] < theirs["lower"])).to_numpy()
+        distance = _measures.curve_distance(
+            ours["estimate"].to_numpy(), theirs["estimate"].to_numpy()
+        )
+        at = ours["at"].tolist()
+        where = [(at[first], at[last]) for first, last in _measures.stretches(apart)]
+        similarity = _measures.overlap(*bands).mean(), _measures.width_ratio(*bands).mean()
+        records.append((*distance, *similarity, apart.mean(), where))
+    columns = ["distance", "largest_gap", "overlap", "width_ratio", "share_apart", "apart"]
+    return pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)

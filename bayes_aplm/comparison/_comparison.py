@@ -1,0 +1,217 @@
+"""The result of `compare`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._checks import choice, number
+from bayes_aplm._types import Bools
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison._export import html_page, latex_table
+from bayes_aplm.comparison._measures import selection_agreement
+from bayes_aplm.errors import StorageError
+from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.results._report import Reported, Section, Summary, format_cell, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
+_LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
+_KEY = (
+    "overlap: the length that the intervals share over the length that they cover. width_ratio: "
+    "the posterior's width over the fit's. difference_in_se: the posterior mean less the estimate, "
+    "in the fit's standard errors. mass_inside: the posterior probability of the fit's interval."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Reported):
+    """What `compare` returns. docs/methods.md defines each measure."""
+
+    fit: Fit
+    posterior: Posterior
+    level: float
+    terms: pd.DataFrame
+    """Both analyses and their agreement, by linear term, the intercept aside."""
+    smooths: pd.DataFrame
+    """The distance between the curves, and the stretches where their bands are `apart`."""
+    reasons: pd.DataFrame
+    """The evidence on each disagreement: `term, kind, sentence`."""
+    notes: tuple[str, ...]
+
+    @property
+    def agreement(self) -> pd.Series:
+        """`both, fit_only, posterior_only, neither, share, jaccard, kappa`, then mean `overlap` and
+        median `width_ratio`. An undefined measure is NaN. Terms that both sides keep are not counted.
+        """
+        measures = self._agreement(self.terms["fit_selected"], self.terms["posterior_selected"])
+        ratios = self.terms["width_ratio"].dropna()
+        intervals = {"overlap": self.terms["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
+        return pd.Series(measures | intervals, name="agreement", dtype=float)
+
+    @property
+    def selection_table(self) -> pd.DataFrame:
+        """The two-by-two table of the selections."""
+        counts = self.agreement[["both", "fit_only", "posterior_only", "neither"]].to_numpy(int)
+        rows, columns = ["fit selects", "fit drops"], ["posterior selects", "posterior drops"]
+        return pd.DataFrame(counts.reshape(2, 2), rows, columns)
+
+    def agreement_by_lam(self) -> pd.DataFrame:
+        """The selection measures at each λ of the fit's path, against the posterior's selection."""
+        path = self.fit.coefficient_path[self.terms.index] != 0
+        rows = [
+            self._agreement(chosen, self.terms["posterior_selected"]) for chosen in path.to_numpy()
+        ]
+        return pd.DataFrame(rows, path.index)
+
+    def agreement_by_threshold(self, thresholds: Iterable[float] | None = None) -> pd.DataFrame:
+        """The selection measures as the posterior's threshold moves, against the fit's selection.
+
+        A threshold is an inclusion probability under spike-and-slab, and else an interval's level.
+        """
+        if thresholds is None:
+            thresholds = _INCLUSIONS if self.posterior._exact_zeros else _LEVELS
+        values = [number("Each threshold", threshold, 0, 1) for threshold in thresholds]
+        selections = (self.posterior._selected_at(value)[self._slopes] for value in values)
+        rows = [self._agreement(self.terms["fit_selected"], chosen) for chosen in selections]
+        return pd.DataFrame(rows, pd.Index(values, name="threshold"))
+
+    def summary(self) -> Summary:
+        """Selection, intervals and curves, with the evidence on each disagreement."""
+        terms, fit, posterior = self.terms, self.fit, self.posterior
+        methods = [
+            *fit._describe_data(),
+            f"Fit: {fit._describe_penalty()} Standard errors: {fit._se}.",
+            f"Posterior: {posterior._priors.linear}. A term is selected when {posterior._rule}.",
+        ]
+        both = pd.DataFrame(
+            {side: self._intervals(side) for side in ("fit", "posterior")}, terms.index
+        )
+        both = both.join(terms.filter(items=["agree", "inclusion", "frequency"]))
+        measures = terms.loc[
+            terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
+        ]
+        curves = self.smooths.drop(columns="apart").rename(index=lambda name: f"s({name})")
+        return render(
+            [
+                Section("Penalised fit against posterior", None, methods),
+                Section("Selection", self.selection_table, [self._describe_selection()]),
+                Section(f"Estimates with {100 * self.level:g}% intervals", both, ["* selected"]),
+                Section(
+                    "Intervals", measures, [_KEY] * (len(measures) > 0) + self._describe_dropped()
+                ),
+                Section("Curves", curves, self._describe_curves()),
+                Section("Disagreements", None, self._describe_disagreements()),
+                Section("Notes", None, self.notes),
+            ]
+        )
+
+    def plot(self, kind: str = "overview") -> "Figure":
+        """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
+        λ and against the posterior's threshold."""
+        from bayes_aplm.plots import _comparison
+
+        if choice("kind of plot", kind, ("overview", "sensitivity")) == "overview":
+            return _comparison.overview(self.fit, self.posterior, self.terms, self.level)
+        label = "Inclusion probability" if self.posterior._exact_zeros else "Level of the interval"
+        by_lam, by_threshold = self.agreement_by_lam(), self.agreement_by_threshold()
+        return _comparison.sensitivity(
+            by_lam, self.fit.lam, by_threshold, self.posterior._threshold, label
+        )
+
+    def to_latex(self, table: str = "terms") -> str:
+        """`"terms"`, `"selection"` or `"smooths"` as a LaTeX tabular, which needs booktabs."""
+        tables = {
+            "terms": self.terms.iloc[:, :11],
+            "selection": self.selection_table,
+            "smooths": self.smooths.drop(columns="apart"),
+        }
+        return latex_table(tables[choice("table", table, tables)])
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the comparison, its figure and both summaries as one self-contained file."""
+        from bayes_aplm.plots._style import closing
+
+        caption = (
+            "Paired intervals, the selection of each analysis, and the curves with their bands."
+        )
+        parts = {
+            "The fit": self.fit.summary(self.level),
+            "The posterior": self.posterior.summary(self.level),
+        }
+        with closing(self.plot()) as figure:
+            page = html_page(
+                f"Two analyses of {self.fit._design.response}",
+                self.summary(),
+                figure,
+                caption,
+                parts,
+            )
+        try:
+            Path(path).expanduser().write_text(page, encoding="utf-8")
+        except OSError as error:
+            raise StorageError(
+                f"Cannot write {str(path)!r}: {error.strerror}. Check the folder."
+            ) from error
+
+    @property
+    def _slopes(self) -> slice:
+        return slice(int(self.fit._design.intercept), None)
+
+    def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
+        judged: Bools = (self.fit._selectable | self.posterior._selectable)[self._slopes]
+        return selection_agreement(np.asarray(fit)[judged], np.asarray(posterior)[judged])
+
+    def _intervals(self, side: str) -> list[str]:
+        columns = [f"{side}_{name}" for name in ("estimate", "lower", "upper", "selected")]
+        return [
+            "dropped  "
+            if np.isnan(lower)
+            else f"{estimate:.4g} ({lower:.4g}, {upper:.4g}) {'*' if selected else ' '}"
+            for estimate, lower, upper, selected in self.terms[columns].itertuples(index=False)
+        ]
+
+    def _describe_selection(self) -> str:
+        found, total = self.agreement, int(self.selection_table.to_numpy().sum())
+        if total == 0:
+            return "No term is open to selection, so the measures of agreement are undefined."
+        jaccard, kappa = f"{found['jaccard']:.2f}", f"{found['kappa']:.2f}"
+        if np.isnan(found["jaccard"]):
+            jaccard = "undefined (neither selects a term)"
+        if np.isnan(found["kappa"]):
+            kappa = "undefined (both treat all terms alike)"
+        same = int(found["both"] + found["neither"])
+        return f"They agree on {same} of {total} terms ({found['share']:.0%}). Jaccard {jaccard}; kappa {kappa}."
+
+    def _describe_dropped(self) -> list[str]:
+        covers = self.terms.loc[~self.terms["fit_selected"], "covers_zero"]
+        if covers.empty:
+            return []
+        rest = "" if covers.all() else f" It excludes 0 for {', '.join(covers.index[~covers])}."
+        return [
+            f"The posterior interval covers 0 for {covers.sum()} of the {len(covers)} dropped terms.{rest}"
+        ]
+
+    def _describe_curves(self) -> list[str]:
+        lines = []
+        for name, apart in self.smooths["apart"].items():
+            where = ", ".join(
+                f"from {format_cell(low)} to {format_cell(high)}" for low, high in apart
+            )
+            lines.append(
+                f"s({name}): the bands {f'part {where}' if apart else 'overlap everywhere'}."
+            )
+        return lines
+
+    def _describe_disagreements(self) -> list[str]:
+        lines = []
+        for term, sentences in self.reasons.groupby("term", sort=False)["sentence"]:
+            side = "fit" if self.terms.loc[term, "fit_selected"] else "posterior"
+            lines.append(f"{term}: only the {side} selects it. {' '.join(sentences)}")
+        return lines

@@ -1,0 +1,118 @@
+"""One replicate of a study: generate the data, run each method, and score it against the truth."""
+
+import hashlib
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm._native import one_blas_thread
+from bayes_aplm._notes import collecting
+from bayes_aplm._types import Floats
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.datasets import Truth
+from bayes_aplm.design._columns import as_frame
+from bayes_aplm.errors import APLMError
+from bayes_aplm.results._result import Result
+
+Generator: TypeAlias = Callable[[int], tuple[Any, Truth]]
+Method: TypeAlias = Callable[[Any, int], Result]
+Record: TypeAlias = dict[str, Any]
+
+
+def seeds(seed: int, replicate: int) -> list[int]:
+    """The seed of the data and that of the methods. They depend on nothing else."""
+    return (np.random.SeedSequence(seed, spawn_key=(replicate,)).generate_state(2) >> 1).tolist()
+
+
+def generated(generate: Generator, seed: int) -> tuple[Any, Truth]:
+    """The generator's data and truth, checked."""
+    pair = generate(seed)
+    if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Truth)):
+        raise APLMError(
+            "The generator must return (data, Truth), as "
+            "datasets.simulate(seed=seed, return_truth=True) does."
+        )
+    return pair
+
+
+def fingerprint(generate: Generator, seed: int) -> str:
+    """A digest of the first data set, to ten digits, by which a changed generator is noticed."""
+    data, truth = generated(generate, seeds(seed, 0)[0])
+    text = as_frame(data).head(10_000).to_csv(float_format="%.10g")
+    text += repr([(term, float(value)) for term, value in truth.coefficients.items()])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def run_replicate(
+    generate: Generator, methods: Mapping[str, Method], seed: int, replicate: int, level: float
+) -> Record:
+    """Plain JSON data: `runs` has one entry for each method, and `rows` one for each of its terms."""
+    data_seed, method_seed = seeds(seed, replicate)
+    record: Record = {"replicate": replicate, "runs": [], "rows": []}
+    for name, method in methods.items():
+        key, started = {"replicate": replicate, "method": name}, time.perf_counter()
+        with collecting() as warned, one_blas_thread():
+            try:
+                data, truth = generated(generate, data_seed)  # afresh: a method may change its copy
+                run, rows = _score(method(data, method_seed), as_frame(data), truth, level)
+            except Exception as error:  # whatever users' code raises is recorded, never hidden
+                run, rows = {"error": f"{type(error).__name__}: {error}"}, []
+        run |= {"warnings": " ".join(warned), "seconds": time.perf_counter() - started}
+        record["runs"].append(key | run)
+        record["rows"] += [key | row for row in rows]
+    return record
+
+
+def _score(
+    result: Result, data: pd.DataFrame, truth: Truth, level: float
+) -> tuple[Record, list[Record]]:
+    if not isinstance(result, Result):
+        raise APLMError(f"A method must return a fit or a posterior, not {type(result).__name__}.")
+    true = pd.Series(truth.coefficients, dtype=float).rename_axis("term")
+    design, found = result._design, result.coefficients(level)
+    if len(unknown := found.index[int(design.intercept) :].difference(true.index)):
+        raise APLMError(
+            f"Truth.coefficients has no value for {list(unknown)}. Add them, with 0 if null."
+        )
+    # A term that the method's formula leaves out, as the oracle's does, counts as dropped.
+    table = (
+        found[["estimate", "se", "lower", "upper"]].reindex(true.index).fillna({"estimate": 0.0})
+    )
+    table["selected"] = found["selected"].reindex(true.index, fill_value=False)
+    table.insert(0, "truth", true)
+
+    rows, error = design.rows, table["estimate"] - true
+    linear = rows.x @ error.reindex(found.index, fill_value=0.0).to_numpy()
+    for term in error.index[error != 0].difference(found.index):
+        linear += error[term] * (
+            data[term].to_numpy(float)[rows.source] if term in data else np.nan
+        )
+    run = {
+        "error": "",
+        "linear_error": float(linear.var()),
+        "curve_error": _curve_error(result, truth),
+    }
+    if truth.mean is not None:
+        fitted = rows.y - result._errors() * design.scaling.y_scale
+        run["mean_error"] = float(np.mean((fitted - np.asarray(truth.mean)[rows.source]) ** 2))
+    if isinstance(result, Posterior):
+        run |= {
+            "divergences": result.divergences,
+            "r_hat": float(result.diagnostics["r_hat"].max()),
+        }
+    return run, table.reset_index().to_dict("records")
+
+
+def _curve_error(result: Result, truth: Truth) -> float:
+    """The mean squared error over the rows, each curve centred there, averaged over the curves."""
+    errors = []
+    for name, curve in truth.curves.items():
+        if name in result.smooth_names:
+            z: Floats = result._design.rows.z[:, result.smooth_names.index(name)]
+            contrasts = result._expansion.curve_map(result.smooth_names.index(name), z)
+            fitted = contrasts @ result._uncertainty.mean * result._design.scaling.y_scale
+            errors.append(np.var(fitted - curve(z)))
+    return float(np.mean(errors)) if errors else np.nan

@@ -1,0 +1,62 @@
+"""Plots of a fit against a posterior."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_aplm.plots import _style as style
+from bayes_aplm.plots._results import above_curves, draw_intervals
+from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS
+
+if TYPE_CHECKING:
+    from bayes_aplm.results._result import Result
+
+
+def overview(fit: "Result", posterior: "Result", terms: pd.DataFrame, level: float) -> Figure:
+    """Paired intervals beside the two selections, above the overlaid curves."""
+    results = {"Fit": fit, "Posterior": posterior}
+    figure, top = above_curves(results, level)
+    left, right = map(style.tidy, top.subplots(1, 2, sharey=True, width_ratios=[3, 1]))
+    draw_intervals(left, results, level)
+    at = np.arange(len(terms))
+    for k, (side, share) in enumerate((("fit", "frequency"), ("posterior", "inclusion"))):
+        faces = np.where(terms[f"{side}_selected"], COLOURS[k], "white")
+        right.scatter(np.full(len(at), k), at, 45, faces, marker=MARKERS[k], edgecolors=COLOURS[k])
+        for row, value in enumerate(terms.get(share, ())):
+            right.text(k + 0.14, row, f"{value:.2f}", va="center", fontsize=8)
+    for row in at[~terms["agree"]]:
+        for axes in (left, right):
+            axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
+    names = [
+        "Fit" + "\n(frequency)" * ("frequency" in terms),
+        "Posterior" + "\n(inclusion)" * ("inclusion" in terms),
+    ]
+    right.set_xticks([0, 1], names)
+    right.set(xlim=(-0.5, 1.7), xlabel="Selection (shaded: they differ)")
+    right.tick_params(left=False)
+    return figure
+
+
+def sensitivity(
+    by_lam: pd.DataFrame, lam: float, by_threshold: pd.DataFrame, threshold: float, label: str
+) -> Figure:
+    """Agreement as either side's threshold moves."""
+    figure, panels = style.panel_figure(2)
+    positive = by_lam[by_lam.index > 0]
+    for axes, table, used in zip(panels, (positive, by_threshold), (lam, threshold), strict=True):
+        for k, name in enumerate(("share", "jaccard", "kappa")):
+            marker = "." if len(table) < 20 else ""
+            axes.plot(
+                table[name], LINES[k], marker=marker, color=COLOURS[k], label=name.capitalize()
+            )
+        if used:
+            axes.axvline(used, color=GREY, linewidth=1, label="In use")
+        axes.set_ylabel("Agreement in selection")
+    panels[0].set(xlabel="The fit's λ", xscale="log" if len(positive) else "linear")
+    panels[1].set_xlabel(f"{label} needed for selection")
+    figure.legend(
+        *panels[1].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
+    )
+    return figure
