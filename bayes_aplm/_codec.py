@@ -41,7 +41,7 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name, **description}
     if isinstance(value, pd.Index):
         return _encode_index(value, arrays)
-    if CLASSES.get(type(value).__name__) is type(value):
+    if dataclasses.is_dataclass(value) and CLASSES.get(type(value).__name__) is type(value):
         fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
         return {"class": type(value).__name__, "fields": fields}
     return _encode_label(value)

@@ -5,9 +5,11 @@ numba's `np.linalg`, they report a failed factorisation by value, which a sample
 Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 """
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
@@ -23,8 +25,20 @@ F = TypeVar("F", bound=Callable[..., Any])
 _UPPER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "UNLT")
 
 
+@cache
+def source_key() -> str:
+    """A digest of every file with a kernel in it.
+
+    numba's cache notices a change in a kernel's own file but not in those that it calls, and
+    PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
+    """
+    sources = (file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:12]
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and inf are kept."""
+    function.__qualname__ += f"_{source_key()}"
     compiler = numba.njit(
         cache=True,
         nogil=True,

@@ -167,7 +167,7 @@ class APLM:
         prior: str | priors.Prior = "horseshoe",
         keep: str | Iterable[str] = (),
         draws: int = 1_000,
-        tune: int = 500,
+        tune: int = 400,
         chains: int = 4,
         seed: int | None = None,
         progress: bool = True,

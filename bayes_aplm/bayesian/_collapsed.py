@@ -1,10 +1,7 @@
 """The likelihood with the coefficients integrated out, as one PyTensor operation."""
 
-import hashlib
 import math
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +12,11 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as dispatch
 
-from bayes_aplm._native import kernel
+from bayes_aplm._native import kernel, source_key
 from bayes_aplm._types import Floats, Ints, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.covariance._base import Reduced, Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
-
-_PACKAGE = Path(__file__).parents[1]
 
 
 @kernel
@@ -98,20 +93,9 @@ class CollapsedLikelihood(Op):
         return [[k < 2] for k in range(len(node.inputs))]
 
 
-@cache
-def _source_key() -> int:
-    """PyTensor's disk cache does not see the kernels' source, so its key must."""
-    files = [
-        _PACKAGE / "_native.py",
-        Path(__file__),
-        *sorted((_PACKAGE / "covariance").glob("*.py")),
-    ]
-    return int(hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:15], 16)
-
-
 @dispatch.register_funcify_default_op_cache_key(CollapsedLikelihood)
 def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any, int]:
-    return dispatch.numba_njit(_evaluator(op.structure)), _source_key()
+    return dispatch.numba_njit(_evaluator(op.structure)), int(source_key(), 16)
 
 
 def model_data(hierarchy: Hierarchy, reduced: Reduced) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The same model with nothing integrated out, as an ordinary PyMC model."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -9,11 +8,10 @@ import pytensor.tensor as pt
 
 from bayes_aplm._limits import require_memory
 from bayes_aplm._notes import announce
-from bayes_aplm._types import Bools, Floats, Tensor
+from bayes_aplm._types import Bools, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import expand
 from bayes_aplm.covariance._base import Covariance, Structure
-from bayes_aplm.covariance._gaussian import colour
 from bayes_aplm.design._design import Design, Rows
 
 
@@ -26,43 +24,37 @@ class _ClusteredNormal:
 
     def __init__(self, structure: Structure, rows: Rows, y_scale: float) -> None:
         self.structure, self.clusters, self.y_scale = structure, rows.clusters, y_scale
-        self.position = np.argsort(np.argsort(rows.source))
+        self.order = np.argsort(rows.source)
         sizes, largest = self.clusters.sizes, structure.schedule.largest
         cells = 8 * len(sizes) * largest**2
         require_memory("to_pymc's covariance matrices", cells, "Use sample, which needs none.")
         self.real = np.arange(largest) < sizes[:, None]
         padded = self.clusters.starts[:-1, None] + np.arange(largest) * self.real
-        self.padded = self.position[padded]
+        self.padded = np.argsort(self.order)[padded]
         visits = np.column_stack([sizes, structure.coordinates(self.clusters)[padded]])
         patterns, self.pattern = np.unique(visits, axis=0, return_inverse=True)
         self.coordinates, real = patterns[:, 1:], np.arange(largest) < patterns[:, :1]
+        self.identity = np.eye(largest)
         self.mask = 1.0 * (real[:, :, None] & real[:, None, :])
 
-    def logp(self, value: Tensor, mu: Tensor, theta: Tensor) -> Tensor:
-        identity = np.eye(self.mask.shape[1])
+    def _roots(self, theta: Tensor) -> Tensor:
+        """The Cholesky factor of each pattern's padded matrix."""
         dense = self.structure.dense(theta[None, :], self.coordinates, pt)[0]
-        root = pt.linalg.cholesky(dense * self.mask + identity * (1 - self.mask))
-        whitener = pt.linalg.solve_triangular(root, identity, lower=True, b_ndim=2)
+        return pt.linalg.cholesky(dense * self.mask + self.identity * (1 - self.mask))
+
+    def logp(self, value: Tensor, mu: Tensor, theta: Tensor) -> Tensor:
+        roots = self._roots(theta)
+        whitener = pt.linalg.solve_triangular(roots, self.identity, lower=True, b_ndim=2)
         errors = ((value - mu) / self.y_scale)[self.padded] * self.real
         white = (whitener[self.pattern] * errors[:, None, :]).sum(axis=2)
-        log_roots = pt.log((root * identity).sum(axis=2)).sum(axis=1) * np.bincount(self.pattern)
-        constant = len(self.position) * math.log(self.y_scale * math.tau**0.5)
-        return -(white**2).sum() / 2 - log_roots.sum() - constant
+        log_roots = pt.log((roots * self.identity).sum(axis=2)).sum(axis=1)
+        constant = len(self.order) * math.log(self.y_scale * math.tau**0.5)
+        return -(white**2).sum() / 2 - log_roots[self.pattern].sum() - constant
 
-    def random(self, mu: Floats, theta: Floats, rng: Any = None, size: Any = None) -> Floats:
-        batch = np.broadcast_shapes(
-            mu.shape[:-1], theta.shape[:-1], () if size is None else tuple(size)
-        )
-        out = np.array(np.broadcast_to(mu, (*batch, mu.shape[-1])))
-        for at in np.ndindex(batch):
-            white, own = (
-                rng.standard_normal(len(self.position)),
-                np.broadcast_to(theta, (*batch, theta.shape[-1]))[at],
-            )
-            out[at][self.position] += self.y_scale * colour(
-                self.structure, own, white, self.clusters
-            )
-        return out
+    def draw(self, mu: Tensor, theta: Tensor, size: Tensor) -> Tensor:
+        white = pm.Normal.dist(shape=self.real.shape)
+        errors = (self._roots(theta)[self.pattern] * white[:, None, :]).sum(axis=2)
+        return mu + self.y_scale * errors.ravel()[np.flatnonzero(self.real)[self.order]]
 
 
 def generative_model(
@@ -75,7 +67,7 @@ def generative_model(
     announce(notes)
     hierarchy = Hierarchy(priors, expansion, structure, selectable)
     errors = _ClusteredNormal(structure, rows, scaling.y_scale)
-    order = np.argsort(rows.source)
+    order = errors.order
     matrix, (contrasts, offset) = (
         expansion.training_matrix()[order, :-1],
         expansion.coefficient_map(),
@@ -114,7 +106,7 @@ def generative_model(
             mu,
             theta,
             logp=errors.logp,
-            random=errors.random,
+            dist=errors.draw,
             signature="(n),(k)->(n)",
             observed=rows.y[order],
             dims="row",

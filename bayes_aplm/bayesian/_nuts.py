@@ -2,6 +2,8 @@
 
 import sys
 import threading
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,12 +56,15 @@ def _compiled(hierarchy: Hierarchy, data: dict[str, Any], progress: bool) -> Any
             # The cache outlives this call, so it is given no subject's data.
             blank = {name: value[:0] for name, value in data.items()}
             model = collapsed_model(hierarchy, blank | {"constants": data["constants"]})
-            _COMPILED[hierarchy.shape] = nutpie.compile_pymc_model(
-                model, var_names=["theta", "scales"]
-            )
+            with warnings.catch_warnings():
+                # PyTensor 2 looks for a BLAS for its C backend, which nutpie does not use.
+                warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+                compiled = nutpie.compile_pymc_model(model, var_names=["theta", "scales"])
+            _COMPILED[hierarchy.shape] = compiled
         compiled = _COMPILED[hierarchy.shape]
-    used = {variable.name for variable in compiled.shared_var_keys}
-    return compiled.with_data(**{name: value for name, value in data.items() if name in used})
+    with suppress(KeyError):  # the simplest models read no constant
+        compiled = compiled.with_data(constants=data["constants"])
+    return compiled.with_data(**{name: data[name] for name in data if name != "constants"})
 
 
 def run_nuts(

@@ -90,6 +90,12 @@ class Posterior(Result):
             table["inclusion"] = (self._linear_draws != 0).mean(axis=0)
         return table
 
+    def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
+        """Draws of a centred curve: a row for each draw, chain after chain, and a column per point."""
+        _, points, contrasts = self._curve(name, at)
+        values = self._design.scaling.y_scale * (self._uncertainty.coefficients @ contrasts.T)
+        return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
+
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
         labels = self._design.rows.clusters.labels.rename(self._design.cluster)

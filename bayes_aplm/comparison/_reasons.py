@@ -17,12 +17,12 @@ _ERROR_RATIO = 1.3
 def reasons(fit: Fit, posterior: Posterior, terms: pd.DataFrame) -> pd.DataFrame:
     """One row (`term, kind, sentence`) for each piece of evidence on each disputed term."""
     found = []
-    for k in np.flatnonzero(~terms["agree"]):
+    for k in np.flatnonzero(~terms["agree"]).tolist():
         at = k + int(fit._design.intercept)
         evidence = {
             "kept": _kept(fit, posterior, at),
             "borderline": _borderline(fit, posterior, at),
-            "collinear": _partner(fit, terms, int(k)),
+            "collinear": _partner(fit, terms, k),
             "robust errors": _errors(fit, at),
             "sampler": _sampler(posterior, at),
         }

@@ -198,7 +198,7 @@ class _Unstructured(Structure):
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
         names = self._names()
         later, earlier = np.tril_indices(len(names), -1)
-        rho = self.signal(theta, 1.0 * later, 1.0 * earlier, xp) / xp.sqrt(
+        rho = self.signal(theta, later.astype(float), earlier.astype(float), xp) / xp.sqrt(
             theta[:, later] * theta[:, earlier]
         )
         variances = list(super().report(theta).items())[: len(names)]

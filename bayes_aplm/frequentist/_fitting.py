@@ -32,7 +32,7 @@ def fit(
 ) -> Fit:
     """`knots` is a number, or the candidates and each cluster's fold."""
     structure = covariance._bind(design.schedule, design.scaling.y_scale)
-    knot_scores, notes = None, []
+    knot_scores, notes = None, list[Note]()
     if not isinstance(knots, int):
         knots, knot_scores, notes = cross_validate(design, structure, *knots)
     expansion, basis_notes = expand(design, knots)

@@ -35,7 +35,7 @@ def slope_names(results: "Mapping[str, Result]") -> list[str]:
 
 def draw_intervals(axes: Any, results: "Mapping[str, Result]", level: float) -> None:
     """One row for each term. Columns differ in units, so effects are per standard deviation."""
-    terms, scales = slope_names(results), {}
+    terms, scales = slope_names(results), dict[str, float]()
     for result in results.values():
         scales |= dict(zip(result._design.names, result._design.scaling.x_scale, strict=True))
     for k, (name, result) in enumerate(results.items()):
@@ -131,7 +131,7 @@ def above_curves(results: "Mapping[str, Result]", level: float) -> tuple[Figure,
     figure = style.new_figure(9, sum(heights))
     if not names:
         return figure, figure
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
     draw_curves(style.grid(bottom, len(names), 3), names, results, level)
     return figure, top
 

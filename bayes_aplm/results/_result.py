@@ -79,20 +79,14 @@ class Result(Reported, ABC):
         `at` defaults to 100 points across the observed range. A `simultaneous` band holds over
         that whole range at once; the default band holds point by point.
         """
-        names = self.smooth_names
-        bare = name[2:-1] if name in [f"s({known})" for known in names] else name
-        j = names.index(choice("smooth", bare, names))
-        unit, grid = self._design.encoder.units.get(bare, ""), self._expansion.bases[j].grid()
-        points = grid if at is None else _read_points(at, unit)
-        warn_beyond_range(self._expansion, {j: points})
-        contrasts = self._expansion.curve_map(j, points)
+        j, points, contrasts = self._curve(name, at)
         if simultaneous:
-            whole = self._expansion.curve_map(j, grid)
+            whole = self._expansion.curve_map(j, self._expansion.bases[j].grid())
             values = self._uncertainty.band(contrasts, whole, coverage(level))
         else:
             values = self._uncertainty.interval(contrasts, coverage(level))
         table = self._table(values, 0.0)
-        table.insert(0, "at", in_user_units(points, unit))
+        table.insert(0, "at", points)
         return table
 
     def predict(
@@ -164,6 +158,16 @@ class Result(Reported, ABC):
     @cached_property
     def _structure(self) -> Structure:
         return self._covariance._bind(self._design.schedule, self._design.scaling.y_scale)
+
+    def _curve(self, name: str, at: Any) -> tuple[int, Any, Floats]:
+        """A smooth's number, the points in the user's units, and the contrasts for them."""
+        names = self.smooth_names
+        bare = name[2:-1] if name in [f"s({known})" for known in names] else name
+        j = names.index(choice("smooth", bare, names))
+        unit = self._design.encoder.units.get(bare, "")
+        points = self._expansion.bases[j].grid() if at is None else _read_points(at, unit)
+        warn_beyond_range(self._expansion, {j: points})
+        return j, in_user_units(points, unit), self._expansion.curve_map(j, points)
 
     def _errors(self) -> Floats:
         """Standardised residuals, sorted by cluster and time."""

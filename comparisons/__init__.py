@@ -1,0 +1,1 @@
+"""Runnable studies and benchmarks. README.md in this folder lists them."""

@@ -1,0 +1,148 @@
+"""Simulation-based calibration: under the prior, the truth's rank among the draws is uniform."""
+
+from argparse import Namespace
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+from joblib import Parallel, delayed
+from scipy import stats
+
+import bayes_aplm as ba
+from comparisons import common
+
+CASES = (("horseshoe", "rsm"), ("spike_slab", "exchangeable"))
+FORMULA = "y ~ x1 + x2 + x3 + s(z1, knots=4)"
+POINTS = (10, 50, 80)
+"""Places on the curve's grid of 100 points."""
+KEPT = 99
+GRID = np.arange(1, KEPT + 1) / (KEPT + 1)
+SCALE = {"response_scale": (0.0, 1.0)}
+"""Calibration needs priors that do not depend on the response."""
+
+
+def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
+    """By dense matrices. This quantity would expose a sampler that ignored the data."""
+    total = 0.0
+    for at in data.groupby("id").indices.values():
+        time = data["time"].to_numpy()[at]
+        lag, eye = np.abs(time[:, None] - time), np.eye(len(at))
+        if covariance == "rsm":
+            matrix = (
+                truth["noise"] * eye
+                + truth["intercept"]
+                + truth["serial"] * np.exp(-truth["decay"] * lag)
+            )
+        else:
+            matrix = truth["variance"] * (truth["rho"] + (1 - truth["rho"]) * eye)
+        total += stats.multivariate_normal.logpdf(data["y"].to_numpy()[at], truth["mu"][at], matrix)
+    return total
+
+
+def ranks(
+    data: pd.DataFrame, truth: dict[str, Any], prior: str, covariance: str, seed: int
+) -> dict[str, float]:
+    """The truth's rank among thinned draws. Ties, which exact zeros make, are broken at random."""
+    with common.counting_warnings():
+        model = common.simulated_model(data, covariance, FORMULA)
+        posterior = model.sample(
+            prior=prior, chains=2, draws=495, seed=seed, progress=False, cores=1, **SCALE
+        )
+    draws = posterior.trace["posterior"]
+    pairs = {
+        term: (draws["beta"].sel(term=term), value)
+        for term, value in zip(model.terms, truth["beta"], strict=True)
+    }
+    curve = posterior.smooth_draws("z1")
+    pairs |= {f"s(z1), point {k}": (curve.iloc[:, k], truth["curve"][0, k]) for k in POINTS}
+    pairs |= {name: (draws[name], truth[name]) for name in posterior.covariance_parameters.index}
+    pairs["log-likelihood"] = (
+        posterior.trace["log_likelihood"]["y"].sum("cluster"),
+        log_likelihood(data, truth, covariance),
+    )
+    rng, found = np.random.default_rng(seed), {"divergences": posterior.divergences}
+    for name, (values, true) in pairs.items():
+        thinned = np.ravel(values)[:: np.size(values) // KEPT]
+        found[name] = (thinned < true).sum() + rng.integers((thinned == true).sum() + 1)
+    return found
+
+
+def run(prior: str, covariance: str, options: Namespace) -> pd.DataFrame:
+    data = ba.datasets.simulate(
+        15, 0, beta=[0, 0, 0], correlation=0.6, cluster_size=(2, 6), times="irregular"
+    )
+    with common.simulated_model(data, covariance, FORMULA).to_pymc(prior, **SCALE):
+        drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
+    truths = {name: values.to_numpy()[0] for name, values in drawn["prior"].data_vars.items()}
+    tasks = (
+        delayed(ranks)(
+            data.assign(y=y),
+            {name: values[r] for name, values in truths.items()},
+            prior,
+            covariance,
+            r,
+        )
+        for r, y in enumerate(drawn["prior_predictive"]["y"].to_numpy()[0])
+    )
+    return pd.DataFrame(Parallel(options.jobs)(tasks))
+
+
+def counts(found: np.ndarray) -> np.ndarray:
+    """How many of the ranks (..., n) lie below each point of the grid."""
+    return (found[..., None] < np.arange(1, KEPT + 1)).sum(axis=-2)
+
+
+def least_tail(below: np.ndarray, n: int) -> np.ndarray:
+    """The statistic of Säilynoja, Bürkner and Vehtari (2022): the smallest binomial tail."""
+    return np.minimum(stats.binom.cdf(below, n, GRID), stats.binom.sf(below - 1, n, GRID)).min(
+        axis=-1
+    )
+
+
+def main() -> None:
+    options = common.arguments(__doc__, replicates=300)
+    n, found = options.replicates, {case: run(*case, options) for case in CASES}
+    tests = sum(table.shape[1] - 1 for table in found.values())
+    uniform = np.full(KEPT + 1, 1 / (KEPT + 1))
+    null = least_tail(
+        np.random.default_rng(0).multinomial(n, uniform, 40_000).cumsum(axis=1)[:, :-1], n
+    )
+    tail = np.quantile(null, 0.05 / tests)
+    band = [stats.binom.ppf(share, n, GRID) / n - GRID for share in (tail, 1 - tail)]
+
+    figure, rows = plt.figure(figsize=(11, 8), layout="constrained"), []
+    for part, ((prior, covariance), table) in zip(figure.subfigures(2), found.items(), strict=True):
+        part.suptitle(f"{prior} with {covariance}")
+        part.supxlabel("Fractional rank of the truth", fontsize=10)
+        part.supylabel("ECDF less the uniform", fontsize=10)
+        quantities = table.drop(columns="divergences")
+        panels = part.subplots(2, -(-quantities.shape[1] // 2), sharex=True, sharey=True).ravel()
+        for axes, (name, values) in zip(panels, quantities.items(), strict=True):
+            below = counts(values.to_numpy())
+            axes.fill_between(GRID, *band, color="#DDDDDD")
+            axes.plot(GRID, below / n - GRID, color="#0072B2")
+            axes.set_title(name, fontsize=10)
+            rows.append((prior, covariance, name, float((null <= least_tail(below, n)).mean())))
+    figure.savefig(options.out / "calibration.png", dpi=100)
+    result = pd.DataFrame(rows, columns=["prior", "covariance", "quantity", "p"])
+    overall = min(result["p"].min() * tests, 1)
+    diverged = ", ".join(
+        f"{(table['divergences'] > 0).sum()} under {prior}" for (prior, _), table in found.items()
+    )
+    common.publish(
+        options.out / "calibration.md",
+        "Simulation-based calibration",
+        "calibration",
+        f"{n} data sets of 15 clusters for each prior, drawn from `to_pymc()` and analysed by `sample()`. "
+        f"Each p-value tests uniformity over all ranks at once. Over the {tests} quantities together, by "
+        f"Bonferroni, p = {overall:.2f}: uniformity is {'' if overall < 0.05 else 'not '}rejected at 5%. "
+        f"The grey band is that joint test. Runs with a divergence, all included: {diverged}.",
+        "![Rank distributions with a simultaneous band](calibration.png)",
+        common.markdown(result),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""What the studies share: their folders, the paper's formulas, and Markdown output."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import bayes_aplm as ba
+
+HERE = Path(__file__).parent
+SIMULATED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + s(z1) + s(z2)"
+ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
+CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
+
+
+def arguments(description: str | None, replicates: int | None = None) -> argparse.Namespace:
+    """`--out`, `--checkpoints`, and `--replicates` for the studies that repeat."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=HERE / "results", help="folder for the results")
+    if replicates is not None:
+        parser.add_argument("--replicates", type=int, default=replicates)
+        parser.add_argument("--checkpoints", type=Path, default=HERE / "checkpoints")
+        parser.add_argument("--jobs", type=int, default=-1, help="workers; -1 is every core")
+    parsed = parser.parse_args()
+    parsed.out.mkdir(parents=True, exist_ok=True)
+    return parsed
+
+
+def simulated_model(data: pd.DataFrame, covariance: Any, formula: str = SIMULATED) -> ba.APLM:
+    return ba.APLM(formula, data, cluster="id", time="time", covariance=covariance)
+
+
+def counting_warnings() -> warnings.catch_warnings:
+    """Collect the package's warnings, so that a study can report how many there were."""
+    return warnings.catch_warnings(record=True, action="always", category=ba.APLMWarning)
+
+
+def printed(table: int) -> pd.DataFrame:
+    """A table of Ma, Song and Wang (2013), Bernoulli 19(1), 252-274."""
+    return pd.read_csv(HERE / "printed" / f"table{table}.csv")
+
+
+def with_error(table: pd.DataFrame, name: str, digits: int) -> list[str]:
+    """Cells such as `4.69 (0.02)`, from a measure and its Monte Carlo error."""
+    pairs = zip(table[name], table[f"{name}_mcse"], strict=True)
+    return [
+        "" if pd.isna(value) else f"{value:.{digits}f} ({error:.{digits}f})"
+        for value, error in pairs
+    ]
+
+
+def markdown(table: pd.DataFrame, digits: int = 3) -> str:
+    """The columns of a table; its index is left out."""
+
+    def cell(value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        return f"{value:.{digits}f}" if isinstance(value, float) else str(value)
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
+
+
+def publish(path: Path, title: str, command: str, *blocks: str) -> None:
+    """Print a result and write it as Markdown."""
+    text = (
+        "\n\n".join([f"# {title}", f"Made by `python -m comparisons.{command}`.", *blocks]) + "\n"
+    )
+    path.write_text(text, encoding="utf-8")
+    print(text)

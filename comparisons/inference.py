@@ -1,0 +1,101 @@
+"""Coverage with ten clusters, and how often the true covariance is ranked first."""
+
+from argparse import Namespace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayes_aplm as ba
+from comparisons import common
+
+TRUE_COVARIANCES = {
+    "exchangeable": ba.covariance.Exchangeable(variance=1, rho=0.5),
+    "ar1": ba.covariance.AR1(variance=1, rho=0.6),
+    "rsm": ba.covariance.RSM(noise=0.3, intercept=0.3, serial=0.6, decay=0.5),
+}
+
+
+def few_clusters(seed: int) -> tuple[pd.DataFrame, ba.Truth]:
+    """Ten clusters of 4 to 12 rows. `arm` and `dose` are constant within a cluster."""
+    rng = np.random.default_rng([seed, 1])
+    errors = TRUE_COVARIANCES["exchangeable"]
+    data = ba.datasets.simulate(10, seed, beta=[1.0], cluster_size=(4, 12), covariance=errors)
+    data["arm"], data["dose"] = 1.0 * (data["id"] <= 4), rng.standard_normal(10)[data["id"] - 1]
+    data["y"] += data["arm"] + data["dose"]
+    return data, ba.Truth({"x1": 1, "arm": 1, "dose": 1})
+
+
+def fit_few(data: pd.DataFrame, seed: int, working: str, se: str) -> ba.Fit:
+    formula = "y ~ x1 + arm + dose + s(z1, knots=1) + s(z2, knots=1)"
+    return common.simulated_model(data, working, formula).fit(penalty=None, se=se)
+
+
+def coverage(options: Namespace) -> tuple[pd.DataFrame, int]:
+    methods = {
+        f"{working}, {se}": partial(fit_few, working=working, se=se)
+        for working in ("exchangeable", "independence")
+        for se in ("robust", "corrected")
+    }
+    folder = options.checkpoints / "few-clusters"
+    study = ba.run_study(
+        few_clusters, methods, options.replicates, n_jobs=options.jobs, checkpoint=folder
+    )
+    rows = study.results.eval("covered = lower <= truth <= upper").astype({"covered": float})
+    table = rows.groupby(["method", "term"], sort=False)["covered"].agg(
+        coverage="mean", coverage_mcse="sem"
+    )
+    cells = pd.Series(common.with_error(table, "coverage", 3), table.index)
+    return cells.unstack(sort=False).reset_index(), len(study.failures)
+
+
+def winners(truth: str, seed: int) -> tuple[str, str]:
+    """The first of all six structures by BIC, and by held-out clusters."""
+    times = "irregular" if truth == "rsm" else "regular"
+    data = ba.datasets.simulate(
+        200, seed, cluster_size=6, times=times, covariance=TRUE_COVARIANCES[truth]
+    )
+    table = common.simulated_model(data, "independence").rank_covariances()
+    return table.index[0], table["held_out"].round(3).idxmax()
+
+
+def ranking(options: Namespace) -> pd.DataFrame:
+    rows, replicates = [], max(options.replicates // 10, 2)
+    for truth, covariance in TRUE_COVARIANCES.items():
+        found = pd.DataFrame(
+            Parallel(options.jobs)(delayed(winners)(truth, r) for r in range(replicates))
+        )
+        row = {"truth": str(covariance), "replicates": replicates}
+        for name, column in (("BIC", 0), ("held-out clusters", 1)):
+            right = (found[column] == truth).astype(float)
+            others = found.loc[right == 0, column].value_counts()
+            row[f"first by {name}"] = f"{right.mean():.3f} ({right.sem():.3f})"
+            row[f"otherwise ({name})"] = ", ".join(
+                f"{other} {times}" for other, times in others.items()
+            )
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def main() -> None:
+    options = common.arguments(__doc__, replicates=2_000)
+    table, failed = coverage(options)
+    common.publish(
+        options.out / "inference.md",
+        "Few clusters, and the choice of covariance",
+        "inference",
+        "## Coverage of 95% intervals with 10 clusters",
+        f"Clusters of 4 to 12 rows with correlation 0.5; {options.replicates:,} replicates, of which {failed} "
+        "fits failed. `arm` (4 clusters against 6) and `dose` are constant within a cluster. Monte Carlo "
+        "errors are in parentheses.",
+        common.markdown(table),
+        "## How often the true covariance is ranked first",
+        "200 clusters of 6, with all six structures as candidates. Visits are regular, except under RSM, "
+        "where they are irregular and the unstructured covariance does not apply.",
+        common.markdown(ranking(options)),
+    )
+
+
+if __name__ == "__main__":
+    main()
