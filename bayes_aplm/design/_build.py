@@ -19,6 +19,7 @@ from bayes_aplm.design._columns import (
     is_factor,
     label_notes,
     read_column,
+    refuse_digit_dates,
     require_finite,
     require_real_factor,
 )
@@ -91,7 +92,9 @@ def read_time(frame: pd.DataFrame, name: str, unit: str | None = None) -> Column
         column = Column(column.values.to_numpy(dtype=np.float64, na_value=np.nan))
     known = ~column.missing()
     require_finite(name, as_numbers(column.values)[known], frame.index[known])
-    if unit is not None:
+    if unit is None:
+        refuse_digit_dates(name, column.values[known])
+    else:
         require_unit(name, column, unit)
     return column
 
@@ -191,6 +194,7 @@ def _examine(rows: Rows, names: tuple[str, ...], terms: Terms) -> tuple[Scaling,
             "the formula; for an interaction of factors, merge levels that never occur together."
         )
     for smooth, values in zip(terms.smooths, rows.z.T, strict=True):
+        refuse_digit_dates(smooth.name, values)
         if not ((values > values.min()) & (values < values.max())).any():
             raise DataError(
                 f"s({smooth.name}) has only two distinct values, which cannot show a curve. "

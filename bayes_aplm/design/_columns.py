@@ -91,9 +91,11 @@ def _reading_hint(frame: pd.DataFrame, names: list[str], name: str) -> str:
     if any(label.strip() == name for label in names):
         return " Its name has spaces around it: strip the column names."
     if any(
-        name in re.split(r'[;\t|," ]+', label) for label in names if re.search("[;\t|,]", label)
+        name in re.split(r'[;\t|," ]+', label) for label in names if re.search("[;\t|, ]", label)
     ):
         return " The file seems to use another separator: pass sep= to read_csv."
+    if not name.isascii() and name.encode().decode("latin-1") in names:
+        return " The file seems to be in UTF-8: pass encoding='utf-8' to read_csv."
     top = frame.head(10).reset_index(allow_duplicates=True).to_numpy().ravel()
     if any(isinstance(cell, str) and cell.strip() == name for cell in top):
         return " The header seems to lie below a title row: pass skiprows= to read_csv."
@@ -172,6 +174,21 @@ def _misread(factor: pd.Series) -> str | None:
             "na_values=. If it is a factor, wrap it in C(...)."
         )
     return None
+
+
+def refuse_digit_dates(name: str, values: Floats) -> None:
+    """Refuse times such as 20210131 or 31012021, whose differences are not lengths of time."""
+    if len(values) == 0 or values.min() < 1e6 or values.max() > 3.2e7 or (values % 1).any():
+        return
+    distinct = np.unique(values).astype(np.int64)
+    for spelling in ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
+        dates = pd.to_datetime(np.char.zfill(distinct.astype(str), 8), format=spelling, errors="coerce")
+        if len(distinct) > 1 and ((dates.year >= 1900) & (dates.year < 2100)).all():
+            raise DataError(
+                f"Column {name!r} holds dates as digits, such as {listing(distinct, 3)}. Convert it "
+                "with pandas.to_datetime, giving the format. If they are plain numbers, subtract "
+                "the smallest."
+            )
 
 
 def as_numbers(values: Values) -> Floats:

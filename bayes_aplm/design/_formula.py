@@ -1,7 +1,9 @@
 """A formula's text becomes a response, linear terms and smooths. formulaic does the algebra."""
 
 import ast
+import keyword
 import math
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -80,6 +82,7 @@ def parse_formula(text: str, available: list[str], reserved: Collection[str]) ->
     try:
         source = _expand_dot("".join(pieces), available, reserved)
         _count_terms(DefaultFormulaParser().get_ast(source))
+        source, hidden = _hide_awkward_names(source)
         formula = Formula(source)
     except (FormulaicError, SyntaxError) as error:
         raise FormulaError(
@@ -97,16 +100,26 @@ def parse_formula(text: str, available: list[str], reserved: Collection[str]) ->
             'The formula needs one response before the tilde, as in "y ~ x + s(z)". '
             "Write arithmetic on the response inside I(...)."
         )
-    return _sort_terms(_variable(left[0].factors[0]), formula.rhs)
+    return _sort_terms(_variable(left[0].factors[0], hidden), formula.rhs, hidden)
 
 
-def _sort_terms(response: Variable, right: Any) -> Terms:
+def _hide_awkward_names(source: str) -> tuple[str, dict[str, str]]:
+    """Stand-ins for the backticked names that formulaic garbles inside a call: `class`, `µg/L`."""
+    hidden = {}
+    for name in dict.fromkeys(piece[1:-1] for piece in QUOTED.findall(source) if piece[0] == "`"):
+        if keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name:
+            hidden[stand_in := f"_hidden_{len(hidden)}_"] = name
+            source = source.replace(f"`{name}`", stand_in)
+    return source, hidden
+
+
+def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> Terms:
     intercept, linear, smooths = False, [], []
     for term in right:
         if str(term) == "1":
             intercept = True
             continue
-        variables = tuple(_variable(factor) for factor in term.factors)
+        variables = tuple(_variable(factor, hidden) for factor in term.factors)
         if len(variables) == 1 and (smooth := _smooth(variables[0])):
             smooths.append(smooth)
         else:
@@ -119,13 +132,16 @@ def _sort_terms(response: Variable, right: Any) -> Terms:
     return Terms(response, intercept, tuple(linear), tuple(smooths))
 
 
-def _variable(factor: Any) -> Variable:
+def _variable(factor: Any, hidden: dict[str, str]) -> Variable:
     if factor.eval_method.value == "literal":
         raise FormulaError(
             f"{factor.expr!r} is not a term. Write arithmetic inside I(...), "
             "and a column whose name is a number in backticks."
         )
-    return Variable(factor.expr, factor.eval_method.value == "lookup")
+    text, is_column = factor.expr, factor.eval_method.value == "lookup"
+    for stand_in, name in hidden.items():
+        text = text.replace(stand_in, name if is_column else f"`{name}`")
+    return Variable(text, is_column)
 
 
 def _smooth(variable: Variable) -> Smooth | None:
@@ -134,7 +150,7 @@ def _smooth(variable: Variable) -> Smooth | None:
         return None
     try:
         options = dict(zip(_SMOOTH_OPTIONS, map(ast.literal_eval, call.args[1:]), strict=False))
-        options |= {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        options |= {str(given.arg): ast.literal_eval(given.value) for given in call.keywords}
         argument = call.args[0]
     except (ValueError, IndexError):
         raise FormulaError(

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_aplm as ba
+from bayes_aplm.bayesian._collapsed import _evaluator
+from bayes_aplm.covariance._gaussian import cluster_log_densities, colour
+from tests import dense
+from tests.helpers import COVARIANCES, model, ragged
+
+
+def setting(name, seed):
+    """A structure on ragged clusters at a random θ, with its dense matrix."""
+    data, rng = ragged(30, seed % 7, shared=name == "unstructured"), np.random.default_rng(seed)
+    aplm = model(data, "y ~ x1", name)
+    structure = aplm._covariance._bind(aplm._design.schedule, 1.0)
+    theta = np.array(
+        [
+            rng.uniform(0.9 * p.lower, 0.9) if p.kind == "correlation" else rng.lognormal()
+            for p in structure.parameters
+        ]
+    )
+    named = {key: value[0] for key, value in structure.report(theta[None]).items()}
+    return structure, theta, aplm._design.rows.clusters, dense.covariance_matrix(name, named, data), rng
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+@given(seed=st.integers(0, 10**6))
+def test_whitening_and_cross_products_match_the_dense_matrix(name, seed):
+    structure, theta, clusters, v, rng = setting(name, seed)
+    matrix, root = rng.standard_normal((len(v), 4)), np.linalg.cholesky(v)
+    white, diagonal = structure.whiten(theta, matrix, clusters)
+    assert_allclose(root @ white, matrix, atol=1e-8)
+    assert_allclose(diagonal, np.diag(root), rtol=1e-8)
+    gram, log_det, _ = structure.gram(theta, *structure.reduce(matrix, clusters))
+    assert_allclose(gram, matrix.T @ np.linalg.solve(v, matrix), rtol=1e-7, atol=1e-7)
+    assert_allclose(log_det, np.linalg.slogdet(v)[1], rtol=1e-8, atol=1e-8)
+    assert_allclose(colour(structure, theta, matrix[:, 0], clusters), root @ matrix[:, 0], atol=1e-8)
+    total = cluster_log_densities(structure, theta, matrix[:, 0], clusters, 3.0).sum()
+    assert_allclose(total, stats.multivariate_normal.logpdf(3 * matrix[:, 0], cov=9 * v), rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.parametrize("seed", range(3))
+def test_collapsed_density_matches_scipy_and_its_gradient_finite_differences(name, seed):
+    structure, theta, clusters, v, rng = setting(name, seed)
+    matrix, owners = rng.standard_normal((len(v), 7)), np.array([0, 1, 2, 3, 3, 3])
+    point, reduced = np.r_[theta, 2.0, 0.0, 0.05, 0.7], structure.reduce(matrix, clusters)
+
+    def evaluate(at):
+        return _evaluator(type(structure))(at[: len(theta)], at[len(theta) :], owners, *reduced)
+
+    scaled = matrix[:, :-1] * point[len(theta) :][owners]
+    expected = stats.multivariate_normal.logpdf(matrix[:, -1], cov=v + scaled @ scaled.T)
+    assert_allclose(evaluate(point)[0] - len(v) / 2 * np.log(2 * np.pi), expected, rtol=1e-9)
+    steps = 1e-6 * np.eye(len(point))
+    slopes = [(evaluate(point + step)[0] - evaluate(point - step)[0]) / 2e-6 for step in steps]
+    # Central differences of a density near 1e3 carry rounding error of about 1e-7.
+    assert_allclose(evaluate(point)[1:], slopes, rtol=1e-5, atol=1e-5)
+
+
+def test_an_invalid_covariance_has_density_minus_infinity():
+    structure, _, clusters, v, rng = setting("exchangeable", 0)
+    reduced = structure.reduce(rng.standard_normal((len(v), 2)), clusters)
+    out = _evaluator(type(structure))(np.array([1, -0.9]), np.ones(1), np.zeros(1, int), *reduced)
+    assert out.tolist() == [-np.inf, 0, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ba.covariance.AR1(rho=1), "rho must be a finite number above -1 and below 1"),
+        (lambda: ba.covariance.CAR1(decay=0), "decay must be"),
+        (lambda: ba.covariance.Exchangeable(variance="1"), "variance must be"),
+        (lambda: ba.covariance.RSM(noise=0, serial=0), "singular"),
+        (lambda: model(ragged(), covariance=ba.covariance.Exchangeable(rho=-0.5)), "exceed -0.2"),
+        (lambda: model(ragged(), covariance=ba.covariance.AR1), r"write AR1\(\)"),
+        (lambda: model(ragged(), covariance="rsm", time=None), "time="),
+        (lambda: model(ragged(), covariance="unstructured"), "at most 20 distinct visit"),
+    ],
+)
+def test_bad_parameters_are_refused(make, message):
+    with pytest.raises(ba.APLMError, match=message):
+        make()

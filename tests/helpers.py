@@ -1,0 +1,50 @@
+"""Data and models that many tests share. Most samples have one shape, so few models compile."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_aplm as ba
+from bayes_aplm._notes import collecting
+
+ROOT = Path(__file__).parents[1]
+FORMULA = "y ~ x1 + x2 + x3 + x4 + s(z1)"
+COVARIANCES = ["independence", "exchangeable", "ar1", "car1", "rsm", "unstructured"]
+ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.6, decay=0.5)
+
+
+def ragged(n=60, seed=0, shared=False):
+    """Clusters of 1 to 6 rows. With `shared`, they visit some of five common times."""
+    sizes, times = (5, "regular") if shared else ((1, 6), "irregular")
+    options = {"cluster_size": sizes, "times": times, "covariance": ERRORS}
+    data, truth = ba.datasets.simulate(n, seed, beta=[3, 1.5, 0, 0], return_truth=True, **options)
+    data["y"] -= truth.curves["z2"](data["z2"])
+    if shared:
+        data = data[np.random.default_rng(seed).uniform(size=len(data)) > 0.2]
+    return data.reset_index(drop=True)
+
+
+def model(data, formula=FORMULA, covariance="exchangeable", time="time", **options):
+    return ba.APLM(formula, data, cluster="id", time=time, covariance=covariance, **options)
+
+
+def quick_sample(aplm, seed=1, **options):
+    """A short run, whose warnings about its length are beside the point."""
+    with collecting():
+        return aplm.sample(**{"draws": 200, "tune": 200, "chains": 2} | options, seed=seed, progress=False)
+
+
+def assert_same_fit(first, second, rtol=1e-6):
+    columns = ["estimate", "se", "selected"]
+    one, two = (result.coefficients()[columns].reset_index(drop=True) for result in (first, second))
+    pd.testing.assert_frame_equal(one, two, rtol=rtol, atol=1e-9)
+
+
+def run_python(code, python=sys.executable, cwd=ROOT, **options):
+    """The output of a new process."""
+    done = subprocess.run([python, "-c", code], cwd=cwd, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -1,0 +1,73 @@
+"""Summaries and plots."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_aplm as ba
+from tests.helpers import model, quick_sample
+
+SHARED = ["overview", "coefficients", "smooths", "residuals", "variogram"]
+
+
+def drawn(figure):
+    figure.savefig(io.BytesIO(), dpi=40)
+    assert all(axes.has_data() for axes in figure.axes)
+    return figure
+
+
+@pytest.mark.parametrize(
+    ("engine", "kind"),
+    [("fit", kind) for kind in [*SHARED, "path"]] + [("spike_slab", kind) for kind in [*SHARED, "checks", "prior"]],
+)
+def test_every_plot_is_drawn_and_labelled(engine, kind, request):
+    figure = drawn(request.getfixturevalue(engine).plot(kind))
+    assert all(axes.get_ylabel() for axes in figure.axes)
+    assert figure.axes[-1].get_xlabel()
+
+
+@pytest.mark.parametrize("engine", ["fit", "posterior"])
+def test_the_level_reaches_the_plot_and_the_summary(data, engine, request):
+    result = request.getfixturevalue(engine)
+    axes = result.plot("coefficients", level=0.8).axes[0]
+    limits = result.coefficients(0.8).loc["x1", ["lower", "upper"]].astype(float) * data["x1"].std(ddof=0)
+    assert_allclose(axes.collections[0].get_segments()[0][:, 0], limits)
+    assert "80%" in axes.get_xlabel()
+    assert "80% intervals" in result.summary(0.8)
+
+
+def test_curves_are_overlaid(fit, posterior):
+    axes = drawn(ba.plots.curves({"a": fit, "_b": posterior}, simultaneous=True)).axes[0]
+    assert_allclose(axes.lines[1].get_ydata(), posterior.smooth("z1")["estimate"])
+    assert len(axes.get_legend().texts) == 2
+
+
+@pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", r"$\frac$"])
+def test_names_stay_text(data, name, tmp_path):
+    renamed = data.rename(columns={"x1": name, "z1": f"{name}2", "y": f"{name}3", "time": f"{name}4"})
+    aplm = model(renamed, f"`{name}3` ~ `{name}` + x2 + x3 + x4 + s(`{name}2`)", time=f"{name}4")
+    fit, posterior = aplm.fit(), quick_sample(aplm)
+    comparison = ba.compare(fit, posterior)
+    comparison.to_html(tmp_path / "report.html")
+    pages = [thing._repr_html_() for thing in (fit, posterior, comparison)]
+    for page in [*pages, (tmp_path / "report.html").read_text(encoding="utf-8")]:
+        assert "<b>" not in page
+        assert name.replace("<", "&lt;").replace(">", "&gt;") in page
+    for figure in (fit.plot("path"), fit.plot("residuals"), posterior.plot("checks")):
+        drawn(figure)  # matplotlib would fail on \frac if it read the name as mathematics
+    label = drawn(comparison.plot()).axes
+    texts = [tick.get_text() for axes in label for tick in axes.get_yticklabels()]
+    assert name.replace("$", r"\$") in texts
+
+
+def test_changing_a_returned_table_does_not_change_the_result(data):
+    fit = model(data).fit()
+    before = str(fit), fit.path.copy()
+    for table in (fit.coefficients(), fit.path, fit.coefficient_path):
+        table.iloc[:, 0] = np.nan
+    data["y"] = data.loc[:, "x1"] = 0.0
+    assert str(fit) == before[0]
+    assert fit.path.equals(before[1])
+    assert fit.residuals().std() > 0

@@ -1,0 +1,130 @@
+import dataclasses
+import json
+import os
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_aplm as ba
+from bayes_aplm import _storage
+from bayes_aplm._stored import CLASSES
+from tests.helpers import COVARIANCES, ROOT, model, ragged
+from tests.saved.make import answers
+
+SAVED = ROOT / "tests" / "saved"
+
+
+def reloaded(result, folder, **options):
+    result.save(folder / "result.nc", **options)
+    return ba.load(folder / "result.nc")
+
+
+@pytest.mark.parametrize("python", ["py311", "py312"])
+def test_format_version_1_from_either_python(python):
+    data, results = pd.read_csv(SAVED / "data.csv"), []
+    for kind in ("fit", "posterior"):
+        results.append(ba.load(SAVED / f"v1-{kind}-{python}.nc"))
+        found = answers(results[-1], data)
+        for name, expected in json.loads((SAVED / f"v1-{kind}-{python}.json").read_text()).items():
+            assert_allclose(found[name], expected, rtol=1e-9, atol=1e-11, err_msg=name)
+        assert "arm[T.b]" in results[-1].summary()
+    assert len(ba.compare(*results).plot().axes) == 3
+
+
+@pytest.mark.parametrize("engine", ["fit", "posterior", "spike_slab"])
+def test_a_loaded_result_answers_as_before(data, engine, request, tmp_path):
+    result = request.getfixturevalue(engine)
+    loaded = reloaded(result, tmp_path)
+    assert type(loaded) is type(result)
+    assert loaded.summary() == result.summary()
+    assert loaded.predict(data, history=data).equals(result.predict(data, history=data))
+    assert loaded.residuals().equals(result.residuals())
+    assert os.listdir(tmp_path) == ["result.nc"]
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_every_covariance_and_learnt_transform(name, tmp_path):
+    data = ragged(shared=True).assign(arm=lambda d: d["id"] % 3)
+    formula = "y ~ center(x1) + bs(x2, df=4) + cr(x3, df=3, constraints='center') + C(arm, Sum) + s(log(z1))"
+    fit = model(data, formula, name).fit(penalty=None, knots=[1, 2])
+    loaded = reloaded(fit, tmp_path)
+    assert loaded.predict(data[:5]).equals(fit.predict(data[:5]))
+    assert loaded.knot_scores.equals(fit.knot_scores)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        lambda n: pd.Index([f"r{k}" for k in range(n)], name="row"),
+        lambda n: pd.date_range("2020", periods=n, tz="Europe/Oslo"),
+        lambda n: pd.period_range("2020-01", periods=n, freq="M"),
+        lambda n: pd.MultiIndex.from_arrays([np.arange(n) // 2, pd.date_range("2020", periods=n)], names=["a", "b"]),
+    ],
+)
+def test_the_rows_labels_survive(data, index, tmp_path):
+    fit = model(data.set_axis(index(len(data)))).fit()
+    pd.testing.assert_series_equal(reloaded(fit, tmp_path).residuals(), fit.residuals(), check_freq=False)
+
+
+def test_the_rows_can_be_left_out(data, posterior, tmp_path):
+    data["id"] = "patient-" + data["id"].astype(str)
+    fit = model(data).fit(se="corrected")
+    secrets = b"patient-17", data["y"].to_numpy()[17].tobytes()
+    fit.save(tmp_path / "whole.nc")
+    assert all(secret in (tmp_path / "whole.nc").read_bytes() for secret in secrets)
+    loaded = reloaded(fit, tmp_path, rows=False)
+    assert not any(secret in (tmp_path / "result.nc").read_bytes() for secret in secrets)
+    assert loaded.predict(data, history=data).equals(fit.predict(data, history=data))
+    bare = reloaded(posterior, tmp_path, rows=False)
+    assert ba.compare(loaded, bare).terms.equals(ba.compare(fit, posterior).terms)
+    assert bare.trace["posterior"]["beta"].equals(posterior.trace["posterior"]["beta"])
+    for needs_rows in (loaded.residuals, bare.loo):
+        with pytest.raises(ba.APLMError, match="rows=False"):
+            needs_rows()
+
+
+def test_damaged_foreign_and_newer_files(data, fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    content = path.read_bytes()
+    value = data["y"].to_numpy()[17].tobytes()
+    for damaged in (b"", b"id,y\n1,2\n", content[: len(content) // 2], content.replace(value, bytes(8))):
+        path.write_bytes(damaged)
+        with pytest.raises(ba.StorageError, match="damaged"):
+            ba.load(path)
+    for attribute, changed, message in (("format_version", 2, "newer.*Upgrade"), ("format", "x", "not a bayes_aplm")):
+        path.write_bytes(content)
+        with h5netcdf.File(path, "a") as file:
+            file.attrs[attribute] = changed
+        with pytest.raises(ba.StorageError, match=message):
+            ba.load(path)
+    with pytest.raises(ba.StorageError, match="no file"):
+        ba.load(tmp_path / "absent.nc")
+
+
+def test_a_failed_save_leaves_the_old_file(fit, posterior, tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError("disk full")
+
+    fit.save(path := tmp_path / "result.nc")
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(ba.StorageError, match="disk full"):
+        posterior.save(path)
+    assert isinstance(ba.load(path), ba.Fit)
+    assert os.listdir(tmp_path) == ["result.nc"]
+
+
+def test_a_file_cannot_run_code(data, tmp_path, monkeypatch):
+    marker, fit = tmp_path / "ran", model(data, "y ~ log(z1)").fit()
+    variable = fit._design.encoder.terms.linear[0][0]
+    object.__setattr__(variable, "name", f"open({str(marker)!r}, 'w')")
+    with pytest.raises(ba.FormulaError, match="Unknown function"):
+        reloaded(fit, tmp_path).predict(data)
+    assert not marker.exists()
+    with monkeypatch.context() as patch:
+        patch.setitem(CLASSES, "Popen", dataclasses.make_dataclass("Popen", ["args"]))
+        _storage.write(CLASSES["Popen"]("true"), tmp_path / "other.nc")
+    with pytest.raises(ba.StorageError, match="Popen"):
+        ba.load(tmp_path / "other.nc")
