@@ -25,7 +25,9 @@ def covariance_matrix(name, p, data):
     else:
         times, slot = np.unique(time, return_inverse=True)
         sd = np.sqrt([p[f"variance[{t:g}]"] for t in times])
-        rho = [[1 if s == t else p[f"rho[{min(s, t):g},{max(s, t):g}]"] for s in times] for t in times]
+        rho = [
+            [1 if s == t else p[f"rho[{min(s, t):g},{max(s, t):g}]"] for s in times] for t in times
+        ]
         within = (np.outer(sd, sd) * rho)[np.ix_(slot, slot)]
     return within * (ids[:, None] == ids)
 

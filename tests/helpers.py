@@ -34,7 +34,9 @@ def model(data, formula=FORMULA, covariance="exchangeable", time="time", **optio
 def quick_sample(aplm, seed=1, **options):
     """A short run, whose warnings about its length are beside the point."""
     with collecting():
-        return aplm.sample(**{"draws": 200, "tune": 200, "chains": 2} | options, seed=seed, progress=False)
+        return aplm.sample(
+            **{"draws": 200, "tune": 200, "chains": 2} | options, seed=seed, progress=False
+        )
 
 
 def assert_same_fit(first, second, rtol=1e-6):

@@ -19,11 +19,20 @@ ERROR = 4 / np.sqrt(N)
 def test_the_papers_design():
     data, truth = ba.datasets.simulate(N, 0, return_truth=True)
     assert data.columns.tolist() == ["id", "time", "y", *(f"x{k}" for k in range(1, 9)), "z1", "z2"]
-    curves = np.sin(2 * np.pi * (data["z1"] - 0.5)) + data["z2"] - 0.5 + np.sin(2 * np.pi * (data["z2"] - 0.5))
-    np.testing.assert_allclose(truth.mean, data.eval("3 * x1 + 1.5 * x2 + 2 * x5") + curves, atol=1e-12)
+    curves = (
+        np.sin(2 * np.pi * (data["z1"] - 0.5))
+        + data["z2"]
+        - 0.5
+        + np.sin(2 * np.pi * (data["z2"] - 0.5))
+    )
+    np.testing.assert_allclose(
+        truth.mean, data.eval("3 * x1 + 1.5 * x2 + 2 * x5") + curves, atol=1e-12
+    )
     errors = (data["y"] - truth.mean).to_numpy().reshape(N, 3)
     assert np.abs(np.cov(errors.T) - (0.9 + 0.1 * np.eye(3))).max() < ERROR * np.sqrt(2)
-    normal = data.filter(regex="x[1-7]").assign(x7=data.eval("x7 - 3 * (1 - 2 * z1) * (1 - 2 * z2)"))
+    normal = data.filter(regex="x[1-7]").assign(
+        x7=data.eval("x7 - 3 * (1 - 2 * z1) * (1 - 2 * z2)")
+    )
     assert np.abs(16 * normal.cov() - np.eye(7)).max(axis=None) < ERROR
     assert set(data["x8"]) == {-0.5, 0.5}
     assert data[["z1", "z2"]].stack().between(0, 1).all()
@@ -31,7 +40,13 @@ def test_the_papers_design():
 
 
 def test_variations():
-    options = {"signal": 0.5, "n_covariates": 12, "correlation": 0.8, "cluster_size": (2, 5), "times": "irregular"}
+    options = {
+        "signal": 0.5,
+        "n_covariates": 12,
+        "correlation": 0.8,
+        "cluster_size": (2, 5),
+        "times": "irregular",
+    }
     data, truth = ba.datasets.simulate(N, 0, return_truth=True, **options)
     assert list(truth.coefficients.values()) == [1.5, 0.75, 0, 0, 1] + [0] * 7
     assert abs(data["x1"].corr(data["x3"]) - 0.64) < ERROR
@@ -39,9 +54,13 @@ def test_variations():
     assert data.groupby("id")["time"].diff().dropna().between(0.2, 1.8).all()
 
 
-@pytest.mark.parametrize(("name", "law"), [("t", stats.t(4, scale=0.5**0.5)), ("skewed", stats.expon(-1))])
+@pytest.mark.parametrize(
+    ("name", "law"), [("t", stats.t(4, scale=0.5**0.5)), ("skewed", stats.expon(-1))]
+)
 def test_error_distributions(name, law):
-    data, truth = ba.datasets.simulate(N, 0, errors=name, covariance=ba.covariance.Independence(1), return_truth=True)
+    data, truth = ba.datasets.simulate(
+        N, 0, errors=name, covariance=ba.covariance.Independence(1), return_truth=True
+    )
     assert stats.kstest(data["y"] - truth.mean, law.cdf).pvalue > 1e-3
 
 

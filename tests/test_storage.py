@@ -61,12 +61,16 @@ def test_every_covariance_and_learnt_transform(name, tmp_path):
         lambda n: pd.Index([f"r{k}" for k in range(n)], name="row"),
         lambda n: pd.date_range("2020", periods=n, tz="Europe/Oslo"),
         lambda n: pd.period_range("2020-01", periods=n, freq="M"),
-        lambda n: pd.MultiIndex.from_arrays([np.arange(n) // 2, pd.date_range("2020", periods=n)], names=["a", "b"]),
+        lambda n: pd.MultiIndex.from_arrays(
+            [np.arange(n) // 2, pd.date_range("2020", periods=n)], names=["a", "b"]
+        ),
     ],
 )
 def test_the_rows_labels_survive(data, index, tmp_path):
     fit = model(data.set_axis(index(len(data)))).fit()
-    pd.testing.assert_series_equal(reloaded(fit, tmp_path).residuals(), fit.residuals(), check_freq=False)
+    pd.testing.assert_series_equal(
+        reloaded(fit, tmp_path).residuals(), fit.residuals(), check_freq=False
+    )
 
 
 def test_the_rows_can_be_left_out(data, posterior, tmp_path):
@@ -90,11 +94,19 @@ def test_damaged_foreign_and_newer_files(data, fit, tmp_path):
     fit.save(path := tmp_path / "fit.nc")
     content = path.read_bytes()
     value = data["y"].to_numpy()[17].tobytes()
-    for damaged in (b"", b"id,y\n1,2\n", content[: len(content) // 2], content.replace(value, bytes(8))):
+    for damaged in (
+        b"",
+        b"id,y\n1,2\n",
+        content[: len(content) // 2],
+        content.replace(value, bytes(8)),
+    ):
         path.write_bytes(damaged)
         with pytest.raises(ba.StorageError, match="damaged"):
             ba.load(path)
-    for attribute, changed, message in (("format_version", 2, "newer.*Upgrade"), ("format", "x", "not a bayes_aplm")):
+    for attribute, changed, message in (
+        ("format_version", 2, "newer.*Upgrade"),
+        ("format", "x", "not a bayes_aplm"),
+    ):
         path.write_bytes(content)
         with h5netcdf.File(path, "a") as file:
             file.attrs[attribute] = changed

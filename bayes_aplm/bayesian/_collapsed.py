@@ -115,11 +115,15 @@ def collapsed_model(hierarchy: Hierarchy, data: dict[str, Any]) -> pm.Model:
     with pm.Model(model=None) as model:
         shared = {name: _data(model, name, value) for name, value in data.items()}
         constants = shared.pop("constants")
-        theta = pt.specify_shape(hierarchy.theta(pm, constants), len(structure.parameters))
+        theta = pt.specify_shape(
+            hierarchy.theta(pm, constants, signed=True), len(structure.parameters)
+        )
         theta = pm.Deterministic("theta", theta)
         scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
         likelihood = CollapsedLikelihood(type(structure))(theta, scales, *shared.values())
         pm.Potential("likelihood", likelihood[0])
+        if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample
+            pm.Normal("idle")
     return model
 
 

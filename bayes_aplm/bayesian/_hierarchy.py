@@ -87,16 +87,23 @@ class Hierarchy:
             parts += self.priors.smooth._scales(pm, self.smooths, linear._exact_zeros)
         return pm.math.concatenate(parts)
 
-    def theta(self, pm: Any, constants: Tensor) -> Tensor:
-        """The covariance parameters, as variables of the open model."""
+    def theta(self, pm: Any, constants: Tensor, *, signed: bool = False) -> Tensor:
+        """The covariance parameters, as variables of the open model.
+
+        `signed` lets the roots of variance components take either sign. θ's prior is the same, and
+        NUTS passes through 0 instead of following a logarithm towards it, with fewer divergences.
+        """
         prior, parameters = self.priors.covariance, self.structure.parameters
         variances, correlations, rates = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts = [constants[fixed]] if len(fixed) else []
-        if len(variances):
-            parts.append(
-                pm.HalfStudentT("error_sd", prior.df, prior.scale, shape=len(variances)) ** 2
-            )
+        if size := len(variances):
+            options = {"nu": prior.df, "sigma": prior.scale, "shape": size}
+            if signed and "component" in self.structure.kinds:
+                root = pm.StudentT("error_sd", initval=np.full(size, 0.5), **options)
+            else:
+                root = pm.HalfStudentT("error_sd", **options)
+            parts.append(root**2)
         if len(correlations):
             shapes = np.array(
                 [prior.concentration + parameters[k].concentration for k in correlations]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -140,7 +141,7 @@ def _smooth_arguments(rng: np.random.Generator, n: int) -> Floats:
 def _covariates(rng: np.random.Generator, z: Floats, width: int, rho: float) -> Floats:
     x = rng.standard_normal((width, len(z))) * _SPREAD
     normal = [k for k in range(width) if k not in (6, 7)]
-    for before, k in zip(normal, normal[1:], strict=False):
+    for before, k in pairwise(normal):
         link = rho ** (k - before)
         x[k] = link * x[before] + math.sqrt(1 - link**2) * x[k]
     if width > 6:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -64,7 +65,7 @@ class Clusters:
         """Runs of whole clusters, each small enough to stay in the processor's cache."""
         marks = np.searchsorted(self.starts, np.arange(0, self.starts[-1], _BLOCK_ROWS))
         edges = np.unique(np.append(marks, len(self)))
-        for first, last in zip(edges[:-1], edges[1:], strict=True):
+        for first, last in pairwise(edges):
             rows = slice(self.starts[first], self.starts[last])
             starts = self.starts[first : last + 1] - rows.start
             yield Clusters(starts, self.labels[first:last], self.time[rows], self.visit[rows]), rows

@@ -182,7 +182,9 @@ def refuse_digit_dates(name: str, values: Floats) -> None:
         return
     distinct = np.unique(values).astype(np.int64)
     for spelling in ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
-        dates = pd.to_datetime(np.char.zfill(distinct.astype(str), 8), format=spelling, errors="coerce")
+        dates = pd.to_datetime(
+            np.char.zfill(distinct.astype(str), 8), format=spelling, errors="coerce"
+        )
         if len(distinct) > 1 and ((dates.year >= 1900) & (dates.year < 2100)).all():
             raise DataError(
                 f"Column {name!r} holds dates as digits, such as {listing(distinct, 3)}. Convert it "

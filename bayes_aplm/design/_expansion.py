@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Expansion:
     def slices(self) -> list[slice]:
         """Each smooth's place among the coefficients."""
         edges = np.cumsum([self.n_linear, *(basis.width for basis in self.bases)]).tolist()
-        return [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+        return [slice(*pair) for pair in pairwise(edges)]
 
     @property
     def column_names(self) -> list[str]:

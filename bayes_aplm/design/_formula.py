@@ -81,8 +81,8 @@ def parse_formula(text: str, available: list[str], reserved: Collection[str]) ->
     pieces[::2] = [piece.replace("^", "**") for piece in pieces[::2]]
     try:
         source = _expand_dot("".join(pieces), available, reserved)
-        _count_terms(DefaultFormulaParser().get_ast(source))
         source, hidden = _hide_awkward_names(source)
+        _count_terms(DefaultFormulaParser().get_ast(source))
         formula = Formula(source)
     except (FormulaicError, SyntaxError) as error:
         raise FormulaError(

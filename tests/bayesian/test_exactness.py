@@ -23,9 +23,13 @@ FIXED = {"variance": 1.2, "rho": 0.5}
 
 def moments(draws):
     """The mean and sd of (chain, draw, k) with their Monte Carlo errors."""
-    data = xr.Dataset({"x": (("chain", "draw", "k"), np.asarray(draws).reshape(*np.shape(draws)[:2], -1))})
+    data = xr.Dataset(
+        {"x": (("chain", "draw", "k"), np.asarray(draws).reshape(*np.shape(draws)[:2], -1))}
+    )
     errors = [az.mcse(data, method=method)["x"].to_numpy() for method in ("mean", "sd")]
-    return np.array([data["x"].mean(("chain", "draw")), data["x"].std(("chain", "draw"))]), np.array(errors)
+    return np.array(
+        [data["x"].mean(("chain", "draw")), data["x"].std(("chain", "draw"))]
+    ), np.array(errors)
 
 
 def standardised(data, terms):
@@ -39,9 +43,14 @@ def test_a_normal_prior_with_a_fixed_covariance_has_a_closed_form(data):
     aplm = model(data, "y ~ x1 + x2", ba.covariance.Exchangeable(**FIXED))
     posterior = aplm.sample(prior=ba.priors.Normal(0.05), keep=["x2"], seed=1, progress=False)
     y, x, v = standardised(data, ["x1", "x2"])
-    covariance = np.linalg.inv(x.T @ np.linalg.solve(v, x) + np.diag(np.array([5, 0.05, 5]) ** -2.0))
+    covariance = np.linalg.inv(
+        x.T @ np.linalg.solve(v, x) + np.diag(np.array([5, 0.05, 5]) ** -2.0)
+    )
     units = data["y"].std() / data[["x1", "x2"]].std().to_numpy()
-    expected = [(covariance @ x.T @ np.linalg.solve(v, y))[1:], np.sqrt(np.diag(covariance))[1:]] * units
+    expected = [
+        (covariance @ x.T @ np.linalg.solve(v, y))[1:],
+        np.sqrt(np.diag(covariance))[1:],
+    ] * units
     found, error = moments(posterior.trace["posterior"]["beta"][..., 1:])
     assert (np.abs(found - expected) < 4 * error).all()
 
@@ -58,17 +67,23 @@ def model_probabilities(y, fixed, v, blocks, shares, nodes=24):
     d, owner = np.column_stack(blocks), np.repeat(range(len(blocks)), [b.shape[1] for b in blocks])
     gram, score, weights = d.T @ precision @ d, d.T @ precision @ y, {}
     for included in itertools.product([False, True], repeat=len(blocks)):
-        grids = [slab(share, nodes) if on else [0] for on, share in zip(included, shares, strict=True)]
+        grids = [
+            slab(share, nodes) if on else [0] for on, share in zip(included, shares, strict=True)
+        ]
         s = np.array(list(itertools.product(*grids)), dtype=float)[:, owner]
         a, b = np.eye(len(owner)) + s[:, :, None] * gram * s[:, None, :], s * score
         log = (b * np.linalg.solve(a, b[..., None])[..., 0]).sum(axis=1) - np.linalg.slogdet(a)[1]
-        weights[included] = np.exp(log / 2).mean() * np.prod(np.where(included, shares, 1 - np.array(shares)))
+        weights[included] = np.exp(log / 2).mean() * np.prod(
+            np.where(included, shares, 1 - np.array(shares))
+        )
     return np.array(list(weights)), np.array(list(weights.values())) / sum(weights.values())
 
 
 def test_inclusion_and_class_probabilities_match_enumeration():
     errors = ba.covariance.Exchangeable(**FIXED)
-    data, truth = ba.datasets.simulate(40, 2, beta=[0.7, 0.3], correlation=0.9, covariance=errors, return_truth=True)
+    data, truth = ba.datasets.simulate(
+        40, 2, beta=[0.7, 0.3], correlation=0.9, covariance=errors, return_truth=True
+    )
     data["y"] -= truth.curves["z2"](data["z2"]) + 0.7 * truth.curves["z1"](data["z1"])
     aplm = model(data, "y ~ x1 + x2 + s(z1, knots=2)", errors)
     posterior = aplm.sample(prior=ba.priors.SpikeSlab(1), seed=1, progress=False)
@@ -79,12 +94,18 @@ def test_inclusion_and_class_probabilities_match_enumeration():
     on, weights = model_probabilities(y, x[:, :1], v, blocks, [0.5, 0.5, 0.5, 1 / 3])
     expected = weights @ np.c_[on[:, :2], on[:, 2] & ~on[:, 3], on[:, 3]]
     assert ((expected > 0.05) & (expected < 0.95)).all()  # or the case would test little
-    found = np.r_[posterior.coefficients()["inclusion"][1:], posterior.smooths.loc["z1", ["linear", "nonlinear"]]]
+    found = np.r_[
+        posterior.coefficients()["inclusion"][1:],
+        posterior.smooths.loc["z1", ["linear", "nonlinear"]],
+    ]
     error = np.sqrt(expected * (1 - expected) / posterior.diagnostics["ess"].min())
     assert (np.abs(found - expected) < 4 * error).all()
 
 
-@pytest.mark.parametrize(("prior", "covariance"), [("horseshoe", "rsm"), ("spike_slab", "exchangeable")])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("prior", "covariance"), [("horseshoe", "rsm"), ("spike_slab", "exchangeable")]
+)
 def test_the_collapsed_sampler_agrees_with_the_generative_model(prior, covariance):
     data = ragged(25).sample(frac=1, random_state=0)
     data["y"] -= 2 * data["x1"] + data["x2"]  # weak signals suit the uncollapsed sampler
@@ -92,9 +113,19 @@ def test_the_collapsed_sampler_agrees_with_the_generative_model(prior, covarianc
     with collecting():
         ours = aplm.sample(prior=prior, seed=1, progress=False)
     compiled = nutpie.compile_pymc_model(aplm.to_pymc(prior))
-    theirs = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False)["posterior"]
-    pairs = [(ours.trace["posterior"][name], theirs[name]) for name in ["beta", *ours.covariance_parameters.index]]
-    pairs.append((ours.smooth_draws("z1").to_numpy().reshape(4, -1, 100)[..., ::30], theirs["curve"][..., ::30]))
+    theirs = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False)[
+        "posterior"
+    ]
+    pairs = [
+        (ours.trace["posterior"][name], theirs[name])
+        for name in ["beta", *ours.covariance_parameters.index]
+    ]
+    pairs.append(
+        (
+            ours.smooth_draws("z1").to_numpy().reshape(4, -1, 100)[..., ::30],
+            theirs["curve"][..., ::30],
+        )
+    )
     for first, second in pairs:
         (one, one_error), (two, two_error) = moments(first), moments(second)
         assert (np.abs(one - two) < 4 * np.hypot(one_error, two_error)).all()
@@ -110,7 +141,9 @@ def test_the_generative_likelihood_matches_scipy(name):
         outputs = [*built.replace_rvs_by_values(built.deterministics), built.logp(built["y"])]
         function = built.compile_fn(outputs, inputs=built.value_vars, mode="FAST_COMPILE")
         rng = np.random.default_rng(0)
-        point = {key: rng.normal(0, 0.5, value.shape) for key, value in built.initial_point().items()}
+        point = {
+            key: rng.normal(0, 0.5, value.shape) for key, value in built.initial_point().items()
+        }
     *values, logp = function(point)
     found = dict(zip(names, values, strict=True))
     v = dense.covariance_matrix(name, found, data)
@@ -124,7 +157,9 @@ def test_pymcs_own_functions_work_on_an_extended_model():
         prior = pm.sample_prior_predictive(4_000, random_seed=1)
         trace = pm.sample(100, tune=100, chains=2, cores=1, random_seed=1, progressbar=False)
         replicated = pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)
-    assert_allclose(trace["posterior"]["double"].sel(term="x1"), 2 * trace["posterior"]["beta"][..., 1])
+    assert_allclose(
+        trace["posterior"]["double"].sel(term="x1"), 2 * trace["posterior"]["beta"][..., 1]
+    )
     assert replicated["posterior_predictive"]["y"].shape == (2, 100, len(data))
     errors = (prior["prior_predictive"]["y"] - prior["prior"]["mu"]).to_numpy()[0]
     v = dense.covariance_matrix("exchangeable", FIXED, data)
@@ -132,15 +167,22 @@ def test_pymcs_own_functions_work_on_an_extended_model():
 
 
 def test_loo_agrees_with_refitting_without_each_cluster():
-    data = ba.datasets.simulate(20, 0, beta=[3, 1.5, 0, 0], covariance=ba.covariance.Exchangeable(**FIXED))
-    formula, options = "y ~ x1 + x2 + x3 + x4", {"seed": 1, "progress": False, "response_scale": (0, 2)}
+    data = ba.datasets.simulate(
+        20, 0, beta=[3, 1.5, 0, 0], covariance=ba.covariance.Exchangeable(**FIXED)
+    )
+    formula, options = (
+        "y ~ x1 + x2 + x3 + x4",
+        {"seed": 1, "progress": False, "response_scale": (0, 2)},
+    )
     with collecting():
         posterior = model(data, formula).sample(**options)
         loo = posterior.loo()
     refitted, errors = [], []
     for i, held in data.groupby("id"):
         with collecting():
-            draws = model(data[data["id"] != i], formula).sample(chains=2, **options).trace["posterior"]
+            draws = (
+                model(data[data["id"] != i], formula).sample(chains=2, **options).trace["posterior"]
+            )
         y, x = held["y"].to_numpy(), np.c_[np.ones(3), held[["x1", "x2", "x3", "x4"]]]
         r = y - draws["beta"].to_numpy() @ x.T
         variance, rho = (draws[name].to_numpy()[..., None, None] for name in ("variance", "rho"))

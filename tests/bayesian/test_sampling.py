@@ -28,7 +28,9 @@ def test_selection_follows_the_stated_rules(posterior, spike_slab):
     assert posterior.coefficients(0.01)["selected"][1:].equals(table["selected"])
     table = spike_slab.coefficients()
     assert table["selected"].equals(table["inclusion"] > 0.5)
-    assert_allclose(table["inclusion"], (spike_slab.trace["posterior"]["beta"] != 0).mean(("chain", "draw")))
+    assert_allclose(
+        table["inclusion"], (spike_slab.trace["posterior"]["beta"] != 0).mean(("chain", "draw"))
+    )
     assert posterior.selected == spike_slab.selected == ["x1", "x2"]
     assert spike_slab.smooths.loc["z1", "class"] == "nonlinear"
 
@@ -45,7 +47,9 @@ def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monk
     monkeypatch.delattr(nutpie, "compile_pymc_model")
     data = ragged(90, seed=5)
     second = model(data.assign(y=-data["y"])).sample(seed=1)
-    assert second.coefficients().loc["x1", "upper"] < 0 < posterior.coefficients().loc["x1", "lower"]
+    assert (
+        second.coefficients().loc["x1", "upper"] < 0 < posterior.coefficients().loc["x1", "lower"]
+    )
     assert "Compiling" not in capsys.readouterr().err
 
 
@@ -92,7 +96,9 @@ def test_arviz_works_on_the_trace(data, posterior, spike_slab):
     mean = np.c_[np.ones(len(data)), data[["x1", "x2", "x3", "x4"]]] @ draw["beta"].to_numpy()
     mean += posterior.smooth_draws("z1", data["z1"]).iloc[1_007].to_numpy()
     rows = (data["id"] == 5).to_numpy()
-    v = dense.covariance_matrix("exchangeable", {k: float(draw[k]) for k in ("variance", "rho")}, data[rows])
+    v = dense.covariance_matrix(
+        "exchangeable", {k: float(draw[k]) for k in ("variance", "rho")}, data[rows]
+    )
     expected = stats.multivariate_normal.logpdf(data["y"][rows], mean[rows], v)
     assert float(trace["log_likelihood"]["y"].sel(cluster=5)[1, 7]) == pytest.approx(expected)
 
@@ -104,7 +110,10 @@ def test_loo_names_an_influential_cluster(data):
 
 
 def test_a_simultaneous_band_holds_its_share_of_the_curves(posterior):
-    band, curves = posterior.smooth("z1", level=0.9, simultaneous=True), posterior.smooth_draws("z1").to_numpy()
+    band, curves = (
+        posterior.smooth("z1", level=0.9, simultaneous=True),
+        posterior.smooth_draws("z1").to_numpy(),
+    )
     inside = (curves >= band["lower"].to_numpy()) & (curves <= band["upper"].to_numpy())
     assert inside.all(axis=1).mean() == pytest.approx(0.9, abs=1e-3)
 
@@ -113,23 +122,40 @@ def test_effective_degrees_of_freedom_span_a_line_to_the_whole_basis(data):
     for scale, expected in ((1e-6, 1), (1e4, 5)):
         prior = ba.priors.SmoothPrior(scale=scale)
         wiggly = data.assign(y=data["y"] + 50 * np.sin(9 * data["z1"]))
-        aplm = model(wiggly if scale > 1 else data, "y ~ s(z1, knots=2)", ba.covariance.Independence(1))
-        assert quick_sample(aplm, smooth_prior=prior).smooths.loc["z1", "edf"] == pytest.approx(expected, abs=0.05)
+        aplm = model(
+            wiggly if scale > 1 else data, "y ~ s(z1, knots=2)", ba.covariance.Independence(1)
+        )
+        assert quick_sample(aplm, smooth_prior=prior).smooths.loc["z1", "edf"] == pytest.approx(
+            expected, abs=0.05
+        )
 
 
 def test_predictive_checks_reveal_a_wrong_covariance():
-    serial = ba.datasets.simulate(150, 0, beta=[3, 1.5, 0, 0], cluster_size=6, covariance=ba.covariance.AR1(4, 0.8))
+    serial = ba.datasets.simulate(
+        150, 0, beta=[3, 1.5, 0, 0], cluster_size=6, covariance=ba.covariance.AR1(4, 0.8)
+    )
     wrong = quick_sample(model(serial)).predictive_checks().set_index("lag")["p_value"]
     assert (wrong[1.0], wrong[5.0]) == (1, 0)
-    level = ba.datasets.simulate(150, 0, beta=[3, 1.5, 0, 0], cluster_size=6, covariance=ba.covariance.Exchangeable(4, 0.5))
+    level = ba.datasets.simulate(
+        150, 0, beta=[3, 1.5, 0, 0], cluster_size=6, covariance=ba.covariance.Exchangeable(4, 0.5)
+    )
     assert quick_sample(model(level)).predictive_checks()["p_value"].between(0.005, 0.995).all()
 
 
 def test_the_priors_are_the_ones_described():
     aplm, n = model(ragged(shared=True), covariance="unstructured"), 2_000
-    options = {"covariance_prior": ba.priors.CovariancePrior(scale=2, concentration=3), "keep": ["x4"]}
+    options = {
+        "covariance_prior": ba.priors.CovariancePrior(scale=2, concentration=3),
+        "keep": ["x4"],
+    }
     posterior = quick_sample(aplm, prior=ba.priors.Lasso(0.2), **options)
-    for phrase in ("half-Cauchy(0.2)", "LKJ(3)", "spread 2", "Exempt from selection: x4", "Smooths: slope normal"):
+    for phrase in (
+        "half-Cauchy(0.2)",
+        "LKJ(3)",
+        "spread 2",
+        "Exempt from selection: x4",
+        "Smooths: slope normal",
+    ):
         assert phrase in " ".join(posterior.summary().split())
     assert posterior.selected == ["x1", "x2", "x4"]
     rng = np.random.default_rng(0)
@@ -140,7 +166,10 @@ def test_the_priors_are_the_ones_described():
     assert stats.ks_2samp(draws.coefficients[:, 1], laplace).pvalue > 1e-3
     assert stats.kstest(draws.coefficients[:, 4], stats.norm(0, 5).cdf).pvalue > 1e-3
     assert stats.kstest(rho, stats.beta(4.5, 4.5, -1, 2).cdf).pvalue > 1e-3
-    assert stats.kstest(np.sqrt(draws.theta[:, 0]), lambda s: 2 * stats.t.cdf(s / 2, 4) - 1).pvalue > 1e-3
+    assert (
+        stats.kstest(np.sqrt(draws.theta[:, 0]), lambda s: 2 * stats.t.cdf(s / 2, 4) - 1).pvalue
+        > 1e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,14 +16,26 @@ def kinds(comparison, term):
 
 def test_the_term_table(fit, posterior):
     terms = ba.compare(fit, posterior, 0.9).terms
-    sides = [f"{side}_{name}" for side in ("fit", "posterior") for name in ("estimate", "lower", "upper", "selected")]
+    sides = [
+        f"{side}_{name}"
+        for side in ("fit", "posterior")
+        for name in ("estimate", "lower", "upper", "selected")
+    ]
     assert terms.columns[:11].tolist() == [*sides, "agree", "overlap", "width_ratio"]
-    ours, theirs, row = fit.coefficients(0.9).loc["x1"], posterior.coefficients(0.9).loc["x1"], terms.loc["x1"]
+    ours, theirs, row = (
+        fit.coefficients(0.9).loc["x1"],
+        posterior.coefficients(0.9).loc["x1"],
+        terms.loc["x1"],
+    )
     assert (row["fit_lower"], row["posterior_upper"]) == (ours["lower"], theirs["upper"])
-    assert row["difference_in_se"] == pytest.approx((theirs["estimate"] - ours["estimate"]) / ours["se"])
+    assert row["difference_in_se"] == pytest.approx(
+        (theirs["estimate"] - ours["estimate"]) / ours["se"]
+    )
     assert row["se_difference"] == pytest.approx(theirs["se"] - ours["se"])
     draws = posterior.trace["posterior"]["beta"].sel(term="x1").to_numpy()
-    assert row["mass_inside"] == pytest.approx(((ours["lower"] < draws) & (draws < ours["upper"])).mean())
+    assert row["mass_inside"] == pytest.approx(
+        ((ours["lower"] < draws) & (draws < ours["upper"])).mean()
+    )
     assert terms.loc["x3", ["overlap", "width_ratio"]].isna().all()
     assert terms["covers_zero"].tolist() == [False, False, True, True]
 
@@ -43,7 +55,10 @@ def test_agreement_along_both_thresholds(fit, posterior, spike_slab):
 def test_frequency_stands_beside_inclusion(data, fit, spike_slab):
     boot = fit.bootstrap(10, seed=0, progress=False)
     terms = ba.compare(fit, spike_slab, bootstrap=boot).terms
-    assert_allclose(terms[["inclusion", "frequency"]].T, [spike_slab.coefficients()["inclusion"][1:], boot.frequency[1:]])
+    assert_allclose(
+        terms[["inclusion", "frequency"]].T,
+        [spike_slab.coefficients()["inclusion"][1:], boot.frequency[1:]],
+    )
     with pytest.raises(ba.APLMError, match="this fit's"):
         ba.compare(model(data).fit(lam=0), spike_slab, bootstrap=boot)
 
@@ -87,7 +102,9 @@ def test_a_borderline_signal(data):
 
 def test_a_collinear_partner_and_an_unreliable_sampler(data):
     aplm = model(data.assign(x3=data["x1"] + 0.02 * data["x3"]))
-    comparison = ba.compare(aplm.fit(lam=1e4, keep=["x3"]), quick_sample(aplm, keep=["x1"], draws=50))
+    comparison = ba.compare(
+        aplm.fit(lam=1e4, keep=["x3"]), quick_sample(aplm, keep=["x1"], draws=50)
+    )
     assert "1.00 with x3, which the fit selects instead" in kinds(comparison, "x1")["collinear"]
     assert "unreliable" in kinds(comparison, "x1")["sampler"]
 
@@ -95,12 +112,18 @@ def test_a_collinear_partner_and_an_unreliable_sampler(data):
 def test_robust_errors_far_from_model_based_ones():
     data = ragged(200)
     data["x3"] = data["x3"] ** 3
-    data["y"] += 3 * data["x3"] / data["x3"].std() * np.random.default_rng(0).choice([-1, 1], len(data))
+    data["y"] += (
+        3 * data["x3"] / data["x3"].std() * np.random.default_rng(0).choice([-1, 1], len(data))
+    )
     aplm = model(data)
     posterior = quick_sample(aplm)
     fit = aplm.fit(lam=1e6 if "x3" in posterior.selected else 0)
-    robust, trusting = (aplm.fit(penalty=None, se=se).coefficients()["se"]["x3"] for se in ("robust", "model"))
-    assert f"{robust / trusting:.2f} times" in kinds(ba.compare(fit, posterior), "x3")["robust errors"]
+    robust, trusting = (
+        aplm.fit(penalty=None, se=se).coefficients()["se"]["x3"] for se in ("robust", "model")
+    )
+    assert (
+        f"{robust / trusting:.2f} times" in kinds(ba.compare(fit, posterior), "x3")["robust errors"]
+    )
 
 
 def test_where_the_bands_part(fit, posterior):

@@ -10,12 +10,22 @@ from bayes_aplm.comparison import _measures
 
 
 def agreement(first, second):
-    return _measures.selection_agreement(*(np.array([c == "1" for c in text]) for text in (first, second)))
+    return _measures.selection_agreement(
+        *(np.array([c == "1" for c in text], bool) for text in (first, second))
+    )
 
 
 def test_selection():
     # Observed agreement is 7/10. By chance it is 0.5·0.4 + 0.5·0.6 = 0.5, so kappa is 0.2/0.5.
-    expected = {"both": 3, "fit_only": 2, "posterior_only": 1, "neither": 4, "share": 0.7, "jaccard": 0.5, "kappa": 0.4}
+    expected = {
+        "both": 3,
+        "fit_only": 2,
+        "posterior_only": 1,
+        "neither": 4,
+        "share": 0.7,
+        "jaccard": 0.5,
+        "kappa": 0.4,
+    }
     assert agreement("1111100000", "1110010000") == pytest.approx(expected)
     assert agreement("10", "01")["kappa"] == -1
     assert agreement("11", "00")["kappa"] == 0
@@ -24,7 +34,11 @@ def test_selection():
 def test_undefined_measures_are_nan():
     none, every = agreement("000", "000"), agreement("111", "111")
     assert (none["share"], every["share"], every["jaccard"]) == (1, 1, 1)
-    assert all(map(math.isnan, [none["jaccard"], none["kappa"], every["kappa"], agreement("", "")["share"]]))
+    assert all(
+        map(
+            math.isnan, [none["jaccard"], none["kappa"], every["kappa"], agreement("", "")["share"]]
+        )
+    )
 
 
 def test_intervals():

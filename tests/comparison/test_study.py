@@ -23,7 +23,9 @@ def generate(seed):
 METHODS = {
     "full": lambda data, seed: model(data, FORMULA).fit(penalty=None),
     "scad": lambda data, seed: model(data, FORMULA).fit(),
-    "posterior": lambda data, seed: model(data, FORMULA).sample(draws=50, tune=50, chains=2, seed=seed, progress=False),
+    "posterior": lambda data, seed: model(data, FORMULA).sample(
+        draws=50, tune=50, chains=2, seed=seed, progress=False
+    ),
 }
 FITS = {name: METHODS[name] for name in ("full", "scad")}
 
@@ -34,7 +36,9 @@ def run(methods=METHODS, replicates=6, **options):
 
 def assert_same(first, second):
     pd.testing.assert_frame_equal(first.results, second.results, check_exact=True)
-    pd.testing.assert_frame_equal(*(s.runs.drop(columns="seconds") for s in (first, second)), check_exact=True)
+    pd.testing.assert_frame_equal(
+        *(s.runs.drop(columns="seconds") for s in (first, second)), check_exact=True
+    )
 
 
 @pytest.fixture(scope="module")
@@ -52,10 +56,21 @@ def test_two_workers(serial):
 def test_a_dask_cluster(serial):
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client, joblib.parallel_config("dask"):
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config("dask"),
+    ):
         assert_same(run(n_jobs=-1), serial)
-        assert all(client.run(lambda: "nutpie" in sys.modules).values())  # the worker did the sampling
+        assert all(
+            client.run(lambda: "nutpie" in sys.modules).values()
+        )  # the worker did the sampling
 
 
 def test_killed_and_resumed(serial, tmp_path):
@@ -74,7 +89,9 @@ run(METHODS | {{"scad": stalls}}, checkpoint={str(tmp_path)!r})
         process.kill()
     assert process.returncode == -signal.SIGKILL
     calls = []
-    counted = METHODS | {"scad": lambda data, seed: calls.append(seed) or METHODS["scad"](data, seed)}
+    counted = METHODS | {
+        "scad": lambda data, seed: calls.append(seed) or METHODS["scad"](data, seed)
+    }
     assert_same(run(counted, checkpoint=tmp_path), serial)
     assert len(calls) == 3
 
@@ -95,12 +112,13 @@ def test_a_failure_is_recorded():
     def fragile(data, seed):
         return 1 / 0 if seed % 2 else FITS["scad"](data, seed)
 
-    with pytest.warns(ba.ConvergenceWarning, match="runs failed.*ZeroDivisionError"):
+    with pytest.warns(ba.ConvergenceWarning, match="runs failed; see failures"):
         study = run({"fragile": fragile, "broken": lambda data, seed: None, **FITS})
     counts = study.performance[["done", "failed"]]
     assert counts.sum(axis=1).eq(6).all()
     assert counts.loc["broken", "failed"] == 6 > counts.loc["fragile", "failed"] > 0
     assert "must return a fit" in study.summary()
+    assert "ZeroDivisionError" in study.summary()
 
 
 def test_bad_generators_are_refused():
@@ -113,14 +131,20 @@ def test_bad_generators_are_refused():
 def test_model_errors_against_a_direct_calculation():
     data, truth = generate(0)
     fit = model(data, "y ~ x1 + x3 + s(z1)").fit(penalty=None)
-    runs = ba.run_study(lambda seed: generate(0), {"short": lambda d, s: fit}, 1, n_jobs=1, progress=False).runs
-    error = fit.coefficients()["estimate"].reindex(truth.coefficients, fill_value=0) - pd.Series(truth.coefficients)
+    runs = ba.run_study(
+        lambda seed: generate(0), {"short": lambda d, s: fit}, 1, n_jobs=1, progress=False
+    ).runs
+    error = fit.coefficients()["estimate"].reindex(truth.coefficients, fill_value=0) - pd.Series(
+        truth.coefficients
+    )
     expected = [
         error @ data[error.index].cov(ddof=0) @ error,
         ((fit.predict(data)["estimate"] - truth.mean) ** 2).mean(),
         np.var(fit.smooth("z1", data["z1"])["estimate"] - truth.curves["z1"](data["z1"])),
     ]
-    assert_allclose(runs.loc[0, ["linear_error", "mean_error", "curve_error"]].astype(float), expected)
+    assert_allclose(
+        runs.loc[0, ["linear_error", "mean_error", "curve_error"]].astype(float), expected
+    )
 
 
 def test_summaries_worked_out_on_paper():
@@ -131,12 +155,28 @@ def test_summaries_worked_out_on_paper():
         (0, "b", "signal", 2, 2.0, 2.0, 3.0, True), (0, "b", "null", 0, 0.0, nan, nan, False),
         (1, "b", "signal", 2, 0.0, nan, nan, False), (1, "b", "null", 0, 0.0, nan, nan, False),
     ]  # fmt: skip
-    results = pd.DataFrame(rows, columns=["replicate", "method", "term", "truth", "estimate", "lower", "upper", "selected"])
-    runs = pd.DataFrame({"replicate": [0, 1, 0, 1], "method": list("aabb"), "mean_error": [1, 3, 2, 2]})
+    results = pd.DataFrame(
+        rows,
+        columns=["replicate", "method", "term", "truth", "estimate", "lower", "upper", "selected"],
+    )
+    runs = pd.DataFrame(
+        {"replicate": [0, 1, 0, 1], "method": list("aabb"), "mean_error": [1, 3, 2, 2]}
+    )
     runs = runs.assign(linear_error=[1, 1, 4, 4], curve_error=[1, 7, 0, 0], error="", warnings="")
     study = ba.Study(results, runs, "b")
-    expected = {"C": 0.5, "C_mcse": 0.5, "I": 0, "exact": 0.5, "RMSE": 0.125**0.5, "MRME": 100, "MRME_linear": 25}
+    expected = {
+        "C": 0.5,
+        "C_mcse": 0.5,
+        "I": 0,
+        "exact": 0.5,
+        "RMSE": 0.125**0.5,
+        "MRME": 100,
+        "MRME_linear": 25,
+    }
     expected |= {"coverage": 0.5, "width": 2, "curve_error": 2, "curve_error_mcse": 0.75}
     assert study.performance.loc["a", list(expected)].to_dict() == pytest.approx(expected)
     assert study.performance.loc["b", ["I", "coverage", "width"]].tolist() == [0.5, 0.5, 1]
-    assert_allclose(study.agreement.loc[("a", "b"), ["share", "jaccard", "identical", "overlap"]], [0.5, 0.25, 0, 1 / 3])
+    assert_allclose(
+        study.agreement.loc[("a", "b"), ["share", "jaccard", "identical", "overlap"]],
+        [0.5, 0.25, 0, 1 / 3],
+    )

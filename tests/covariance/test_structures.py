@@ -24,7 +24,13 @@ def setting(name, seed):
         ]
     )
     named = {key: value[0] for key, value in structure.report(theta[None]).items()}
-    return structure, theta, aplm._design.rows.clusters, dense.covariance_matrix(name, named, data), rng
+    return (
+        structure,
+        theta,
+        aplm._design.rows.clusters,
+        dense.covariance_matrix(name, named, data),
+        rng,
+    )
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
@@ -38,7 +44,9 @@ def test_whitening_and_cross_products_match_the_dense_matrix(name, seed):
     gram, log_det, _ = structure.gram(theta, *structure.reduce(matrix, clusters))
     assert_allclose(gram, matrix.T @ np.linalg.solve(v, matrix), rtol=1e-7, atol=1e-7)
     assert_allclose(log_det, np.linalg.slogdet(v)[1], rtol=1e-8, atol=1e-8)
-    assert_allclose(colour(structure, theta, matrix[:, 0], clusters), root @ matrix[:, 0], atol=1e-8)
+    assert_allclose(
+        colour(structure, theta, matrix[:, 0], clusters), root @ matrix[:, 0], atol=1e-8
+    )
     total = cluster_log_densities(structure, theta, matrix[:, 0], clusters, 3.0).sum()
     assert_allclose(total, stats.multivariate_normal.logpdf(3 * matrix[:, 0], cov=9 * v), rtol=1e-7)
 

@@ -15,12 +15,17 @@ FORMULA = "y ~ x1 + dose + régime + s(z1)"
 def table():
     data = ragged().round(4)
     data["time"] = pd.Timestamp("2021-01-01") + pd.to_timedelta((30 * data["time"]).round(), "D")
-    data["dose"], data["régime"] = 500 * (data.index % 4) + 0.5, ["maïs" if i % 2 else "blé" for i in data["id"]]
+    data["dose"], data["régime"] = (
+        500 * (data.index % 4) + 0.5,
+        ["maïs" if i % 2 else "blé" for i in data["id"]],
+    )
     return data[["id", "time", "y", "x1", "dose", "régime", "z1"]]
 
 
 def fit_text(text, encoding="utf-8", **options):
-    return model(pd.read_csv(io.BytesIO(text.encode(encoding)), **options), FORMULA, "car1").fit(penalty=None)
+    return model(pd.read_csv(io.BytesIO(text.encode(encoding)), **options), FORMULA, "car1").fit(
+        penalty=None
+    )
 
 
 DATES = {"parse_dates": ["time"]}
@@ -47,13 +52,18 @@ def test_another_separator(table, separator):
         fit_text(table.to_csv(index=False, sep=separator))
 
 
-@pytest.mark.parametrize("title", ["Trial export,,,,,,\n", "Trial export\n", "Trial export,,,,,,\n2021,,,,,,\n"])
+@pytest.mark.parametrize(
+    "title", ["Trial export,,,,,,\n", "Trial export\n", "Trial export,,,,,,\n2021,,,,,,\n"]
+)
 def test_title_rows(table, title):
     with pytest.raises(ba.DataError, match="column 'id'.*skiprows="):
         fit_text(title + table.to_csv(index=False))
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M"])
+@pytest.mark.parametrize(
+    "spelling",
+    ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d%b%Y", "%B %d, %Y", "%Y-%m-%dT%H:%M"],
+)
 def test_dates_left_as_text(table, spelling):
     with pytest.raises(ba.DataError, match="'time' holds dates as text"):
         fit_text(table.to_csv(index=False, date_format=spelling))
@@ -74,4 +84,6 @@ def test_decimal_commas_and_thousands(table):
 
 def test_a_wrong_encoding(table):
     with pytest.raises(ba.DataError, match="column 'régime'.*encoding="):
-        model(pd.read_csv(io.BytesIO(table.to_csv().encode()), encoding="latin-1"), FORMULA, time=None)
+        model(
+            pd.read_csv(io.BytesIO(table.to_csv().encode()), encoding="latin-1"), FORMULA, time=None
+        )

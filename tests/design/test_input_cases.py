@@ -15,19 +15,26 @@ from tests.helpers import FORMULA, assert_same_fit, model, quick_sample, ragged
 @pytest.mark.parametrize("covariance", ["exchangeable", "ar1", "rsm"])
 def test_row_order_and_a_duplicated_index(data, covariance):
     expected = model(data, covariance=covariance).fit()
-    for order in (np.argsort(data["time"].to_numpy()), np.random.default_rng(0).permutation(len(data))):
+    for order in (
+        np.argsort(data["time"].to_numpy()),
+        np.random.default_rng(0).permutation(len(data)),
+    ):
         moved = data.iloc[order].set_axis(np.arange(len(data)) % 7)
         before = moved.copy()
         fit = model(moved, covariance=covariance).fit()
         assert_same_fit(fit, expected)
         assert fit.residuals().index.equals(moved.index)
-        assert_allclose(fit.residuals("whitened"), expected.residuals("whitened").iloc[order], atol=1e-7)
+        assert_allclose(
+            fit.residuals("whitened"), expected.residuals("whitened").iloc[order], atol=1e-7
+        )
         assert_allclose(fit.predict(moved), expected.predict(data).iloc[order], atol=1e-7)
         assert moved.equals(before)
 
 
 def test_row_order_does_not_change_the_draws(data):
-    assert_same_fit(quick_sample(model(data.sample(frac=1, random_state=0))), quick_sample(model(data)))
+    assert_same_fit(
+        quick_sample(model(data.sample(frac=1, random_state=0))), quick_sample(model(data))
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,21 +73,29 @@ def test_missing_values_are_counted_and_leave_a_gap():
         model(holed, missing="raise")
 
 
-@pytest.mark.parametrize("name", ["CD4 count", "1B", "dose-mg", "âge", "s", "C", "a.b", "µg/L", "class", "it's"])
+@pytest.mark.parametrize(
+    "name", ["CD4 count", "1B", "dose-mg", "âge", "s", "C", "a.b", "µg/L", "class", "it's"]
+)
 def test_odd_column_names_work_anywhere(data, fit, name):
     for column in ("y", "x1", "z1"):
-        found = model(data.rename(columns={column: name}), FORMULA.replace(column, f"`{name}`")).fit()
+        found = model(
+            data.rename(columns={column: name}), FORMULA.replace(column, f"`{name}`")
+        ).fit()
         assert_same_fit(found, fit)
         assert column == "y" or name in [*found.selected, *found.smooth_names]
     inside = model(data.rename(columns={"z1": name}), f"y ~ log(`{name}`) + x1:`{name}`")
     assert_same_fit(inside.fit(penalty=None), model(data, "y ~ log(z1) + x1:z1").fit(penalty=None))
-    assert_same_fit(ba.APLM(FORMULA, data.rename(columns={"id": name}), cluster=name, time="time").fit(), fit)
+    assert_same_fit(
+        ba.APLM(FORMULA, data.rename(columns={"id": name}), cluster=name, time="time").fit(), fit
+    )
 
 
 def test_r_habits(data):
     crossed = ["Intercept", "x1", "x2", "x1:x2"]
     assert model(data, "y ~ (x1 + x2)^2").terms == model(data, "y ~ x1*x2").terms == crossed
-    by_hand = model(data.assign(a=np.log(data["z1"]), b=data["x1"] ** 2), "y ~ a + b").fit(penalty=None)
+    by_hand = model(data.assign(a=np.log(data["z1"]), b=data["x1"] ** 2), "y ~ a + b").fit(
+        penalty=None
+    )
     assert_same_fit(model(data, "y ~ log(z1) + I(x1^2)").fit(penalty=None), by_hand)
     assert model(data, "y ~ . - z2 + s(z1)").terms == ["Intercept", "x1", "x2", "x3", "x4"]
     with pytest.raises(ba.FormulaError, match="cluster='id'"):
@@ -92,11 +107,24 @@ def test_r_habits(data):
 
 
 def test_column_types(data):
-    data = data.assign(x3=1.0 * (data["x3"] > 0), x4=np.round(20 * data["x4"]), arm=np.where(data["id"] % 2, "a", "b"))
+    data = data.assign(
+        x3=1.0 * (data["x3"] > 0),
+        x4=np.round(20 * data["x4"]),
+        arm=np.where(data["id"] % 2, "a", "b"),
+    )
     formula = f"{FORMULA} + arm"
-    expected, plain = model(data, formula).fit(penalty=None), data.astype({"x3": bool, "x4": "int8"})
+    expected, plain = (
+        model(data, formula).fit(penalty=None),
+        data.astype({"x3": bool, "x4": "int8"}),
+    )
     arrow = plain.convert_dtypes(dtype_backend="pyarrow")
-    for table in (plain, plain.convert_dtypes(), arrow, plain.astype(object), pl.from_pandas(plain)):
+    for table in (
+        plain,
+        plain.convert_dtypes(),
+        arrow,
+        plain.astype(object),
+        pl.from_pandas(plain),
+    ):
         fit = model(table, formula).fit(penalty=None)
         assert_same_fit(fit, expected)
         assert_allclose(fit.predict(table), expected.predict(data))
@@ -119,12 +147,22 @@ def test_dates_and_durations(data):
     days = pd.to_timedelta((data["time"] * 365.25 * 24).round(), "h")
     data["time"], formula = days / pd.Timedelta(days=365.25), "y ~ x1 + x2 + s(time)"
     years = model(data, formula, "car1").fit()
-    for values in (days, pd.Timestamp("2020-03-01") + days, pd.Timestamp("2020-03-01", tz="Asia/Tokyo") + days):
+    for values in (
+        days,
+        pd.Timestamp("2020-03-01") + days,
+        pd.Timestamp("2020-03-01", tz="Asia/Tokyo") + days,
+    ):
         fit = model(data.assign(time=values), formula, "car1").fit()
         assert_same_fit(fit, years, rtol=1e-5)
         assert "'time' is measured in days" in fit.summary()
-        assert fit.covariance_parameters["decay"] * 365.25 == pytest.approx(years.covariance_parameters["decay"], rel=1e-5)
-        assert_allclose(fit.smooth("time", values[:3])["estimate"], years.smooth("time", data["time"][:3])["estimate"], atol=1e-5)
+        assert fit.covariance_parameters["decay"] * 365.25 == pytest.approx(
+            years.covariance_parameters["decay"], rel=1e-5
+        )
+        assert_allclose(
+            fit.smooth("time", values[:3])["estimate"],
+            years.smooth("time", data["time"][:3])["estimate"],
+            atol=1e-5,
+        )
     with pytest.raises(ba.DataError, match="held dates.*plain numbers"):
         fit.predict(data)
     with pytest.raises(ba.DataError, match="dates as text.*to_datetime"):
@@ -198,14 +236,20 @@ def test_any_true_correlation(name, rho):
     truth = ba.covariance._REGISTRY[name](1, rho)
     data = ba.datasets.simulate(400, 0, covariance=truth)
     found = model(data, "y ~ . + s(z1) + s(z2)", name).fit().covariance_parameters
-    assert abs(found["rho"] - rho) < 4 * (1 - rho**2) / np.sqrt(400)  # one pair a cluster would do this well
+    assert abs(found["rho"] - rho) < 4 * (1 - rho**2) / np.sqrt(
+        400
+    )  # one pair a cluster would do this well
     assert np.linalg.eigvalsh(dense.covariance_matrix(name, found, data.head(3)))[0] > 0
 
 
 @pytest.mark.parametrize("rho", [-0.2, 0, 0.5, 0.99])
 def test_twenty_pairs_and_one_cluster_of_sixty(rho):
-    pairs = ba.datasets.simulate(20, 0, cluster_size=2, covariance=ba.covariance.Exchangeable(1, rho))
-    large = ba.datasets.simulate(1, 1, cluster_size=60, covariance=ba.covariance.Exchangeable(1, max(rho, 0)))
+    pairs = ba.datasets.simulate(
+        20, 0, cluster_size=2, covariance=ba.covariance.Exchangeable(1, rho)
+    )
+    large = ba.datasets.simulate(
+        1, 1, cluster_size=60, covariance=ba.covariance.Exchangeable(1, max(rho, 0))
+    )
     data = pd.concat([pairs, large.assign(id=0)])
     with collecting():
         fit = model(data, "y ~ x1 + x2 + x5 + s(z1) + s(z2)").fit(penalty=None, se="corrected")
@@ -228,7 +272,9 @@ def test_tied_times(data):
             model(tied, covariance=covariance)
     fit = model(tied, covariance="rsm").fit(penalty=None)
     y, x, b = dense.matrices(tied)
-    expected = dense.gls(y, np.c_[x, b], dense.covariance_matrix("rsm", fit.covariance_parameters, tied))[0]
+    expected = dense.gls(
+        y, np.c_[x, b], dense.covariance_matrix("rsm", fit.covariance_parameters, tied)
+    )[0]
     assert_allclose(fit.coefficients()["estimate"], expected[:5])
 
 
@@ -250,8 +296,15 @@ def test_rsm_with_two_visits():
 )
 def test_units_and_origin(data, fit, posterior, change, factors):
     aplm = model(data.assign(**change))
-    assert_allclose(aplm.fit().coefficients()["estimate"][1:], fit.coefficients()["estimate"][1:] * factors, rtol=1e-6)
-    found, expected = aplm.sample(seed=1, progress=False).coefficients()[1:], posterior.coefficients()[1:]
+    assert_allclose(
+        aplm.fit().coefficients()["estimate"][1:],
+        fit.coefficients()["estimate"][1:] * factors,
+        rtol=1e-6,
+    )
+    found, expected = (
+        aplm.sample(seed=1, progress=False).coefficients()[1:],
+        posterior.coefficients()[1:],
+    )
     # Rounding sends the chains along other paths, so they agree within Monte Carlo error.
     error = expected["se"] * np.sqrt(1 / found["ess"] + 1 / expected["ess"])
     assert ((found["estimate"] / factors - expected["estimate"]).abs() < 4 * error).all()
@@ -263,7 +316,9 @@ def test_a_huge_lam(data, tuning):
     fit = model(data).fit(lam=1e12, keep=["x3"], tuning=tuning)
     assert fit.selected == ["x3"]
     columns = ["estimate", "se"]
-    alone = model(data, "y ~ x3 + s(z1)", ba.covariance.Exchangeable(**fit.covariance_parameters)).fit(penalty=None)
+    alone = model(
+        data, "y ~ x3 + s(z1)", ba.covariance.Exchangeable(**fit.covariance_parameters)
+    ).fit(penalty=None)
     assert_allclose(fit.coefficients().dropna()[columns], alone.coefficients()[columns])
     assert_allclose(fit.smooth("z1"), alone.smooth("z1"))
 
@@ -273,7 +328,11 @@ def test_a_huge_lam(data, tuning):
     ("recode", "smooth", "message"),
     [
         (lambda z: pd.qcut(z, 3, labels=False), "s(z1)", "3 distinct values"),
-        (lambda z: z.clip(lower=z.quantile(0.6)), "s(z1, knots=6, placement='quantile')", "too tied"),
+        (
+            lambda z: z.clip(lower=z.quantile(0.6)),
+            "s(z1, knots=6, placement='quantile')",
+            "too tied",
+        ),
         (lambda z: z + 20 * (z > 0.5), "s(z1)", "no data between"),
     ],
 )
@@ -310,7 +369,9 @@ def test_prediction_with_levels_and_missing_values(data):
     pd.testing.assert_frame_equal(fit.predict(one), expected.loc[one.index])
     with pytest.raises(ba.DataError, match="does not know: 'd'"):
         fit.predict(one.assign(arm="d"))
-    holed = fit.predict(data.assign(x1=data["x1"].mask(data.index == 2), arm=data["arm"].mask(data.index == 9)))
+    holed = fit.predict(
+        data.assign(x1=data["x1"].mask(data.index == 2), arm=data["arm"].mask(data.index == 9))
+    )
     assert holed.loc[[2, 9]].isna().all(axis=None)
     pd.testing.assert_frame_equal(holed.drop([2, 9]), expected.drop([2, 9]))
     assert fit.predict(data.head(1).assign(arm=None)).isna().all(axis=None)

@@ -59,7 +59,14 @@ def test_too_many_draws_are_refused(data):
 
 
 @pytest.mark.parametrize(
-    "term", ["__import__('os').getcwd()", "I(open('f', 'w'))", "I(x1.__class__)", "I([c for c in x1])", "np.load('f')"]
+    "term",
+    [
+        "__import__('os').getcwd()",
+        "I(open('f', 'w'))",
+        "I(x1.__class__)",
+        "I([c for c in x1])",
+        "np.load('f')",
+    ],
 )
 def test_a_formula_cannot_run_code(data, term):
     with pytest.raises(ba.APLMError):

@@ -17,7 +17,9 @@ def test_row_order_and_relabelled_ids(seed, name):
     data, rng = ragged(seed=seed % 10, shared=name == "unstructured"), np.random.default_rng(seed)
     labels = np.array([f"s{k}" for k in rng.permutation(100)])
     moved = data.assign(id=labels[data["id"]]).iloc[rng.permutation(len(data))]
-    assert_same_fit(model(moved, covariance=name).fit(), model(data, covariance=name).fit(), rtol=1e-4)
+    assert_same_fit(
+        model(moved, covariance=name).fit(), model(data, covariance=name).fit(), rtol=1e-4
+    )
 
 
 @given(seeds, covariances, st.tuples(factors, factors, factors, factors), shifts)

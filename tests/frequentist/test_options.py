@@ -17,8 +17,12 @@ def test_the_kind_of_error_never_changes_an_estimate(data):
 
 def test_intervals_and_p_values(data):
     table = model(data).fit(penalty=None, se="corrected").coefficients(0.9)
-    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.95, table["df"]) * table["se"])
-    assert_allclose(table["p_value"], 2 * stats.t.sf((table["estimate"] / table["se"]).abs(), table["df"]))
+    assert_allclose(
+        table["upper"] - table["estimate"], stats.t.ppf(0.95, table["df"]) * table["se"]
+    )
+    assert_allclose(
+        table["p_value"], 2 * stats.t.sf((table["estimate"] / table["se"]).abs(), table["df"])
+    )
     table = model(data).fit(penalty=None).coefficients()
     assert_allclose(table["p_value"], 2 * stats.norm.sf((table["estimate"] / table["se"]).abs()))
 
@@ -36,7 +40,9 @@ def test_fixed_parameters_are_held_and_the_rest_maximise_reml(data):
     assert found[["noise", "intercept", "decay"]].tolist() == [0.25, 0, 0.4]
 
     def deviance(serial):
-        return dense.gls(y, np.c_[x, b], dense.covariance_matrix("rsm", {**found, "serial": serial}, data))[2]
+        return dense.gls(
+            y, np.c_[x, b], dense.covariance_matrix("rsm", {**found, "serial": serial}, data)
+        )[2]
 
     best = optimize.minimize_scalar(deviance, bounds=(0.1, 5), options={"xatol": 1e-7})
     assert found["serial"] == pytest.approx(best.x, rel=1e-5)
@@ -47,12 +53,17 @@ def test_reestimating_gives_the_covariance_of_the_selected_model(data):
     assert fit.selected == ["x1", "x2"]
     selected = model(data, "y ~ x1 + x2 + s(z1)").fit(penalty=None)
     assert_allclose(fit.covariance_parameters, selected.covariance_parameters, rtol=1e-6)
-    assert not np.allclose(fit.covariance_parameters, model(data).fit().covariance_parameters, rtol=1e-4)
+    assert not np.allclose(
+        fit.covariance_parameters, model(data).fit().covariance_parameters, rtol=1e-4
+    )
 
 
 def test_zero_below_is_in_the_datas_units(data):
     assert model(data).fit(lam=1e-6, zero_below=2).selected == ["x1"]
-    assert model(data.assign(x2=data["x2"] / 10)).fit(lam=1e-6, zero_below=2).selected == ["x1", "x2"]
+    assert model(data.assign(x2=data["x2"] / 10)).fit(lam=1e-6, zero_below=2).selected == [
+        "x1",
+        "x2",
+    ]
 
 
 def test_keep_takes_a_whole_factor(data):
@@ -62,9 +73,15 @@ def test_keep_takes_a_whole_factor(data):
 
 def test_models_without_intercept_slopes_or_smooths(data):
     y, x, b = dense.matrices(data)
-    for formula, columns in (("y ~ 0 + x1", x[:, 1:2]), ("y ~ s(z1)", np.c_[x[:, :1], b]), ("y ~ 1", x[:, :1])):
+    for formula, columns in (
+        ("y ~ 0 + x1", x[:, 1:2]),
+        ("y ~ s(z1)", np.c_[x[:, :1], b]),
+        ("y ~ 1", x[:, :1]),
+    ):
         fit = model(data, formula, "independence").fit()
-        assert_allclose(fit.predict(data)["estimate"], columns @ np.linalg.lstsq(columns, y)[0], atol=1e-8)
+        assert_allclose(
+            fit.predict(data)["estimate"], columns @ np.linalg.lstsq(columns, y)[0], atol=1e-8
+        )
 
 
 def test_knot_scores_match_refitting_without_each_cluster():
@@ -75,7 +92,9 @@ def test_knot_scores_match_refitting_without_each_cluster():
         y, x, b = dense.matrices(data, ["x1"], knots)
         d, total = np.c_[x, b], 0
         for held in (data["id"].to_numpy() == i for i in data["id"].unique()):
-            total += ((y - d @ dense.gls(y[~held], d[~held], v[np.ix_(~held, ~held)])[0])[held] ** 2).sum()
+            total += (
+                (y - d @ dense.gls(y[~held], d[~held], v[np.ix_(~held, ~held)])[0])[held] ** 2
+            ).sum()
         assert fit.knot_scores.loc[knots, "score"] == pytest.approx(total / len(y))
     assert fit.knots == {"z1": fit.knot_scores["score"].idxmin()}
 

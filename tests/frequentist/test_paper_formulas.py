@@ -48,7 +48,9 @@ def test_unit_free_tuning_is_the_same_estimator_on_scaled_columns(data, lam):
     fit = model(data, covariance="rsm").fit(lam=lam)
     expected, scale = transcription(data, fit, "rsm", lam, "scad", unit_free=True)
     assert_allclose(fit.coefficients()["estimate"], expected.beta / scale, atol=1e-5)
-    assert_allclose(fit.path[["df", "bic"]].iloc[0], [expected.on.sum(), expected.count_bic], atol=1e-6)
+    assert_allclose(
+        fit.path[["df", "bic"]].iloc[0], [expected.on.sum(), expected.count_bic], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("tuning", ["paper", "unit-free"])

@@ -27,14 +27,18 @@ def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
         assert ((table["estimate"] - expected["estimate"]).abs() / table["se"]).max() < 1e-4
         assert_allclose(table["se"], expected[f"se_{se}"], rtol=1e-4)
     assert_allclose(table["df"], expected["df_corrected"], rtol=1e-4)
-    assert fit.covariance_parameters.to_dict() == pytest.approx(expected["parameters"], rel=1e-4, abs=1e-4)
+    assert fit.covariance_parameters.to_dict() == pytest.approx(
+        expected["parameters"], rel=1e-4, abs=1e-4
+    )
 
 
 def test_table_3(cd4):
     table = paper_cd4.table3(paper_cd4.models(cd4))
     assert len(table) == len(common.printed(3)) == 66
     assert ((table["estimate"] != 0) == (table["se_printed"] != 0)).all()
-    assert ((table["estimate"] - table["estimate_printed"]).abs() <= 0.25 * table["se_printed"]).all()
+    assert (
+        (table["estimate"] - table["estimate_printed"]).abs() <= 0.25 * table["se_printed"]
+    ).all()
     assert (table["se"] - table["se_printed"]).abs().max() <= 0.005
 
 
@@ -42,10 +46,14 @@ def test_unstructured_matches_nlme():
     aplm, expected = model(PANEL, "y ~ x1 + x2 + s(z)", "unstructured", "visit"), R["unstructured"]
     fit = aplm.fit(penalty=None, se="model")
     # gls stops its optimiser near 1e-5.
-    assert_allclose(fit.coefficients()[["estimate", "se"]].T, [expected["estimate"], expected["se"]], rtol=1e-4)
+    assert_allclose(
+        fit.coefficients()[["estimate", "se"]].T, [expected["estimate"], expected["se"]], rtol=1e-4
+    )
     assert_allclose(fit.covariance_parameters, expected["variance"] + expected["rho"], atol=2e-4)
     bic = aplm.rank_covariances(["unstructured", "exchangeable"])["bic"]
-    assert bic["unstructured"] - bic["exchangeable"] == pytest.approx(expected["bic_less_exchangeable"], abs=1e-4)
+    assert bic["unstructured"] - bic["exchangeable"] == pytest.approx(
+        expected["bic_less_exchangeable"], abs=1e-4
+    )
 
 
 def test_a_fixed_correlation_matches_geepack():
@@ -53,6 +61,8 @@ def test_a_fixed_correlation_matches_geepack():
     every = pd.MultiIndex.from_product([PANEL["id"].unique(), range(1, 5)], names=["id", "visit"])
     with_gaps = PANEL.set_index(["id", "visit"]).reindex(every).reset_index()
     with pytest.warns(ba.DataWarning, match="missing values"):  # a missed visit keeps its place
-        aplm = model(with_gaps, "y ~ x1 + x2 + s(z)", ba.covariance.AR1(rho=expected["rho"]), "visit")
+        aplm = model(
+            with_gaps, "y ~ x1 + x2 + s(z)", ba.covariance.AR1(rho=expected["rho"]), "visit"
+        )
     table = aplm.fit(penalty=None).coefficients()
     assert_allclose(table[["estimate", "se"]].T, [expected["estimate"], expected["se"]], rtol=1e-7)

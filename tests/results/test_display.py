@@ -20,7 +20,8 @@ def drawn(figure):
 
 @pytest.mark.parametrize(
     ("engine", "kind"),
-    [("fit", kind) for kind in [*SHARED, "path"]] + [("spike_slab", kind) for kind in [*SHARED, "checks", "prior"]],
+    [("fit", kind) for kind in [*SHARED, "path"]]
+    + [("spike_slab", kind) for kind in [*SHARED, "checks", "prior"]],
 )
 def test_every_plot_is_drawn_and_labelled(engine, kind, request):
     figure = drawn(request.getfixturevalue(engine).plot(kind))
@@ -32,7 +33,9 @@ def test_every_plot_is_drawn_and_labelled(engine, kind, request):
 def test_the_level_reaches_the_plot_and_the_summary(data, engine, request):
     result = request.getfixturevalue(engine)
     axes = result.plot("coefficients", level=0.8).axes[0]
-    limits = result.coefficients(0.8).loc["x1", ["lower", "upper"]].astype(float) * data["x1"].std(ddof=0)
+    limits = result.coefficients(0.8).loc["x1", ["lower", "upper"]].astype(float) * data["x1"].std(
+        ddof=0
+    )
     assert_allclose(axes.collections[0].get_segments()[0][:, 0], limits)
     assert "80%" in axes.get_xlabel()
     assert "80% intervals" in result.summary(0.8)
@@ -46,7 +49,9 @@ def test_curves_are_overlaid(fit, posterior):
 
 @pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", r"$\frac$"])
 def test_names_stay_text(data, name, tmp_path):
-    renamed = data.rename(columns={"x1": name, "z1": f"{name}2", "y": f"{name}3", "time": f"{name}4"})
+    renamed = data.rename(
+        columns={"x1": name, "z1": f"{name}2", "y": f"{name}3", "time": f"{name}4"}
+    )
     aplm = model(renamed, f"`{name}3` ~ `{name}` + x2 + x3 + x4 + s(`{name}2`)", time=f"{name}4")
     fit, posterior = aplm.fit(), quick_sample(aplm)
     comparison = ba.compare(fit, posterior)

@@ -24,24 +24,35 @@ def test_a_subjects_course_matches_dense_kriging(name):
     new = (data.groupby("id").cumcount() % 2 == 1).to_numpy()
     gain = v[np.ix_(new, ~new)] @ np.linalg.inv(v[np.ix_(~new, ~new)])
     contrast = d[new] - gain @ d[~new]
-    variance = np.diag(contrast @ covariance @ contrast.T + v[np.ix_(new, new)] - gain @ v[np.ix_(~new, new)])
+    variance = np.diag(
+        contrast @ covariance @ contrast.T + v[np.ix_(new, new)] - gain @ v[np.ix_(~new, new)]
+    )
     rows, history = data[new].drop(columns="y")[::-1], data[~new].sample(frac=1, random_state=0)
     observation = fit.predict(rows, history=history, interval="observation").sort_index()
     assert_allclose(observation["estimate"], contrast @ c + gain @ y[~new], atol=1e-8)
     assert_allclose(observation["se"] ** 2, variance, rtol=1e-7)
     noise = NOISE.get(name, lambda p: 0)(fit.covariance_parameters)
-    assert_allclose(fit.predict(rows, history=history).sort_index()["se"] ** 2, variance - noise, rtol=1e-7)
+    assert_allclose(
+        fit.predict(rows, history=history).sort_index()["se"] ** 2, variance - noise, rtol=1e-7
+    )
 
     population = np.diag(d @ covariance @ d.T)
     assert_allclose(fit.predict(data)["se"] ** 2, population, rtol=1e-7)
-    assert_allclose(fit.predict(data, interval="observation")["se"] ** 2, population + np.diag(v), rtol=1e-7)
-    assert_allclose(fit.residuals("whitened"), np.linalg.solve(np.linalg.cholesky(v), y - d @ c), atol=1e-8)
+    assert_allclose(
+        fit.predict(data, interval="observation")["se"] ** 2, population + np.diag(v), rtol=1e-7
+    )
+    assert_allclose(
+        fit.residuals("whitened"), np.linalg.solve(np.linalg.cholesky(v), y - d @ c), atol=1e-8
+    )
 
 
 def test_the_posterior_predictive_matches_simulation_from_the_trace(data, posterior):
     rows = data[data["id"] == data["id"].value_counts().idxmax()]
     draws, m = posterior.trace["posterior"], len(rows) - 1
-    mean = draws["beta"].to_numpy().reshape(-1, 5) @ np.c_[np.ones(m + 1), rows[["x1", "x2", "x3", "x4"]]].T
+    mean = (
+        draws["beta"].to_numpy().reshape(-1, 5)
+        @ np.c_[np.ones(m + 1), rows[["x1", "x2", "x3", "x4"]]].T
+    )
     mean += posterior.smooth_draws("z1", rows["z1"]).to_numpy()
     variance, rho = (draws[name].to_numpy().ravel() for name in ("variance", "rho"))
     weight = rho / (1 + (m - 1) * rho)
@@ -58,7 +69,9 @@ def test_the_posterior_predictive_matches_simulation_from_the_trace(data, poster
 def test_a_subject_without_history_is_named(data, fit):
     with pytest.warns(ba.DataWarning, match="no rows for id 2"):
         found = fit.predict(data[data["id"] <= 2], history=data[data["id"] == 1])
-    assert_allclose(found.loc[data["id"] == 2, "estimate"], fit.predict(data[data["id"] == 2])["estimate"])
+    assert_allclose(
+        found.loc[data["id"] == 2, "estimate"], fit.predict(data[data["id"] == 2])["estimate"]
+    )
 
 
 def test_the_variogram_by_hand():

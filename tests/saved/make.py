@@ -23,7 +23,9 @@ def table():
 def answers(result, data):
     new = data.groupby("id").tail(1)
     return {
-        "coefficients": result.coefficients()[["estimate", "se", "lower", "upper"]].to_numpy().tolist(),
+        "coefficients": result.coefficients()[["estimate", "se", "lower", "upper"]]
+        .to_numpy()
+        .tolist(),
         "covariance": result.covariance_parameters.tolist(),
         "curve": result.smooth("z1")[::20].to_numpy().tolist(),
         "mean": result.predict(new[:4]).to_numpy().tolist(),

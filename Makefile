@@ -1,0 +1,41 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test test-slow lint notebooks studies benchmark
+
+demo: $(VENV)/.has-package
+	$(BIN)/python -m comparisons.demo
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The notebooks, installation from a wheel and from git, and the uncollapsed sampler.
+test-slow: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+studies: $(VENV)/.has-package
+	for study in paper_cd4 paper_simulation inference calibration smooth_classes cd4_sampling \
+	    posterior_study; do $(BIN)/python -m comparisons.$$study || exit; done
+
+benchmark: $(VENV)/.has-benchmark
+	$(BIN)/python -m comparisons.benchmark
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-package: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@ $(VENV)/.has-package

@@ -1,0 +1,125 @@
+"""Our side of the benchmark. Each job runs in a process of its own and returns its measurements."""
+
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_aplm as ba
+from comparisons.benchmark.timing import median_seconds
+from comparisons.common import CD4, SIMULATED, counting_warnings
+
+
+def cd4_model(data: pd.DataFrame, covariance: str) -> ba.APLM:
+    return ba.APLM(CD4, data, cluster="id", time="year", covariance=covariance)
+
+
+def cd4_fit(covariance: str) -> dict[str, float]:
+    data = ba.datasets.load_cd4()
+    return {"seconds": median_seconds(lambda: cd4_model(data, covariance).fit().coefficients(), 30)}
+
+
+def one_fit() -> dict[str, float]:
+    return {"terms": len(cd4_model(ba.datasets.load_cd4(), "exchangeable").fit().coefficients())}
+
+
+def one_posterior() -> dict[str, float]:
+    posterior = cd4_model(ba.datasets.load_cd4(), "exchangeable").sample(seed=1, progress=False)
+    return {"terms": len(posterior.coefficients())}
+
+
+def _sampling(model: ba.APLM, **options: Any) -> dict[str, float]:
+    """A short run compiles the model, and the second is timed."""
+    with counting_warnings():
+        model.sample(draws=10, tune=10, chains=1, progress=False)
+        started = time.perf_counter()
+        posterior = model.sample(seed=1, progress=False, **options)
+    seconds, ess = time.perf_counter() - started, posterior.coefficients()["ess"].min()
+    return {"seconds": seconds, "ess": ess, "divergences": posterior.divergences}
+
+
+def cd4_posterior(covariance: str) -> dict[str, float]:
+    return _sampling(cd4_model(ba.datasets.load_cd4(), covariance))
+
+
+def second_data_set() -> dict[str, float]:
+    """Counts the compilations that numba reports while a second data set is sampled."""
+    from numba.core import event
+
+    seconds, compiled = [], []
+    for seed in (1, 2):
+        model = ba.APLM(SIMULATED, ba.datasets.simulate(seed=seed), cluster="id", time="time")
+        with event.install_recorder("numba:compile") as recorder:
+            started = time.perf_counter()
+            model.sample(seed=1, progress=False)
+        seconds.append(time.perf_counter() - started)
+        compiled.append(len(recorder.buffer) // 2)
+    return {
+        "first": seconds[0],
+        "second": seconds[1],
+        "compiled_first": compiled[0],
+        "compiled_second": compiled[1],
+    }
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most that NumPy and numba hold at once, beyond what existed before."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def million_rows() -> dict[str, float]:
+    data = ba.datasets.simulate(200_000, 0, cluster_size=5, n_covariates=50)
+    data["z3"] = np.random.default_rng(1).uniform(size=len(data))
+
+    def work() -> None:
+        ba.APLM(
+            "y ~ . + s(z1) + s(z2) + s(z3)", data, cluster="id", time="time"
+        ).fit().coefficients()
+
+    seconds, peak = median_seconds(work, 3), peak_bytes(work)
+    matrix = np.random.default_rng(2).standard_normal((len(data), 1 + 50 + 3 * 7))
+    peer = median_seconds(lambda: np.linalg.lstsq(matrix, data["y"].to_numpy()), 3)
+    return {"seconds": seconds, "peer": peer, "peak": peak, "matrix": matrix.nbytes}
+
+
+def wide() -> dict[str, float]:
+    data = ba.datasets.simulate(400, 0, cluster_size=5, n_covariates=200)
+
+    def model() -> ba.APLM:
+        return ba.APLM("y ~ . + s(z1) + s(z2)", data, cluster="id", time="time")
+
+    return {"fit": median_seconds(lambda: model().fit(), 3)} | _sampling(model(), chains=2)
+
+
+def scaling(covariance: str) -> dict[str, float]:
+    """Both engines at two sizes."""
+    errors, out = ba.covariance.RSM(0.3, 0.3, 0.6, 0.5), {}
+
+    def model(data: pd.DataFrame) -> ba.APLM:
+        return ba.APLM(
+            "y ~ x1 + x2 + x5 + s(z1, knots=4)",
+            data,
+            cluster="id",
+            time="time",
+            covariance=covariance,
+        )
+
+    for size, factor in (("small", 1), ("large", 10)):
+        data = ba.datasets.simulate(4_000 * factor, 0, cluster_size=5, covariance=errors)
+        out[f"fit_{size}"] = median_seconds(lambda data=data: model(data).fit(), 3)
+        out[f"fit_memory_{size}"] = peak_bytes(lambda data=data: model(data).fit())
+        few = data[: len(data) // 20]
+        out[f"sample_{size}"] = _sampling(model(few), chains=2, draws=200, tune=200)["seconds"]
+        with counting_warnings():
+            short = {"chains": 2, "draws": 10, "tune": 10, "progress": False}
+            out[f"sample_memory_{size}"] = peak_bytes(
+                lambda few=few, short=short: model(few).sample(**short)
+            )
+    return out
