@@ -102,7 +102,7 @@ class APLM:
             `"scad"`, `"hard"`, `"mcp"`, `"lasso"`, an object from `bayes_aplm.penalties`, or None
             for the full model.
         lam
-            λ, or several to choose among by BIC. None searches from the full model to the empty one.
+            λ, or several to choose among by BIC. None searches the whole path.
         tuning
             `"unit-free"`, or `"paper"` for the published rule, which depends on the columns' units.
         se

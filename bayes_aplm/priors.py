@@ -55,7 +55,7 @@ class Prior(ABC):
 
     @abstractmethod
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
-        """Add the prior's variables to the open PyMC model and return the scales, shape (terms,)."""
+        """Add the prior's variables to the open PyMC model and return the scales (terms,)."""
 
     @abstractmethod
     def _describe(self, terms: int, rows: int) -> str:
@@ -67,9 +67,9 @@ class Prior(ABC):
 class Horseshoe(Prior):
     """The regularised horseshoe (Piironen and Vehtari 2017).
 
-    sₖ² = c²τ²λₖ²/(c² + τ²λₖ²), with λₖ half-Cauchy, τ half-Cauchy(τ₀), and c² inverse gamma, so that
-    large coefficients are Student t(`slab_df`) with scale `slab_scale`. With p₀ of p terms expected
-    to be non-zero, τ₀ = p₀/(p − p₀)/√rows.
+    sₖ² = c²τ²λₖ²/(c² + τ²λₖ²), with λₖ half-Cauchy, τ half-Cauchy(τ₀), and c² inverse gamma,
+    so that large coefficients are Student t(`slab_df`) with scale `slab_scale`. With p₀ of p terms
+    expected to be non-zero, τ₀ = p₀/(p − p₀)/√rows.
     """
 
     expected_nonzero: float | None = None
@@ -126,7 +126,7 @@ class SpikeSlab(Prior):
 
     def _describe(self, terms: int, rows: int) -> str:
         share = _expected(self.expected_nonzero, terms) / terms
-        return f"spike-and-slab with inclusion probability {share:.3g} and slab scale {self.slab_scale:g}"
+        return f"spike-and-slab, inclusion probability {share:.3g}, slab scale {self.slab_scale:g}"
 
 
 @stored

@@ -135,10 +135,11 @@ def main() -> None:
         options.out / "calibration.md",
         "Simulation-based calibration",
         "calibration",
-        f"{n} data sets of 15 clusters for each prior, drawn from `to_pymc()` and analysed by `sample()`. "
-        f"Each p-value tests uniformity over all ranks at once. Over the {tests} quantities together, by "
-        f"Bonferroni, p = {overall:.2f}: uniformity is {'' if overall < 0.05 else 'not '}rejected at 5%. "
-        f"The grey band is that joint test. Runs with a divergence, all included: {diverged}.",
+        f"{n} data sets of 15 clusters for each prior, drawn from `to_pymc()` and analysed by "
+        f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
+        f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
+        f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "
+        f"Runs with a divergence, all included: {diverged}.",
         "![Rank distributions with a simultaneous band](calibration.png)",
         common.markdown(result),
     )

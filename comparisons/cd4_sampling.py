@@ -29,7 +29,7 @@ def health(data: pd.DataFrame, prior: str, covariance: str) -> dict[str, Any]:
 def main() -> None:
     options, data = common.arguments(__doc__), ba.datasets.load_cd4()
     table = pd.DataFrame([health(data, *case) for case in product(PRIORS, COVARIANCES)])
-    about = "Default settings and seed 1. R-hat and bulk ESS cover the terms, covariance parameters and curves."
+    about = "Default settings and seed 1. R-hat and ESS cover the terms, covariance and curves."
     common.publish(
         options.out / "cd4_sampling.md",
         "Sampling CD4",

@@ -86,13 +86,13 @@ def main() -> None:
         "Few clusters, and the choice of covariance",
         "inference",
         "## Coverage of 95% intervals with 10 clusters",
-        f"Clusters of 4 to 12 rows with correlation 0.5; {options.replicates:,} replicates, of which {failed} "
-        "fits failed. `arm` (4 clusters against 6) and `dose` are constant within a cluster. Monte Carlo "
-        "errors are in parentheses.",
+        f"Clusters of 4 to 12 rows with correlation 0.5; {options.replicates:,} replicates, of "
+        f"which {failed} fits failed. `arm` (4 clusters against 6) and `dose` are constant within "
+        "a cluster. Monte Carlo errors are in parentheses.",
         common.markdown(table),
         "## How often the true covariance is ranked first",
-        "200 clusters of 6, with all six structures as candidates. Visits are regular, except under RSM, "
-        "where they are irregular and the unstructured covariance does not apply.",
+        "200 clusters of 6, with all six structures as candidates. Visits are regular, except "
+        "under RSM, where they are irregular and the unstructured covariance does not apply.",
         common.markdown(ranking(options)),
     )
 

@@ -78,9 +78,9 @@ def main() -> None:
         options.out / "paper_cd4.md",
         "Table 3 and the CD4 figure of Ma, Song and Wang (2013)",
         "paper_cd4",
-        f"The largest gap in an estimate is {gap:.2f} printed standard errors, and in a standard error "
-        f"{(table['se'] - table['se_printed']).abs().max():.4f}. `se` is model-based. The penalised RSM "
-        f"column uses λ = {LAMS['RSM']}; the others use the printed λ.",
+        f"The largest gap in an estimate is {gap:.2f} printed standard errors, and in a standard "
+        f"error {(table['se'] - table['se_printed']).abs().max():.4f}. `se` is model-based. The "
+        f"penalised RSM column uses λ = {LAMS['RSM']}; the others use the printed λ.",
         common.markdown(table[columns]),
         "## The printed λ and BIC's",
         common.markdown(pd.DataFrame(tuning), 4),

@@ -92,7 +92,7 @@ def beside(ours: pd.DataFrame, table: int, keys: list[str]) -> pd.DataFrame:
 def display(
     table: pd.DataFrame, keys: list[str], digits: dict[str, int], replicates: int
 ) -> tuple[pd.DataFrame, int, int]:
-    """Ours beside the printed value, which is bold if they differ by over 3 joint Monte Carlo errors."""
+    """Ours beside the printed value, which is bold if over 3 joint Monte Carlo errors away."""
     shown, differing, total = table[keys].copy(), 0, 0
     for name, places in digits.items():
         shown[name] = common.with_error(table, name, places)
@@ -124,19 +124,20 @@ def main() -> None:
         options.out / "paper_simulation.md",
         "Tables 1 and 2 of Ma, Song and Wang (2013)",
         "paper_simulation",
-        f"{options.replicates:,} replicates, with Monte Carlo errors in parentheses. SCAD and HARD use "
+        f"{options.replicates:,} replicates, with Monte Carlo errors in parentheses. SCAD and "
+        "HARD use "
         '`tuning="paper"`; the rows marked default use the unit-free tuning. '
         f"{first['failed'].sum()} fits failed and {first['warned'].sum()} gave a warning.",
-        "A printed value is **bold** when it differs from ours by more than 3 joint Monte Carlo errors, "
-        f"allowing for the paper's {PRINTED_REPLICATES} replicates: {one[1]} of {one[2]} cells in Table 1, "
-        f"and {two[1]} of {two[2]} in Table 2.",
+        "A printed value is **bold** when it differs from ours by more than 3 joint Monte Carlo "
+        f"errors, allowing for the paper's {PRINTED_REPLICATES} replicates: {one[1]} of {one[2]} "
+        f"cells in Table 1, and {two[1]} of {two[2]} in Table 2.",
         "## Table 1",
-        "MRME is for the whole mean function and MRME_linear for its linear part, both in per cent of "
-        "the unpenalised fit's model error.",
+        "MRME is for the whole mean function and MRME_linear for its linear part, both in per "
+        "cent of the unpenalised fit's model error.",
         common.markdown(one[0]),
         "## Table 2",
-        "SD is the robust spread of the estimates, SD_m the median sandwich error, and SD_mad the robust "
-        "spread of those errors. Coverage is that of the robust 95% interval.",
+        "SD is the robust spread of the estimates, SD_m the median sandwich error, and SD_mad "
+        "the robust spread of those errors. Coverage is that of the robust 95% interval.",
         common.markdown(two[0]),
     )
 

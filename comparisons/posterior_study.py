@@ -33,11 +33,13 @@ SCENARIOS: dict[str, tuple[Any, str, float, int, str]] = {
     "paper": (simulate, "exchangeable", 1, 4, "The paper's design at n = 100."),
     "weak": (
         partial(simulate, signal=0.1), "exchangeable", 0.5, 2,
-        "The paper's design with coefficients 0.3, 0.15 and 0.2: about 3.3, 1.6 and 2.2 standard errors.",
+        "The paper's design with coefficients 0.3, 0.15 and 0.2: about 3.3, 1.6 and 2.2 standard "
+        "errors.",
     ),
     "correlated": (
         partial(simulate, signal=0.3, correlation=0.9), "exchangeable", 0.5, 2,
-        "x1 to x6 have correlation 0.9 to the power of their distance; the coefficients are 0.9, 0.45 and 0.6.",
+        "x1 to x6 have correlation 0.9 to the power of their distance; the coefficients are 0.9, "
+        "0.45 and 0.6.",
     ),
     "wrong covariance": (
         persistent, "independence", 0.5, 2,
@@ -127,9 +129,10 @@ def main() -> None:
     ):
         pd.concat(tables).set_index("scenario").to_csv(options.out / file, float_format="%.5g")
     key = (
-        "Every method has its default settings, but for the chains. Monte Carlo errors are in parentheses. "
-        "C counts the 5 zeros found and I the 3 signals lost. Coverage and width are for the signals' 95% "
-        "intervals; a dropped signal counts as a miss. `diverged` and `warned` count runs."
+        "Every method has its default settings, but for the chains. Monte Carlo errors are in "
+        "parentheses. C counts the 5 zeros found and I the 3 signals lost. Coverage and width "
+        "are for the signals' 95% intervals; a dropped signal counts as a miss. `diverged` and "
+        "`warned` count runs."
     )
     common.publish(
         options.out / "posterior_study.md",

@@ -37,8 +37,9 @@ def main() -> None:
         "Classing the smooths",
         "smooth_classes",
         f"{classes.__doc__} {options.replicates} replicates of 2 chains, of which "
-        f"{found.loc['z1', 'warned'].sum()} gave a warning. `right` is the share classed rightly, with its "
-        "Monte Carlo error; the other columns are means of the posterior probabilities and degrees of freedom.",
+        f"{found.loc['z1', 'warned'].sum()} gave a warning. `right` is the share classed rightly, "
+        "with its Monte Carlo error; the other columns are means of the posterior probabilities "
+        "and degrees of freedom.",
         common.markdown(table.reset_index(), 2),
     )
 

@@ -48,7 +48,8 @@ def test_a_loaded_result_answers_as_before(data, engine, request, tmp_path):
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_every_covariance_and_learnt_transform(name, tmp_path):
     data = ragged(shared=True).assign(arm=lambda d: d["id"] % 3)
-    formula = "y ~ center(x1) + bs(x2, df=4) + cr(x3, df=3, constraints='center') + C(arm, Sum) + s(log(z1))"
+    splines = "bs(x2, df=4) + cr(x3, df=3, constraints='center') + s(log(z1))"
+    formula = f"y ~ center(x1) + C(arm, Sum) + {splines}"
     fit = model(data, formula, name).fit(penalty=None, knots=[1, 2])
     loaded = reloaded(fit, tmp_path)
     assert loaded.predict(data[:5]).equals(fit.predict(data[:5]))

@@ -39,8 +39,8 @@ class Diagnostics:
         names, texts = np.array(self.names), []
         if self.divergences:
             texts.append(
-                f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so the "
-                "posterior may be biased. Raise target_accept, for example to 0.99."
+                f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
+                "the posterior may be biased. Raise target_accept, for example to 0.99."
             )
         if (high := self.r_hat > MAX_R_HAT).any():
             texts.append(

@@ -68,7 +68,7 @@ class Hierarchy:
         return slabs, np.repeat([self.constants()[-1], *smooth._thresholds()], counts)
 
     def smooth_parts(self, by_scale: Floats) -> list[Floats]:
-        """The columns of (S, distinct scales) that belong to the lines, and to the penalised parts."""
+        """The columns of (S, distinct scales) for the lines, and for the penalised parts."""
         return np.split(by_scale[:, 1 + self.terms :], 2, axis=1)
 
     def constants(self) -> Floats:
@@ -142,7 +142,8 @@ class Hierarchy:
             )
         if len(rates):
             lines.append(
-                f"Decay: log-normal with median {prior.decay / self.structure.schedule.typical_lag:.3g} "
-                f"per unit of time and log standard deviation {prior.decay_spread:g}."
+                "Decay: log-normal with median "
+                f"{prior.decay / self.structure.schedule.typical_lag:.3g} per unit of time and "
+                f"log standard deviation {prior.decay_spread:g}."
             )
         return lines

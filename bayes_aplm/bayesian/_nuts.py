@@ -70,7 +70,7 @@ def _compiled(hierarchy: Hierarchy, data: dict[str, Any], progress: bool) -> Any
 def run_nuts(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
 ) -> tuple[Any, Any, dict[str, Any]]:
-    """Draws of θ and of the distinct scales, each (chains, draws, ·), and the sampler's statistics."""
+    """Draws of θ and of the distinct scales, each (chains, draws, ·), and NUTS's statistics."""
     sampler = nutpie.sample(
         _compiled(hierarchy, model_data(hierarchy, reduced), run.progress),
         draws=run.draws,

@@ -27,7 +27,7 @@ _PRIOR_DRAWS = 4_000
 @stored
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
-    """What `APLM.sample` returns. Estimates are posterior means, and `se` their standard deviations."""
+    """What `APLM.sample` returns. `estimate` is a posterior mean, and `se` a posterior SD."""
 
     _uncertainty: Draws
     seed: int
@@ -44,7 +44,7 @@ class Posterior(Result):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`r_hat` and bulk `ess` of each term, covariance parameter and curve; NaN for a constant."""
+        """`r_hat` and bulk `ess` of terms, covariance parameters and curves; NaN if constant."""
         found = self._diagnostics
         return pd.DataFrame({"r_hat": found.r_hat, "ess": found.ess}, list(found.names))
 
@@ -62,7 +62,7 @@ class Posterior(Result):
     def smooths(self) -> pd.DataFrame:
         """Each smooth's effective degrees of freedom, `edf`.
 
-        Spike-and-slab adds the probabilities `absent, linear, nonlinear`, and the likeliest `class`.
+        Spike-and-slab adds the probabilities `absent, linear, nonlinear`, and the top `class`.
         """
         index = pd.Index(self.smooth_names, name="smooth")
         table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, index)
@@ -91,7 +91,7 @@ class Posterior(Result):
         return table
 
     def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
-        """Draws of a centred curve: a row for each draw, chain after chain, and a column per point."""
+        """Draws of a centred curve: a row per draw, chain after chain, and a column per point."""
         _, points, contrasts = self._curve(name, at)
         values = self._design.scaling.y_scale * (self._uncertainty.coefficients @ contrasts.T)
         return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
@@ -118,8 +118,9 @@ class Posterior(Result):
         found = self._diagnostics
         chains, draws = found.statistics["diverging"].shape
         health = (
-            f"{chains} chains of {draws:,} draws, seed {self.seed}: {self.divergences} divergences, "
-            f"largest R-hat {np.nanmax(found.r_hat):.3f}, least ESS {np.nanmin(found.ess):,.0f}."
+            f"{chains} chains of {draws:,} draws, seed {self.seed}: {self.divergences} "
+            f"divergences, largest R-hat {np.nanmax(found.r_hat):.3f}, least ESS "
+            f"{np.nanmin(found.ess):,.0f}."
         )
         theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))
         covariance = self.covariance_parameters.to_frame().assign(

@@ -91,7 +91,8 @@ class Loo(Reported):
     def summary(self) -> Summary:
         """The totals, and the unreliable clusters."""
         lines = [
-            f"elpd {self.elpd:.1f} (standard error {self.se:.1f}); effective parameters {self.p:.1f}."
+            f"elpd {self.elpd:.1f} (standard error {self.se:.1f}); effective parameters "
+            f"{self.p:.1f}."
         ]
         lines.append(f"Unreliable clusters: {listing(self.unreliable, 10) or 'none'}.")
         return render(
@@ -108,8 +109,9 @@ def leave_one_cluster_out(trace: Any, labels: pd.Index, draws: int) -> Loo:
     unreliable = labels[~(shapes <= limit)].tolist()
     if unreliable:
         warn(
-            f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds {limit:.2g}: "
-            f"{listing(unreliable)}. They are influential: sample again without each to check it.",
+            f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds "
+            f"{limit:.2g}: {listing(unreliable)}. They are influential: sample again without each "
+            "to check it.",
             ConvergenceWarning,
         )
     se = float(np.sqrt(len(pointwise) * pointwise.var()))

@@ -48,7 +48,7 @@ class Comparison(Reported):
     @property
     def agreement(self) -> pd.Series:
         """`both, fit_only, posterior_only, neither, share, jaccard, kappa`, then mean `overlap` and
-        median `width_ratio`. An undefined measure is NaN. Terms that both sides keep are not counted.
+        median `width_ratio`. An undefined measure is NaN. Terms that both keep are not counted.
         """
         measures = self._agreement(self.terms["fit_selected"], self.terms["posterior_selected"])
         ratios = self.terms["width_ratio"].dropna()
@@ -187,7 +187,8 @@ class Comparison(Reported):
         if np.isnan(found["kappa"]):
             kappa = "undefined (both treat all terms alike)"
         same = int(found["both"] + found["neither"])
-        return f"They agree on {same} of {total} terms ({found['share']:.0%}). Jaccard {jaccard}; kappa {kappa}."
+        share = f"{same} of {total} terms ({found['share']:.0%})"
+        return f"They agree on {share}. Jaccard {jaccard}; kappa {kappa}."
 
     def _describe_dropped(self) -> list[str]:
         covers = self.terms.loc[~self.terms["fit_selected"], "covers_zero"]
@@ -195,7 +196,8 @@ class Comparison(Reported):
             return []
         rest = "" if covers.all() else f" It excludes 0 for {', '.join(covers.index[~covers])}."
         return [
-            f"The posterior interval covers 0 for {covers.sum()} of the {len(covers)} dropped terms.{rest}"
+            f"The posterior interval covers 0 for {covers.sum()} of the {len(covers)} dropped "
+            f"terms.{rest}"
         ]
 
     def _describe_curves(self) -> list[str]:

@@ -60,6 +60,7 @@ def html_page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
         f"<h1>{html.escape(title)}</h1>{main._repr_html_()}"
-        f'<h2>Figure</h2><p>{html.escape(caption)}</p><img alt="{html.escape(caption)}" src="{source}">'
+        f"<h2>Figure</h2><p>{html.escape(caption)}</p>"
+        f'<img alt="{html.escape(caption)}" src="{source}">'
         f"{rest}</body></html>\n"
     )

@@ -67,7 +67,7 @@ def _borderline(fit: Fit, posterior: Posterior, at: int) -> str:
 
 
 def _partner(fit: Fit, terms: pd.DataFrame, k: int) -> str:
-    """The most correlated term that the other side selects instead, or else that neither selects."""
+    """The most correlated term, preferring one that the other side selects instead."""
     correlation = fit._full.correlation[k]
     close = (np.abs(correlation) >= _COLLINEAR) & (np.arange(len(terms)) != k)
     in_fit, in_posterior = terms["fit_selected"].to_numpy(), terms["posterior_selected"].to_numpy()

@@ -49,7 +49,7 @@ def fingerprint(generate: Generator, seed: int) -> str:
 def run_replicate(
     generate: Generator, methods: Mapping[str, Method], seed: int, replicate: int, level: float
 ) -> Record:
-    """Plain JSON data: `runs` has one entry for each method, and `rows` one for each of its terms."""
+    """Plain JSON data: `runs` has an entry for each method, and `rows` for each of its terms."""
     data_seed, method_seed = seeds(seed, replicate)
     record: Record = {"replicate": replicate, "runs": [], "rows": []}
     for name, method in methods.items():

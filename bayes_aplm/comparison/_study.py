@@ -47,10 +47,10 @@ def _flatten(measures: dict[str, tuple[float, float]]) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Reported):
-    """What `run_study` returns. Its two tables are all of it: `Study(results, runs)` rebuilds one."""
+    """What `run_study` returns. `Study(results, runs)` rebuilds one from its two tables."""
 
     results: pd.DataFrame
-    """One row for each replicate, method and term: `truth, estimate, se, lower, upper, selected`."""
+    """By replicate, method and term: `truth, estimate, se, lower, upper, selected`."""
     runs: pd.DataFrame
     """One row for each replicate and method: model errors, sampler health, warnings and `error`."""
     reference: str | None = None
@@ -62,8 +62,10 @@ class Study(Reported):
 
     @property
     def performance(self) -> pd.DataFrame:
-        """By method: `C, I, exact, RMSE, MRME, MRME_linear, coverage, width, curve_error`, each with
-        its Monte Carlo error in `…_mcse`, and the counts of runs `done`, `failed` and `warned`."""
+        """By method: `C, I, exact, RMSE, MRME, MRME_linear, coverage, width, curve_error`.
+
+        Each has its Monte Carlo error in `…_mcse`. `done`, `failed` and `warned` count runs.
+        """
         methods = self.runs["method"].unique()
         return pd.DataFrame(list(map(self._performance, methods)), pd.Index(methods, name="method"))
 

@@ -120,7 +120,8 @@ class CAR1(Covariance):
 class RSM(Covariance):
     """Random intercept, serial correlation and measurement error (Diggle 1988).
 
-    Cov(εⱼ, εₖ) = noise·δⱼₖ + intercept + serial·exp(−decay·|tⱼ − tₖ|). The first three are variances.
+    Cov(εⱼ, εₖ) = noise·δⱼₖ + intercept + serial·exp(−decay·|tⱼ − tₖ|).
+    The first three are variances.
     """
 
     noise: float | None = None

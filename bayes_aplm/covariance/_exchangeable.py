@@ -96,7 +96,7 @@ class _Exchangeable(Structure):
 @stored
 @dataclass(frozen=True, repr=False)
 class Exchangeable(Covariance):
-    """Cov(εⱼ, εₖ) = variance·rho for j ≠ k. `rho` may be negative, down to −1/(largest size − 1)."""
+    """Cov(εⱼ, εₖ) = variance·rho for j ≠ k. `rho` may be as low as −1/(largest size − 1)."""
 
     variance: float | None = None
     rho: float | None = None

@@ -30,7 +30,7 @@ from bayes_aplm.errors import DataError, DataWarning, LimitError
 
 @kernel
 def _root(theta: Floats) -> tuple[Floats, Floats]:
-    """The Cholesky factor Lⱼₖ = zⱼₖ·rⱼₖ of the whole matrix, and r: the deviation still unexplained."""
+    """The Cholesky factor Lⱼₖ = zⱼₖ·rⱼₖ of the whole matrix, and r: the unexplained deviation."""
     size = int(math.sqrt(2 * len(theta)))
     root, rest, at = np.zeros((size, size)), np.zeros((size, size)), size
     for j in range(size):

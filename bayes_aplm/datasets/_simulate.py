@@ -130,7 +130,7 @@ def _visits(rng: np.random.Generator, n: int, size: Any, times: str, width: int)
 
 
 def _smooth_arguments(rng: np.random.Generator, n: int) -> Floats:
-    """Bivariate normal with mean 0, variance ¼ and correlation 0.9, truncated to the unit square."""
+    """Bivariate normal with mean 0, variance ¼ and correlation 0.9, cut to the unit square."""
     kept = np.empty((0, 2))
     while len(kept) < n:
         z = rng.standard_normal((3 * n, 2)) @ np.linalg.cholesky([[1, 0.9], [0.9, 1]]).T / 2

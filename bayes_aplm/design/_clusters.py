@@ -88,7 +88,7 @@ class Schedule:
     timed: bool
     largest: int
     typical_lag: float
-    """The geometric mean of the median gap and the median follow-up: the unit of time for priors."""
+    """The geometric mean of the median gap and the median follow-up: the priors' unit of time."""
     shared_times: tuple[float, ...]
     """The distinct times, or nothing if there are more than an unstructured covariance takes."""
 

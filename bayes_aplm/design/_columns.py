@@ -187,9 +187,9 @@ def refuse_digit_dates(name: str, values: Floats) -> None:
         )
         if len(distinct) > 1 and ((dates.year >= 1900) & (dates.year < 2100)).all():
             raise DataError(
-                f"Column {name!r} holds dates as digits, such as {listing(distinct, 3)}. Convert it "
-                "with pandas.to_datetime, giving the format. If they are plain numbers, subtract "
-                "the smallest."
+                f"Column {name!r} holds dates as digits, such as {listing(distinct, 3)}. Convert "
+                "it with pandas.to_datetime, giving the format. If they are plain numbers, "
+                "subtract the smallest."
             )
 
 

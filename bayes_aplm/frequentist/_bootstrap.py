@@ -38,7 +38,7 @@ class Bootstrap(Reported):
         return (self.estimates != 0).mean().rename("frequency")
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
-        """`estimate, se, lower, upper, frequency`. Percentile intervals count a dropped term as 0."""
+        """`estimate, se, lower, upper, frequency`. Percentiles count a dropped term as 0."""
         tail = (1 - coverage(level)) / 2
         draws = self.estimates
         columns = [self._original, draws.std(), draws.quantile(tail), draws.quantile(1 - tail)]

@@ -89,7 +89,7 @@ class Fit(Result):
         return pd.DataFrame(self._knot_scores[:, 1:], index, ["score", "se"], copy=True)
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
-        """`estimate, se, lower, upper, selected, p_value` by term, and `df` if errors are corrected.
+        """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
 
         A dropped term has estimate 0 and NaN for the rest.
         """

@@ -116,7 +116,7 @@ class Problem:
         return np.log(variance * misfit / self.rows) + freedom * math.log(self.rows) / self.rows
 
     def path(self, variance: float) -> tuple[Path, Floats]:
-        """The path, and the diagonal of n_T·Σ_λ (width,) at its best λ on the standardised scale."""
+        """The path, and the standardised diagonal of n_T·Σ_λ (width,) at its best λ."""
         lams = self.grid() if self.settings.grid is None else self.settings.grid
         b, ridges, converged = (np.array(part) for part in zip(*map(self.solve, lams), strict=True))
         freedom = np.array(list(map(self.effective_parameters, b, ridges)), dtype=np.float64)

@@ -71,7 +71,10 @@ class Corrected:
         return scores.T @ scores
 
     def freedom(self, contrast: Floats) -> float:
-        """Satterthwaite's tr(P)²/tr(P²), for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ and gᵢ = AᵢUᵢC'·contrast."""
+        """Satterthwaite's tr(P)²/tr(P²), for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ.
+
+        Here gᵢ = AᵢUᵢC'·contrast.
+        """
         g = self.adjusted @ (contrast @ self.root)
         if not g.any():
             return np.inf

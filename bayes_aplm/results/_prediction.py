@@ -73,8 +73,8 @@ def warn_beyond_range(expansion: Expansion, arguments: dict[int, Floats]) -> Non
             ends = in_user_units(np.array([low, high]), unit)
             shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
             warn(
-                f"{beyond:,} value(s) of {smooth.name!r} lie beyond the range of the data, {shown}. "
-                "The curve is continued as a straight line there: this is extrapolation.",
+                f"{beyond:,} value(s) of {smooth.name!r} lie beyond the range of the data, "
+                f"{shown}. The curve is continued as a straight line there: this is extrapolation.",
                 DataWarning,
             )
 

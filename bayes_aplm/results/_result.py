@@ -47,7 +47,7 @@ class Result(Reported, ABC):
 
     @abstractmethod
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
-        """The linear terms: `estimate, se, lower, upper, selected`, and the engine's own columns."""
+        """The linear terms: `estimate, se, lower, upper, selected`, and the engine's columns."""
 
     @abstractmethod
     def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":

@@ -119,7 +119,8 @@ def machine() -> str:
         processor = names[0] if names else processor
     packages = ("numpy", "numba", "pymc", "nutpie", "statsmodels", "bambi")
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    return f"{os.cpu_count()} cores of {processor}, {platform.system()}, Python {platform.python_version()}, {versions}."
+    software = f"{platform.system()}, Python {platform.python_version()}, {versions}"
+    return f"{os.cpu_count()} cores of {processor}, {software}."
 
 
 def main() -> None:
@@ -137,10 +138,11 @@ def main() -> None:
         common.markdown(
             pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio", "Must reach", "Aim"])
         ),
-        f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions and takes "
-        f"{again['second']:.1f} s; the first compiles {again['compiled_first']:.0f} and takes {again['first']:.1f} s.",
-        f"With 200 linear terms and 2,000 rows, the fit takes {wide['fit']:.2f} s, and two chains of the "
-        f"horseshoe give {speed(wide)}.",
+        f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions "
+        f"and takes {again['second']:.1f} s; the first compiles {again['compiled_first']:.0f} and "
+        f"takes {again['first']:.1f} s.",
+        f"With 200 linear terms and 2,000 rows, the fit takes {wide['fit']:.2f} s, and two chains "
+        f"of the horseshoe give {speed(wide)}.",
         "## Ten times the rows",
         "Each entry is the larger run over the smaller: 200,000 rows against 20,000 for `fit`, and "
         "10,000 against 1,000 for `sample`.",

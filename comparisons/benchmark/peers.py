@@ -1,4 +1,4 @@
-"""The peers, on the same CD4 model. Nothing here imports bayes_aplm, whose import would be timed."""
+"""The peers, on the same CD4 model. They never import bayes_aplm, which would be timed."""
 
 import os
 import subprocess

@@ -24,7 +24,8 @@ def test_a_million_columns_are_refused_under_a_memory_cap():
 data = pd.DataFrame(rng.normal(size=(3000, 21))).add_prefix("x").assign(id=np.arange(3000) // 3)
 data[["a", "b", "c"]] = rng.integers(100, size=(3000, 3))
 names = [f"x{k}" for k in range(1, 21)]
-for right in ("*".join(names), f"({'+'.join(names)})**20", "C(a):C(b):C(c)", "s(x1, knots=1000000)"):
+crossed = ["*".join(names), f"({'+'.join(names)})**20"]
+for right in (*crossed, "C(a):C(b):C(c)", "s(x1, knots=1000000)"):
     try:
         ba.APLM(f"x0 ~ {right}", data, cluster="id")
     except ba.LimitError as error:
