@@ -85,10 +85,12 @@ class Comparison(Reported):
     def summary(self) -> Summary:
         """Selection, intervals and curves, with the evidence on each disagreement."""
         terms, fit, posterior = self.terms, self.fit, self.posterior
+        sizes = posterior._hierarchy.terms, posterior._design.n_rows
+        prior = posterior._priors.linear._describe(*sizes) if sizes[0] else "no term is shrunk"
         methods = [
             *fit._describe_data(),
             f"Fit: {fit._describe_penalty()} Standard errors: {fit._se}.",
-            f"Posterior: {posterior._priors.linear}. A term is selected when {posterior._rule}.",
+            f"Posterior: {prior}. A term is selected when {posterior._rule}.",
         ]
         both = pd.DataFrame(
             {side: self._intervals(side) for side in ("fit", "posterior")}, terms.index
@@ -102,7 +104,11 @@ class Comparison(Reported):
             [
                 Section("Penalised fit against posterior", None, methods),
                 Section("Selection", self.selection_table, [self._describe_selection()]),
-                Section(f"Estimates with {100 * self.level:g}% intervals", both, ["* selected"]),
+                Section(
+                    f"Estimates with {100 * self.level:g}% intervals",
+                    both,
+                    ["* selected"] * (len(both) > 0),
+                ),
                 Section(
                     "Intervals", measures, [_KEY] * (len(measures) > 0) + self._describe_dropped()
                 ),

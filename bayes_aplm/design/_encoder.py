@@ -62,13 +62,15 @@ class Encoder:
         require_memory("The design matrix", len(labels) * total, "Use fewer rows or terms.")
 
         terms = [Term([Factor("1", eval_method="literal")])] if self.terms.intercept else []
-        for term in self.terms.linear:
+        for term in [*((variable,) for variable in self.terms.implied), *self.terms.linear]:
             terms.append(Term([Factor(variable.name, eval_method="lookup") for variable in term]))
         spec = ModelSpec(SimpleFormula(terms), na_action="ignore", output="pandas")
         try:
             matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=values)
         except (FormulaicError, ValueError) as error:
             raise FormulaError(f"Cannot code the formula's terms: {error}") from None
+        if self.terms.implied:
+            matrix = matrix.drop(columns=[variable.name for variable in self.terms.implied])
         return matrix.to_numpy(dtype=np.float64), tuple(map(str, matrix.columns))
 
     def _value(self, variable: Variable, columns: Mapping[str, Values]) -> Any:

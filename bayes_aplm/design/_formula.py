@@ -65,6 +65,12 @@ class Terms:
     def linear_variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.linear for variable in term))
 
+    @property
+    def implied(self) -> list[Variable]:
+        """Main effects that a smooth supplies: `arm:t + s(t)` is coded as if t were a term."""
+        interacting = [v for v in self.linear_variables if (v,) not in self.linear]
+        return [smooth.variable for smooth in self.smooths if smooth.variable in interacting]
+
     def columns(self, available: list[str], *, response: bool) -> list[str]:
         """The data's columns that the predictors, and optionally the response, read."""
         variables = [self.response] if response else []
@@ -105,7 +111,7 @@ def parse_formula(text: str, available: list[str], reserved: Collection[str]) ->
 
 def _hide_awkward_names(source: str) -> tuple[str, dict[str, str]]:
     """Stand-ins for the backticked names that formulaic garbles inside a call: `class`, `µg/L`."""
-    hidden = {}
+    hidden: dict[str, str] = {}
     for name in dict.fromkeys(piece[1:-1] for piece in QUOTED.findall(source) if piece[0] == "`"):
         if keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name:
             hidden[stand_in := f"_hidden_{len(hidden)}_"] = name

@@ -31,5 +31,6 @@ def require_independent(gram: Floats, names: Sequence[str], *, pairs_only: bool 
         raise DataError(
             f"These columns are collinear, so their effects cannot be told apart: "
             f"{listing(terms, 12)}. Remove one of them, or centre a column before taking its "
-            "powers. A smooth s(x) already contains the straight line in x."
+            "powers. A smooth s(x) already contains the straight line in x, so write "
+            "a + a:x + s(x) and not a*x + s(x)."
         )

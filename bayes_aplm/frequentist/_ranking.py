@@ -35,11 +35,11 @@ def rank_covariances(
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
     expansion, notes = expand(design)
-    records, densities = {}, {}
+    records, densities, doubts = {}, {}, {}
     for name, covariance in candidates.items():
         try:
             structure = covariance._bind(design.schedule, design.scaling.y_scale)
-            remarks = structure.check(design.rows.clusters)
+            doubts[name] = remarks = structure.check(design.rows.clusters)
             records[name] = _criteria(expansion, structure, remarks)
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
@@ -58,10 +58,13 @@ def rank_covariances(
         table["delta_se"] = gaps.std() * math.sqrt(len(held))
     if table[by].isna().all():
         raise DataError(f"No candidate could be ranked by {by!r}. {table['note'].iloc[0]}")
-    announce(notes)
     # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
     loss = -table[by] if by == "held_out" else table[by]
     order = np.argsort((loss - loss.min()).round(3).to_numpy(), kind="stable")
+    best = table.index[order[0]]
+    notes += [Note(f"{best} ranks first, but: {n.text}", n.category) for n in doubts[best]]
+    announce(notes)
+    table = table.round({"delta_bic": 4, "delta_held_out": 4, "delta_se": 4})
     return table.iloc[order].astype({"parameters": "Int64"}).rename_axis("covariance")
 
 

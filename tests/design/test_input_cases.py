@@ -106,6 +106,14 @@ def test_r_habits(data):
         model(data, "y ~ x1:s(z1)")
 
 
+def test_a_slope_for_each_arm_beside_a_smooth(data):
+    data["arm"] = np.where(data["id"] % 2, "a", "b")
+    aplm = model(data, "y ~ arm + arm:z1 + s(z1)")
+    assert aplm.terms == ["Intercept", "arm[T.b]", "arm[T.b]:z1"]
+    by_hand = model(data.assign(slope=(data["arm"] == "b") * data["z1"]), "y ~ arm + slope + s(z1)")
+    assert_same_fit(aplm.fit(penalty=None), by_hand.fit(penalty=None))
+
+
 def test_column_types(data):
     data = data.assign(
         x3=1.0 * (data["x3"] > 0),
