@@ -1,5 +1,6 @@
 """The result of `compare`."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
@@ -14,6 +15,7 @@ from bayes_aplm._types import Bools
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._export import html_page, latex_table
 from bayes_aplm.comparison._measures import selection_agreement
+from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.errors import StorageError
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._report import Reported, Section, Summary, format_cell, render
@@ -28,6 +30,14 @@ _KEY = (
     "the posterior's width over the fit's. difference_in_se: the posterior mean less the estimate, "
     "in the fit's standard errors. mass_inside: the posterior probability of the fit's interval."
 )
+
+
+def _interval(estimate: float, lower: float, upper: float) -> str:
+    """All three to the same decimal place: about a hundredth of the interval's width."""
+    size = upper - lower or abs(estimate) or 1
+    places = max(2 - math.floor(math.log10(size)), 0)
+    style = f"z.{places}f" if places <= 6 and size < 1e7 else ".3g"
+    return f"{estimate:{style}} ({lower:{style}}, {upper:{style}})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,6 +109,7 @@ class Comparison(Reported):
         measures = terms.loc[
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
+        remarks = [_KEY] * (len(measures) > 0) + interval_remarks(fit, terms)
         curves = self.smooths.drop(columns="apart").rename(index=lambda name: f"s({name})")
         return render(
             [
@@ -109,9 +120,7 @@ class Comparison(Reported):
                     both,
                     ["* selected"] * (len(both) > 0),
                 ),
-                Section(
-                    "Intervals", measures, [_KEY] * (len(measures) > 0) + self._describe_dropped()
-                ),
+                Section("Intervals", measures, [*remarks, *self._describe_dropped()]),
                 Section("Curves", curves, self._describe_curves()),
                 Section("Disagreements", None, self._describe_disagreements()),
                 Section("Notes", None, self.notes),
@@ -179,7 +188,7 @@ class Comparison(Reported):
         return [
             "dropped  "
             if np.isnan(lower)
-            else f"{estimate:.4g} ({lower:.4g}, {upper:.4g}) {'*' if selected else ' '}"
+            else f"{_interval(estimate, lower, upper)} {'*' if selected else ' '}"
             for estimate, lower, upper, selected in self.terms[columns].itertuples(index=False)
         ]
 
@@ -203,7 +212,7 @@ class Comparison(Reported):
         rest = "" if covers.all() else f" It excludes 0 for {', '.join(covers.index[~covers])}."
         return [
             f"The posterior interval covers 0 for {covers.sum()} of the {len(covers)} dropped "
-            f"terms.{rest}"
+            f"term(s).{rest}"
         ]
 
     def _describe_curves(self) -> list[str]:

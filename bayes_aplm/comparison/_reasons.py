@@ -34,6 +34,22 @@ def reasons(fit: Fit, posterior: Posterior, terms: pd.DataFrame) -> pd.DataFrame
     return pd.DataFrame(found, columns=["term", "kind", "sentence"])
 
 
+def interval_remarks(fit: Fit, terms: pd.DataFrame) -> list[str]:
+    """For each term whose intervals differ widely, what selection and the penalty did to it."""
+    full, lines = fit._full, []
+    table = fit.coefficients().assign(
+        full=full.estimate, full_se=full.model_se if fit._se == "model" else full.robust_se
+    )
+    far = (terms["difference_in_se"].abs() > 1) | (np.log(terms["width_ratio"]).abs() > np.log(1.5))
+    for term, row in table.loc[terms.index[far]].iterrows():
+        lines.append(
+            f"{term}: the intervals differ widely. Without the penalty the estimate is "
+            f"{row['full']:.3g} (standard error {row['full_se']:.2g}); with it, "
+            f"{row['estimate']:.3g} ({row['se']:.2g})."
+        )
+    return lines if fit.lam else []
+
+
 def _kept(fit: Fit, posterior: Posterior, at: int) -> str:
     if fit._selectable[at] == posterior._selectable[at]:
         return ""

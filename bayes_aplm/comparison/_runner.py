@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from os import PathLike
 
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from bayes_aplm._checks import LEVEL, choice, count, coverage
 from bayes_aplm._notes import warn

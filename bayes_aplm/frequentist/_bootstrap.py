@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from bayes_aplm._checks import LEVEL, coverage
 from bayes_aplm._native import one_blas_thread

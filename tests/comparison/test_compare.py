@@ -126,6 +126,13 @@ def test_robust_errors_far_from_model_based_ones():
     )
 
 
+def test_a_shrunken_interval_is_explained(data, fit, posterior):
+    assert "differ widely" not in ba.compare(fit, posterior).summary()
+    text = " ".join(ba.compare(model(data).fit(lam=5), posterior).summary().split())
+    full = model(data).fit(penalty=None).coefficients().loc["x2"]
+    assert f"estimate is {full['estimate']:.3g} (standard error {full['se']:.2g})" in text
+
+
 def test_where_the_bands_part(fit, posterior):
     assert ba.compare(fit, posterior).smooths.loc["z1", "apart"] == []
     flipped = replace(fit, _uncertainty=replace(fit._uncertainty, mean=-fit._uncertainty.mean))
