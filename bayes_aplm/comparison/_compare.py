@@ -68,6 +68,8 @@ def _require_same(first: Design, second: Design) -> None:
         name: np.allclose(moments, second.signature[name], rtol=1e-10, atol=1e-10)
         for name, moments in first.signature.items()
     }
+    if first.time == second.time:
+        same["the visit times"] = first.schedule == second.schedule
     if changed := [name for name, alike in same.items() if not alike]:
         raise DataError(f"The results use different data, which shows in {listing(changed)}. {fix}")
 

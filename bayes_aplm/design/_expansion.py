@@ -98,7 +98,7 @@ def selectable_terms(design: Design, keep: str | Iterable[str]) -> Bools:
         )
     selectable = np.ones(len(design.names), dtype=np.bool_)
     selectable[0] = not design.intercept
-    for name in [keep] if isinstance(keep, str) else keep:
+    for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
         selectable[owners[choice("term in keep", name, owners)]] = False
     return selectable
 

@@ -34,7 +34,7 @@ def overview(fit: "Result", posterior: "Result", terms: pd.DataFrame, level: flo
         "Posterior" + "\n(inclusion)" * ("inclusion" in terms),
     ]
     right.set_xticks([0, 1], names)
-    right.set(xlim=(-0.5, 1.7), xlabel="Selection (shaded: they differ)")
+    right.set(xlim=(-0.5, 1.7), xlabel="Shaded: they differ")
     right.tick_params(left=False)
     return figure
 

@@ -56,7 +56,7 @@ def draw_intervals(axes: Any, results: "Mapping[str, Result]", level: float) -> 
     )
     if len(results) > 1:
         axes.legend(
-            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(results), 3)
+            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(results), 4)
         )
 
 

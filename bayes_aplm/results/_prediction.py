@@ -101,13 +101,15 @@ class _Conditioner:
             products = self.copies.sums(white[:, :1] * white)
             variance[self.known] -= products[:, 0]
             shift[self.known] = products[:, 1:]
-        noise = self.structure.noise(theta[None])[0] if self.observation else 0
-        if not self.observation and (variance < -1e-9 * np.abs(theta).max()).any():
+        observed = variance + self.structure.noise(theta[None])[0]
+        if not (observed > -1e-9 * np.abs(theta).max()).all():
             raise DataError(
-                "With a negative exchangeable correlation a subject has no level of their own to "
-                "predict. Pass interval='observation' to predict their next measurement."
+                "The fitted correlation is too negative for a subject with this many rows. "
+                "Shorten the history, or use another covariance."
             )
-        return shift, np.maximum(variance + noise, 0)
+        # Under a negative exchangeable correlation a subject has no level of their own to be
+        # unsure of, and the mean's interval reflects the coefficients alone.
+        return shift, np.maximum(observed if self.observation else variance, 0)
 
 
 def _times(design: Design, frame: pd.DataFrame) -> Floats | None:

@@ -70,6 +70,7 @@ def test_frequency_stands_beside_inclusion(data, fit, spike_slab):
         (lambda d: model(d.assign(y=d["y"].mask(d.index == 0, 0.123))), "different data"),
         (lambda d: model(d.assign(x3=d["x3"].to_numpy()[::-1])), "different data.*'x3'"),
         (lambda d: model(d.assign(id=d["id"] // 2)), "different data.*clusters"),
+        (lambda d: model(d.assign(time=d["time"] ** 2)), "different data.*visit times"),
         (lambda d: model(d, "y ~ x1 + x2 + x3 + s(z1)"), "different terms: 'x4'"),
         (lambda d: model(d, "y ~ x1 + x2 + x3 + x4 + s(z2)"), "different terms"),
     ],

@@ -74,6 +74,16 @@ def test_a_subject_without_history_is_named(data, fit):
     )
 
 
+def test_a_negative_correlation():
+    errors = ba.covariance.Exchangeable(1, -0.3)
+    data = ba.datasets.simulate(50, 0, covariance=errors)
+    fit = model(data, "y ~ x1", errors).fit()
+    shift = fit.predict(data[1:2], history=data[:1]) - fit.predict(data[1:2])
+    assert shift["estimate"].item() == pytest.approx(-0.3 * fit.residuals()[0])
+    with pytest.raises(ba.DataError, match="too negative"):
+        fit.predict(data[:1], history=data.assign(id=1))
+
+
 def test_the_variogram_by_hand():
     data = pd.DataFrame({"id": [1, 1, 1, 2, 2], "time": [0, 1, 2, 0, 1], "y": [1.0, 3, 7, 0, 4]})
     fit = model(data, "y ~ 1", ba.covariance.AR1(2, 0.5)).fit(se="model")
