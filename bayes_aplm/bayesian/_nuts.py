@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import nutpie
+import pytensor
 from joblib import cpu_count
 
 from bayes_aplm.bayesian._collapsed import collapsed_model, model_data
@@ -56,7 +57,8 @@ def _compiled(hierarchy: Hierarchy, data: dict[str, Any], progress: bool) -> Any
             # The cache outlives this call, so it is given no subject's data.
             blank = {name: value[:0] for name, value in data.items()}
             model = collapsed_model(hierarchy, blank | {"constants": data["constants"]})
-            with warnings.catch_warnings():
+            # With fast maths, fresh and cached code round differently, and a seed would not repeat.
+            with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
                 # PyTensor 2 looks for a BLAS for its C backend, which nutpie does not use.
                 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
                 compiled = nutpie.compile_pymc_model(model, var_names=["theta", "scales"])

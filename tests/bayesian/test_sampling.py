@@ -1,3 +1,5 @@
+import os
+
 import arviz as az
 import numpy as np
 import nutpie
@@ -9,7 +11,7 @@ import bayes_aplm as ba
 from bayes_aplm.bayesian._checking import prior_draws
 from comparisons.common import CD4
 from tests import dense
-from tests.helpers import model, quick_sample, ragged
+from tests.helpers import model, quick_sample, ragged, run_python
 
 
 def test_the_cd4_example_with_default_settings(cd4):
@@ -41,6 +43,16 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
     other = quick_sample(model(data), seed=first.seed + 1, prior="spike_slab")
     assert first.smooth_draws("z1").equals(again.smooth_draws("z1"))
     assert not first.smooth_draws("z1").equals(other.smooth_draws("z1"))
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_from_cold_and_warm_caches(tmp_path):
+    code = """
+from tests.helpers import model, quick_sample, ragged
+print(quick_sample(model(ragged()), prior="lasso").coefficients()["estimate"].tolist())
+"""
+    caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    assert run_python(code, env=os.environ | caches) == run_python(code, env=os.environ | caches)
 
 
 def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monkeypatch, capsys):
