@@ -21,6 +21,7 @@ def blocks(page, language):
     )
 
 
+@pytest.mark.filterwarnings("ignore:loo is unreliable")  # the guide's data have such a subject
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )

@@ -36,7 +36,7 @@ class Solution:
 
     def profile(self, columns: Bools) -> Floats:
         """Q̈ = X̂'V⁻¹X̂: the information on `columns`, with all others projected out."""
-        return np.linalg.inv(self.inverse[np.ix_(columns, columns)])
+        return np.linalg.inv(self.inverse[np.ix_(columns, columns)]).astype(np.float64)
 
 
 class Regression:
@@ -76,7 +76,7 @@ class Regression:
     def solve(self, theta: Floats) -> Solution:
         """ĉ = (D'V⁻¹D)⁻¹D'V⁻¹y."""
         gram = self.structure.gram(theta, *self.reduced)[0]
-        inverse = np.linalg.inv(gram[:-1, :-1])
+        inverse = np.linalg.inv(gram[:-1, :-1]).astype(np.float64)
         step = inverse @ gram[:-1, -1]
         misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
         return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)

@@ -22,14 +22,17 @@ FIXED = {"variance": 1.2, "rho": 0.5}
 
 
 def moments(draws):
-    """The mean and sd of (chain, draw, k) with their Monte Carlo errors."""
-    data = xr.Dataset(
-        {"x": (("chain", "draw", "k"), np.asarray(draws).reshape(*np.shape(draws)[:2], -1))}
-    )
-    errors = [az.mcse(data, method=method)["x"].to_numpy() for method in ("mean", "sd")]
-    return np.array(
-        [data["x"].mean(("chain", "draw")), data["x"].std(("chain", "draw"))]
-    ), np.array(errors)
+    """The mean and sd of (chain, draw, ...) with their Monte Carlo errors, each of shape (2, k)."""
+
+    def mean_and_error(values):
+        ess = az.ess(xr.Dataset({"x": (("chain", "draw", "k"), values)}), method="mean")["x"]
+        return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / np.sqrt(ess.to_numpy())
+
+    values = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
+    mean, mean_error = mean_and_error(values)
+    variance, variance_error = mean_and_error((values - mean) ** 2)
+    sd = np.sqrt(variance)
+    return np.array([mean, sd]), np.array([mean_error, variance_error / (2 * sd)])
 
 
 def standardised(data, terms):
