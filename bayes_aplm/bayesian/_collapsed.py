@@ -116,7 +116,7 @@ def collapsed_model(hierarchy: Hierarchy, data: dict[str, Any]) -> pm.Model:
         shared = {name: _data(model, name, value) for name, value in data.items()}
         constants = shared.pop("constants")
         theta = pt.specify_shape(
-            hierarchy.theta(pm, constants, signed=True), len(structure.parameters)
+            hierarchy.theta(pm, constants, straighten=True), len(structure.parameters)
         )
         theta = pm.Deterministic("theta", theta)
         scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))

@@ -87,23 +87,21 @@ class Hierarchy:
             parts += self.priors.smooth._scales(pm, self.smooths, linear._exact_zeros)
         return pm.math.concatenate(parts)
 
-    def theta(self, pm: Any, constants: Tensor, *, signed: bool = False) -> Tensor:
+    def theta(self, pm: Any, constants: Tensor, *, straighten: bool = False) -> Tensor:
         """The covariance parameters, as variables of the open model.
 
-        `signed` lets the roots of variance components take either sign. θ's prior is the same, and
-        NUTS passes through 0 instead of following a logarithm towards it, with fewer divergences.
+        `straighten` keeps θ's prior, in coordinates that suit NUTS but cannot be drawn from.
         """
         prior, parameters = self.priors.covariance, self.structure.parameters
         variances, correlations, rates = self.groups
         fixed = np.flatnonzero(~self.structure.free)
-        parts = [constants[fixed]] if len(fixed) else []
-        if size := len(variances):
-            options = {"nu": prior.df, "sigma": prior.scale, "shape": size}
-            if signed and "component" in self.structure.kinds:
-                root = pm.StudentT("error_sd", initval=np.full(size, 0.5), **options)
-            else:
-                root = pm.HalfStudentT("error_sd", **options)
-            parts.append(root**2)
+        parts, share = [constants[fixed]] if len(fixed) else [], 0.0
+        if straighten and (self.structure.kinds[variances] == "component").sum() == 2:
+            roots, share = _polar_roots(pm, prior, len(variances) - 2)
+            parts.append(roots**2)
+        elif len(variances):
+            roots = pm.HalfStudentT("error_sd", prior.df, prior.scale, shape=len(variances))
+            parts.append(roots**2)
         if len(correlations):
             shapes = np.array(
                 [prior.concentration + parameters[k].concentration for k in correlations]
@@ -111,9 +109,8 @@ class Hierarchy:
             lower = constants[len(parameters) + correlations]
             parts.append(lower + (1 - lower) * pm.Beta("correlation_share", shapes, shapes))
         if len(rates):
-            log_rate = pm.Normal(
-                "log_decay", math.log(prior.decay), prior.decay_spread, shape=len(rates)
-            )
+            centre = math.log(prior.decay) - share
+            log_rate = share + pm.Normal("log_decay", centre, prior.decay_spread, shape=len(rates))
             parts.append(pm.math.exp(log_rate) / constants[-2])
         theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
         return theta if (np.diff(order) == 1).all() else theta[order]
@@ -147,3 +144,19 @@ class Hierarchy:
                 f"log standard deviation {prior.decay_spread:g}."
             )
         return lines
+
+
+def _polar_roots(pm: Any, prior: CovariancePrior, others: int) -> tuple[Tensor, Tensor]:
+    """Signed roots of RSM's noise, intercept and serial variances, and the intercept's share.
+
+    The data fix intercept + serial and serial × decay far better than any one of the three. A
+    radius and an angle straighten the first ridge, and shifting log decay by the share the second.
+    With a sign, NUTS passes through 0 instead of following a logarithm towards it.
+    """
+    law = {"nu": prior.df, "sigma": prior.scale}
+    log_radius = pm.Flat("log_radius", shape=1)
+    angle = pm.Uniform("angle", -math.pi / 2, math.pi / 2, shape=1)
+    pair = pm.math.exp(log_radius) * pm.math.concatenate([pm.math.sin(angle), pm.math.cos(angle)])
+    pm.Potential("components", pm.logp(pm.StudentT.dist(**law), pair).sum() + 2 * log_radius[0])
+    noise = [pm.StudentT("error_sd", **law, shape=1, initval=np.array([0.5]))] if others else []
+    return pm.math.concatenate([*noise, pair]), pm.math.sin(angle) ** 2

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 import bayes_aplm as ba
 from bayes_aplm._notes import collecting
@@ -116,9 +117,9 @@ def test_the_collapsed_sampler_agrees_with_the_generative_model(prior, covarianc
     with collecting():
         ours = aplm.sample(prior=prior, seed=1, progress=False)
     compiled = nutpie.compile_pymc_model(aplm.to_pymc(prior))
-    theirs = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False)[
-        "posterior"
-    ]
+    with threadpool_limits(1):
+        trace = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False)
+    theirs = trace["posterior"]
     pairs = [
         (ours.trace["posterior"][name], theirs[name])
         for name in ["beta", *ours.covariance_parameters.index]
