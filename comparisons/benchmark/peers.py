@@ -85,7 +85,7 @@ def _plain_model(data: pd.DataFrame, covariance: str) -> Any:
             mu += pm.Normal(f"slope_{name}", 0, 2.5) * line + curved @ weights
         noise, between = pm.HalfStudentT("noise", 4, 1), pm.HalfStudentT("between", 4, 1)
         if covariance == "exchangeable":
-            levels = between * pm.Normal("levels", shape=codes.max() + 1)
+            levels = between * pm.Normal("levels", shape=len(set(codes)))
             pm.Normal("y", mu + levels[codes], noise, observed=y)
             return model
         serial, decay = pm.HalfStudentT("serial", 4, 1), pm.LogNormal("decay", np.log(0.7), 1)
