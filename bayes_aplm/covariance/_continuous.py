@@ -6,33 +6,64 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._native import cross_product, kernel
+from bayes_aplm._native import cross_product, kernel, times_lower
 from bayes_aplm._notes import Note
 from bayes_aplm._stored import stored
 from bayes_aplm._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, refuse_ties
+from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 
+_BLOCK_CELLS = 16_384
+
 
 @kernel
-def _gram(theta: Floats, matrix: Floats, gaps: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+def _block(starts: Ints, first: int, columns: int) -> Ints:
+    """The starts of a run of clusters from `first` whose rows fit in the processor's cache."""
+    last = first + 1
+    while last < len(starts) - 1 and starts[last] - starts[first] < max(
+        _BLOCK_CELLS // columns, 256
+    ):
+        last += 1
+    return starts[first : last + 1]
+
+
+@kernel
+def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[Floats, float, Any]:
     """θ ends with (serial, decay); RSM has (noise, intercept) before them."""
     noise, intercept = (theta[0], theta[1]) if len(theta) == 4 else (0.0, 0.0)
-    forget = np.empty(len(gaps))
-    for j in range(len(gaps)):
-        forget[j] = -math.expm1(-theta[-1] * gaps[j])
+    rows, columns = matrix.shape
+    forget, gram, done = np.empty(rows), np.zeros((columns, columns)), 0
+    for j in range(rows):
+        forget[j] = -math.expm1(-theta[-1] * reals[j])
     record = _kalman.filter_gains(noise, intercept, theta[-2], forget, starts)
-    white = _kalman.innovations(record, matrix, starts)
-    return cross_product(white), _kalman.log_determinant(record), (record, white)
+    while done < len(starts) - 1:
+        block = _block(starts, done, columns)
+        part = cross_product(_kalman.innovations(record, matrix, block))
+        for i in range(columns):
+            for j in range(columns):
+                gram[i, j] += part[i, j]
+        done += len(block) - 1
+    return gram, _kalman.log_determinant(record, reals[rows:], starts), record
 
 
 @kernel
 def _gradient(
-    theta: Floats, matrix: Floats, gaps: Floats, starts: Ints, tape: Any, adjoint: Floats
+    theta: Floats, matrix: Floats, reals: Floats, starts: Ints, record: Floats, adjoint: Floats
 ) -> Floats:
-    gradient = _kalman.filter_gradient(theta[-2], tape[0], tape[1], gaps, starts, adjoint)
+    """tr(V⁻¹V̇) − Σ a'V̇a over the columns a of V⁻¹DR', where V̇ is I, J, K or −serial·K∘lag."""
+    gradient, done = _kalman.traces(record, reals, reals[len(matrix) :], starts), 0
+    while done < len(starts) - 1:
+        block = _block(starts, done, len(adjoint))
+        white = _kalman.innovations(record, matrix, block)
+        times_lower(white, adjoint, True)
+        forms = _kalman.quadratic_forms(record, white, reals, block)
+        for k in range(4):
+            gradient[k] -= forms[k]
+        done += len(block) - 1
+    gradient[3] *= -theta[-2]
     return gradient[4 - len(theta) :]
 
 
@@ -49,7 +80,7 @@ class _Continuous(Structure):
         return []
 
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        return Reduced(matrix, clusters.gaps(clusters.time), clusters.starts)
+        return pool(matrix, clusters, clusters.gaps(clusters.time))
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         noise, intercept, serial, decay = (0, 0, *theta)[-4:]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm._native import cholesky, cross_product, invert_lower, kernel
+from bayes_aplm._native import cholesky, invert_lower, kernel
 from bayes_aplm._types import Floats, Ints
 
 
@@ -58,17 +58,16 @@ def marginal_deviance(gram: Floats, scales: Floats, prior: float) -> tuple[float
     adjoint[-1, -1] = 1.0
     if size == 0 or not deviance < math.inf:
         return deviance, adjoint, d_scales
-    inverse, mean = cross_product(root), np.zeros(size)
+    mean, variance = np.zeros(size), np.zeros(size)
     for i in range(size):
         deviance -= projected[i] * projected[i]
         for j in range(i + 1):
             mean[j] += root[i, j] * projected[i]
+            variance[j] += root[i, j] * root[i, j]
+        for j in range(i + 1):
             adjoint[active[i], active[j]] = root[i, j] * scales[active[j]]
     for i in range(size):
         k = active[i]
-        total = -mean[i] * gram[k, -1]
-        for j in range(size):
-            total += (inverse[i, j] + mean[i] * mean[j]) * scales[active[j]] * gram[k, active[j]]
         adjoint[-1, k] = -scales[k] * mean[i]
-        d_scales[k] = 2 * total
+        d_scales[k] = 2 * (1 - prior * (variance[i] + mean[i] * mean[i])) / scales[k]
     return deviance, adjoint, d_scales

@@ -24,6 +24,7 @@ from bayes_aplm.covariance._base import (
     order_notes,
     refuse_ties,
 )
+from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import DataError, DataWarning, LimitError
 
@@ -68,28 +69,28 @@ def _whiten(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple
 
 
 @kernel
-def _gram(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple[Floats, float, Any]:
-    white, lower = _whiten(theta, matrix, slots, starts)
-    log_det = 0.0
+def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+    white, lower = _whiten(theta, matrix, reals, starts)
+    weights, log_det = reals[len(matrix) :], 0.0
     for i in range(len(starts) - 1):
         for j in range(starts[i], starts[i + 1]):
-            log_det += 2 * math.log(lower[j, j - starts[i]])
+            log_det += 2 * weights[i] * math.log(lower[j, j - starts[i]])
     return cross_product(white), log_det, (lower, white)
 
 
 @kernel
 def _matrix_gradient(
-    lower: Floats, white: Floats, slots: Floats, starts: Ints, adjoint: Floats
+    lower: Floats, white: Floats, reals: Floats, starts: Ints, adjoint: Floats
 ) -> Floats:
-    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots."""
+    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(weightᵢ·I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots."""
     times_lower(white, adjoint, True)
-    size = lower.shape[1]
+    size, slots, weights = lower.shape[1], reals[: len(white)], reals[len(white) :]
     out, inner = np.zeros((size, size)), np.empty((size, size))
     for i in range(len(starts) - 1):
         first, m = starts[i], starts[i + 1] - starts[i]
         for j in range(m):
             for k in range(j + 1):
-                value = 1.0 if j == k else 0.0
+                value = weights[i] if j == k else 0.0
                 for c in range(white.shape[1]):
                     value -= white[first + j, c] * white[first + k, c]
                 inner[j, k] = inner[k, j] = value
@@ -110,10 +111,10 @@ def _matrix_gradient(
 
 @kernel
 def _gradient(
-    theta: Floats, matrix: Floats, slots: Floats, starts: Ints, tape: Any, adjoint: Floats
+    theta: Floats, matrix: Floats, reals: Floats, starts: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
     root, rest = _root(theta)
-    half = _matrix_gradient(tape[0], tape[1], slots, starts, adjoint)
+    half = _matrix_gradient(tape[0], tape[1], reals, starts, adjoint)
     times_lower(half, root, False)
     out, at = np.empty(len(theta)), len(theta)
     for j in range(len(root) - 1, -1, -1):
@@ -177,10 +178,12 @@ class _Unstructured(Structure):
         return np.searchsorted(times, clusters.time).astype(np.float64)
 
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        return Reduced(matrix, self.coordinates(clusters), clusters.starts)
+        return pool(matrix, clusters, self.coordinates(clusters))
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        white, lower = _whiten(theta, *self.reduce(np.ascontiguousarray(matrix), clusters))
+        white, lower = _whiten(
+            theta, np.ascontiguousarray(matrix), self.coordinates(clusters), clusters.starts
+        )
         rows = np.arange(len(matrix))
         return white, lower[rows, rows - clusters.starts[clusters.membership]]
 

@@ -70,6 +70,37 @@ def test_collapsed_density_matches_scipy_and_its_gradient_finite_differences(nam
     assert_allclose(evaluate(point)[1:], slopes, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["car1", "rsm", "unstructured"])
+@pytest.mark.parametrize("times", ["regular", "irregular"])
+def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, times):
+    """The reference adds up each cluster's dense matrix, over rows enough for several blocks."""
+    data = ba.datasets.simulate(3_000, 1, cluster_size=(1, 5), times=times)
+    if name == "unstructured":
+        data = data.assign(time=data.groupby("id").cumcount()).sample(frac=0.8, random_state=0)
+    design, rng = model(data, "y ~ x1", name)._design, np.random.default_rng(0)
+    structure = ba.covariance._REGISTRY[name]()._bind(design.schedule, 1.0)
+    theta, clusters = rng.uniform(0.2, 0.6, len(structure.parameters)), design.rows.clusters
+    matrix, adjoint = rng.standard_normal((design.n_rows, 6)), np.tril(rng.normal(size=(6, 6)))
+
+    def reference(theta):
+        gram, log_det = 0, 0
+        for rows in clusters.by_size():
+            v = structure.dense(theta[None], structure.coordinates(clusters)[rows])[0]
+            gram += np.einsum("imp,imq->pq", matrix[rows], np.linalg.solve(v, matrix[rows]))
+            log_det += np.linalg.slogdet(v)[1].sum()
+        return gram, log_det, np.trace(adjoint @ gram @ adjoint.T) + log_det
+
+    reduced = structure.reduce(matrix, clusters)
+    if times == "regular":
+        assert len(reduced.table) < len(matrix) / 3
+    gram, log_det, tape = structure.gram(theta, *reduced)
+    assert_allclose(gram, reference(theta)[0], atol=1e-7)
+    assert_allclose(log_det, reference(theta)[1], rtol=1e-10)
+    steps = 1e-5 * np.eye(len(theta))
+    slopes = [(reference(theta + h)[2] - reference(theta - h)[2]) / 2e-5 for h in steps]
+    assert_allclose(structure.gradient(theta, *reduced, tape, adjoint), slopes, rtol=1e-6)
+
+
 def test_an_invalid_covariance_has_density_minus_infinity():
     structure, _, clusters, v, rng = setting("exchangeable", 0)
     reduced = structure.reduce(rng.standard_normal((len(v), 2)), clusters)

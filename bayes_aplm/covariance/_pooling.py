@@ -1,0 +1,34 @@
+"""Clusters that share a schedule of visits, replaced by a few with the same cross-products.
+
+Such clusters share Vᵢ, so D'V⁻¹D depends on them only through the cross-products of their rows
+laid end to end. The R of a QR factorisation has the same ones, and no more rows than columns.
+"""
+
+import numpy as np
+
+from bayes_aplm._types import Floats
+from bayes_aplm.covariance._base import Reduced
+from bayes_aplm.design._clusters import Clusters
+
+
+def pool(matrix: Floats, clusters: Clusters, coordinate: Floats) -> Reduced:
+    """The rows; each row's `coordinate` and then each cluster's weight in log|V|; the starts."""
+    weights, table = np.ones(len(clusters)), matrix
+    for rows in clusters.by_size():
+        enough = rows.shape[1] * matrix.shape[1]
+        if len(rows) <= enough:
+            continue
+        order = np.lexsort(coordinate[rows].T)
+        changes = np.diff(coordinate[rows[order]], axis=0).any(axis=1)
+        edges = np.flatnonzero(np.r_[True, changes, True])
+        for k in np.flatnonzero(np.diff(edges) > enough):
+            group = rows[order[edges[k] : edges[k + 1]]]
+            table = matrix.copy() if table is matrix else table
+            root = np.linalg.qr(matrix[group].reshape(len(group), enough), mode="r")
+            table[group[:enough]] = root.reshape(enough, rows.shape[1], -1)
+            members = clusters.membership[group[:, 0]]
+            weights[members[:enough]], weights[members[enough:]] = len(group) / enough, 0
+    if table is not matrix:
+        clusters, rows = clusters.take(np.flatnonzero(weights))
+        table, coordinate, weights = table[rows], coordinate[rows], weights[weights > 0]
+    return Reduced(table, np.r_[coordinate, weights], clusters.starts)
