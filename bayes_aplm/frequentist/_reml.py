@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -23,6 +24,8 @@ _BOUNDS = {
 }
 _RATE_STARTS = (-1.0, 1.5)
 _NEAR_BOUND = 1e-4
+_SINGULAR = 1e10
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class _Objective:
         gram, log_det, tape = self.structure.gram(theta, *self.reduced)
         deviance, adjoint, _ = marginal_deviance(gram, self.columns, 0.0)
         if not math.isfinite(deviance + log_det):
-            return 1e10, np.zeros(len(u))
+            return _SINGULAR, np.zeros(len(u))
         gradient = self.structure.gradient(theta, *self.reduced, tape, adjoint)
         return (deviance + log_det) / self.rows, gradient[self.structure.free] * slope / self.rows
 
@@ -76,6 +79,37 @@ class _Objective:
         if "rate" not in self.kinds:
             return [start]
         return [np.where(self.kinds == "rate", rate, start) for rate in _RATE_STARTS]
+
+
+class _Point(NamedTuple):
+    u: Floats
+    value: float
+    slope: Floats
+
+
+class _SettledError(Exception):
+    """Two evaluations in a row differ by no more than their rounding error."""
+
+
+def _descend(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
+    """L-BFGS-B, stopped before its line search spends dozens of evaluations on rounding error."""
+    visited = [_Point(start, math.inf, start)]
+
+    def evaluate(u: Floats) -> tuple[float, Floats]:
+        value, slope = objective(u)
+        visited.append(_Point(u.copy(), value, slope))
+        if value < _SINGULAR and abs(value - visited[-2].value) < _ROUNDING:
+            raise _SettledError
+        return value, slope
+
+    options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 2_000, "maxcor": 20}
+    try:
+        run = optimize.minimize(
+            evaluate, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
+    except _SettledError:
+        return visited[-1]
+    return _Point(run.x, run.fun, run.jac)
 
 
 def reml(
@@ -91,24 +125,17 @@ def reml(
         best, value, notes = np.zeros(0), objective(np.zeros(0))[0], []
     else:
         bounds = np.array([_BOUNDS[kind] for kind in objective.kinds])
-        options = {"ftol": 1e-15, "gtol": 1e-8, "maxiter": 2_000, "maxcor": 20}
-        runs = [
-            optimize.minimize(
-                objective, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            )
-            for u in objective.starts()
-        ]
-        run = min(runs, key=lambda run: run.fun)
-        best, value = run.x, run.fun
+        found = [_descend(objective, start, bounds) for start in objective.starts()]
+        best, value, slope = min(found, key=lambda point: point.value)
         notes = _boundary_notes(objective, best)
         # The curvature grows with the rows, so this is about a hundredth of a standard error.
-        if np.abs(np.clip(best - run.jac, *bounds.T) - best).max() > 1e-2 / math.sqrt(rows):
+        if np.abs(np.clip(best - slope, *bounds.T) - best).max() > 1e-2 / math.sqrt(rows):
             text = (
                 "REML did not converge, so the covariance parameters are unreliable. "
                 "Use a simpler covariance, or fix some of its parameters."
             )
             notes.append(Note(text, ConvergenceWarning))
-    if value >= 1e10:
+    if value >= _SINGULAR:
         raise DataError(
             "The covariance matrix is numerically singular on these data. Change its fixed "
             "parameters, merge rows at almost equal times, or use covariance='rsm'."
