@@ -27,13 +27,14 @@ _UPPER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "UNLT")
 
 @cache
 def source_key() -> str:
-    """A digest of every file with a kernel in it.
+    """A digest of every file with a kernel or a callback in it.
 
     numba's cache notices a change in a kernel's own file but not in those that it calls, and
     PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
     """
     sources = (file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:12]
+    compiled = (text for text in sources if b"@kernel" in text or b"numba.cfunc" in text)
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
 def kernel(function: F) -> F:

@@ -203,10 +203,8 @@ class APLM:
             How many chains run at once. The default is one for each core.
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
-        design, selectable = (
-            _rescaled(self._design, response_scale),
-            selectable_terms(self._design, keep),
-        )
+        design = _rescaled(self._design, response_scale)
+        selectable = selectable_terms(design, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
         accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
@@ -232,10 +230,8 @@ class APLM:
         observed `y` (row). Rows are the complete ones, in the input's order.
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
-        design, selectable = (
-            _rescaled(self._design, response_scale),
-            selectable_terms(self._design, keep),
-        )
+        design = _rescaled(self._design, response_scale)
+        selectable = selectable_terms(design, keep)
 
         from bayes_aplm.bayesian._generative import generative_model
 
@@ -299,10 +295,8 @@ def _rescaled(design: Design, response_scale: Any) -> Design:
         return design
     if np.shape(response_scale) != (2,):
         raise APLMError(f"response_scale must be a pair (centre, scale), not {response_scale!r}.")
-    center, scale = (
-        number("The centre", response_scale[0]),
-        number("The scale", response_scale[1], 0),
-    )
+    center = number("The centre", response_scale[0])
+    scale = number("The scale", response_scale[1], 0)
     if center and not design.intercept:
         raise APLMError("Without an intercept, the centre in response_scale must be 0.")
     return replace(design, scaling=replace(design.scaling, y_center=center, y_scale=scale))

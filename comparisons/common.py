@@ -32,6 +32,13 @@ def simulated_model(data: pd.DataFrame, covariance: Any, formula: str = SIMULATE
     return ba.APLM(formula, data, cluster="id", time="time", covariance=covariance)
 
 
+def fit(
+    data: pd.DataFrame, seed: int, working: str, formula: str = SIMULATED, **options: Any
+) -> ba.Fit:
+    """A method for `run_study`, once the working covariance is bound."""
+    return simulated_model(data, working, formula).fit(**options)
+
+
 def counting_warnings() -> warnings.catch_warnings:
     """Collect the package's warnings, so that a study can report how many there were."""
     return warnings.catch_warnings(record=True, action="always", category=ba.APLMWarning)

@@ -29,12 +29,6 @@ def generate(n: int, seed: int) -> tuple[pd.DataFrame, ba.Truth]:
     return ba.datasets.simulate(n, seed, return_truth=True)
 
 
-def fit(
-    data: pd.DataFrame, seed: int, working: str, formula: str = common.SIMULATED, **options: Any
-) -> ba.Fit:
-    return common.simulated_model(data, working, formula).fit(**options)
-
-
 def robust_sd(values: np.ndarray) -> np.ndarray:
     """The paper's measure of spread: the median absolute deviation over 0.6745, by row."""
     return np.nanmedian(np.abs(values - np.nanmedian(values, axis=1)[:, None]), axis=1) / 0.6745
@@ -62,7 +56,10 @@ def run(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     for n, (label, working) in product(SIZES, WORKING.items()):
         study = ba.run_study(
             partial(generate, n),
-            {name: partial(fit, working=working, **settings) for name, settings in METHODS.items()},
+            {
+                name: partial(common.fit, working=working, **settings)
+                for name, settings in METHODS.items()
+            },
             options.replicates,
             seed=n,
             reference="full",

@@ -49,12 +49,6 @@ SCENARIOS: dict[str, tuple[Any, str, float, int, str]] = {
 }  # fmt: skip
 
 
-def fit(
-    data: pd.DataFrame, seed: int, working: str, formula: str = common.SIMULATED, **options: Any
-) -> ba.Fit:
-    return common.simulated_model(data, working, formula).fit(**options)
-
-
 def sample(data: pd.DataFrame, seed: int, working: str, **options: Any) -> ba.Posterior:
     return common.simulated_model(data, working).sample(
         seed=seed, progress=False, cores=1, **options
@@ -63,11 +57,11 @@ def sample(data: pd.DataFrame, seed: int, working: str, **options: Any) -> ba.Po
 
 def methods(working: str, chains: int) -> dict[str, Any]:
     return {
-        "SCAD": partial(fit, working=working),
+        "SCAD": partial(common.fit, working=working),
         "horseshoe": partial(sample, working=working, chains=chains),
         "spike-and-slab": partial(sample, working=working, chains=chains, prior="spike_slab"),
-        "oracle": partial(fit, working=working, formula=common.ORACLE, penalty=None),
-        "full": partial(fit, working=working, penalty=None),
+        "oracle": partial(common.fit, working=working, formula=common.ORACLE, penalty=None),
+        "full": partial(common.fit, working=working, penalty=None),
     }
 
 
@@ -102,10 +96,7 @@ def main() -> None:
     for seed, (name, (generate, working, share, chains, description)) in enumerate(
         SCENARIOS.items()
     ):
-        replicates, folder = (
-            int(share * options.replicates),
-            options.checkpoints / f"posterior-{seed}",
-        )
+        replicates = int(share * options.replicates)
         study = ba.run_study(
             generate,
             methods(working, chains),
@@ -113,7 +104,7 @@ def main() -> None:
             seed=seed,
             reference="full",
             n_jobs=options.jobs,
-            checkpoint=folder,
+            checkpoint=options.checkpoints / f"posterior-{seed}",
         )
         table = study.performance.reset_index()
         pairs = study.agreement.reset_index().query(

@@ -22,16 +22,18 @@ def convergence(values: Floats) -> tuple[Floats, Floats]:
     r_hat, ess = np.full((2, values.shape[2]), np.nan)
     moving = np.ptp(values, axis=(0, 1)) > 0
     if moving.any():
-        data = xr.Dataset({"x": (("chain", "draw", "k"), values[..., moving])})
+        chains = values[..., moving]
         with np.errstate(all="ignore"):
-            ess[moving] = az.ess(data, method="bulk")["x"]
-            if len(values) == 1:  # ArviZ wants two chains, and would split them anyway
-                halves = values[0, : values.shape[1] // 2 * 2, moving].T.reshape(
-                    2, -1, moving.sum()
-                )
-                data = xr.Dataset({"x": (("chain", "draw", "k"), halves)})
-            r_hat[moving] = az.rhat(data)["x"]
+            ess[moving] = az.ess(_labelled(chains), method="bulk")["x"]
+            if len(chains) == 1:  # ArviZ wants two chains, and would split them anyway
+                half = chains.shape[1] // 2
+                chains = chains[0, : 2 * half].reshape(2, half, -1)
+            r_hat[moving] = az.rhat(_labelled(chains))["x"]
     return r_hat, ess
+
+
+def _labelled(chains: Floats) -> xr.Dataset:
+    return xr.Dataset({"x": (("chain", "draw", "k"), chains)})
 
 
 def importance_loo(trace: Any) -> tuple[Floats, Floats, float]:

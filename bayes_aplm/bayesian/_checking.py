@@ -7,8 +7,8 @@ from bayes_aplm._types import Floats
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import colour
-from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.design._expansion import Expansion, residuals
+from bayes_aplm.results._uncertainty import Draws, tails
 from bayes_aplm.results._variogram import Variogram
 
 _BINS = 8
@@ -33,11 +33,11 @@ def predictive_checks(
 
     some, real, simulated = draws.thinned(replicates), [], []
     for theta, coefficients in zip(draws.theta[some], draws.coefficients[some], strict=True):
-        real.append(statistics(matrix @ np.append(-coefficients, 1)))
+        real.append(statistics(residuals(matrix, coefficients)))
         simulated.append(
             statistics(colour(structure, theta, rng.standard_normal(len(matrix)), clusters))
         )
-    lower, upper = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    lower, upper = np.quantile(simulated, tails(level), axis=0)
     return pd.DataFrame(
         {
             "statistic": ["sd of cluster means", *["variogram"] * len(pairs.lag)],

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
@@ -15,7 +14,7 @@ from pytensor.link.numba.dispatch import basic as dispatch
 from bayes_aplm._native import kernel, source_key
 from bayes_aplm._types import Floats, Ints, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy
-from bayes_aplm.covariance._base import Reduced, Structure
+from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
 
 
@@ -60,6 +59,7 @@ def _evaluator(structure: type[Structure]) -> Callable[..., Floats]:
         deviance, adjoint, d_scales = _spread_deviance(gram, plain(scales), plain(owners))
         return _pack(deviance + log_det, gradient_of(*data, tape, adjoint), d_scales)
 
+    evaluate.__qualname__ += structure.__name__  # numba confuses cached functions of one name
     return evaluate
 
 
@@ -83,7 +83,7 @@ class CollapsedLikelihood(Op):
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> Any:
-        split, slope = 1 + inputs[0].type.shape[0], cotangents[0][0]
+        split, slope = 1 + pt.get_vector_length(inputs[0]), cotangents[0][0]
         gradients = [slope * outputs[0][1:split], slope * outputs[0][split:]]
         return gradients + [DisconnectedType()() for _ in inputs[2:]]
 
@@ -98,37 +98,18 @@ def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any,
     return dispatch.numba_njit(_evaluator(op.structure)), int(source_key(), 16)
 
 
-def model_data(hierarchy: Hierarchy, reduced: Reduced) -> dict[str, Any]:
-    """Everything that may differ between two uses of one compiled model."""
-    return {
-        "constants": hierarchy.constants(),
-        "owners": hierarchy.owners,
-        "table": np.ascontiguousarray(reduced.table, dtype=np.float64),
-        "reals": np.ascontiguousarray(reduced.reals, dtype=np.float64),
-        "ints": np.ascontiguousarray(reduced.ints, dtype=np.int64),
-    }
+def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
+    """The model that NUTS samples, with only scales and covariance parameters, and its data.
 
-
-def collapsed_model(hierarchy: Hierarchy, data: dict[str, Any]) -> pm.Model:
-    """The model that NUTS samples: only scales and covariance parameters."""
-    structure = hierarchy.structure
+    The data are symbolic: `Hierarchy.constants`, `owners`, and the three parts of `Reduced`.
+    """
+    constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
+    data = [pt.lvector("owners"), pt.dmatrix("table"), pt.dvector("reals"), pt.lvector("ints")]
     with pm.Model(model=None) as model:
-        shared = {name: _data(model, name, value) for name, value in data.items()}
-        constants = shared.pop("constants")
-        theta = pt.specify_shape(
-            hierarchy.theta(pm, constants, straighten=True), len(structure.parameters)
-        )
-        theta = pm.Deterministic("theta", theta)
+        theta = pm.Deterministic("theta", hierarchy.theta(pm, constants, straighten=True))
         scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
-        likelihood = CollapsedLikelihood(type(structure))(theta, scales, *shared.values())
+        likelihood = CollapsedLikelihood(type(hierarchy.structure))(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])
         if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample
             pm.Normal("idle")
-    return model
-
-
-def _data(model: pm.Model, name: str, value: Any) -> Tensor:
-    """Like `pm.Data`, which would narrow the integers to 32 bits."""
-    variable = pytensor.shared(value, name=name)
-    model.register_data_var(variable)
-    return variable
+    return model, [constants, *data]

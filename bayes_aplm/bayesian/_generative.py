@@ -10,9 +10,10 @@ from bayes_aplm._limits import require_memory
 from bayes_aplm._notes import announce
 from bayes_aplm._types import Bools, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._psplines import expand
+from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.design._design import Design, Rows
+from bayes_aplm.design._expansion import expand
 
 
 class _ClusteredNormal:
@@ -63,7 +64,7 @@ def generative_model(
     """See `APLM.to_pymc`."""
     rows, scaling = design.rows, design.scaling
     structure = covariance._bind(design.schedule, scaling.y_scale)
-    expansion, notes = expand(design)
+    expansion, notes = expand(design, pspline)
     announce(notes)
     hierarchy = Hierarchy(priors, expansion, structure, selectable)
     errors = _ClusteredNormal(structure, rows, scaling.y_scale)

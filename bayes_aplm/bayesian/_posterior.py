@@ -16,7 +16,7 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
-from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.results._uncertainty import Draws, tails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -123,9 +123,8 @@ class Posterior(Result):
             f"{np.nanmin(found.ess):,.0f}."
         )
         theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))
-        covariance = self.covariance_parameters.to_frame().assign(
-            lower=theta.quantile((1 - level) / 2), upper=theta.quantile((1 + level) / 2)
-        )
+        lower, upper = (theta.quantile(share) for share in tails(level))
+        covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
         rule = f"Selected means that {self._rule}.{self._describe_kept()}"
         return render(
             [
@@ -190,4 +189,4 @@ class Posterior(Result):
         """Draws of the slopes and of the free covariance parameters, in the data's units."""
         linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._terms)
         theta = pd.DataFrame(self._structure.report(draws.theta)).loc[:, self._structure.free]
-        return pd.concat([linear.iloc[:, int(self._design.intercept) :], theta], axis=1)
+        return pd.concat([linear.iloc[:, self._design.slopes], theta], axis=1)

@@ -6,20 +6,11 @@ import numpy as np
 
 from bayes_aplm._notes import Note
 from bayes_aplm._types import Floats
-from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
 
 DEFAULT_KNOTS = 16
 _ENOUGH_KNOTS = 4
-
-
-def expand(design: Design) -> tuple[Expansion, list[Note]]:
-    """A P-spline for each smooth."""
-    pairs = [pspline(s, z) for s, z in zip(design.smooths, design.rows.z.T, strict=True)]
-    notes = [note for _, remarks in pairs for note in remarks]
-    return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
 
 def pspline(smooth: Smooth, z: Floats) -> tuple[Basis, list[Note]]:

@@ -11,9 +11,10 @@ from bayes_aplm.bayesian._diagnostics import diagnose
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._nuts import Run, run_nuts
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.bayesian._psplines import expand
+from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import expand
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._uncertainty import Draws
 
@@ -28,8 +29,7 @@ def sample(
 ) -> Posterior:
     """Run NUTS on the collapsed model, then draw the coefficients exactly."""
     structure = covariance._bind(design.schedule, design.scaling.y_scale)
-    expansion, notes = expand(design)
-    total = run.chains * run.draws
+    expansion, notes = expand(design, pspline)
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     hierarchy = Hierarchy(priors, expansion, structure, selectable)
@@ -40,7 +40,6 @@ def sample(
 
     with one_blas_thread():
         theta, scales, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
-        theta, scales = (np.array(v, order="C").reshape(total, -1) for v in (theta, scales))
         coefficients, freedom = draw_coefficients(
             hierarchy, reduced, theta, scales, rng, run.threads
         )

@@ -14,7 +14,7 @@ from bayes_aplm._types import Floats
 from bayes_aplm._version import __version__
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import cluster_log_densities
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._expansion import Expansion, residuals
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.results._report import Reported, Section, Summary, render
 from bayes_aplm.results._uncertainty import Draws
@@ -27,7 +27,7 @@ def cluster_log_likelihood(expansion: Expansion, structure: Structure, draws: Dr
     require_memory("The log-likelihood of each cluster", cells, "Lower draws.", MAX_DRAW_BYTES)
     out, clusters = np.empty((len(draws.theta), design.n_clusters)), design.rows.clusters
     for s, (theta, coefficients) in enumerate(zip(draws.theta, draws.coefficients, strict=True)):
-        errors = matrix @ np.append(-coefficients, 1)
+        errors = residuals(matrix, coefficients)
         out[s] = cluster_log_densities(structure, theta, errors, clusters, design.scaling.y_scale)
     return out
 

@@ -75,7 +75,7 @@ def _require_same(first: Design, second: Design) -> None:
 
 
 def _term_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
-    slopes = slice(int(fit._design.intercept), None)
+    slopes = fit._design.slopes
     ours, theirs = fit.coefficients(level).iloc[slopes], posterior.coefficients(level).iloc[slopes]
     shown = ["estimate", "lower", "upper", "selected"]
     table = pd.concat(

@@ -88,7 +88,9 @@ class Comparison(Reported):
         if thresholds is None:
             thresholds = _INCLUSIONS if self.posterior._exact_zeros else _LEVELS
         values = [number("Each threshold", threshold, 0, 1) for threshold in thresholds]
-        selections = (self.posterior._selected_at(value)[self._slopes] for value in values)
+        selections = (
+            self.posterior._selected_at(value)[self.fit._design.slopes] for value in values
+        )
         rows = [self._agreement(self.terms["fit_selected"], chosen) for chosen in selections]
         return pd.DataFrame(rows, pd.Index(values, name="threshold"))
 
@@ -175,12 +177,8 @@ class Comparison(Reported):
                 f"Cannot write {str(path)!r}: {error.strerror}. Check the folder."
             ) from error
 
-    @property
-    def _slopes(self) -> slice:
-        return slice(int(self.fit._design.intercept), None)
-
     def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
-        judged: Bools = (self.fit._selectable | self.posterior._selectable)[self._slopes]
+        judged: Bools = (self.fit._selectable | self.posterior._selectable)[self.fit._design.slopes]
         return selection_agreement(np.asarray(fit)[judged], np.asarray(posterior)[judged])
 
     def _intervals(self, side: str) -> list[str]:

@@ -18,7 +18,7 @@ def reasons(fit: Fit, posterior: Posterior, terms: pd.DataFrame) -> pd.DataFrame
     """One row (`term, kind, sentence`) for each piece of evidence on each disputed term."""
     found = []
     for k in np.flatnonzero(~terms["agree"]).tolist():
-        at = k + int(fit._design.intercept)
+        at = fit._design.slopes.start + k
         evidence = {
             "kept": _kept(fit, posterior, at),
             "borderline": _borderline(fit, posterior, at),

@@ -73,7 +73,7 @@ def _score(
         raise APLMError(f"A method must return a fit or a posterior, not {type(result).__name__}.")
     true = pd.Series(truth.coefficients, dtype=float).rename_axis("term")
     design, found = result._design, result.coefficients(level)
-    if len(unknown := found.index[int(design.intercept) :].difference(true.index)):
+    if len(unknown := found.index[design.slopes].difference(true.index)):
         raise APLMError(
             f"Truth.coefficients has no value for {list(unknown)}. Add them, with 0 if null."
         )

@@ -59,11 +59,8 @@ def run_study(
         raise APLMError("The methods' names must be strings.")
     if reference is not None:
         choice("reference method", reference, methods)
-    replicates, seed, level = (
-        count("replicates", replicates),
-        count("seed", seed, 0),
-        coverage(level),
-    )
+    replicates, seed = count("replicates", replicates), count("seed", seed, 0)
+    level = coverage(level)
     identity = {"seed": seed, "methods": list(methods), "level": level}
     if (data := fingerprint(generate, seed)) != fingerprint(generate, seed):
         raise APLMError(

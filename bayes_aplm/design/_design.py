@@ -81,6 +81,11 @@ class Design:
         return self.encoder.terms.intercept
 
     @property
+    def slopes(self) -> slice:
+        """The place of the linear terms among the coefficients, the intercept aside."""
+        return slice(int(self.intercept), len(self.names))
+
+    @property
     def smooths(self) -> tuple[Smooth, ...]:
         return self.encoder.terms.smooths
 

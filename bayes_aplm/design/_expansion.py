@@ -1,7 +1,7 @@
 """A design with its spline bases: the standardised matrix [X B y] that the engines work on."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -9,9 +9,11 @@ import numpy as np
 
 from bayes_aplm._checks import choice
 from bayes_aplm._limits import require_columns, require_memory
+from bayes_aplm._notes import Note
 from bayes_aplm._stored import stored
 from bayes_aplm._types import Bools, Floats
 from bayes_aplm.design._design import Design
+from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
 
 _CHUNK = 2_048
@@ -82,6 +84,20 @@ class Expansion:
         contrasts = np.zeros((len(at), self.width))
         contrasts[:, self.slices[smooth]] = self.bases[smooth](at)
         return contrasts
+
+
+def expand(
+    design: Design, basis_of: Callable[[Smooth, Floats], tuple[Basis, list[Note]]]
+) -> tuple[Expansion, list[Note]]:
+    """Give each smooth the basis that an engine builds from its term and its values."""
+    pairs = [basis_of(s, z) for s, z in zip(design.smooths, design.rows.z.T, strict=True)]
+    notes = [note for _, remarks in pairs for note in remarks]
+    return Expansion(design, tuple(basis for basis, _ in pairs)), notes
+
+
+def residuals(matrix: Floats, coefficients: Floats) -> Floats:
+    """y − [X B]c, shape (n,), from the matrix [X B y]."""
+    return matrix @ np.append(-coefficients, 1)
 
 
 def selectable_terms(design: Design, keep: str | Iterable[str]) -> Bools:

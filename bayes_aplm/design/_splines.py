@@ -88,9 +88,8 @@ def centred_basis(smooth: Smooth, z: Floats, default_knots: int) -> tuple[Basis,
     while True:
         plain = plain_basis(z, interior, degree, smooth.placement)
         moments = second_moments(plain, z)
-        if (interior, degree) == (0, 1) or _largest_leverage(plain, moments) <= _MAX_LEVERAGE * len(
-            z
-        ):
+        is_line = (interior, degree) == (0, 1)
+        if is_line or _largest_leverage(plain, moments) <= _MAX_LEVERAGE * len(z):
             break
         interior, degree = (interior - 1, degree) if interior else (0, degree - 1)
     means = moments.sum(axis=1)

@@ -62,8 +62,8 @@ class Fit(Result):
     @property
     def path(self) -> pd.DataFrame:
         """One row for each λ tried: `lam, bic, df, n_selected, converged`."""
-        path, slopes = self._path, slice(int(self._design.intercept), self._expansion.n_linear)
-        chosen = (path.coefficients[:, slopes] != 0).sum(axis=1)
+        path = self._path
+        chosen = (path.coefficients[:, self._design.slopes] != 0).sum(axis=1)
         columns = {"lam": path.lams, "bic": path.bic, "df": path.freedom, "n_selected": chosen}
         return pd.DataFrame(columns | {"converged": path.converged})
 
@@ -146,7 +146,7 @@ class Fit(Result):
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
             slopes = self.coefficient_path * self._design.scaling.x_scale
-            slopes = slopes.iloc[:, int(self._design.intercept) :]
+            slopes = slopes.iloc[:, self._design.slopes]
             return _results.path(self.path, slopes, self.lam, self.selected)
         return _results.KINDS[kind](self, level)
 

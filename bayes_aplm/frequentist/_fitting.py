@@ -13,7 +13,7 @@ from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.frequentist._estimate import Estimate, estimate
 from bayes_aplm.frequentist._fit import Fit, FullModel
-from bayes_aplm.frequentist._knots import cross_validate, expand, full_regression
+from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_knots
 from bayes_aplm.frequentist._path import Settings
 from bayes_aplm.frequentist._sandwich import Corrected, bread, robust_meats
 from bayes_aplm.results._uncertainty import Normal
@@ -35,7 +35,7 @@ def fit(
     knot_scores, notes = None, list[Note]()
     if not isinstance(knots, int):
         knots, knot_scores, notes = cross_validate(design, structure, *knots)
-    expansion, basis_notes = expand(design, knots)
+    expansion, basis_notes = with_knots(design, knots)
     regression = full_regression(expansion, structure)
     result = estimate(regression, design, selectable, settings)
     full, outer = result.full, bread(result)

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_aplm._types import Bools, Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design._expansion import residuals
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.errors import DataError
 from bayes_aplm.frequentist._reml import Reml, reml
@@ -40,7 +41,10 @@ class Solution:
 
 
 class Regression:
-    """The standardised matrix [X B y] of some clusters, ready for any θ."""
+    """The standardised matrix [X B y] of some clusters, ready for any θ.
+
+    It takes the matrix over, and replaces y by its least-squares residual.
+    """
 
     def __init__(self, matrix: Floats, clusters: Clusters, structure: Structure, names: list[str]):
         self.matrix, self.clusters, self.structure = matrix, clusters, structure
@@ -54,7 +58,7 @@ class Regression:
         require_independent(gram[:-1, :-1], names)
         # Working with the least-squares residual avoids cancellation when the fit is very close.
         self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
-        matrix[:, -1] = residual = matrix @ np.append(-self.start, 1)
+        matrix[:, -1] = residual = residuals(matrix, self.start)
         self.residual_variance = float(residual @ residual) / (self.rows - self.width)
         if self.residual_variance < 1e-22:
             raise DataError(
@@ -80,6 +84,10 @@ class Regression:
         step = inverse @ gram[:-1, -1]
         misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
         return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
+
+    def whitened(self, theta: Floats) -> Floats:
+        """L⁻¹·`matrix`, for LL' = V."""
+        return self.structure.whiten(theta, self.matrix, self.clusters)[0]
 
     def residual_weights(self, coefficients: Floats) -> Floats:
         """w such that `matrix`·w is the residual for these coefficients."""

@@ -1,6 +1,7 @@
 """The bases of a fit, with the number of knots given or chosen by cross-validation."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from bayes_aplm._notes import Note
 from bayes_aplm._types import Floats, Ints
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._expansion import Expansion, expand, residuals
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design._splines import centred_basis
 from bayes_aplm.errors import APLMError, DataError, DataWarning
@@ -18,13 +19,9 @@ DEFAULT_KNOTS = 4
 PAPER_CANDIDATES = range(21)
 
 
-def expand(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
+def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
     """Give `knots` interior knots to each smooth whose term does not set its own."""
-    pairs = [
-        centred_basis(s, z, knots) for s, z in zip(design.smooths, design.rows.z.T, strict=True)
-    ]
-    notes = [note for _, remarks in pairs for note in remarks]
-    return Expansion(design, tuple(basis for basis, _ in pairs)), notes
+    return expand(design, partial(centred_basis, default_knots=knots))
 
 
 def full_regression(expansion: Expansion, structure: Structure) -> Regression:
@@ -46,7 +43,7 @@ def cross_validate(
     scores[:, 0] = candidates
     sizes, notes = design.rows.clusters.sizes, []
     for row, knots in zip(scores, candidates, strict=True):
-        expansion = expand(design, knots)[0]
+        expansion = with_knots(design, knots)[0]
         open_bases = [
             b for b, s in zip(expansion.bases, design.smooths, strict=True) if s.knots is None
         ]
@@ -75,12 +72,12 @@ def _held_out_losses(expansion: Expansion, structure: Structure, fold_of: Ints) 
     """Each cluster's squared prediction error from the other folds. V comes from all the rows."""
     regression = full_regression(expansion, structure)
     clusters, matrix = regression.clusters, regression.matrix
-    white = structure.whiten(regression.estimate_covariance().theta, matrix, clusters)[0]
+    white = regression.whitened(regression.estimate_covariance().theta)
     errors = np.empty(len(matrix))
     for fold in np.unique(fold_of):
         held = (fold_of == fold)[clusters.membership]
         training = white[~held]
         gram = training.T @ training
         require_independent(gram[:-1, :-1], expansion.column_names)
-        errors[held] = matrix[held] @ np.append(-np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]), 1)
+        errors[held] = residuals(matrix[held], np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))
     return clusters.sums(errors**2)

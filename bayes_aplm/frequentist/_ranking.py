@@ -12,10 +12,10 @@ from bayes_aplm._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.covariance._gaussian import cluster_log_densities
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._expansion import Expansion, residuals
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist._gls import Regression
-from bayes_aplm.frequentist._knots import expand, full_regression
+from bayes_aplm.frequentist._knots import full_regression, with_knots
 
 _COLUMNS = [
     "parameters",
@@ -34,7 +34,7 @@ def rank_covariances(
     design: Design, candidates: Mapping[str, Covariance], by: str, fold_of: Ints
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
-    expansion, notes = expand(design)
+    expansion, notes = with_knots(design)
     records, densities, doubts = {}, {}, {}
     for name, covariance in candidates.items():
         try:
@@ -95,6 +95,6 @@ def _held_out(
         fitted = regression.estimate_covariance()
         notes += [Note(f"In a fold: {note.text}") for note in fitted.notes if note.category]
         held, rows = clusters.take(np.flatnonzero(fold_of == fold))
-        errors = matrix[rows] @ np.append(-regression.solve(fitted.theta).coefficients, 1)
+        errors = residuals(matrix[rows], regression.solve(fitted.theta).coefficients)
         out[fold_of == fold] = cluster_log_densities(structure, fitted.theta, errors, held, y_scale)
     return out

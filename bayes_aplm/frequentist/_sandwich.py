@@ -53,9 +53,7 @@ class Corrected:
         self.clusters, active = regression.clusters, estimate.active
         self.root = np.zeros((regression.width, active.sum()))
         self.root[active] = np.linalg.cholesky(bread(estimate)[np.ix_(active, active)])
-        white = regression.structure.whiten(estimate.full.theta, regression.matrix, self.clusters)[
-            0
-        ]
+        white = regression.whitened(estimate.full.theta)
         self.residual = white @ regression.residual_weights(estimate.coefficients)
         self.plain = white[:, :-1] @ self.root
         self.adjusted = np.empty_like(self.plain)

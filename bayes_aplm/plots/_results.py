@@ -30,7 +30,7 @@ def _checked(results: Any) -> "Mapping[str, Result]":
 def slope_names(results: "Mapping[str, Result]") -> list[str]:
     """The linear terms of any of the results, the intercept aside."""
     designs = [result._design for result in results.values()]
-    return list(dict.fromkeys(name for d in designs for name in d.names[int(d.intercept) :]))
+    return list(dict.fromkeys(name for d in designs for name in d.names[d.slopes]))
 
 
 def draw_intervals(axes: Any, results: "Mapping[str, Result]", level: float) -> None:

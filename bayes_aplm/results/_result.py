@@ -22,7 +22,7 @@ from bayes_aplm.design._columns import (
     require_finite,
 )
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._expansion import Expansion, residuals
 from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported, Section
 from bayes_aplm.results._uncertainty import Draws, Normal
@@ -56,7 +56,7 @@ class Result(Reported, ABC):
     @property
     def selected(self) -> list[str]:
         """The selected terms, the intercept aside. Terms in `keep` count as selected."""
-        chosen = self.coefficients()["selected"].iloc[int(self._design.intercept) :]
+        chosen = self.coefficients()["selected"].iloc[self._design.slopes]
         return list(chosen.index[chosen])
 
     @property
@@ -171,7 +171,7 @@ class Result(Reported, ABC):
 
     def _errors(self) -> Floats:
         """Standardised residuals, sorted by cluster and time."""
-        return self._expansion.training_matrix() @ np.append(-self._uncertainty.mean, 1)
+        return residuals(self._expansion.training_matrix(), self._uncertainty.mean)
 
     def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
         """Standardised (estimate, se, lower, upper) in the data's units."""
@@ -187,7 +187,7 @@ class Result(Reported, ABC):
         ]
 
     def _describe_kept(self) -> str:
-        kept = list(self._terms[~self._selectable])[int(self._design.intercept) :]
+        kept = list(self._terms[~self._selectable])[self._design.slopes]
         return f" Exempt from selection: {', '.join(kept)}." if kept else ""
 
     def _covariance_section(self, table: pd.DataFrame) -> Section:

@@ -93,7 +93,7 @@ class Draws:
         step = max(_MOST_CELLS // len(self.theta), 1)
         for first in range(0, len(contrasts), step):
             values = contrasts[first : first + step] @ self.coefficients.T
-            limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            limits = np.quantile(values, tails(level), axis=1)
             out[first : first + step] = np.c_[values.mean(1), values.std(1, ddof=1), limits.T]
         return out
 
@@ -116,9 +116,13 @@ class Draws:
         # Without a history, the centre is the population mean over all the draws.
         means += (shift[:, 0] == 0) * (contrasts @ self.mean - means.mean(axis=0))
         centre, sd = means.mean(axis=0), np.sqrt(means.var(axis=0) + variances.mean(axis=0))
-        tails = (1 - level) / 2, (1 + level) / 2
-        limits = [_mixture_quantile(means, np.sqrt(variances), p) for p in tails]
+        limits = [_mixture_quantile(means, np.sqrt(variances), p) for p in tails(level)]
         return np.column_stack([centre, sd, *limits])
+
+
+def tails(level: float) -> tuple[float, float]:
+    """The shares of a distribution below the two limits of its equal-tailed interval."""
+    return (1 - level) / 2, (1 + level) / 2
 
 
 def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:
@@ -126,7 +130,7 @@ def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:
 
 
 def _wald(estimate: Floats, variance: Floats, freedom: Floats, level: float) -> Floats:
-    tail = (1 + level) / 2
+    tail = tails(level)[1]
     multiple = np.where(np.isinf(freedom), special.ndtri(tail), special.stdtrit(freedom, tail))
     return _around(estimate, np.sqrt(variance), multiple)
 

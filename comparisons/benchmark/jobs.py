@@ -99,7 +99,8 @@ def wide() -> dict[str, float]:
 
 
 def scaling(covariance: str) -> dict[str, float]:
-    """Both engines at two sizes."""
+    """Both engines at two sizes. Shared visit times would let CAR(1) and RSM pool the rows."""
+    times = "irregular" if covariance in ("car1", "rsm") else "regular"
     errors, out = ba.covariance.RSM(0.3, 0.3, 0.6, 0.5), {}
 
     def model(data: pd.DataFrame) -> ba.APLM:
@@ -112,7 +113,9 @@ def scaling(covariance: str) -> dict[str, float]:
         )
 
     for size, factor in (("small", 1), ("large", 10)):
-        data = ba.datasets.simulate(4_000 * factor, 0, cluster_size=5, covariance=errors)
+        data = ba.datasets.simulate(
+            4_000 * factor, 0, cluster_size=5, covariance=errors, times=times
+        )
         out[f"fit_{size}"] = median_seconds(lambda data=data: model(data).fit(), 3)
         out[f"fit_memory_{size}"] = peak_bytes(lambda data=data: model(data).fit())
         few = data[: len(data) // 20]

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
+from bayes_aplm.bayesian import _density
 from bayes_aplm.bayesian._checking import prior_draws
 from comparisons.common import CD4
 from tests import dense
@@ -46,17 +47,24 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
 
 
 @pytest.mark.slow
-def test_a_seed_gives_the_same_draws_from_cold_and_warm_caches(tmp_path):
+def test_warm_caches_give_the_same_draws_without_compiling(tmp_path):
     code = """
+from numba.core import event
 from tests.helpers import model, quick_sample, ragged
-print(quick_sample(model(ragged()), prior="lasso").coefficients()["estimate"].tolist())
+with event.install_recorder("numba:run_pass") as passes:
+    for prior in ("lasso", "normal"):
+        print(quick_sample(model(ragged()), prior=prior).coefficients()["estimate"].tolist())
+print(len(passes.buffer))
 """
     caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
-    assert run_python(code, env=os.environ | caches) == run_python(code, env=os.environ | caches)
+    cold, warm = (run_python(code, env=os.environ | caches).splitlines() for _ in range(2))
+    assert cold[:2] == warm[:2]
+    assert cold[0] != cold[1]
+    assert int(cold[2]) > int(warm[2]) == 0
 
 
 def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monkeypatch, capsys):
-    monkeypatch.delattr(nutpie, "compile_pymc_model")
+    monkeypatch.delattr(_density, "Density")
     data = ragged(90, seed=5)
     second = model(data.assign(y=-data["y"])).sample(seed=1)
     assert (
