@@ -7,6 +7,7 @@ how those scales are distributed.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -43,11 +44,18 @@ def _gate(u: Tensor, slab: Tensor, threshold: Tensor, xp: Any = np) -> Tensor:
     return slab * xp.maximum(u - threshold, 0) ** 2
 
 
+def _regularise(scale: Tensor, slab_variance: Tensor) -> Tensor:
+    """s/√(1 + s²/c²): close to s when s is small, and never above c."""
+    return scale / (1 + scale**2 / slab_variance) ** 0.5
+
+
 @dataclass(frozen=True)
 class Prior(ABC):
     """Base of the priors on the linear terms."""
 
     _exact_zeros: ClassVar[bool] = False
+    _sweeps: ClassVar[int] = 0
+    """How many Metropolis proposals from `_redraw` each scale gets after each draw of NUTS."""
 
     def _constant(self, terms: int, rows: int) -> float:
         """The one number that depends on the data's size. It is data to a compiled model."""
@@ -56,6 +64,12 @@ class Prior(ABC):
     @abstractmethod
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         """Add the prior's variables to the open PyMC model and return the scales (terms,)."""
+
+    def _redraw(
+        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
+    ) -> Floats:
+        """Independent scales (_sweeps, terms), given the prior's scalar variables by name."""
+        return np.empty((0, terms))
 
     @abstractmethod
     def _describe(self, terms: int, rows: int) -> str:
@@ -75,6 +89,7 @@ class Horseshoe(Prior):
     expected_nonzero: float | None = None
     slab_scale: float = 2.0
     slab_df: float = 4.0
+    _sweeps = 4
 
     def __post_init__(self) -> None:
         given = [] if self.expected_nonzero is None else ["expected_nonzero"]
@@ -92,7 +107,13 @@ class Horseshoe(Prior):
         )
         half = self.slab_df / 2
         slab = pm.InverseGamma("slab_variance", half, half * self.slab_scale**2)
-        return free / pm.math.sqrt(1 + free**2 / slab)
+        return _regularise(free, slab)
+
+    def _redraw(
+        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
+    ) -> Floats:
+        local = np.abs(rng.standard_cauchy((self._sweeps, terms)))
+        return _regularise(constant * shared["global_scale"] * local, shared["slab_variance"])
 
     def _describe(self, terms: int, rows: int) -> str:
         return (
@@ -113,6 +134,7 @@ class SpikeSlab(Prior):
     expected_nonzero: float | None = None
     slab_scale: float = 1.0
     _exact_zeros = True
+    _sweeps = 20
 
     def __post_init__(self) -> None:
         given = [] if self.expected_nonzero is None else ["expected_nonzero"]
@@ -123,6 +145,11 @@ class SpikeSlab(Prior):
 
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         return _gate(pm.Normal("activation", shape=terms), self.slab_scale, constant, pm.math)
+
+    def _redraw(
+        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
+    ) -> Floats:
+        return _gate(rng.standard_normal((self._sweeps, terms)), self.slab_scale, constant)
 
     def _describe(self, terms: int, rows: int) -> str:
         share = _expected(self.expected_nonzero, terms) / terms
@@ -197,6 +224,11 @@ class SmoothPrior:
             for part, threshold in zip(("line", "curve"), self._thresholds(), strict=True)
         )
         return line, curve
+
+    def _redraw(self, sweeps: int, smooths: int, rng: np.random.Generator) -> Floats:
+        """Under spike-and-slab, independent scales (sweeps, 2·smooths): lines, then curves."""
+        thresholds = np.repeat(self._thresholds(), smooths)
+        return _gate(rng.standard_normal((sweeps, 2 * smooths)), self.scale, thresholds)
 
     def _thresholds(self) -> Floats:
         """u₀ of the line and of the penalised part."""

@@ -6,11 +6,10 @@ import numpy as np
 
 from bayes_aplm._native import kernel
 from bayes_aplm._types import Floats, Ints
-from bayes_aplm.bayesian._hierarchy import Hierarchy
-from bayes_aplm.bayesian._switching import SWEEPS, switch_terms
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
+from bayes_aplm.bayesian._sweeps import sweep_scales
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.covariance._marginal import conditional_root
-from bayes_aplm.priors import _gate
 
 # Each block of draws has its own generator, so the number of threads changes nothing.
 _BLOCK = 250
@@ -38,27 +37,24 @@ def _draw(gram: Floats, spread: Floats, owners: Ints, normals: Floats, freedom: 
 def draw_coefficients(
     hierarchy: Hierarchy,
     reduced: Reduced,
-    theta: Floats,
-    scales: Floats,
+    found: Hyperparameters,
     rng: np.random.Generator,
     threads: int,
 ) -> tuple[Floats, Floats]:
     """Coefficients (S, width), and the effective degrees of freedom under each scale (S, ·).
 
-    Under spike-and-slab the terms are first switched on and off, which updates `scales`.
+    The scales first take their Metropolis sweeps, which updates `found.scales`.
     """
-    owners = hierarchy.owners
+    owners, (theta, scales, shared) = hierarchy.owners, found
     coefficients, freedom = rng.standard_normal((len(theta), len(owners))), np.zeros(scales.shape)
 
     def fill(first: int, rng: np.random.Generator) -> None:
         for s in range(first, min(first + _BLOCK, len(theta))):
             gram = hierarchy.structure.gram(theta[s], *reduced)[0]
-            if hierarchy.gates is not None:
-                slabs, thresholds = hierarchy.gates
-                proposals = _gate(rng.standard_normal((SWEEPS, len(slabs))), slabs, thresholds)
-                switch_terms(
-                    gram, scales[s], owners, proposals, rng.exponential(size=proposals.shape)
-                )
+            proposals = hierarchy.proposals({name: shared[name][s] for name in shared}, rng)
+            if proposals.size:
+                hurdles = rng.exponential(size=proposals.shape)
+                sweep_scales(gram, scales[s], owners, proposals, hurdles)
             _draw(gram, scales[s, owners], owners, coefficients[s], freedom[s])
 
     firsts = range(0, len(theta), _BLOCK)

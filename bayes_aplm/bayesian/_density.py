@@ -14,7 +14,7 @@ from pytensor.graph import graph_replace, vectorize_graph
 from bayes_aplm._types import Floats, Tensor
 from bayes_aplm.bayesian._callbacks import log_density_callback
 from bayes_aplm.bayesian._collapsed import collapsed_model
-from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 
 _MOST_COMPILED = 32
 _COMPILED: dict[Any, "Density"] = {}
@@ -41,7 +41,10 @@ class Density:
         )
 
         draws = {value: pt.tensor(shape=(None, *value.type.shape)) for value in values}
-        natural = model.replace_rvs_by_values([model["theta"], model["scales"]])
+        self._scalars = [variable.name for variable in model.free_RVs if variable.ndim == 0]
+        natural = model.replace_rvs_by_values(
+            [model[name] for name in ("theta", "scales", *self._scalars)]
+        )
         self._natural = _function(
             [data[0], *draws.values()], vectorize_graph(natural, draws), "FAST_COMPILE"
         )
@@ -50,11 +53,12 @@ class Density:
         """A chain's first x: PyMC's initial point, jittered as PyMC does."""
         return self.centre + np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
 
-    def constrain(self, draws: Floats, constants: Floats) -> list[Floats]:
-        """Draws of θ and of the distinct scales, each (S, ·), from draws of x."""
+    def constrain(self, draws: Floats, constants: Floats) -> Hyperparameters:
+        """What draws of x, of shape (S, ·), stand for."""
         with _LOCK:  # a PyTensor function keeps its inputs between steps
             parts = self._natural(constants, *(draws[:, place] for place in self._places))
-        return [np.broadcast_to(part, (len(draws), part.shape[-1])).copy() for part in parts]
+        theta, scales = (np.broadcast_to(p, (len(draws), p.shape[-1])).copy() for p in parts[:2])
+        return Hyperparameters(theta, scales, dict(zip(self._scalars, parts[2:], strict=True)))
 
 
 def _function(inputs: list[Tensor], outputs: list[Tensor], mode: str) -> Any:

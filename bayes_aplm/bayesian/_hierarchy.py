@@ -1,9 +1,9 @@
 """The priors of the scales and covariance parameters, shared by the collapsed and full models."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from bayes_aplm._stored import stored
 from bayes_aplm._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
@@ -27,6 +27,17 @@ class Priors:
     covariance: CovariancePrior
 
 
+class Hyperparameters(NamedTuple):
+    """S draws of all that is not a coefficient, chain after chain."""
+
+    theta: Floats
+    """(S, k) covariance parameters."""
+    scales: Floats
+    """(S, distinct scales)."""
+    shared: dict[str, Floats]
+    """The prior's scalar variables by name, each (S,)."""
+
+
 class Hierarchy:
     """Builds θ and the prior scales of the coefficients.
 
@@ -39,6 +50,7 @@ class Hierarchy:
     ) -> None:
         self.priors, self.structure, self.rows = priors, structure, expansion.design.n_rows
         self.terms, self.smooths = int(selectable.sum()), len(expansion.bases)
+        self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
         self.owners: Ints = np.zeros(expansion.width, dtype=np.int64)
         self.owners[np.flatnonzero(selectable)] = 1 + np.arange(self.terms)
         for j, place in enumerate(expansion.slices):
@@ -57,15 +69,16 @@ class Hierarchy:
         free = tuple(structure.free.tolist())
         return self.priors, type(structure), free, self.terms, self.smooths
 
-    @cached_property
-    def gates(self) -> tuple[Floats, Floats] | None:
-        """Under spike-and-slab, the slab scale and the threshold of each scale but the first."""
-        linear, smooth = self.priors.linear, self.priors.smooth
-        if not isinstance(linear, SpikeSlab):
-            return None
-        counts = self.terms, self.smooths, self.smooths
-        slabs = np.repeat([linear.slab_scale, smooth.scale, smooth.scale], counts)
-        return slabs, np.repeat([self.constants()[-1], *smooth._thresholds()], counts)
+    def proposals(self, shared: Mapping[str, float], rng: np.random.Generator) -> Floats:
+        """Draws (sweeps, ·) from the prior of each term's scale, given its scalar variables.
+
+        Under spike-and-slab the smooths' scales follow.
+        """
+        linear = self.priors.linear
+        parts = [linear._redraw(shared, self.terms, self._constant, rng)] if self.terms else []
+        if linear._exact_zeros:
+            parts.append(self.priors.smooth._redraw(linear._sweeps, self.smooths, rng))
+        return np.hstack(parts) if parts else np.empty((0, 0))
 
     def smooth_parts(self, by_scale: Floats) -> list[Floats]:
         """The columns of (S, distinct scales) for the lines, and for the penalised parts."""
@@ -74,13 +87,13 @@ class Hierarchy:
     def constants(self) -> Floats:
         """θ's fixed values, its lower bounds, the typical lag, and the prior's own constant."""
         structure = self.structure
-        own = self.priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
         lower = [parameter.lower for parameter in structure.parameters]
-        return np.r_[np.nan_to_num(structure.fixed), lower, structure.schedule.typical_lag, own]
+        lag = structure.schedule.typical_lag
+        return np.r_[np.nan_to_num(structure.fixed), lower, lag, self._constant]
 
     def scales(self, pm: Any, constants: Tensor) -> Tensor:
         """The distinct scales, as variables of the open model."""
-        linear, parts = self.priors.linear, [np.array([UNSHRUNK_SCALE])]
+        linear, parts = self.priors.linear, [UNSHRUNK_SCALE * pm.math.ones((1,))]
         if self.terms:
             parts.append(linear._scales(pm, self.terms, constants[-1]))
         if self.smooths:

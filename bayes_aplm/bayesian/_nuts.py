@@ -6,10 +6,9 @@ from typing import Any
 import nutpie
 from joblib import cpu_count
 
-from bayes_aplm._types import Floats
 from bayes_aplm.bayesian._callbacks import nutpie_model
 from bayes_aplm.bayesian._density import compiled_density
-from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.errors import APLMError
 
@@ -43,8 +42,8 @@ class Run:
 
 def run_nuts(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
-) -> tuple[Floats, Floats, dict[str, Any]]:
-    """Draws of θ and of the distinct scales, chain after chain, and NUTS's statistics."""
+) -> tuple[Hyperparameters, dict[str, Any]]:
+    """The draws, and NUTS's statistics."""
     density, constants = compiled_density(hierarchy, run.progress), hierarchy.constants()
     size = len(density.centre)
     sampler = nutpie.sample(
@@ -72,5 +71,4 @@ def run_nuts(
         ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
     }
     draws = trace["posterior"]["x"].to_numpy().reshape(-1, size)
-    theta, scales = density.constrain(draws, constants)
-    return theta, scales, statistics
+    return density.constrain(draws, constants), statistics

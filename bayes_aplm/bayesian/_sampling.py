@@ -39,16 +39,14 @@ def sample(
     rng = np.random.default_rng(seed)
 
     with one_blas_thread():
-        theta, scales, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
-        coefficients, freedom = draw_coefficients(
-            hierarchy, reduced, theta, scales, rng, run.threads
-        )
+        found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
+        coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
     if not np.isfinite(coefficients).all():
         raise APLMError(
             "The sampler returned incomplete or undefined draws. Check whether the predictors "
             "reproduce the response exactly, and the covariance's fixed parameters."
         )
-    draws = Draws(coefficients, theta)
+    draws = Draws(coefficients, found.theta)
     diagnostics = diagnose(expansion, structure, draws, statistics)
     return Posterior(
         _expansion=expansion,
@@ -58,7 +56,7 @@ def sample(
         notes=design.notes + announce([*notes, *diagnostics.problems()]),
         seed=seed,
         _priors=priors,
-        _scales=scales,
+        _scales=found.scales,
         _smooth_freedom=np.add(*hierarchy.smooth_parts(freedom)),
         _diagnostics=diagnostics,
     )

@@ -20,7 +20,7 @@ COVARIANCES = ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructur
 
 def faster(work: str, ours: str, peer: str, ratio: float, must: float, aim: float) -> Row:
     verdicts = (f"{goal:g}×: {'met' if ratio >= goal else '**missed**'}" for goal in (must, aim))
-    return work, ours, peer, f"{ratio:.1f}× faster", *verdicts
+    return work, ours, peer, f"{ratio:.{2 if ratio < 2 else 1}f}× as fast", *verdicts
 
 
 def at_most(work: str, ours: str, peer: str, ratio: float, must: float, aim: float) -> Row:
@@ -41,10 +41,8 @@ def fits() -> Iterator[Row]:
             peer / ours,
             *goals,
         )
-    ours, peer = (
-        statistics.median(run(job)["wall"] for _ in range(5))
-        for job in ("jobs.one_fit", "peers.statsmodels_once")
-    )
+    turns = [(run("jobs.one_fit")["wall"], run("peers.statsmodels_once")["wall"]) for _ in range(9)]
+    ours, peer = map(statistics.median, zip(*turns, strict=True))
     yield faster(
         "New process to a fit", f"{ours:.2f} s", f"statsmodels: {peer:.2f} s", peer / ours, 1, 2
     )

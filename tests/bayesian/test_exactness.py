@@ -17,7 +17,7 @@ from bayes_aplm._notes import collecting
 from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.design._formula import Smooth, Variable
 from tests import dense
-from tests.helpers import COVARIANCES, model, ragged
+from tests.helpers import COVARIANCES, model, quick_sample, ragged
 
 FIXED = {"variance": 1.2, "rho": 0.5}
 
@@ -104,6 +104,32 @@ def test_inclusion_and_class_probabilities_match_enumeration():
     ]
     error = np.sqrt(expected * (1 - expected) / posterior.diagnostics["ess"].min())
     assert (np.abs(found - expected) < 4 * error).all()
+
+
+def test_the_horseshoes_proposals_are_its_conditional_prior():
+    prior, rng = ba.priors.Horseshoe(slab_scale=0.5), np.random.default_rng(0)
+    with pm.Model() as built:
+        scales = prior._scales(pm, 2, 0.3)
+    variables = [scales, built["global_scale"], built["slab_variance"]]
+    scales, common, slab = pm.draw(variables, 4_000, random_seed=rng, mode="FAST_COMPILE")
+    again = np.array(
+        [
+            prior._redraw({"global_scale": tau, "slab_variance": c2}, 2, 0.3, rng)[-1]
+            for tau, c2 in zip(common, slab, strict=True)
+        ]
+    )
+    for unit in (1, common, np.sqrt(slab), scales[:, 1]):
+        assert stats.ks_2samp(scales[:, 0] / unit, again[:, 0] / unit).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("prior", ["horseshoe", "spike_slab"])
+def test_with_every_term_kept_the_prior_on_terms_has_no_effect(data, prior):
+    aplm = model(data, "y ~ x1", ba.covariance.Exchangeable(**FIXED))
+    kept, plain = (
+        quick_sample(aplm, prior=name, keep="x1").coefficients()["estimate"]
+        for name in (prior, "normal")
+    )
+    assert_allclose(kept, plain)
 
 
 @pytest.mark.slow

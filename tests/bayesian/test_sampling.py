@@ -50,16 +50,18 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
 def test_warm_caches_give_the_same_draws_without_compiling(tmp_path):
     code = """
 from numba.core import event
+from bayes_aplm.priors import Lasso
 from tests.helpers import model, quick_sample, ragged
 with event.install_recorder("numba:run_pass") as passes:
-    for prior in ("lasso", "normal"):
-        print(quick_sample(model(ragged()), prior=prior).coefficients()["estimate"].tolist())
-print(len(passes.buffer))
+    for prior in (Lasso(0.5), Lasso(0.6)):
+        found = quick_sample(model(ragged()), prior=prior)
+        print(float(found.trace["sample_stats"]["lp"].sum()), found.coefficients()["se"].sum())
+print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buffer))
 """
     caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     cold, warm = (run_python(code, env=os.environ | caches).splitlines() for _ in range(2))
     assert cold[:2] == warm[:2]
-    assert cold[0] != cold[1]
+    assert cold[0].split()[0] != cold[1].split()[0]  # a prior's numbers are in the cache's key
     assert int(cold[2]) > int(warm[2]) == 0
 
 

@@ -1,4 +1,4 @@
-"""Metropolis moves that switch spike-and-slab terms on and off, applied to each NUTS draw.
+"""Metropolis moves on the scales, one at a time, applied to each NUTS draw.
 
 NUTS crosses slowly between models, such as those that hold one or the other of two collinear
 terms. These moves leave the posterior unchanged and cross quickly. Let C = V + DS²D' and
@@ -14,7 +14,6 @@ from bayes_aplm._native import cross_product, kernel, times_lower
 from bayes_aplm._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
 
-SWEEPS = 20
 # t loses its digits when a scale dwarfs the standard error. Such moves are barred both ways.
 _LARGEST_SIGNAL = 1e5
 
@@ -56,12 +55,12 @@ def _log_ratio(h: Floats, first: int, size: int, change: float, block: Floats) -
 
 
 @kernel
-def switch_terms(
+def sweep_scales(
     gram: Floats, scales: Floats, owners: Ints, proposals: Floats, hurdles: Floats
 ) -> None:
-    """Update the distinct `scales` in place, but for the first, which is the unshrunk one.
+    """Update the distinct `scales` in place: m of them, after the first, the unshrunk one.
 
-    `proposals` (sweeps, scales − 1) come from the prior, so a move is accepted when its
+    `proposals` (sweeps, m) come from the prior, so a move is accepted when its
     log-likelihood ratio exceeds minus its standard exponential `hurdle`.
     """
     firsts, sizes = np.zeros(len(scales), np.int64), np.zeros(len(scales), np.int64)
@@ -72,7 +71,7 @@ def switch_terms(
         strongest[owners[k]] = max(strongest[owners[k]], gram[k, k])
     h, block = _projected(gram, spread), np.empty(gram.shape)
     for sweep in range(len(proposals)):
-        for g in range(1, len(scales)):
+        for g in range(1, 1 + proposals.shape[1]):
             proposal = proposals[sweep, g - 1]
             old, new = scales[g] * scales[g], proposal * proposal
             if old == new or max(old, new) * strongest[g] > _LARGEST_SIGNAL:
