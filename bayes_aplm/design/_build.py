@@ -180,7 +180,8 @@ def _examine(rows: Rows, names: tuple[str, ...], terms: Terms) -> tuple[Scaling,
     mean = np.concatenate([part.mean(axis=0) for part in parts])
     gram = np.zeros((len(mean), len(mean)))
     for first in range(0, n, _CHUNK):
-        block = np.concatenate([part[first : first + _CHUNK].T for part in parts]) - mean[:, None]
+        block = np.concatenate([part[first : first + _CHUNK].T for part in parts])
+        block -= mean[:, None]
         gram += block @ block.T
     spread = np.sqrt(np.diag(gram) / n)
     if not np.isfinite(spread).all():

@@ -16,7 +16,8 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
 
-_CHUNK = 2_048
+_CHUNK = 2_000
+"""Not a power of two: the columns of a block would compete for the same cache lines."""
 
 
 @stored
@@ -54,7 +55,8 @@ class Expansion:
         out = np.empty((len(y), self.width + 1))
         for first in range(0, len(y), _CHUNK):
             rows = slice(first, first + _CHUNK)
-            out[rows, : self.n_linear] = (x[rows] - scaling.x_center) / scaling.x_scale
+            centred = x[rows] - scaling.x_center
+            out[rows, : self.n_linear] = np.divide(centred, scaling.x_scale, out=centred)
             for j, basis in enumerate(self.bases):
                 out[rows, slices[j]] = basis(z[rows, j])
         out[:, -1] = (y - scaling.y_center) / scaling.y_scale
