@@ -70,7 +70,6 @@ def _routine(library: str, name: str, arguments: int) -> Any:
 
 
 _dpotrf = _routine("lapack", "dpotrf", 5)
-_dpotrs = _routine("lapack", "dpotrs", 8)
 _dtrtri = _routine("lapack", "dtrtri", 6)
 _dtrmm = _routine("blas", "dtrmm", 11)
 _dsyrk = _routine("blas", "dsyrk", 10)
@@ -94,10 +93,16 @@ def cholesky(matrix: Floats) -> bool:
 
 @kernel
 def cholesky_solve(factor: Floats, vector: Floats) -> None:
-    """Overwrite `vector` with (LL')⁻¹ vector."""
-    size = _cell(len(factor)).ctypes
-    upper, one, info = _cell(_UPPER).ctypes, _cell(1).ctypes, _cell(0).ctypes
-    _dpotrs(upper, size, one, factor.ctypes, size, vector.ctypes, size, info)
+    """Overwrite `vector` with (LL')⁻¹ vector. For one vector, loops beat LAPACK's set-up."""
+    for i in range(len(factor)):
+        total = vector[i]
+        for j in range(i):
+            total -= factor[i, j] * vector[j]
+        vector[i] = total / factor[i, i]
+    for i in range(len(factor) - 1, -1, -1):
+        vector[i] = solved = vector[i] / factor[i, i]
+        for j in range(i):
+            vector[j] -= factor[i, j] * solved
 
 
 @kernel

@@ -110,10 +110,8 @@ def selectable_terms(design: Design, keep: str | Iterable[str]) -> Bools:
     owners: dict[str, list[int]] = {name: [k] for k, name in enumerate(design.names)}
     for term in design.encoder.terms.linear:
         names = [variable.name for variable in term]
-        owners.setdefault(
-            ":".join(names),
-            [k for k, name in enumerate(design.names) if _is_column_of(name, names)],
-        )
+        if (label := ":".join(names)) not in owners:
+            owners[label] = [k for k, name in enumerate(design.names) if _is_column_of(name, names)]
     selectable = np.ones(len(design.names), dtype=np.bool_)
     selectable[0] = not design.intercept
     for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
