@@ -22,7 +22,7 @@ from bayes_aplm._types import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_UPPER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "UNLT")
+_UPPER, _LOWER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "ULNLT")
 
 
 @cache
@@ -118,11 +118,11 @@ def cross_product(matrix: Floats) -> Floats:
     rows, columns = matrix.shape
     out = np.empty((columns, columns))
     n, p, one, zero = _cell(rows).ctypes, _cell(columns).ctypes, np.ones(1), np.zeros(1)
-    upper, plain = _cell(_UPPER).ctypes, _cell(_PLAIN).ctypes
-    _dsyrk(upper, plain, p, n, one.ctypes, matrix.ctypes, p, zero.ctypes, out.ctypes, p)
+    lower, plain = _cell(_LOWER).ctypes, _cell(_PLAIN).ctypes  # OpenBLAS's faster triangle
+    _dsyrk(lower, plain, p, n, one.ctypes, matrix.ctypes, p, zero.ctypes, out.ctypes, p)
     for i in range(columns):
         for j in range(i):
-            out[j, i] = out[i, j]
+            out[i, j] = out[j, i]
     return out
 
 
