@@ -15,6 +15,8 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
@@ -37,17 +39,27 @@ def source_key() -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
+class _QuickCache(FunctionCache):
+    """Loads machine code without first setting up the compiler, which takes half a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and inf are kept."""
     function.__qualname__ += f"_{source_key()}"
-    compiler = numba.njit(
-        cache=True,
+    compiled = numba.njit(
+        function,
         nogil=True,
         error_model="numpy",
         fastmath={"reassoc", "contract"},
         no_cfunc_wrapper=True,
     )
-    return cast(F, compiler(function))
+    compiled._cache = _QuickCache(function)
+    return cast(F, compiled)
 
 
 @cache

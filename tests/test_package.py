@@ -75,6 +75,23 @@ def test_the_reference_lists_every_public_name():
 
 
 @pytest.mark.slow
+def test_cached_kernels_run_without_the_compiler(tmp_path):
+    code = """
+import sys
+import bayes_aplm as ba
+data = ba.datasets.simulate(60, 0, cluster_size=4)
+for covariance in ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured"):
+    model = ba.APLM("y ~ x1 + x3 + s(z1)", data, cluster="id", time="time", covariance=covariance)
+    print(model.fit().coefficients().to_numpy().tolist())
+print("numba.np.linalg" in sys.modules)
+"""
+    caches = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cold, warm = (run_python(code, env=caches).splitlines() for _ in range(2))
+    assert cold[:-1] == warm[:-1]
+    assert (cold[-1], warm[-1]) == ("True", "False")
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout(source, tmp_path):
     """The new environment borrows the dependencies of this one, but not its copy of the package."""
