@@ -1,5 +1,6 @@
 """Every benchmark, each peer beside us. Needs the `benchmark` extra, Rscript with nlme, and CD4."""
 
+import compileall
 import os
 import platform
 import statistics
@@ -41,7 +42,8 @@ def fits() -> Iterator[Row]:
             peer / ours,
             *goals,
         )
-    turns = [(run("jobs.one_fit")["wall"], run("peers.statsmodels_once")["wall"]) for _ in range(9)]
+    jobs = "jobs.one_fit", "peers.statsmodels_once"
+    turns = [[run(job)["wall"] for job in jobs] for _ in range(21)]
     ours, peer = map(statistics.median, zip(*turns, strict=True))
     yield faster(
         "New process to a fit", f"{ours:.2f} s", f"statsmodels: {peer:.2f} s", peer / ours, 1, 2
@@ -123,6 +125,8 @@ def machine() -> str:
 
 def main() -> None:
     options = common.arguments(__doc__)
+    # The peers' bytecode comes with their installation; an editable package may have none.
+    compileall.compile_dir(Path(ba.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["BENCHMARK_CD4"] = str(Path(folder) / "cd4.csv")
         ba.datasets.load_cd4().to_csv(os.environ["BENCHMARK_CD4"], index=False)

@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -112,17 +113,20 @@ def scaling(covariance: str) -> dict[str, float]:
             covariance=covariance,
         )
 
+    def fit(data: pd.DataFrame) -> None:
+        model(data).fit()
+
+    def sample(data: pd.DataFrame, draws: int = 200) -> None:
+        with counting_warnings():
+            model(data).sample(chains=2, draws=draws, tune=draws, seed=1, progress=False)
+
     for size, factor in (("small", 1), ("large", 10)):
         data = ba.datasets.simulate(
             4_000 * factor, 0, cluster_size=5, covariance=errors, times=times
         )
-        out[f"fit_{size}"] = median_seconds(lambda data=data: model(data).fit(), 3)
-        out[f"fit_memory_{size}"] = peak_bytes(lambda data=data: model(data).fit())
         few = data[: len(data) // 20]
-        out[f"sample_{size}"] = _sampling(model(few), chains=2, draws=200, tune=200)["seconds"]
-        with counting_warnings():
-            short = {"chains": 2, "draws": 10, "tune": 10, "progress": False}
-            out[f"sample_memory_{size}"] = peak_bytes(
-                lambda few=few, short=short: model(few).sample(**short)
-            )
+        out[f"fit_{size}"] = median_seconds(partial(fit, data), 5)
+        out[f"fit_memory_{size}"] = peak_bytes(partial(fit, data))
+        out[f"sample_{size}"] = median_seconds(partial(sample, few), 5)
+        out[f"sample_memory_{size}"] = peak_bytes(partial(sample, few, 10))
     return out
