@@ -25,7 +25,7 @@ def pool(matrix: Floats, clusters: Clusters, coordinate: Floats) -> Reduced:
             group = rows[order[edges[k] : edges[k + 1]]]
             table = matrix.copy() if table is matrix else table
             root = np.linalg.qr(matrix[group].reshape(len(group), enough), mode="r")
-            table[group[:enough]] = root.reshape(enough, rows.shape[1], -1)
+            table[group[:enough]] = np.reshape(root, (enough, rows.shape[1], -1))
             members = clusters.membership[group[:, 0]]
             weights[members[:enough]], weights[members[enough:]] = len(group) / enough, 0
     if table is not matrix:

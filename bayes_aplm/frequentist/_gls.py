@@ -57,7 +57,7 @@ class Regression:
         gram = matrix.T @ matrix
         require_independent(gram[:-1, :-1], names)
         # Working with the least-squares residual avoids cancellation when the fit is very close.
-        self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1])
+        self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(np.float64)
         matrix[:, -1] = residual = residuals(matrix, self.start)
         self.residual_variance = float(residual @ residual) / (self.rows - self.width)
         if self.residual_variance < 1e-22:
