@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import bayes_aplm as ba
 from bayes_aplm._notes import collecting
@@ -50,3 +51,18 @@ def run_python(code, python=sys.executable, cwd=ROOT, **options):
     done = subprocess.run([python, "-c", code], cwd=cwd, capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def moments(draws):
+    """The mean and sd of (chain, draw, ...) with their Monte Carlo errors, each of shape (2, k)."""
+    import arviz as az
+
+    def mean_and_error(values):
+        ess = az.ess(xr.Dataset({"x": (("chain", "draw", "k"), values)}), method="mean")["x"]
+        return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / np.sqrt(ess.to_numpy())
+
+    values = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
+    mean, mean_error = mean_and_error(values)
+    variance, variance_error = mean_and_error((values - mean) ** 2)
+    sd = np.sqrt(variance)
+    return np.array([mean, sd]), np.array([mean_error, variance_error / (2 * sd)])

@@ -2,12 +2,10 @@
 
 import itertools
 
-import arviz as az
 import numpy as np
 import nutpie
 import pymc as pm
 import pytest
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from threadpoolctl import threadpool_limits
@@ -17,23 +15,9 @@ from bayes_aplm._notes import collecting
 from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.design._formula import Smooth, Variable
 from tests import dense
-from tests.helpers import COVARIANCES, model, quick_sample, ragged
+from tests.helpers import COVARIANCES, model, moments, quick_sample, ragged
 
 FIXED = {"variance": 1.2, "rho": 0.5}
-
-
-def moments(draws):
-    """The mean and sd of (chain, draw, ...) with their Monte Carlo errors, each of shape (2, k)."""
-
-    def mean_and_error(values):
-        ess = az.ess(xr.Dataset({"x": (("chain", "draw", "k"), values)}), method="mean")["x"]
-        return values.mean(axis=(0, 1)), values.std(axis=(0, 1)) / np.sqrt(ess.to_numpy())
-
-    values = np.asarray(draws).reshape(*np.shape(draws)[:2], -1)
-    mean, mean_error = mean_and_error(values)
-    variance, variance_error = mean_and_error((values - mean) ** 2)
-    sd = np.sqrt(variance)
-    return np.array([mean, sd]), np.array([mean_error, variance_error / (2 * sd)])
 
 
 def standardised(data, terms):

@@ -1,0 +1,90 @@
+"""Programs and files of release 21c84b4 keep working, and keep their numbers."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.compatibility import program
+from tests.compatibility.record import surface
+from tests.helpers import moments
+
+RELEASE = Path(__file__).parent / "21c84b4"
+ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")  # new ones are no break
+
+
+def assert_kept(found, expected, where="", rtol=1e-5):
+    """Everything expected is there. The tolerance is that of REML's search on another machine."""
+    if isinstance(expected, dict):
+        assert [key for key in found if key in expected] == list(expected), where
+        for key in expected:
+            assert_kept(found[key], expected[key], f"{where}/{key}", rtol)
+    elif isinstance(expected, list):
+        assert len(found) == len(expected), where
+        for k, pair in enumerate(zip(found, expected, strict=True)):
+            assert_kept(*pair, f"{where}/{k}", rtol)
+    elif isinstance(expected, float):
+        assert found == pytest.approx(expected, rel=rtol, abs=rtol / 10), where
+    else:
+        assert found == expected, where
+
+
+def test_the_program_uses_every_public_name():
+    source = Path(program.__file__).read_text()
+    names = {name.split(".")[-1] for name in ANSWERS["surface"]}
+    # A prior's settings are fields, and the test of arguments below holds them.
+    settings = {"nonlinear", "linear", "decay_spread"}
+    assert {n for n in names if not re.search(rf"\.{n}\b|\b{n}=", source)} == settings
+
+
+def test_names_and_arguments():
+    current = surface()
+    for name, released in ANSWERS["surface"].items():
+        assert [argument for argument in current[name] if argument in released] == released, name
+        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        assert current[name][: len(positional)] == positional, name
+        assert all(new[2] is not None for new in current[name] if new not in released), name
+
+
+def test_fits():
+    assert_kept(program.plain(program.fits()), ANSWERS["fits"])
+
+
+def test_cd4(cd4):
+    assert_kept(program.plain(program.cd4()), ANSWERS["cd4"])
+
+
+@pytest.mark.parametrize("prior", program.PRIORS)
+def test_a_posterior_keeps_its_distribution(prior):
+    found, error = moments(program.draws(program.sample(program.PRIORS[prior])))
+    expected, its_error = np.array(ANSWERS["posteriors"][prior])
+    assert (np.abs(found - expected) < 4 * np.hypot(error, its_error)).all()
+
+
+def test_plots_reports_and_errors(tmp_path):
+    results = program.model().fit(), program.sample(program.PRIORS["horseshoe"])
+    assert_kept(program.plain(program.the_rest(*results, tmp_path)), ANSWERS["the rest"])
+
+
+@pytest.mark.parametrize("rows", [True, False])
+@pytest.mark.parametrize("covariance", program.COVARIANCES)
+def test_saved_files_open_and_can_be_saved_again(covariance, rows, tmp_path):
+    stem = f"{covariance}-{'rows' if rows else 'bare'}"
+    paths = [RELEASE / f"{stem}-{kind}.nc" for kind in ("fit", "posterior")]
+    assert_kept(program.plain(program.reopened(*paths, rows)), ANSWERS[stem], rtol=1e-8)
+    for path in paths:
+        program.save(program.ba.load(path), tmp_path / path.name, rows)
+    again = program.reopened(*(tmp_path / path.name for path in paths), rows)
+    assert_kept(program.plain(again), ANSWERS[stem], rtol=1e-8)
+
+
+def test_a_half_finished_study_resumes(tmp_path):
+    started = []
+    found = program.study(shutil.copytree(RELEASE / "checkpoint", tmp_path / "study"), 4, started)
+    assert len(set(started)) == 2
+    assert_kept(program.plain(found), ANSWERS["study"])
