@@ -7,14 +7,11 @@ import importlib as _importlib
 import typing as _typing
 
 from bayes_aplm import covariance, datasets, penalties, priors
-from bayes_aplm._loading import load
 from bayes_aplm._version import __version__
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._trace import Loo
-from bayes_aplm.comparison._compare import compare
 from bayes_aplm.comparison._comparison import Comparison
-from bayes_aplm.comparison._runner import run_study
-from bayes_aplm.comparison._study import Study
+from bayes_aplm.comparison._tables import compare
 from bayes_aplm.datasets import Truth
 from bayes_aplm.errors import (
     APLMError,
@@ -29,6 +26,9 @@ from bayes_aplm.errors import (
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
+from bayes_aplm.storage._file import load
+from bayes_aplm.study._runner import run_study
+from bayes_aplm.study._study import Study
 
 if _typing.TYPE_CHECKING:
     from bayes_aplm import plots

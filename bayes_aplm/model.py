@@ -10,18 +10,18 @@ import pandas as pd
 
 from bayes_aplm import covariance as structures
 from bayes_aplm import penalties, priors
-from bayes_aplm._checks import choice, count, named_or_instance, number, seed_or_none
-from bayes_aplm._limits import MAX_KNOTS
-from bayes_aplm._notes import Note, announce
-from bayes_aplm._types import Floats, Ints
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.core._arguments import choice, count, named_or_instance, number, seed_or_none
+from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Independence
 from bayes_aplm.design._build import build_design
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import selectable_terms
+from bayes_aplm.design._expansion import selectable_columns
 from bayes_aplm.errors import APLMError, DataWarning, LimitError
-from bayes_aplm.frequentist import _fitting, _knots, _ranking
+from bayes_aplm.frequentist import _engine, _knots, _ranking
 from bayes_aplm.frequentist._fit import STANDARD_ERRORS, Fit
 from bayes_aplm.frequentist._path import Settings
 
@@ -131,9 +131,9 @@ class APLM:
             bool(reestimate),
         )
         choice("kind of standard error", se, STANDARD_ERRORS)
-        selectable, wanted = selectable_terms(self._design, keep), _read_knots(knots)
+        selectable, wanted = selectable_columns(self._design, keep), _read_knots(knots)
         search = wanted if isinstance(wanted, int) else (wanted, self._folds(folds, seed))
-        return _fitting.fit(self._design, self._covariance, selectable, settings, se, search)
+        return _engine.fit(self._design, self._covariance, selectable, settings, se, search)
 
     def rank_covariances(
         self,
@@ -204,12 +204,12 @@ class APLM:
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
         design = _rescaled(self._design, response_scale)
-        selectable = selectable_terms(design, keep)
+        selectable = selectable_columns(design, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
         accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
 
-        from bayes_aplm.bayesian._sampling import Run, sample
+        from bayes_aplm.bayesian._engine import Run, sample
 
         run = Run(*sizes, threads, accept, bool(progress))
         return sample(design, self._covariance, selectable, chosen, run, seed)
@@ -231,7 +231,7 @@ class APLM:
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
         design = _rescaled(self._design, response_scale)
-        selectable = selectable_terms(design, keep)
+        selectable = selectable_columns(design, keep)
 
         from bayes_aplm.bayesian._generative import generative_model
 

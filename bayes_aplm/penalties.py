@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayes_aplm._checks import number
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import number
+from bayes_aplm.core._types import Floats
+from bayes_aplm.storage._tags import stored
 
 __all__ = ["MCP", "SCAD", "Hard", "Lasso", "Penalty"]
 
@@ -31,7 +31,7 @@ class Penalty(ABC):
         return lam * np.interp(np.abs(beta) / lam, *np.array(self._corners()).T)
 
 
-@stored
+@stored("penalty.scad")
 @dataclass(frozen=True)
 class SCAD(Penalty):
     """p′ = λ up to λ, then (aλ − |β|)₊/(a − 1) (Fan and Li 2001)."""
@@ -45,7 +45,7 @@ class SCAD(Penalty):
         return [(0, 1), (1, 1), (self.a, 0)]
 
 
-@stored
+@stored("penalty.hard")
 @dataclass(frozen=True)
 class Hard(Penalty):
     """Hard thresholding: p′ = 2(λ − |β|)₊."""
@@ -54,7 +54,7 @@ class Hard(Penalty):
         return [(0, 2), (1, 0)]
 
 
-@stored
+@stored("penalty.mcp")
 @dataclass(frozen=True)
 class MCP(Penalty):
     """The minimax concave penalty: p′ = (λ − |β|/gamma)₊ (Zhang 2010)."""
@@ -68,7 +68,7 @@ class MCP(Penalty):
         return [(0, 1), (self.gamma, 0)]
 
 
-@stored
+@stored("penalty.lasso")
 @dataclass(frozen=True)
 class Lasso(Penalty):
     """p′ = λ. As λₖ = λ·SEₖ, each column has its own weight."""

@@ -14,10 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from bayes_aplm._checks import number
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Tensor
+from bayes_aplm.core._arguments import number
+from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.errors import APLMError
+from bayes_aplm.storage._tags import stored
 
 __all__ = ["CovariancePrior", "Horseshoe", "Lasso", "Normal", "Prior", "SmoothPrior", "SpikeSlab"]
 
@@ -76,7 +76,7 @@ class Prior(ABC):
         """A sentence for the summary."""
 
 
-@stored
+@stored("prior.horseshoe")
 @dataclass(frozen=True)
 class Horseshoe(Prior):
     """The regularised horseshoe (Piironen and Vehtari 2017).
@@ -123,7 +123,7 @@ class Horseshoe(Prior):
         )
 
 
-@stored
+@stored("prior.spike_slab")
 @dataclass(frozen=True)
 class SpikeSlab(Prior):
     """Exact zeros, by a neuronized prior (Shin and Liu 2021): sₖ = slab_scale·max(uₖ − u₀, 0)².
@@ -156,7 +156,7 @@ class SpikeSlab(Prior):
         return f"spike-and-slab, inclusion probability {share:.3g}, slab scale {self.slab_scale:g}"
 
 
-@stored
+@stored("prior.lasso")
 @dataclass(frozen=True)
 class Lasso(Prior):
     """The Bayesian lasso (Park and Casella 2008): Laplace(0, b), with b half-Cauchy(`scale`)."""
@@ -174,7 +174,7 @@ class Lasso(Prior):
         return f"Laplace (Bayesian lasso) with a half-Cauchy({self.scale:g}) scale"
 
 
-@stored
+@stored("prior.normal")
 @dataclass(frozen=True)
 class Normal(Prior):
     """N(0, scale²): weakly informative, with almost no shrinkage."""
@@ -191,7 +191,7 @@ class Normal(Prior):
         return f"normal with standard deviation {self.scale:g}"
 
 
-@stored
+@stored("prior.smooth")
 @dataclass(frozen=True)
 class SmoothPrior:
     """The prior of each P-spline: a straight line plus a penalised part.
@@ -246,7 +246,7 @@ class SmoothPrior:
         )
 
 
-@stored
+@stored("prior.covariance")
 @dataclass(frozen=True)
 class CovariancePrior:
     """The prior of the covariance parameters that are not held fixed.

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 import bayes_aplm as ba
-from bayes_aplm._notes import collecting
+from bayes_aplm.core._notes import collecting
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ x1 + x2 + x3 + x4 + s(z1)"
-COVARIANCES = ["independence", "exchangeable", "ar1", "car1", "rsm", "unstructured"]
+COVARIANCES = list(ba.covariance._REGISTRY)
 ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.6, decay=0.5)
 
 

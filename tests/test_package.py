@@ -13,15 +13,28 @@ import pytest
 import bayes_aplm as ba
 from tests.helpers import ROOT, run_python
 
+PACKAGE = ROOT / "bayes_aplm"
+ENGINE = {"design", "covariance", "results", "plots"}
+# What each folder or public module may import, beside `errors`, `core` and `storage`.
 LAYERS = {
+    "errors": set(),
+    "core": set(),
+    "storage": set(),
+    "penalties": set(),
+    "priors": set(),
     "design": set(),
     "covariance": {"design"},
     "datasets": {"design", "covariance"},
     "results": {"design", "covariance"},
-    "plots": {"results"},
-    "frequentist": {"design", "covariance", "results", "plots"},
-    "bayesian": {"design", "covariance", "results", "plots"},
+    "plots": set(),
+    "frequentist": ENGINE | {"penalties"},
+    "bayesian": ENGINE | {"priors"},
+    "comparison": ENGINE | {"frequentist", "bayesian"},
+    "study": {"design", "datasets", "results", "bayesian", "comparison"},
+    "model": {"design", "covariance", "penalties", "priors", "frequentist", "bayesian"},
 }
+FOUNDATIONS = ["_version", "errors", "core", "storage"]
+FOR_ANNOTATIONS = {"storage": {"frequentist", "bayesian"}, "plots": {"results"}}
 LIGHT = """
 import sys, bayes_aplm as ba
 print(ba.APLM("y ~ . + s(z1)", ba.datasets.simulate(seed=0), cluster="id").fit())
@@ -34,17 +47,29 @@ def test_a_fit_imports_neither_pymc_nor_matplotlib():
     assert "Penalised spline fit" in run_python(LIGHT)
 
 
+def imported(node):
+    """The package's parts that the code under `node` imports."""
+    for inner in ast.walk(node):
+        if isinstance(inner, ast.Import | ast.ImportFrom):
+            stem = f"{inner.module}." if isinstance(inner, ast.ImportFrom) else ""
+            paths = (f"{stem}{alias.name}.".split(".") for alias in inner.names)
+            yield from (path[1] for path in paths if path[0] == "bayes_aplm")
+
+
+def test_every_part_has_a_layer():
+    parts = {file.relative_to(PACKAGE).parts[0] for file in PACKAGE.rglob("*.py")}
+    assert {part.removesuffix(".py") for part in parts} == {*LAYERS, "__init__", "_version"}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    used = set()
-    for file in (ROOT / "bayes_aplm" / layer).glob("*.py"):
-        modules = (
-            node.module
-            for node in ast.walk(ast.parse(file.read_bytes()))
-            if isinstance(node, ast.ImportFrom)
-        )
-        used |= {module.split(".")[1] for module in modules if module.startswith("bayes_aplm.")}
-    assert used & {*LAYERS, "comparison", "model"} <= LAYERS[layer] | {layer}
+    below = FOUNDATIONS[: FOUNDATIONS.index(layer)] if layer in FOUNDATIONS else FOUNDATIONS
+    for file in [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        for node in ast.parse(file.read_bytes()).body:
+            allowed = LAYERS[layer] | {layer, *below}
+            if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+                allowed |= FOR_ANNOTATIONS.get(layer, set())
+            assert set(imported(node)) <= allowed, file
 
 
 def test_the_reference_lists_every_public_name():
@@ -80,7 +105,7 @@ def test_cached_kernels_run_without_the_compiler(tmp_path):
 import sys
 import bayes_aplm as ba
 data = ba.datasets.simulate(60, 0, cluster_size=4)
-for covariance in ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured"):
+for covariance in ba.covariance._REGISTRY:
     model = ba.APLM("y ~ x1 + x3 + s(z1)", data, cluster="id", time="time", covariance=covariance)
     print(model.fit().coefficients().to_numpy().tolist())
 print("numba.np.linalg" in sys.modules)

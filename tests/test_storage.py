@@ -1,4 +1,5 @@
 import dataclasses
+import datetime
 import json
 import os
 
@@ -9,12 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm import _storage
-from bayes_aplm._stored import CLASSES
-from tests.helpers import COVARIANCES, ROOT, model, ragged
+from bayes_aplm.storage import _file, _migrations
+from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields, stored
+from tests.compatibility import program
+from tests.helpers import COVARIANCES, ROOT, model, quick_sample, ragged
 from tests.saved.make import answers
 
 SAVED = ROOT / "tests" / "saved"
+NAMED_OFFSET = datetime.timezone(datetime.timedelta(hours=2), "Summer")
 
 
 def reloaded(result, folder, **options):
@@ -61,6 +64,10 @@ def test_every_covariance_and_learnt_transform(name, tmp_path):
     [
         lambda n: pd.Index([f"r{k}" for k in range(n)], name="row"),
         lambda n: pd.date_range("2020", periods=n, tz="Europe/Oslo"),
+        lambda n: pd.date_range("2020", periods=n, tz="dateutil/Europe/Oslo"),
+        lambda n: pd.date_range("2020", periods=n, tz=NAMED_OFFSET),
+        lambda n: pd.date_range("2020", periods=n, tz="-03:30", unit="s"),
+        lambda n: pd.MultiIndex.from_product([["a"], pd.date_range("2020", periods=n, tz="UTC")]),
         lambda n: pd.period_range("2020-01", periods=n, freq="M"),
         lambda n: pd.MultiIndex.from_arrays(
             [np.arange(n) // 2, pd.date_range("2020", periods=n)], names=["a", "b"]
@@ -105,7 +112,7 @@ def test_damaged_foreign_and_newer_files(data, fit, tmp_path):
         with pytest.raises(ba.StorageError, match="damaged"):
             ba.load(path)
     for attribute, changed, message in (
-        ("format_version", 2, "newer.*Upgrade"),
+        ("format_version", _migrations.FORMAT_VERSION + 1, "newer.*Upgrade"),
         ("format", "x", "not a bayes_aplm"),
     ):
         path.write_bytes(content)
@@ -138,6 +145,89 @@ def test_a_file_cannot_run_code(data, tmp_path, monkeypatch):
     assert not marker.exists()
     with monkeypatch.context() as patch:
         patch.setitem(CLASSES, "Popen", dataclasses.make_dataclass("Popen", ["args"]))
-        _storage.write(CLASSES["Popen"]("true"), tmp_path / "other.nc")
+        patch.setitem(TAGS, CLASSES["Popen"], "Popen")
+        _file.write(CLASSES["Popen"]("true"), tmp_path / "other.nc")
     with pytest.raises(ba.StorageError, match="Popen"):
         ba.load(tmp_path / "other.nc")
+
+
+@pytest.mark.parametrize("penalty", ba.penalties._REGISTRY)
+@pytest.mark.parametrize("covariance", ba.covariance._REGISTRY)
+def test_every_registered_covariance_and_penalty(covariance, penalty, tmp_path):
+    fit = model(ragged(shared=True), covariance=covariance).fit(penalty=penalty)
+    loaded = reloaded(fit, tmp_path)
+    assert (loaded._covariance, loaded._settings.penalty) == (
+        fit._covariance,
+        fit._settings.penalty,
+    )
+    assert loaded.summary() == fit.summary()
+
+
+@pytest.mark.parametrize("prior", ba.priors._REGISTRY)
+def test_every_registered_prior(data, prior, tmp_path):
+    posterior = quick_sample(model(data), prior=prior)
+    loaded = reloaded(posterior, tmp_path)
+    assert loaded._priors == posterior._priors
+    assert loaded.summary() == posterior.summary()
+
+
+def test_a_duplicate_tag_is_refused():
+    with pytest.raises(TypeError, match="share the tag 'fit'"):
+        stored("fit")(dataclasses.make_dataclass("Other", []))
+    assert CLASSES["fit"] is ba.Fit
+
+
+def test_the_format_only_gains_fields_with_defaults():
+    """format.json lists the keys that every file of the current version has."""
+    promised = json.loads((SAVED / "format.json").read_text())
+    assert promised.pop("format_version") == _migrations.FORMAT_VERSION
+    for tag, keys in promised.items():
+        fields = saved_fields(CLASSES[tag])
+        assert set(keys) <= set(fields), f"{tag} lost a field, which needs a migration"
+        for key in set(fields) - set(keys):
+            defaults = fields[key].default, fields[key].default_factory
+            assert defaults != (dataclasses.MISSING,) * 2, f"{tag}.{key} needs a default"
+
+
+def test_an_absent_field_takes_its_default_and_an_unknown_one_is_refused(
+    fit, tmp_path, monkeypatch
+):
+    def save_with(penalty):
+        def encode(value, arrays):
+            manifest = real(value, arrays)
+            manifest["fields"]["settings"]["fields"]["penalty"]["fields"] = penalty
+            return manifest
+
+        with monkeypatch.context() as patch:
+            patch.setattr(_file, "encode", encode)
+            patch.setattr(_file, "decode", lambda *_: None)
+            fit.save(tmp_path / "fit.nc")
+        return tmp_path / "fit.nc"
+
+    real = _file.encode
+    assert ba.load(save_with({})).summary() == fit.summary()
+    with pytest.raises(ba.StorageError, match="penalty.scad.b.*Upgrade"):
+        ba.load(save_with({"b": 1}))
+
+
+def test_what_would_not_load_is_not_saved(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(_file, "encode", lambda *_: {"kind": "period", "text": ["never", "M"]})
+    with pytest.raises(ba.StorageError, match="would not load"):
+        fit.save(tmp_path / "fit.nc")
+    assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "zone"), [("dateutil", "dateutil/Europe/Oslo"), ("offset", NAMED_OFFSET)]
+)
+def test_version_1_files_that_their_own_release_refused(name, zone):
+    index = ba.load(SAVED / f"v1-zone-{name}.nc").residuals().index
+    expected = pd.date_range("2020-03-20", periods=24, tz=zone)
+    assert [(t.isoformat(), t.tzname()) for t in index] == [
+        (t.isoformat(), t.tzname()) for t in expected
+    ]
+
+
+def test_version_1_files_learn_their_terms():
+    terms = ba.load(ROOT / "tests/compatibility/21c84b4/ar1-bare-fit.nc")._expansion.terms
+    assert terms == program.model("ar1", program.RICH).fit()._expansion.terms

@@ -7,7 +7,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from bayes_aplm._types import Floats
+from bayes_aplm.core._types import Floats
 
 _FIRST_GENERATION = az.__version__.startswith("0.")
 

@@ -18,8 +18,8 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pytensor.link.numba.dispatch.basic import numba_njit
 
-from bayes_aplm._native import source_key
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._native import source_key
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced
 
 _DOUBLES, _SIZE = numba.types.CPointer(numba.float64), numba.uint64

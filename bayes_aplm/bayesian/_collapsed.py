@@ -11,9 +11,9 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch import basic as dispatch
 
-from bayes_aplm._native import kernel, source_key
-from bayes_aplm._types import Floats, Ints, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.core._native import kernel, source_key
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
 

@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._types import Floats, Ints
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.bayesian._sweeps import sweep_scales
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.covariance._marginal import conditional_root
 

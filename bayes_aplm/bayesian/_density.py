@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph import graph_replace, vectorize_graph
 
-from bayes_aplm._types import Floats, Tensor
 from bayes_aplm.bayesian._callbacks import log_density_callback
 from bayes_aplm.bayesian._collapsed import collapsed_model
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
+from bayes_aplm.core._types import Floats, Tensor
 
 _MOST_COMPILED = 32
 _COMPILED: dict[Any, "Density"] = {}

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._checks import listing
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.storage._tags import stored
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 _CURVE_POINTS = (0.1, 0.5, 0.9)
 
 
-@stored
+@stored("diagnostics")
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
     """R-hat and bulk ESS for the linear terms, then the covariance parameters, then the curves."""
@@ -67,6 +67,6 @@ def diagnose(
     for j, smooth in enumerate(design.smooths):
         at = np.quantile(design.rows.z[:, j], _CURVE_POINTS)
         columns.append(draws.coefficients @ expansion.curve_map(j, at).T)
-        names += [f"s({smooth.name}) at {share:.0%}" for share in _CURVE_POINTS]
+        names += [f"{smooth.label} at {share:.0%}" for share in _CURVE_POINTS]
     values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
     return Diagnostics(tuple(names), *convergence(values), statistics)

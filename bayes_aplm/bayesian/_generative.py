@@ -6,11 +6,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_aplm._limits import require_memory
-from bayes_aplm._notes import announce
-from bayes_aplm._types import Bools, Tensor
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._notes import announce
+from bayes_aplm.core._types import Bools, Tensor
 from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._expansion import expand

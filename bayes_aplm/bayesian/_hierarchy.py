@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Bools, Floats, Ints, Tensor
+from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
+from bayes_aplm.storage._tags import stored
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
 
 
-@stored
+@stored("priors")
 @dataclass(frozen=True)
 class Priors:
     """Every prior of one model."""
@@ -53,9 +53,9 @@ class Hierarchy:
         self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
         self.owners: Ints = np.zeros(expansion.width, dtype=np.int64)
         self.owners[np.flatnonzero(selectable)] = 1 + np.arange(self.terms)
-        for j, place in enumerate(expansion.slices):
-            self.owners[place] = 1 + self.terms + self.smooths + j
-            self.owners[place.start] = 1 + self.terms + j
+        for j, term in enumerate(expansion.smooth_terms):
+            self.owners[term.columns] = 1 + self.terms + self.smooths + j
+            self.owners[term.columns[0]] = 1 + self.terms + j
         free, kinds = structure.free, structure.kinds
         self.groups = [
             np.flatnonzero(free & kind)

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import LEVEL, choice, count, coverage, seed_or_none
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
-from bayes_aplm.bayesian._checking import predictive_checks, prior_draws
 from bayes_aplm.bayesian._diagnostics import Diagnostics
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
+from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Draws, tails
+from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _PRIOR_DRAWS = 4_000
 
 
-@stored
+@stored("posterior")
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Result):
     """What `APLM.sample` returns. `estimate` is a posterior mean, and `se` a posterior SD."""
@@ -82,9 +82,9 @@ class Posterior(Result):
         """
         contrasts, offset = self._expansion.coefficient_map()
         table = self._table(
-            self._uncertainty.interval(contrasts, coverage(level)), offset, self._terms
+            self._uncertainty.interval(contrasts, coverage(level)), offset, self._columns
         )
-        table["selected"] = self._selected_at(self._threshold)
+        table["selected"] = self._chosen
         table[["r_hat", "ess"]] = self.diagnostics.to_numpy()[: len(table)]
         if self._exact_zeros:
             table["inclusion"] = (self._linear_draws != 0).mean(axis=0)
@@ -132,7 +132,7 @@ class Posterior(Result):
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
                 ),
-                Section("Smooths", self.smooths.rename(index=lambda name: f"s({name})")),
+                Section("Smooths", self.smooths.rename(index=self._smooth_labels)),
                 self._covariance_section(covariance),
                 Section("Priors, on the standardised scale", None, self._hierarchy.describe()),
                 Section("Notes", None, self.notes),
@@ -176,6 +176,10 @@ class Posterior(Result):
             return "the inclusion probability exceeds 0.5"
         return f"the {LEVEL:.0%} interval excludes 0"
 
+    @cached_property
+    def _chosen(self) -> Bools:
+        return self._selected_at(self._threshold)
+
     def _selected_at(self, threshold: float) -> Any:
         """The selection if `threshold` is the inclusion probability or the interval's level."""
         if self._exact_zeros:
@@ -187,6 +191,6 @@ class Posterior(Result):
 
     def _named(self, draws: Draws) -> pd.DataFrame:
         """Draws of the slopes and of the free covariance parameters, in the data's units."""
-        linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._terms)
+        linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._columns)
         theta = pd.DataFrame(self._structure.report(draws.theta)).loc[:, self._structure.free]
         return pd.concat([linear.iloc[:, self._design.slopes], theta], axis=1)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Floats
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
 

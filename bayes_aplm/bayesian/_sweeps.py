@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from bayes_aplm._native import cross_product, kernel, times_lower
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
 
 # t loses its digits when a scale dwarfs the standard error. Such moves are barred both ways.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import listing
-from bayes_aplm._limits import MAX_DRAW_BYTES, require_memory
-from bayes_aplm._notes import warn
-from bayes_aplm._types import Floats
 from bayes_aplm._version import __version__
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.core._notes import warn
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import cluster_log_densities
 from bayes_aplm.design._expansion import Expansion, residuals

@@ -1,1 +1,1 @@
-"""Comparing the engines, on one data set and over repeated samples. Private; see `compare`."""
+"""A fit against a posterior on one data set. Private; see `compare`."""

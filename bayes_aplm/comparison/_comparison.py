@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import choice, number
-from bayes_aplm._types import Bools
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._export import html_page, latex_table
 from bayes_aplm.comparison._measures import selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
+from bayes_aplm.core._arguments import choice, number
+from bayes_aplm.core._types import Bools
 from bayes_aplm.errors import StorageError
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._report import Reported, Section, Summary, format_cell, render
@@ -112,7 +112,7 @@ class Comparison(Reported):
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
         remarks = [_KEY] * (len(measures) > 0) + interval_remarks(fit, terms)
-        curves = self.smooths.drop(columns="apart").rename(index=lambda name: f"s({name})")
+        curves = self.smooths.drop(columns="apart").rename(index=fit._smooth_labels)
         return render(
             [
                 Section("Penalised fit against posterior", None, methods),
@@ -216,11 +216,12 @@ class Comparison(Reported):
     def _describe_curves(self) -> list[str]:
         lines = []
         for name, apart in self.smooths["apart"].items():
+            label = self.fit._smooth_labels[name]
             where = ", ".join(
                 f"from {format_cell(low)} to {format_cell(high)}" for low, high in apart
             )
             lines.append(
-                f"s({name}): the bands {f'part {where}' if apart else 'overlap everywhere'}."
+                f"{label}: the bands {f'part {where}' if apart else 'overlap everywhere'}."
             )
         return lines
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats
 
 
 def selection_agreement(fit: Bools, posterior: Bools) -> dict[str, float]:

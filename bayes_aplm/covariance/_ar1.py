@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import (
     Covariance,
@@ -21,6 +20,7 @@ from bayes_aplm.covariance._base import (
 )
 from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table
 from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.storage._tags import stored
 
 
 @kernel
@@ -86,7 +86,7 @@ class _AR1(Structure):
         return theta[:, :1] * (theta[:, 1:] ** np.maximum(lag, 1) * (lag > 0) + 1.0 * (lag == 0))
 
 
-@stored
+@stored("covariance.ar1")
 @dataclass(frozen=True, repr=False)
 class AR1(Covariance):
     """Cov(εⱼ, εₖ) = variance·rho^|j − k|, by visit order. A dropped visit keeps its place."""

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
-from bayes_aplm._checks import listing, number
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._arguments import listing, number
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.design._clusters import Clusters, Schedule
 from bayes_aplm.errors import DataError
 

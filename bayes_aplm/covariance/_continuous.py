@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._native import cross_product, kernel, times_lower
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, refuse_ties
 from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.storage._tags import stored
 
 _BLOCK_CELLS = 16_384
 
@@ -136,7 +136,7 @@ class _RSM(_Continuous):
         return theta[:, :1]
 
 
-@stored
+@stored("covariance.car1")
 @dataclass(frozen=True, repr=False)
 class CAR1(Covariance):
     """Cov(εⱼ, εₖ) = variance·exp(−decay·|tⱼ − tₖ|). `decay` is per unit of the time column."""
@@ -146,7 +146,7 @@ class CAR1(Covariance):
     _structure = _CAR1
 
 
-@stored
+@stored("covariance.rsm")
 @dataclass(frozen=True, repr=False)
 class RSM(Covariance):
     """Random intercept, serial correlation and measurement error (Diggle 1988).

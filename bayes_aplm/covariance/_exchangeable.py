@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
 from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import DataError
+from bayes_aplm.storage._tags import stored
 
 
 @kernel
@@ -93,7 +93,7 @@ class _Exchangeable(Structure):
         return theta[:, :1] * (1 - theta[:, 1:])
 
 
-@stored
+@stored("covariance.exchangeable")
 @dataclass(frozen=True, repr=False)
 class Exchangeable(Covariance):
     """Cov(εⱼ, εₖ) = variance·rho for j ≠ k. `rho` may be as low as −1/(largest size − 1)."""

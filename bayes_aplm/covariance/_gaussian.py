@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from bayes_aplm._limits import require_memory
-from bayes_aplm._types import Floats
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._clusters import Clusters
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
 from bayes_aplm.covariance._moments import combine, combined_gradient
 from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.storage._tags import stored
 
 
 @kernel
@@ -44,7 +44,7 @@ class _Independence(Structure):
         return theta[:, :1]
 
 
-@stored
+@stored("covariance.independence")
 @dataclass(frozen=True, repr=False)
 class Independence(Covariance):
     """Cov(εⱼ, εₖ) = variance·δⱼₖ: the paper's working independence."""

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._types import Floats, Ints
 
 # Columns of the filter's record: φ, the innovation's deviation, and the two gains.
 _PHI, _SD, _GAIN_U, _GAIN_W = range(4)

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from bayes_aplm._native import cholesky, invert_lower, kernel
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._native import cholesky, invert_lower, kernel
+from bayes_aplm.core._types import Floats, Ints
 
 
 @kernel

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from bayes_aplm._limits import require_memory
-from bayes_aplm._native import cross_product, kernel
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._native import cross_product, kernel
+from bayes_aplm.core._types import Floats, Ints
 
 
 def empty_table(matrices: int, columns: int) -> Floats:

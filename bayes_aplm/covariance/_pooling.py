@@ -6,7 +6,7 @@ laid end to end. The R of a QR factorisation has the same ones, and no more rows
 
 import numpy as np
 
-from bayes_aplm._types import Floats
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.design._clusters import Clusters
 

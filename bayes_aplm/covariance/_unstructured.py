@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm._checks import listing
-from bayes_aplm._limits import MAX_SHARED_VISITS
-from bayes_aplm._native import cross_product, kernel, times_lower
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints, Tensor
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._limits import MAX_SHARED_VISITS
+from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import (
     Covariance,
     Parameter,
@@ -27,6 +26,7 @@ from bayes_aplm.covariance._base import (
 from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import DataError, DataWarning, LimitError
+from bayes_aplm.storage._tags import stored
 
 
 @kernel
@@ -209,7 +209,7 @@ class _Unstructured(Structure):
         return dict(variances) | {label: rho[:, k] for k, label in enumerate(labels)}
 
 
-@stored
+@stored("covariance.unstructured")
 @dataclass(frozen=True, repr=False)
 class Unstructured(Covariance):
     """A free variance for each shared visit time and a free correlation for each pair of them.

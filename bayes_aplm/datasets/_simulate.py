@@ -9,9 +9,9 @@ from typing import Any, Literal, overload
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import choice, count, listing, number, seed_or_none
-from bayes_aplm._limits import require_memory
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import choice, count, listing, number, seed_or_none
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import Covariance, Exchangeable
 from bayes_aplm.covariance._gaussian import colour
 from bayes_aplm.design._clusters import Clusters, Schedule, group_rows

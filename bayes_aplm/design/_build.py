@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_aplm._checks import choice, listing
-from bayes_aplm._notes import Note, announce
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._arguments import choice, listing
+from bayes_aplm.core._limits import row_chunks
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._clusters import Schedule, group_rows, number_ids, order_visits
 from bayes_aplm.design._columns import (
     Column,
@@ -25,11 +26,9 @@ from bayes_aplm.design._columns import (
 )
 from bayes_aplm.design._design import Design, Rows, Scaling
 from bayes_aplm.design._encoder import Encoder
-from bayes_aplm.design._formula import Terms, parse_formula
+from bayes_aplm.design._formula import ParsedFormula, parse_formula
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
-
-_CHUNK = 8_192
 
 
 def build_design(formula: str, data: Any, cluster: str, time: str | None, missing: str) -> Design:
@@ -63,7 +62,7 @@ def build_design(formula: str, data: Any, cluster: str, time: str | None, missin
     index = frame.index[source]
     encoder = Encoder(terms, {name: column.unit for name, column in columns.items()})
     y, z = encoder.response(values, index), encoder.smooths(values, index)
-    x, names = encoder.linear(values, index, notes)
+    x, names, term_sizes = encoder.linear(values, index, notes)
     rows = Rows(x, z, y, clusters, source, index)
     scaling, signature = _examine(rows, names, terms)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
@@ -72,6 +71,7 @@ def build_design(formula: str, data: Any, cluster: str, time: str | None, missin
         formula=formula,
         encoder=encoder,
         names=names,
+        term_sizes=term_sizes,
         cluster=cluster,
         time=time,
         time_unit=clock.unit if clock else "",
@@ -125,7 +125,7 @@ def encode_new(
         return complete, np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2])
     values = {name: column.take(complete) for name, column in columns.items()}
     index = frame.index[complete]
-    x, names = encoder.linear(values, index)
+    x, names, _ = encoder.linear(values, index)
     if names != design.names:
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
@@ -139,7 +139,7 @@ def _any(masks: Iterable[Bools], length: int) -> Bools:
     return out
 
 
-def _check_roles(terms: Terms, columns: dict[str, Column]) -> None:
+def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> None:
     predictors = [*terms.linear_variables, *(smooth.variable for smooth in terms.smooths)]
     if terms.response in predictors:
         raise FormulaError(f"The response {terms.response.name!r} is also a predictor. Remove it.")
@@ -170,17 +170,19 @@ def _complete_rows(
     return ~dropped
 
 
-def _examine(rows: Rows, names: tuple[str, ...], terms: Terms) -> tuple[Scaling, dict[str, Floats]]:
+def _examine(
+    rows: Rows, names: tuple[str, ...], terms: ParsedFormula
+) -> tuple[Scaling, dict[str, Floats]]:
     """Refuse constant and collinear columns; return the scaling and the data's signature."""
     skip, n = int(terms.intercept), len(rows.y)
-    labels = [*names[skip:], *(f"s({s.name})" for s in terms.smooths), terms.response.name]
+    labels = [*names[skip:], *(s.label for s in terms.smooths), terms.response.name]
     if len(set(names)) < len(names):
         raise FormulaError("Two terms have the same name. Rename the column that imitates a term.")
     parts = rows.x[:, skip:], rows.z, rows.y[:, None]
     mean = np.concatenate([part.mean(axis=0) for part in parts])
     gram = np.zeros((len(mean), len(mean)))
-    for first in range(0, n, _CHUNK):
-        block = np.concatenate([part[first : first + _CHUNK].T for part in parts])
+    for some in row_chunks(n):
+        block = np.concatenate([part[some].T for part in parts])
         block -= mean[:, None]
         gram += block @ block.T
     spread = np.sqrt(np.diag(gram) / n)
@@ -198,7 +200,7 @@ def _examine(rows: Rows, names: tuple[str, ...], terms: Terms) -> tuple[Scaling,
         refuse_digit_dates(smooth.name, values)
         if not ((values > values.min()) & (values < values.max())).any():
             raise DataError(
-                f"s({smooth.name}) has only two distinct values, which cannot show a curve. "
+                f"{smooth.label} has only two distinct values, which cannot show a curve. "
                 f"Enter {smooth.name!r} as a linear term."
             )
 

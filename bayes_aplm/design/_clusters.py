@@ -8,14 +8,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._limits import MAX_SHARED_VISITS
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Bools, Floats, Ints
+from bayes_aplm.core._limits import MAX_SHARED_VISITS
+from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.storage._tags import stored
 
 _BLOCK_ROWS = 4_096
 
 
-@stored
+@stored("clusters")
 @dataclass(frozen=True, eq=False)
 class Clusters:
     """Rows sorted by cluster and then by time. Cluster i has rows starts[i]:starts[i + 1]."""
@@ -80,7 +80,7 @@ class Clusters:
         return np.random.default_rng(seed).permutation(len(self)) % number
 
 
-@stored
+@stored("schedule")
 @dataclass(frozen=True)
 class Schedule:
     """What a covariance structure needs to know about the visits. It names no subject."""

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_aplm._checks import listing, unknown
-from bayes_aplm._limits import MAX_TEXT_LEVELS
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._arguments import listing, unknown
+from bayes_aplm.core._limits import MAX_TEXT_LEVELS
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.errors import DataError, DataWarning
 
 Values: TypeAlias = Any

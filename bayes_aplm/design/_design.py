@@ -1,20 +1,22 @@
 """The checked data as arrays: what both engines start from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._clusters import Clusters, Schedule
 from bayes_aplm.design._encoder import Encoder
 from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design._terms import Term, with_margins
 from bayes_aplm.errors import APLMError
+from bayes_aplm.storage._tags import stored
 
 
-@stored
+@stored("rows")
 @dataclass(frozen=True, eq=False)
 class Rows:
     """The subjects' data in the data's units, sorted by cluster and time."""
@@ -36,7 +38,7 @@ class Rows:
         return pd.Series(values[order], index=self.labels[order], name=name)
 
 
-@stored
+@stored("scaling")
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """The centres and scales that make the engines' arithmetic free of units."""
@@ -47,7 +49,7 @@ class Scaling:
     y_scale: float
 
 
-@stored
+@stored("design")
 @dataclass(frozen=True, eq=False)
 class Design:
     """A formula applied to data. Only `stored_rows` holds anything about single subjects."""
@@ -55,6 +57,8 @@ class Design:
     formula: str
     encoder: Encoder
     names: tuple[str, ...]
+    term_sizes: tuple[int, ...]
+    """How many of those columns each linear term has. They follow the intercept, in order."""
     cluster: str
     time: str | None
     time_unit: str
@@ -84,6 +88,16 @@ class Design:
     def slopes(self) -> slice:
         """The place of the linear terms among the coefficients, the intercept aside."""
         return slice(int(self.intercept), len(self.names))
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The linear terms that have columns. `Expansion.terms` adds the smooths."""
+        terms, start = [], self.slopes.start
+        for variables, size in zip(self.encoder.terms.linear, self.term_sizes, strict=True):
+            label = ":".join(variable.name for variable in variables)
+            terms += [Term(label, variables, range(start, start + size))] * (size > 0)
+            start += size
+        return with_margins(terms)
 
     @property
     def smooths(self) -> tuple[Smooth, ...]:

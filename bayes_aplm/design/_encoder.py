@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,26 @@ from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
-from bayes_aplm._checks import listing
-from bayes_aplm._limits import require_columns, require_memory
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._limits import require_columns, require_memory
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._columns import Values, as_numbers, is_factor, label_notes, require_finite
 from bayes_aplm.design._expressions import Coded, evaluate
-from bayes_aplm.design._formula import Terms, Variable
+from bayes_aplm.design._formula import ParsedFormula, Variable
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
+from bayes_aplm.storage._tags import stored
 
 
-@stored
+class Linear(NamedTuple):
+    """The linear columns (n, d₁), their names, and how many of them each term has."""
+
+    x: Floats
+    names: tuple[str, ...]
+    term_sizes: tuple[int, ...]
+
+
+@stored("encoder")
 @dataclass(frozen=True)
 class Encoder:
     """The formula with what it learnt from the training rows.
@@ -33,7 +41,7 @@ class Encoder:
     The first call of `linear` with `notes` fills `levels` and `state`; later calls only read them.
     """
 
-    terms: Terms
+    terms: ParsedFormula
     units: dict[str, str]
     """Each column read, with its unit if it holds dates or durations."""
     levels: dict[str, list[Any]] = field(default_factory=dict)
@@ -52,8 +60,8 @@ class Encoder:
 
     def linear(
         self, columns: Mapping[str, Values], labels: pd.Index, notes: list[Note] | None = None
-    ) -> tuple[Floats, tuple[str, ...]]:
-        """The linear columns, shape (n, d₁), and their names. Training passes `notes`."""
+    ) -> Linear:
+        """The linear columns. Training passes `notes`."""
         values, widths = {}, {}
         for variable in self.terms.linear_variables:
             values[variable.name], widths[variable] = self._factor(variable, columns, labels, notes)
@@ -69,9 +77,11 @@ class Encoder:
             matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=values)
         except (FormulaicError, ValueError) as error:
             raise FormulaError(f"Cannot code the formula's terms: {error}") from None
+        coded = matrix.model_spec.structure[len(terms) - len(self.terms.linear) :]
         if self.terms.implied:
             matrix = matrix.drop(columns=[variable.name for variable in self.terms.implied])
-        return matrix.to_numpy(dtype=np.float64), tuple(map(str, matrix.columns))
+        names, sizes = tuple(map(str, matrix.columns)), tuple(len(term.columns) for term in coded)
+        return Linear(matrix.to_numpy(dtype=np.float64), names, sizes)
 
     def _value(self, variable: Variable, columns: Mapping[str, Values]) -> Any:
         if variable.is_column:

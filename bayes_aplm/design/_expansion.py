@@ -1,26 +1,24 @@
 """A design with its spline bases: the standardised matrix [X B y] that the engines work on."""
 
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from bayes_aplm._checks import choice
-from bayes_aplm._limits import require_columns, require_memory
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._arguments import choice
+from bayes_aplm.core._limits import require_columns, require_memory, row_chunks
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
+from bayes_aplm.design._terms import Term, with_margins
+from bayes_aplm.storage._tags import stored
 
-_CHUNK = 2_000
-"""Not a power of two: the columns of a block would compete for the same cache lines."""
 
-
-@stored
+@stored("expansion")
 @dataclass(frozen=True, eq=False)
 class Expansion:
     """Coefficients are ordered as the d₁ linear columns, then each smooth's functions."""
@@ -42,10 +40,22 @@ class Expansion:
         edges = np.cumsum([self.n_linear, *(basis.width for basis in self.bases)]).tolist()
         return [slice(*pair) for pair in pairwise(edges)]
 
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The linear terms, then the smooths."""
+        smooths = (
+            Term(smooth.label, (smooth.variable,), range(place.start, place.stop), j)
+            for j, (smooth, place) in enumerate(zip(self.design.smooths, self.slices, strict=True))
+        )
+        return with_margins([*self.design.terms, *smooths])
+
+    @property
+    def smooth_terms(self) -> tuple[Term, ...]:
+        return self.terms[len(self.design.terms) :]
+
     @property
     def column_names(self) -> list[str]:
-        pairs = zip(self.design.smooths, self.bases, strict=True)
-        return [*self.design.names, *(f"s({s.name})" for s, b in pairs for _ in range(b.width))]
+        return [*self.design.names, *(t.label for t in self.smooth_terms for _ in t.columns)]
 
     def matrix(self, x: Floats, z: Floats, y: Floats) -> Floats:
         """[X B y] on the standardised scale, shape (n, width + 1)."""
@@ -53,8 +63,7 @@ class Expansion:
         require_memory("The design matrix", len(y) * self.width, "Use fewer rows, terms or knots.")
         scaling, slices = self.design.scaling, self.slices
         out = np.empty((len(y), self.width + 1))
-        for first in range(0, len(y), _CHUNK):
-            rows = slice(first, first + _CHUNK)
+        for rows in row_chunks(len(y)):
             centred = x[rows] - scaling.x_center
             out[rows, : self.n_linear] = np.divide(centred, scaling.x_scale, out=centred)
             for j, basis in enumerate(self.bases):
@@ -102,23 +111,15 @@ def residuals(matrix: Floats, coefficients: Floats) -> Floats:
     return matrix @ np.append(-coefficients, 1)
 
 
-def selectable_terms(design: Design, keep: str | Iterable[str]) -> Bools:
+def selectable_columns(design: Design, keep: str | Iterable[str]) -> Bools:
     """Which linear columns are open to selection: all but the intercept and those to keep.
 
     The name of a factor, or of an interaction of factors, keeps all its columns.
     """
-    owners: dict[str, list[int]] = {name: [k] for k, name in enumerate(design.names)}
-    for term in design.encoder.terms.linear:
-        names = [variable.name for variable in term]
-        if (label := ":".join(names)) not in owners:
-            owners[label] = [k for k, name in enumerate(design.names) if _is_column_of(name, names)]
+    owners = {name: range(k, k + 1) for k, name in enumerate(design.names)}
+    owners |= {term.label: term.columns for term in design.terms}
     selectable = np.ones(len(design.names), dtype=np.bool_)
     selectable[0] = not design.intercept
     for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
         selectable[owners[choice("term in keep", name, owners)]] = False
     return selectable
-
-
-def _is_column_of(column: str, variables: list[str]) -> bool:
-    level = r"(\[(?:(?!\]:).)*\])?"
-    return re.fullmatch(":".join(re.escape(name) + level for name in variables), column) is not None

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bayes_aplm._checks import unknown
-from bayes_aplm._limits import MAX_KNOTS
+from bayes_aplm.core._arguments import unknown
+from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.design._columns import Values, as_numbers, is_factor
 from bayes_aplm.errors import APLMError, FormulaError, LimitError
 

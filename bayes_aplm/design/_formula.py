@@ -14,17 +14,17 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode
 
-from bayes_aplm._checks import choice, count, unknown
-from bayes_aplm._limits import MAX_EXPANSION_STEPS, MAX_KNOTS, require_columns
-from bayes_aplm._stored import stored
+from bayes_aplm.core._arguments import choice, count, unknown
+from bayes_aplm.core._limits import MAX_EXPANSION_STEPS, MAX_KNOTS, require_columns
 from bayes_aplm.design._expressions import QUOTED, column_names, dotted_name, parse
 from bayes_aplm.errors import FormulaError, LimitError
+from bayes_aplm.storage._tags import stored
 
 _SMOOTH_OPTIONS = ("knots", "degree", "placement")
 _SMOOTH_USAGE = 'Write s(z, knots=6, degree=3, placement="uniform"); knots counts interior knots.'
 
 
-@stored
+@stored("variable")
 @dataclass(frozen=True)
 class Variable:
     """A column, or an expression in columns, under the name that labels it in results."""
@@ -36,7 +36,7 @@ class Variable:
         return [self.name] if self.is_column else list(column_names(parse(self.name), available))
 
 
-@stored
+@stored("smooth")
 @dataclass(frozen=True)
 class Smooth:
     """One `s(...)` term."""
@@ -50,10 +50,14 @@ class Smooth:
     def name(self) -> str:
         return self.variable.name
 
+    @property
+    def label(self) -> str:
+        return f"s({self.name})"
 
-@stored
+
+@stored("formula")
 @dataclass(frozen=True)
-class Terms:
+class ParsedFormula:
     """A parsed formula. Each linear term is a product of variables."""
 
     response: Variable
@@ -78,7 +82,7 @@ class Terms:
         return list(dict.fromkeys(name for v in variables for name in v.columns(available)))
 
 
-def parse_formula(text: str, available: list[str], reserved: Collection[str]) -> Terms:
+def parse_formula(text: str, available: list[str], reserved: Collection[str]) -> ParsedFormula:
     """Parse `text`. A dot stands for the available columns that nothing else uses or reserves."""
     if not isinstance(text, str):
         raise FormulaError(f'The formula must be text such as "y ~ x + s(z)", not {text!r}.')
@@ -88,8 +92,9 @@ def parse_formula(text: str, available: list[str], reserved: Collection[str]) ->
     try:
         source = _expand_dot("".join(pieces), available, reserved)
         source, hidden = _hide_awkward_names(source)
-        _count_terms(DefaultFormulaParser().get_ast(source))
-        formula = Formula(source)
+        parser = DefaultFormulaParser()
+        _count_terms(tree := parser.get_ast(source))
+        formula = Formula(parser.get_terms_from_ast(tree, context={}))
     except (FormulaicError, SyntaxError) as error:
         raise FormulaError(
             f"Cannot read the formula: {str(error).splitlines()[0]} "
@@ -119,7 +124,7 @@ def _hide_awkward_names(source: str) -> tuple[str, dict[str, str]]:
     return source, hidden
 
 
-def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> Terms:
+def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> ParsedFormula:
     intercept, linear, smooths = False, [], []
     for term in right:
         if str(term) == "1":
@@ -135,7 +140,7 @@ def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> Terms
         raise FormulaError(f"The formula has two smooths of {repeated[0]!r}. Keep one.")
     if not (intercept or linear):
         raise FormulaError("The formula needs an intercept or a linear term. Remove the 0 or -1.")
-    return Terms(response, intercept, tuple(linear), tuple(smooths))
+    return ParsedFormula(response, intercept, tuple(linear), tuple(smooths))
 
 
 def _variable(factor: Any, hidden: dict[str, str]) -> Variable:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_aplm._checks import listing
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import DataError
 
 _TOLERANCE = 1e-11

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import BSpline
 
-from bayes_aplm._notes import Note
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.storage._tags import stored
 
 # An unpenalised curve counts as wild where its standard error is over 3 residual deviations.
 _MAX_LEVERAGE = 9.0
 _LONG_GAP = 0.4
 
 
-@stored
+@stored("basis")
 @dataclass(frozen=True, eq=False)
 class Basis:
     """Functions B(z)·T: B-splines on `knots`, combined by the matrix `transform`."""
@@ -112,7 +112,7 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
     texts = []
     if basis.interior < wanted or basis.degree < smooth.degree:
         texts.append(
-            f"s({smooth.name}) uses {basis.interior} interior knot(s) of degree {basis.degree}, "
+            f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, "
             f"not {wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are "
             "too few, too tied or too unevenly spread for more. Set knots=, degree= or placement= "
             "in s(...), or transform the column."
@@ -121,7 +121,7 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
     low, high = distinct[widest : widest + 2]
     if len(distinct) > 10 and high - low > _LONG_GAP * (distinct[-1] - distinct[0]):
         texts.append(
-            f"s({smooth.name}) has no data between {low:.4g} and {high:.4g}. "
+            f"{smooth.label} has no data between {low:.4g} and {high:.4g}. "
             "The curve there is an interpolation: do not interpret it."
         )
     return [Note(text, DataWarning) for text in texts]

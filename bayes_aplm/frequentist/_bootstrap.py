@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from bayes_aplm._checks import LEVEL, coverage
-from bayes_aplm._native import one_blas_thread
-from bayes_aplm._notes import Note, announce
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._arguments import LEVEL, coverage
+from bayes_aplm.core._native import one_blas_thread
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
-from bayes_aplm.frequentist._estimate import estimate
 from bayes_aplm.frequentist._gls import Regression
 from bayes_aplm.frequentist._path import Settings
+from bayes_aplm.frequentist._selection import estimate
 from bayes_aplm.results._report import Reported, Section, Summary, render
 
 

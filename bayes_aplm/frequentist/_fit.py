@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_aplm._checks import LEVEL, choice, count, coverage, seed_or_none
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist._path import Path, Settings
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,7 @@ _SELECTION_CAVEAT = (
 )
 
 
-@stored
+@stored("full_model")
 @dataclass(frozen=True, eq=False)
 class FullModel:
     """The unpenalised linear terms, as evidence on why a term was kept or dropped."""
@@ -42,7 +42,7 @@ class FullModel:
     """Between the columns but the intercept, in the V⁻¹ metric, with the smooths projected out."""
 
 
-@stored
+@stored("fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Result):
     """What `APLM.fit` returns."""
@@ -71,7 +71,7 @@ class Fit(Result):
     def coefficient_path(self) -> pd.DataFrame:
         """The estimates, with one row for each λ and one column for each term."""
         index = pd.Index(self._path.lams, name="lam", copy=True)
-        return pd.DataFrame(self._expansion.linear(self._path.coefficients), index, self._terms)
+        return pd.DataFrame(self._expansion.linear(self._path.coefficients), index, self._columns)
 
     @property
     def knots(self) -> dict[str, int]:
@@ -96,9 +96,9 @@ class Fit(Result):
         contrasts, offset = self._expansion.coefficient_map()
         freedom = self._uncertainty.freedom[: len(offset)]
         values = self._uncertainty.interval(contrasts, coverage(level), freedom)
-        selected = ~self._selectable | (values[:, 0] != 0)
+        selected = self._chosen
         values[~selected, 1:] = np.nan
-        table = self._table(values, offset, self._terms)
+        table = self._table(values, offset, self._columns)
         t = -(table["estimate"] / table["se"]).abs().to_numpy()
         table["selected"] = selected
         table["p_value"] = 2 * np.where(
@@ -122,7 +122,7 @@ class Fit(Result):
         """The model, its coefficients, smooths and covariance, and every note."""
         smooths = pd.DataFrame(
             [(basis.interior, basis.degree, basis.width) for basis in self._expansion.bases],
-            [f"s({name})" for name in self.smooth_names],
+            [term.label for term in self._expansion.smooth_terms],
             ["knots", "degree", "df"],
         )
         cross_validated = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
@@ -149,6 +149,10 @@ class Fit(Result):
             slopes = slopes.iloc[:, self._design.slopes]
             return _results.path(self.path, slopes, self.lam, self.selected)
         return _results.KINDS[kind](self, level)
+
+    @property
+    def _chosen(self) -> Bools:
+        return ~self._selectable | (self._uncertainty.mean[: len(self._selectable)] != 0)
 
     def _describe_penalty(self) -> str:
         settings, tried = self._settings, len(self._path.lams)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._expansion import residuals

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, expand, residuals

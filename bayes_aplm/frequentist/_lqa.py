@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayes_aplm._native import cholesky, cholesky_solve, kernel
-from bayes_aplm._types import Floats
+from bayes_aplm.core._native import cholesky, cholesky_solve, kernel
+from bayes_aplm.core._types import Floats
 
 EPSILON = 1e-6
 MAX_ITERATIONS = 50_000

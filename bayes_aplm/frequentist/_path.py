@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Scaling
 from bayes_aplm.frequentist import _lqa
 from bayes_aplm.frequentist._gls import Solution
 from bayes_aplm.penalties import Penalty
+from bayes_aplm.storage._tags import stored
 
 _ZERO_IN_STANDARD_ERRORS = 0.01
 _POINTS = 100
 _POINTS_PER_DECADE = 25
 
 
-@stored
+@stored("settings")
 @dataclass(frozen=True, eq=False)
 class Settings:
     """The arguments of `fit` that decide the estimate."""
@@ -29,7 +29,7 @@ class Settings:
     reestimate: bool
 
 
-@stored
+@stored("path")
 @dataclass(frozen=True, eq=False)
 class Path:
     """One entry for each λ, in increasing order."""

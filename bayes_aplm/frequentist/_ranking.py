@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._native import one_blas_thread
-from bayes_aplm._notes import Note, announce
-from bayes_aplm._types import Floats, Ints
+from bayes_aplm.core._native import one_blas_thread
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.covariance._gaussian import cluster_log_densities
 from bayes_aplm.design._design import Design

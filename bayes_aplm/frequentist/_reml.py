@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from bayes_aplm._checks import listing
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Floats
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Reduced, Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.errors import ConvergenceWarning, DataError

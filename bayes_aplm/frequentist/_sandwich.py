@@ -6,10 +6,10 @@ the paper's formula, because the linear rows of bread·D' are (Q̈ + n_T·Σ_λ)
 
 import numpy as np
 
-from bayes_aplm._native import kernel
-from bayes_aplm._types import Floats, Ints
-from bayes_aplm.frequentist._estimate import Estimate
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.frequentist._gls import Regression
+from bayes_aplm.frequentist._selection import Estimate
 
 
 def bread(estimate: Estimate) -> Floats:

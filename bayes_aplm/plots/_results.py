@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayes_aplm._checks import LEVEL
+from bayes_aplm.core._arguments import LEVEL
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, pick, text
@@ -81,6 +81,7 @@ def draw_curves(
                     axes.fill_between(
                         at, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0
                     )
+                label = result._smooth_labels[smooth]
                 unit = result._design.encoder.units.get(smooth, "")
         if unit.startswith("days since"):
             axes.tick_params("x", labelrotation=30)
@@ -88,7 +89,7 @@ def draw_curves(
         band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
         axes.set(
             xlabel=text(smooth + " (days)" * (unit == "days")),
-            ylabel=text(f"s({smooth}){band}", 30),
+            ylabel=text(label + band, 30),
         )
     if panels and len(results) > 1:
         panels[0].legend(frameon=False)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import listing
-from bayes_aplm._notes import warn
-from bayes_aplm._types import Bools, Floats, Ints
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._limits import row_chunks
+from bayes_aplm.core._notes import warn
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._build import encode_new, read_time
 from bayes_aplm.design._clusters import Clusters, group_rows, number_ids, order_visits
@@ -17,8 +18,6 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.results._uncertainty import Draws, Normal
-
-_CHUNK = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +55,7 @@ def predict(
         past = _read_history(expansion, structure, frame, as_frame(history, "history"))
     placed = ~np.isnan(past.coordinates[places])
     contrasts, places = contrasts[placed], places[placed]
-    for first in range(0, len(places), _CHUNK):
-        part = slice(first, first + _CHUNK)
+    for part in row_chunks(len(places)):
         condition = _Conditioner(structure, past, places[part], observation)
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level)
     return out

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm import _storage
-from bayes_aplm._checks import LEVEL, choice, count, coverage
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.design._build import require_unit
 from bayes_aplm.design._columns import (
@@ -27,6 +26,7 @@ from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported, Section
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.results._variogram import Variogram
+from bayes_aplm.storage._file import write
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +54,15 @@ class Result(Reported, ABC):
         """A matplotlib figure."""
 
     @property
+    @abstractmethod
+    def _chosen(self) -> Bools:
+        """Whether each linear column is selected."""
+
+    @property
     def selected(self) -> list[str]:
         """The selected terms, the intercept aside. Terms in `keep` count as selected."""
-        chosen = self.coefficients()["selected"].iloc[self._design.slopes]
-        return list(chosen.index[chosen])
+        slopes = self._design.slopes
+        return list(self._columns[slopes][self._chosen[slopes]])
 
     @property
     def smooth_names(self) -> list[str]:
@@ -140,14 +145,20 @@ class Result(Reported, ABC):
             )
             notes = (left_out, *(note for note in self.notes if note not in self._design.notes))
             result = replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
-        _storage.write(result, path)
+        write(result, path)
 
     @property
     def _design(self) -> Design:
         return self._expansion.design
 
     @property
-    def _terms(self) -> pd.Index:
+    def _smooth_labels(self) -> dict[str, str]:
+        """Each smooth's label, by the name that `smooth` takes."""
+        labels = (term.label for term in self._expansion.smooth_terms)
+        return dict(zip(self.smooth_names, labels, strict=True))
+
+    @property
+    def _columns(self) -> pd.Index:
         return pd.Index(self._design.names, name="term")
 
     @property
@@ -162,7 +173,7 @@ class Result(Reported, ABC):
     def _curve(self, name: str, at: Any) -> tuple[int, Any, Floats]:
         """A smooth's number, the points in the user's units, and the contrasts for them."""
         names = self.smooth_names
-        bare = name[2:-1] if name in [f"s({known})" for known in names] else name
+        bare = next((own for own, label in self._smooth_labels.items() if label == name), name)
         j = names.index(choice("smooth", bare, names))
         unit = self._design.encoder.units.get(bare, "")
         points = self._expansion.bases[j].grid() if at is None else _read_points(at, unit)
@@ -187,7 +198,7 @@ class Result(Reported, ABC):
         ]
 
     def _describe_kept(self) -> str:
-        kept = list(self._terms[~self._selectable])[self._design.slopes]
+        kept = list(self._columns[~self._selectable])[self._design.slopes]
         return f" Exempt from selection: {', '.join(kept)}." if kept else ""
 
     def _covariance_section(self, table: pd.DataFrame) -> Section:

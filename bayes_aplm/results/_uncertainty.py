@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from bayes_aplm._stored import stored
-from bayes_aplm._types import Floats
+from bayes_aplm.core._types import Floats
+from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
 """Takes θ and weights W (width + 1, q) on the history's [X B y]. Returns the conditional mean of
@@ -23,7 +23,7 @@ _MOST_CELLS = 4_000_000
 _CONDITIONAL_DRAWS = 1_000
 
 
-@stored
+@stored("uncertainty.normal")
 @dataclass(frozen=True, eq=False)
 class Normal:
     """An estimate with its covariance. Methods return rows of (estimate, se, lower, upper)."""
@@ -69,7 +69,7 @@ class Normal:
         return np.where(contrasts != 0, self.freedom, np.inf).min(axis=1)
 
 
-@stored
+@stored("uncertainty.draws")
 @dataclass(frozen=True, eq=False)
 class Draws:
     """Posterior draws, chain after chain. Methods return rows of (mean, sd, lower, upper)."""

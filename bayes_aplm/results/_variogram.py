@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_aplm._types import Floats
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import DataError

@@ -11,8 +11,8 @@ from scipy import special, stats
 from threadpoolctl import threadpool_limits
 
 import bayes_aplm as ba
-from bayes_aplm._notes import collecting
 from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.core._notes import collecting
 from bayes_aplm.design._formula import Smooth, Variable
 from tests import dense
 from tests.helpers import COVARIANCES, model, moments, quick_sample, ragged

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian import _density
-from bayes_aplm.bayesian._checking import prior_draws
+from bayes_aplm.bayesian._predictive import prior_draws
 from comparisons.common import CD4
 from tests import dense
 from tests.helpers import model, quick_sample, ragged, run_python

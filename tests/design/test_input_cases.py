@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm._notes import collecting
+from bayes_aplm.core._notes import collecting
 from tests import dense
 from tests.helpers import FORMULA, assert_same_fit, model, quick_sample, ragged
 

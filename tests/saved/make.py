@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayes_aplm._storage import FORMAT_VERSION
+from bayes_aplm.storage._migrations import FORMAT_VERSION
 from tests.helpers import model, quick_sample, ragged
 
 FORMULA = "y ~ scale(x1) + x2 * arm + poly(x3, 2) + s(z1, knots=4)"

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._notes import warn
-from bayes_aplm._stored import CLASSES
+from bayes_aplm.core._notes import warn
 from bayes_aplm.errors import DataWarning, StorageError
+from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields
+from bayes_aplm.storage._zones import encode_zone, in_zone
 
 _FROM_TEXT: dict[str, Callable[..., Any]] = {
     "timestamp": pd.Timestamp,
@@ -41,26 +42,26 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name, **description}
     if isinstance(value, pd.Index):
         return _encode_index(value, arrays)
-    if dataclasses.is_dataclass(value) and CLASSES.get(type(value).__name__) is type(value):
-        fields = {f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"class": type(value).__name__, "fields": fields}
+    if type(value) in TAGS:
+        fields = saved_fields(type(value)).items()
+        saved = {key: encode(getattr(value, field.name), arrays) for key, field in fields}
+        return {"tag": TAGS[type(value)], "fields": saved}
     return _encode_label(value)
 
 
 def _encode_index(index: pd.Index, arrays: dict[str, Any]) -> Any:
     if isinstance(index, pd.MultiIndex):
         return {"levels": [encode(index.get_level_values(k), arrays) for k in range(index.nlevels)]}
+    zone = {}
+    if getattr(index, "tz", None) is not None:
+        zone, index = {"zone": encode_zone(index.tz)}, index.tz_convert("UTC")
     numeric = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iufb"
-    labels = index.to_numpy() if numeric else index.tolist()
-    zone = getattr(index, "tz", None)
+    timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
     return {
-        "index": encode(labels, arrays),
+        "index": encode(index.to_numpy() if numeric else index.tolist(), arrays),
         "name": encode(index.name, arrays),
-        "dtype": str(index.dtype)
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-        else None,
-        "zoned": zone is not None,
-    }
+        "dtype": str(index.dtype) if timed else None,
+    } | zone
 
 
 def _encode_label(value: Any) -> Any:
@@ -95,18 +96,27 @@ def decode(node: Any, arrays: dict[str, Any]) -> Any:
             return np.asarray(arrays[name], dtype=dtype)
         case {"levels": levels}:
             return pd.MultiIndex.from_arrays(decode(levels, arrays))
-        case {"index": labels, "name": name, "dtype": dtype, "zoned": zoned}:
-            values = (
-                pd.to_datetime(decode(labels, arrays), utc=True)
-                if zoned
-                else decode(labels, arrays)
-            )
-            index = pd.Index(values, name=decode(name, arrays), tupleize_cols=False)
+        case {"index": labels, "name": name, "dtype": dtype, "zone": zone}:
+            times = pd.to_datetime(decode(labels, arrays), utc=True).astype(dtype)
+            return in_zone(times, zone).rename(decode(name, arrays))
+        case {"index": labels, "name": name, "dtype": dtype}:
+            index = pd.Index(decode(labels, arrays), name=decode(name, arrays), tupleize_cols=False)
             return index if dtype is None else index.astype(dtype)
-        case {"class": name, "fields": fields}:
-            return CLASSES[name](**{key: decode(item, arrays) for key, item in fields.items()})
+        case {"tag": tag, "fields": fields}:
+            return _build(tag, {key: decode(item, arrays) for key, item in fields.items()})
         case {"kind": kind, "text": text}:
             return _FROM_TEXT[kind](*text)
         case dict():
             raise ValueError(f"unknown entry with keys {sorted(node)}")
     return node
+
+
+def _build(tag: str, values: dict[str, Any]) -> Any:
+    """A field that the file lacks takes its default. One that the class lacks is never dropped."""
+    fields = saved_fields(CLASSES[tag]) if tag in CLASSES else None
+    if fields is None or not values.keys() <= fields.keys():
+        what = tag if fields is None else f"{tag}.{min(values.keys() - fields.keys())}"
+        raise StorageError(
+            f"The file holds {what!r}, which comes from a newer bayes_aplm. Upgrade bayes_aplm."
+        )
+    return CLASSES[tag](**{fields[key].name: value for key, value in values.items()})

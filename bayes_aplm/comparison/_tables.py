@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._checks import LEVEL, coverage, listing
-from bayes_aplm._notes import Note, announce
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison import _measures
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._reasons import reasons
+from bayes_aplm.core._arguments import LEVEL, coverage, listing
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist._bootstrap import Bootstrap

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_aplm._notes import Note
-from bayes_aplm._types import Bools, Floats
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.frequentist._gls import Regression, Solution

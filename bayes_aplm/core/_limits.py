@@ -1,5 +1,7 @@
 """Size limits, checked before the memory is taken. docs/data.md explains them."""
 
+from collections.abc import Iterator
+
 from bayes_aplm.errors import LimitError
 
 MAX_COLUMNS = 5_000
@@ -27,3 +29,11 @@ def require_columns(columns: float, what: str = "columns") -> None:
             f"The formula expands to as many as {min(columns, 1e18):,.0f} {what}; the limit is "
             f"{MAX_COLUMNS:,}. Lower the order of the interactions, or merge levels of the factors."
         )
+
+
+def row_chunks(rows: int) -> Iterator[slice]:
+    """Runs of rows that fit in the processor's cache.
+
+    Their length is not a power of two, at which columns would compete for the same cache lines.
+    """
+    return (slice(first, first + 2_000) for first in range(0, rows, 2_000))

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from bayes_aplm._limits import MAX_DRAW_BYTES, require_memory
-from bayes_aplm._native import one_blas_thread
-from bayes_aplm._notes import announce
-from bayes_aplm._types import Bools
 from bayes_aplm.bayesian._conditional import draw_coefficients
 from bayes_aplm.bayesian._diagnostics import diagnose
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._nuts import Run, run_nuts
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.core._native import one_blas_thread
+from bayes_aplm.core._notes import announce
+from bayes_aplm.core._types import Bools
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import expand

@@ -76,7 +76,7 @@ def test_a_dask_cluster(serial):
 def test_killed_and_resumed(serial, tmp_path):
     code = f"""
 import itertools, time
-from tests.comparison.test_study import METHODS, run
+from tests.study.test_study import METHODS, run
 calls = itertools.count()
 def stalls(data, seed):
     time.sleep(600 * (next(calls) == 3))

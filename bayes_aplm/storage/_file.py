@@ -2,19 +2,22 @@
 
 import hashlib
 import json
-import os
-import uuid
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_aplm._codec import decode, encode
 from bayes_aplm._version import __version__
 from bayes_aplm.errors import StorageError
+from bayes_aplm.storage._atomic import replacing
+from bayes_aplm.storage._codec import decode, encode
+from bayes_aplm.storage._migrations import FORMAT_VERSION, migrate
 
-FORMAT_VERSION = 1
+if TYPE_CHECKING:
+    from bayes_aplm.bayesian._posterior import Posterior
+    from bayes_aplm.frequentist._fit import Fit
+
 _FORMAT = "bayes_aplm"
 
 
@@ -27,20 +30,26 @@ def _checksum(arrays: dict[str, Any]) -> str:
 
 
 def write(result: object, path: str | PathLike[str]) -> None:
-    """Write beside `path` and rename, so that `path` is always a whole file."""
+    """Write a file that `load` opens, or raise and leave `path` as it was."""
     import h5netcdf
 
     arrays: dict[str, Any] = {}
     manifest = json.dumps(encode(result, arrays))
+    try:
+        decode(json.loads(manifest), arrays)
+    except Exception as error:  # whatever `load` would meet
+        raise StorageError(
+            f"This result would not load again ({error}), so it was not saved. Give the data a "
+            "plain index with reset_index(), and ids that are numbers or text."
+        ) from error
     arrays["manifest"] = np.frombuffer(manifest.encode(), dtype=np.uint8)
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise StorageError(
             f"Cannot write {str(path)!r}: its folder does not exist. Create it first."
         )
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
-        with h5netcdf.File(draft, "w") as file:
+        with replacing(target) as draft, h5netcdf.File(draft, "w") as file:
             file.attrs["format"], file.attrs["format_version"] = _FORMAT, FORMAT_VERSION
             file.attrs["written_by"], file.attrs["sha256"] = __version__, _checksum(arrays)
             for name, array in arrays.items():
@@ -49,17 +58,12 @@ def write(result: object, path: str | PathLike[str]) -> None:
                     if axis not in file.dimensions:
                         file.dimensions[axis] = size
                 file.create_variable(name, axes, array.dtype, data=array)
-        with open(draft, "rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(draft, target)
     except OSError as error:
         raise StorageError(f"Cannot write {str(path)!r}: {error}") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
-def read(path: str | PathLike[str]) -> Any:
-    """The object in a file that `write` made."""
+def load(path: str | PathLike[str]) -> "Fit | Posterior":
+    """The fit or posterior that `save` wrote. Nothing in the file is run as code."""
     import h5netcdf
 
     source, shown = Path(path).expanduser(), repr(str(path))
@@ -79,7 +83,11 @@ def read(path: str | PathLike[str]) -> Any:
             arrays = {name: np.asarray(variable[...]) for name, variable in file.variables.items()}
             if _checksum(arrays) != file.attrs["sha256"]:
                 raise ValueError("its checksum does not match")
-        return decode(json.loads(arrays["manifest"].tobytes()), arrays)
+        manifest = migrate(json.loads(arrays["manifest"].tobytes()), version)
+        result = decode(manifest, arrays)
+        if manifest["tag"] not in ("fit", "posterior"):
+            raise StorageError(f"{shown} holds no fit or posterior. Load a file made by save().")
+        return result
     except StorageError:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception

@@ -6,12 +6,12 @@ from os import PathLike
 import pandas as pd
 from tqdm import tqdm
 
-from bayes_aplm._checks import LEVEL, choice, count, coverage
-from bayes_aplm._notes import warn
-from bayes_aplm.comparison._checkpoint import Checkpoint
-from bayes_aplm.comparison._replicate import Generator, Method, Record, fingerprint, run_replicate
-from bayes_aplm.comparison._study import Study
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
+from bayes_aplm.core._notes import warn
 from bayes_aplm.errors import APLMError, ConvergenceWarning
+from bayes_aplm.study._checkpoint import Checkpoint
+from bayes_aplm.study._replicate import Generator, Method, Record, fingerprint, run_replicate
+from bayes_aplm.study._study import Study
 
 _RESULTS = ["replicate", "method", "term", "truth", "estimate", "se", "lower", "upper", "selected"]
 _RUNS = [

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bayes_aplm.errors import APLMWarning
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parents[1])
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_aplm._native import one_blas_thread
-from bayes_aplm._notes import Note, announce
-from bayes_aplm._types import Bools, Floats, Ints
+from bayes_aplm.core._native import one_blas_thread
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
-from bayes_aplm.frequentist._estimate import Estimate, estimate
 from bayes_aplm.frequentist._fit import Fit, FullModel
 from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_knots
 from bayes_aplm.frequentist._path import Settings
 from bayes_aplm.frequentist._sandwich import Corrected, bread, robust_meats
+from bayes_aplm.frequentist._selection import Estimate, estimate
 from bayes_aplm.results._uncertainty import Normal
 
 _FEW_CLUSTERS = 40

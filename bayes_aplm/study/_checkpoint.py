@@ -1,14 +1,14 @@
 """A folder with one small file for each finished replicate, from which a study resumes."""
 
 import json
-import os
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from bayes_aplm._checks import listing
-from bayes_aplm._notes import warn
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import warn
 from bayes_aplm.errors import DataWarning, StorageError
+from bayes_aplm.storage._atomic import replacing
 
 FORMAT_VERSION = 1
 
@@ -51,6 +51,5 @@ class Checkpoint:
 
     @staticmethod
     def _write(path: Path, content: dict[str, Any]) -> None:
-        draft = path.with_suffix(f".{os.getpid()}.tmp")
-        draft.write_text(json.dumps(content))
-        os.replace(draft, path)
+        with replacing(path) as draft:
+            draft.write_text(json.dumps(content))

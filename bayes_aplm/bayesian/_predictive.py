@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._types import Floats
 from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import colour
 from bayes_aplm.design._expansion import Expansion, residuals

@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._native import one_blas_thread
-from bayes_aplm._notes import collecting
-from bayes_aplm._types import Floats
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.core._native import one_blas_thread
+from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._types import Floats
 from bayes_aplm.datasets import Truth
 from bayes_aplm.design._columns import as_frame
 from bayes_aplm.errors import APLMError

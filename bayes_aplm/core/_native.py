@@ -20,7 +20,7 @@ from numba.core.runtime import rtsys
 from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
-from bayes_aplm._types import Floats
+from bayes_aplm.core._types import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,7 +34,7 @@ def source_key() -> str:
     numba's cache notices a change in a kernel's own file but not in those that it calls, and
     PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
     """
-    sources = (file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
+    sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
     compiled = (text for text in sources if b"@kernel" in text or b"numba.cfunc" in text)
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 

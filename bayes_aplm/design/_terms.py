@@ -1,0 +1,71 @@
+"""The terms of a model: what each is called, the columns that it owns, and its margins."""
+
+import ast
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from bayes_aplm.design._expressions import dotted_name, parse
+from bayes_aplm.design._formula import Variable
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term of the formula, linear or smooth."""
+
+    label: str
+    """Such as `site`, `arm:week` or `s(week)`."""
+    variables: tuple[Variable, ...]
+    columns: range
+    """Its place among the coefficients."""
+    smooth: int | None = None
+    """The number of its smooth, whose argument is the last variable; None for a linear term."""
+    margins: tuple[str, ...] = ()
+    """The labels of the model's terms that lie below it, as `arm` and `week` do `arm:week`."""
+
+    @property
+    def factors(self) -> Counter[str]:
+        """What it is a product of. A power repeats its column, and a curve adds to its line."""
+        found = Counter(name for variable in self.variables for name in _factors(variable))
+        return found + Counter([f"~{self.variables[-1].name}"] * (self.smooth is not None))
+
+
+def _factors(variable: Variable) -> list[str]:
+    """`I(x**2)` is x twice and `I(a*b)` is a and b. Any other expression stands for itself."""
+
+    def product(node: ast.expr) -> list[str] | None:
+        match node:
+            case ast.BinOp(left, ast.Pow(), ast.Constant(int(power))) if 0 < power < 100:
+                return (base := product(left)) and base * power
+            case ast.BinOp(left, ast.Mult(), right):
+                first, second = product(left), product(right)
+                return first and second and first + second
+        return [name] if (name := dotted_name(node)) else None
+
+    match None if variable.is_column else parse(variable.name):
+        case ast.Call(ast.Name("I"), [argument]):
+            return product(argument) or [variable.name]
+    return [variable.name]
+
+
+def lying_below(products: Sequence[Counter[str]]) -> list[list[int]]:
+    """For each product, the numbers of those whose factors are a proper part of its own."""
+    holding: dict[str, list[int]] = {}
+    for k, product in enumerate(products):
+        holding.setdefault(min(product, default=""), []).append(k)
+    return [
+        sorted(k for name in product for k in holding.get(name, ()) if products[k] < product)
+        for product in products
+    ]
+
+
+def with_margins(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """The terms, each told its margins among them. A smooth is one through its line too."""
+    terms = list(terms)
+    lines = [replace(term, smooth=None).factors for term in terms]
+    below = lying_below([*(term.factors for term in terms), *lines])
+
+    def labels(k: int) -> tuple[str, ...]:
+        return tuple(terms[j].label for j in sorted({j % len(terms) for j in below[k]} - {k}))
+
+    return tuple(replace(term, margins=labels(k)) for k, term in enumerate(terms))

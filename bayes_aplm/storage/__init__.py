@@ -1,0 +1,1 @@
+"""Writing, reading and migrating saved results. Private; see `save` and `load`."""

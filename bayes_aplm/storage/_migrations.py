@@ -1,0 +1,109 @@
+"""Manifests of earlier formats, rewritten as the current one. Nothing else knows of them."""
+
+import datetime
+import re
+import zoneinfo
+from collections.abc import Callable
+from typing import Any
+
+from bayes_aplm.storage._zones import dateutil_name
+
+# Version 1 named each object by its class. Of two classes with one name it could save only one.
+_TAGS_OF_CLASSES = {
+    "AR1": "covariance.ar1",
+    "Basis": "basis",
+    "CAR1": "covariance.car1",
+    "Clusters": "clusters",
+    "CovariancePrior": "prior.covariance",
+    "Design": "design",
+    "Diagnostics": "diagnostics",
+    "Draws": "uncertainty.draws",
+    "Encoder": "encoder",
+    "Exchangeable": "covariance.exchangeable",
+    "Expansion": "expansion",
+    "Fit": "fit",
+    "FullModel": "full_model",
+    "Hard": "penalty.hard",
+    "Horseshoe": "prior.horseshoe",
+    "Independence": "covariance.independence",
+    "Lasso": "prior.lasso",
+    "MCP": "penalty.mcp",
+    "Normal": "uncertainty.normal",
+    "Path": "path",
+    "Posterior": "posterior",
+    "Priors": "priors",
+    "RSM": "covariance.rsm",
+    "Rows": "rows",
+    "SCAD": "penalty.scad",
+    "Scaling": "scaling",
+    "Schedule": "schedule",
+    "Settings": "settings",
+    "Smooth": "smooth",
+    "SmoothPrior": "prior.smooth",
+    "SpikeSlab": "prior.spike_slab",
+    "Terms": "formula",
+    "Unstructured": "covariance.unstructured",
+    "Variable": "variable",
+}
+
+
+def _from_version_1(node: Any) -> Any:
+    if isinstance(node, list):
+        return [_from_version_1(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _from_version_1(item) for key, item in node.items()}
+    if node.keys() == {"class", "fields"}:
+        tag = _TAGS_OF_CLASSES[node["class"]]
+        fields = {key.lstrip("_"): item for key, item in node["fields"].items()}
+        if tag == "design":
+            fields["term_sizes"] = {"tuple": _term_sizes(fields)}
+        return {"tag": tag, "fields": fields}
+    if node.keys() == {"index", "name", "dtype", "zoned"} and node.pop("zoned"):
+        unit, zone = node["dtype"].removesuffix("]").split(", ", 1)
+        node |= {"dtype": f"{unit}, UTC]", "zone": _zone(zone, node["index"])}
+    return node
+
+
+def _zone(text: str, labels: list[Any]) -> dict[str, Any]:
+    """Version 1 kept the zone as it prints, and each label with its offset."""
+    if name := text if text in zoneinfo.available_timezones() else dateutil_name(text):
+        return {"name": name}
+    stamps = (datetime.datetime.fromisoformat(label["text"][0]) for label in labels if label)
+    offsets = {stamp.utcoffset() or datetime.timedelta() for stamp in stamps}
+    if len(offsets) != 1:
+        return {"name": "UTC"}
+    return {"seconds": offsets.pop().total_seconds(), "label": None if "(" in text else text}
+
+
+def _term_sizes(design: dict[str, Any]) -> list[int]:
+    """Version 1 has only the columns' names. A term ends with those that name all its variables."""
+    formula = design["encoder"]["fields"]["terms"]["fields"]
+    columns = design["names"]["tuple"][formula["intercept"] :]
+    terms = [[v["fields"]["name"] for v in term["tuple"]] for term in formula["linear"]["tuple"]]
+    return sizes_from_names(columns, terms)
+
+
+def sizes_from_names(columns: list[str], terms: list[list[str]]) -> list[int]:
+    """How many of the consecutive `columns` belong to each term, given as its variables' names."""
+    sizes, start, level = [], 0, r"(\[(?:(?!\]:).)*\])?"
+    for variables in terms:
+        pattern = re.compile(":".join(re.escape(name) + level for name in variables), re.DOTALL)
+        own = (k for k in range(start, len(columns)) if pattern.fullmatch(columns[k]))
+        stop = next(own, start)
+        while stop < len(columns) and pattern.fullmatch(columns[stop]):
+            stop += 1
+        sizes.append(stop - start)
+        start = stop
+    return sizes
+
+
+_STEPS: list[Callable[[Any], Any]] = [_from_version_1]
+FORMAT_VERSION = len(_STEPS) + 1
+
+
+def migrate(manifest: Any, version: int) -> Any:
+    """A manifest of `version` in the current format."""
+    for step in _STEPS[version - 1 :]:
+        manifest = step(manifest)
+    return manifest

@@ -1,0 +1,1 @@
+"""Simulation studies: methods scored over repeated samples. Private; see `run_study`."""
