@@ -43,9 +43,10 @@ class APLM:
     data
         A pandas or polars DataFrame with one row for each visit, in any order.
     cluster
-        The column that identifies subjects.
+        The column that identifies subjects, or a list of columns that do so together.
     time
-        The column that orders their visits. Without it, the order of the rows does.
+        The column that orders their visits: numbers, dates or an ordered categorical. Without it,
+        the order of the rows does.
     covariance
         `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`, or an
         object from `bayes_aplm.covariance`, whose given parameters are held fixed.
@@ -58,7 +59,7 @@ class APLM:
         formula: str,
         data: Any,
         *,
-        cluster: str,
+        cluster: str | Sequence[str],
         time: str | None = None,
         covariance: str | Covariance = "exchangeable",
         missing: str = "drop",
@@ -246,7 +247,7 @@ class APLM:
 def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:
     """Check the covariance against the visits. Single rows leave only a variance to estimate."""
     structure = covariance._bind(design.schedule, design.scaling.y_scale)
-    notes = structure.check(design.rows.clusters)
+    notes = structure.examine(design.rows)
     if design.schedule.largest > 1 or not structure.free[~structure.is_variance].any():
         return covariance, notes
     text = (

@@ -48,6 +48,7 @@ def test_a_loaded_result_answers_as_before(data, engine, request, tmp_path):
     assert os.listdir(tmp_path) == ["result.nc"]
 
 
+@pytest.mark.filterwarnings("ignore:AR.1. counts rows")
 @pytest.mark.parametrize("name", COVARIANCES)
 def test_every_covariance_and_learnt_transform(name, tmp_path):
     data = ragged(shared=True).assign(arm=lambda d: d["id"] % 3)
@@ -151,6 +152,7 @@ def test_a_file_cannot_run_code(data, tmp_path, monkeypatch):
         ba.load(tmp_path / "other.nc")
 
 
+@pytest.mark.filterwarnings("ignore:AR.1. counts rows")
 @pytest.mark.parametrize("penalty", ba.penalties._REGISTRY)
 @pytest.mark.parametrize("covariance", ba.covariance._REGISTRY)
 def test_every_registered_covariance_and_penalty(covariance, penalty, tmp_path):

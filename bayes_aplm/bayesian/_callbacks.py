@@ -18,7 +18,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from pytensor.link.numba.dispatch.basic import numba_njit
 
-from bayes_aplm.core._native import source_key
+from bayes_aplm.core._native import can_cache, source_key
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced
 
@@ -79,13 +79,13 @@ def log_density_callback(function: Any) -> Any:
         CACHED_SRC_FUNCTIONS[callback] = digest + source_key()
         callback.__qualname__ += f"_{digest[:16]}"
     signature = numba.int64(_SIZE, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.voidptr)
-    return numba.cfunc(signature, cache=bool(digest), error_model="numpy")(callback)
+    return numba.cfunc(signature, cache=bool(digest) and can_cache(), error_model="numpy")(callback)
 
 
 @cache
 def _draw_callback() -> Any:
     signature = numba.int64(_SIZE, _SIZE, _DOUBLES, _DOUBLES, numba.types.voidptr)
-    return numba.cfunc(signature, cache=True)(_keep_draw)
+    return numba.cfunc(signature, cache=can_cache())(_keep_draw)
 
 
 def nutpie_model(

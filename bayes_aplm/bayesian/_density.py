@@ -13,7 +13,7 @@ from pytensor.graph import graph_replace, vectorize_graph
 
 from bayes_aplm.bayesian._callbacks import log_density_callback
 from bayes_aplm.bayesian._collapsed import collapsed_model
-from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters, double_precision
 from bayes_aplm.core._types import Floats, Tensor
 
 _MOST_COMPILED = 32
@@ -77,5 +77,6 @@ def compiled_density(hierarchy: Hierarchy, progress: bool) -> Density:
             with warnings.catch_warnings(), pytensor.config.change_flags(numba__fastmath=False):
                 # PyTensor 2 looks for a BLAS for its C backend, which is not used here.
                 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-                _COMPILED[hierarchy.shape] = Density(hierarchy)
+                with double_precision():
+                    _COMPILED[hierarchy.shape] = Density(hierarchy)
         return _COMPILED[hierarchy.shape]

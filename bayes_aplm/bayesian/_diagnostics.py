@@ -19,6 +19,11 @@ MIN_ESS = 400
 _CURVE_POINTS = (0.1, 0.5, 0.9)
 
 
+def show_r_hat(value: float) -> str:
+    """Three decimals, rounded up, so that a value above the limit never prints as the limit."""
+    return f"{np.ceil(1_000 * value) / 1_000:.3f}"
+
+
 @stored("diagnostics")
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
@@ -44,13 +49,13 @@ class Diagnostics:
             )
         if (high := self.r_hat > MAX_R_HAT).any():
             texts.append(
-                f"R-hat is above {MAX_R_HAT} for {listing(names[high])} (at most "
-                f"{self.r_hat[high].max():.3f}): the chains disagree. Raise draws and tune."
+                f"R-hat is above {MAX_R_HAT} for {listing(names[high])} (up to "
+                f"{show_r_hat(self.r_hat[high].max())}): the chains disagree. Raise draws and tune."
             )
         if (low := self.ess < MIN_ESS).any():
             texts.append(
-                f"The effective sample size (ESS) is below {MIN_ESS} for {listing(names[low])} (at "
-                f"least {self.ess[low].min():.0f}), so intervals are imprecise. Raise draws."
+                f"The effective sample size (ESS) is below {MIN_ESS} for {listing(names[low])} (as "
+                f"low as {int(self.ess[low].min())}), so intervals are imprecise. Raise draws."
             )
         return [Note(text, ConvergenceWarning) for text in texts]
 

@@ -17,6 +17,13 @@ UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
 
 
+def double_precision() -> Any:
+    """A context in which PyTensor builds graphs in float64, whatever its `floatX` setting."""
+    import pytensor
+
+    return pytensor.config.change_flags(floatX="float64")
+
+
 @stored("priors")
 @dataclass(frozen=True)
 class Priors:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._diagnostics import Diagnostics
+from bayes_aplm.bayesian._diagnostics import Diagnostics, show_r_hat
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws
+from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._subjects import key_columns
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Draws, tails
@@ -58,6 +59,16 @@ class Posterior(Result):
         model = self._expansion, self._structure, self._uncertainty
         return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics)
 
+    def predictive_trace(self, *, seed: int | None = 0) -> Any:
+        """`trace` with a replicate of the data for each draw, for ArviZ's predictive checks.
+
+        It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
+        left out, `loo_pit` takes `cluster_mean`.
+        """
+        model = self._expansion, self._structure, self._uncertainty
+        replicates = replicate_data(*model, np.random.default_rng(seed_or_none(seed)))
+        return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics, replicates)
+
     @property
     def smooths(self) -> pd.DataFrame:
         """Each smooth's effective degrees of freedom, `edf`.
@@ -98,7 +109,7 @@ class Posterior(Result):
 
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
-        labels = self._design.rows.clusters.labels.rename(self._design.cluster)
+        labels = self._design.rows.clusters.labels.set_names(key_columns(self._design.cluster))
         return leave_one_cluster_out(self.trace, labels, len(self._scales))
 
     def predictive_checks(
@@ -119,8 +130,8 @@ class Posterior(Result):
         chains, draws = found.statistics["diverging"].shape
         health = (
             f"{chains} chains of {draws:,} draws, seed {self.seed}: {self.divergences} "
-            f"divergences, largest R-hat {np.nanmax(found.r_hat):.3f}, least ESS "
-            f"{np.nanmin(found.ess):,.0f}."
+            f"divergences, largest R-hat {show_r_hat(np.nanmax(found.r_hat))}, least ESS "
+            f"{np.floor(np.nanmin(found.ess)):,.0f}."
         )
         theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))
         lower, upper = (theta.quantile(share) for share in tails(level))

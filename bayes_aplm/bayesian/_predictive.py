@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian._hierarchy import Hierarchy, double_precision
+from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import colour
@@ -51,15 +52,28 @@ def predictive_checks(
     )
 
 
+def replicate_data(
+    expansion: Expansion, structure: Structure, draws: Draws, rng: np.random.Generator
+) -> Floats:
+    """A new response for the same rows from each draw, shape (S, n), in the data's units."""
+    design, matrix = expansion.design, expansion.training_matrix()[:, :-1]
+    cells = len(draws.theta) * design.n_rows
+    require_memory("The predictive draws", cells, "Lower draws.", MAX_DRAW_BYTES)
+    out = draws.coefficients @ matrix.T
+    for row, theta in zip(out, draws.theta, strict=True):
+        row += colour(structure, theta, rng.standard_normal(len(row)), design.rows.clusters)
+    return design.scaling.y_center + design.scaling.y_scale * out
+
+
 def prior_draws(hierarchy: Hierarchy, number: int, rng: np.random.Generator) -> Draws:
     """Standardised coefficients and covariance parameters from the prior."""
     import pymc as pm
     import pytensor.tensor as pt
 
-    with pm.Model(model=None):
+    with double_precision(), pm.Model(model=None):
         constants = pt.as_tensor(hierarchy.constants())
         variables = [hierarchy.scales(pm, constants), hierarchy.theta(pm, constants)]
-    scales, theta = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
+        scales, theta = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
     return Draws(
         scales[:, hierarchy.owners] * rng.standard_normal((number, len(hierarchy.owners))), theta
     )

@@ -38,6 +38,7 @@ def build_trace(
     draws: Draws,
     smooth_freedom: Floats,
     statistics: dict[str, Any],
+    replicates: Floats | None = None,
 ) -> Any:
     """Posterior and sampler statistics; with the rows, the data and log-likelihood too."""
     import xarray as xr
@@ -56,7 +57,7 @@ def build_trace(
         return xr.Dataset(shaped, coords, about)
 
     variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
-    labels = {"term": list(design.names)}
+    labels: dict[str, Any] = {"term": list(design.names)}
     variables |= {name: (v,) for name, v in structure.report(draws.theta).items() if np.ptp(v) > 0}
     if design.smooths:
         variables["smooth_edf"] = smooth_freedom, "smooth"
@@ -67,11 +68,26 @@ def build_trace(
     }
     if (rows := design.stored_rows) is not None:
         pointwise = cluster_log_likelihood(expansion, structure, draws)
-        ids = rows.clusters.labels.to_numpy()
-        groups["log_likelihood"] = group({"y": (pointwise, "cluster")}, cluster=ids)
-        y = rows.series(rows.y, "y").to_numpy()
-        groups["observed_data"] = xr.Dataset({"y": ("row", y)}, {"row": np.sort(rows.source)})
+        ids, order = {"cluster": _writable(rows.clusters.labels)}, np.argsort(rows.source)
+        labels, observed = {"row": rows.source[order]}, {"y": ("row", rows.y[order])}
+        if replicates is not None:
+            labels, means = labels | ids, rows.clusters.sums(np.c_[rows.y, replicates.T]).T
+            means /= rows.clusters.sizes
+            observed["cluster_mean"] = "cluster", means[0]
+            drawn = {"y": (replicates[:, order], "row"), "cluster_mean": (means[1:], "cluster")}
+            groups["posterior_predictive"] = group(drawn, **labels)
+        # ArviZ pairs a log-likelihood with the observed variable of the same name.
+        name = "y" if replicates is None else "cluster_mean"
+        groups["log_likelihood"] = group({name: (pointwise, "cluster")}, **ids)
+        groups["observed_data"] = xr.Dataset(observed, labels)
     return container(groups)
+
+
+def _writable(ids: pd.Index) -> Any:
+    """Ids as netCDF can hold them: numbers or plain dates, and anything else as text."""
+    if (values := ids.to_numpy()).dtype.kind in "iufM":
+        return values
+    return np.array([str(label) for label in ids], dtype=object)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

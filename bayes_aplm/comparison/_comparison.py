@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
+_SHARES = ("share", "jaccard", "kappa")
 _KEY = (
     "overlap: the length that the intervals share over the length that they cover. width_ratio: "
     "the posterior's width over the fit's. difference_in_se: the posterior mean less the estimate, "
@@ -107,7 +108,7 @@ class Comparison(Reported):
         both = pd.DataFrame(
             {side: self._intervals(side) for side in ("fit", "posterior")}, terms.index
         )
-        both = both.join(terms.filter(items=["agree", "inclusion", "frequency"]))
+        both = both.join(terms.filter(items=["agree"] * fit._selects + ["inclusion", "frequency"]))
         measures = terms.loc[
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
@@ -116,7 +117,11 @@ class Comparison(Reported):
         return render(
             [
                 Section("Penalised fit against posterior", None, methods),
-                Section("Selection", self.selection_table, [self._describe_selection()]),
+                Section(
+                    "Selection",
+                    self.selection_table if fit._selects else None,
+                    [self._describe_selection()],
+                ),
                 Section(
                     f"Estimates with {100 * self.level:g}% intervals",
                     both,
@@ -135,7 +140,8 @@ class Comparison(Reported):
         from bayes_aplm.plots import _comparison
 
         if choice("kind of plot", kind, ("overview", "sensitivity")) == "overview":
-            return _comparison.overview(self.fit, self.posterior, self.terms, self.level)
+            disputed = ~self.terms["agree"] & self.fit._selects
+            return _comparison.overview(self.fit, self.posterior, self.terms, disputed, self.level)
         label = "Inclusion probability" if self.posterior._exact_zeros else "Level of the interval"
         by_lam, by_threshold = self.agreement_by_lam(), self.agreement_by_threshold()
         return _comparison.sensitivity(
@@ -179,7 +185,8 @@ class Comparison(Reported):
 
     def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
         judged: Bools = (self.fit._selectable | self.posterior._selectable)[self.fit._design.slopes]
-        return selection_agreement(np.asarray(fit)[judged], np.asarray(posterior)[judged])
+        found = selection_agreement(np.asarray(fit)[judged], np.asarray(posterior)[judged])
+        return found | dict.fromkeys(() if self.fit._selects else _SHARES, math.nan)
 
     def _intervals(self, side: str) -> list[str]:
         columns = [f"{side}_{name}" for name in ("estimate", "lower", "upper", "selected")]
@@ -192,6 +199,12 @@ class Comparison(Reported):
 
     def _describe_selection(self) -> str:
         found, total = self.agreement, int(self.selection_table.to_numpy().sum())
+        if not self.fit._selects:
+            overlap = f" On average they overlap by {found['overlap']:.0%}." * (len(self.terms) > 0)
+            return (
+                "This fit has no penalty and selects nothing, so only the intervals are compared."
+                f"{overlap}"
+            )
         if total == 0:
             return "No term is open to selection, so the measures of agreement are undefined."
         jaccard, kappa = f"{found['jaccard']:.2f}", f"{found['kappa']:.2f}"

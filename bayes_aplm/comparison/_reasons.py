@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._diagnostics import MAX_R_HAT, MIN_ESS
+from bayes_aplm.bayesian._diagnostics import MAX_R_HAT, MIN_ESS, show_r_hat
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.frequentist._fit import Fit
 
@@ -17,7 +17,7 @@ _ERROR_RATIO = 1.3
 def reasons(fit: Fit, posterior: Posterior, terms: pd.DataFrame) -> pd.DataFrame:
     """One row (`term, kind, sentence`) for each piece of evidence on each disputed term."""
     found = []
-    for k in np.flatnonzero(~terms["agree"]).tolist():
+    for k in np.flatnonzero(~terms["agree"] & fit._selects).tolist():
         at = fit._design.slopes.start + k
         evidence = {
             "kept": _kept(fit, posterior, at),
@@ -118,6 +118,6 @@ def _sampler(posterior: Posterior, at: int) -> str:
     if not (r_hat > MAX_R_HAT or ess < MIN_ESS or posterior.divergences):
         return ""
     return (
-        f"The sampler is unreliable here: R-hat {r_hat:.3f}, effective sample size {ess:.0f}, "
-        f"{posterior.divergences} divergences."
+        f"The sampler is unreliable here: R-hat {show_r_hat(r_hat)}, effective sample size "
+        f"{np.floor(ess):.0f}, {posterior.divergences} divergences."
     )

@@ -21,6 +21,7 @@ from numba.extending import get_cython_function_address
 from threadpoolctl import ThreadpoolController
 
 from bayes_aplm.core._types import Floats
+from bayes_aplm.errors import APLMError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,8 +49,27 @@ class _QuickCache(FunctionCache):
             return self._load_overload(sig, target_context)
 
 
+@cache
+def can_cache() -> bool:
+    """Whether numba finds a folder to write to. Without one, each process compiles afresh."""
+    try:
+        FunctionCache(source_key.__wrapped__)
+    except RuntimeError:
+        return False
+    return True
+
+
+def _refuse_without_compiler(*arguments: Any) -> None:
+    raise APLMError(
+        "NUMBA_DISABLE_JIT is set, and this package's calls to LAPACK work only when compiled. "
+        "Remove the setting, and start Python again."
+    )
+
+
 def kernel(function: F) -> F:
     """Compile on first use and cache on disk. Sums may be reordered; NaN and inf are kept."""
+    if numba.config.DISABLE_JIT:
+        return cast(F, _refuse_without_compiler)
     function.__qualname__ += f"_{source_key()}"
     compiled = numba.njit(
         function,
@@ -58,7 +78,8 @@ def kernel(function: F) -> F:
         fastmath={"reassoc", "contract"},
         no_cfunc_wrapper=True,
     )
-    compiled._cache = _QuickCache(function)
+    if can_cache():
+        compiled._cache = _QuickCache(function)
     return cast(F, compiled)
 
 

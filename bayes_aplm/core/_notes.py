@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
-from bayes_aplm.errors import APLMWarning
+from bayes_aplm.errors import APLMError, APLMWarning
 
 _PACKAGE = str(Path(__file__).parents[1])
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -39,6 +39,17 @@ def announce(notes: Iterable[Note]) -> tuple[str, ...]:
         if note.category is not None:
             warn(note.text, note.category)
     return tuple(note.text for note in unique)
+
+
+@contextmanager
+def explained_by(notes: list[Note]) -> Iterator[None]:
+    """If an error ends the block, it quotes the warnings so far, which often hold its cause."""
+    try:
+        yield
+    except APLMError as error:
+        if texts := list(dict.fromkeys(note.text for note in notes if note.category)):
+            error.args = (f"{error} This may be the cause: {' '.join(texts)}",)
+        raise
 
 
 @contextmanager

@@ -20,6 +20,8 @@ from bayes_aplm.covariance._base import (
 )
 from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table
 from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design._design import Rows
+from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
 
@@ -59,14 +61,47 @@ class _AR1(Structure):
         refuse_ties(clusters, "AR(1)")
         return order_notes(self.schedule)
 
+    def examine(self, rows: Rows) -> list[Note]:
+        clusters, notes = rows.clusters, super().examine(rows)
+        times, rank = np.unique(clusters.time, return_inverse=True)
+        steps = clusters.gaps(rank)[clusters.follows]
+        if 2 * len(times) > len(rank) or 4 * (steps == 1).sum() < len(steps):
+            return notes  # each subject has times of their own, so no visit can be called absent
+        fix = (
+            "To count the gaps, give the absent visits a row with a missing response, pass an "
+            "ordered categorical of visits as time=, or use covariance='car1'."
+        )
+        return notes + self._miscounted(clusters, rank, fix)
+
+    def check_forecast(self, clusters: Clusters) -> list[Note]:
+        step, times = self.schedule.step, self.schedule.shared_times
+        if not (step or times):
+            return []
+        place = clusters.time / step if step else np.interp(clusters.time, times, range(len(times)))
+        fix = "To count the gaps, predict the visits in between too, or use covariance='car1'."
+        return self._miscounted(clusters, place, fix)
+
+    def _miscounted(self, clusters: Clusters, place: Any, fix: str) -> list[Note]:
+        """A warning where two rows are more visits apart on the schedule than AR(1) counts."""
+        closed = clusters.gaps(place) - clusters.gaps(self.coordinates(clusters)) > 0.5
+        if not closed.any():
+            return []
+        at = np.flatnonzero(closed)
+        text = (
+            f"AR(1) counts rows, so it closes {len(at):,} gap(s) where a subject skips a visit, "
+            f"as from time {clusters.time[at[0] - 1]:.6g} to {clusters.time[at[0]]:.6g}. It takes "
+            f"those rows as neighbours, which distorts their correlation. {fix}"
+        )
+        return [Note(text, DataWarning)]
+
     def coordinates(self, clusters: Clusters) -> Floats:
-        return clusters.visit.astype(np.float64)
+        return clusters.time if self.schedule.visits else clusters.visit.astype(np.float64)
 
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        lags, counts = np.unique(clusters.gaps(clusters.visit), return_counts=True)
+        lags, counts = np.unique(clusters.gaps(self.coordinates(clusters)), return_counts=True)
         table = empty_table(3 * len(lags) - 2, matrix.shape[1])
         for block, rows in clusters.blocks():
-            part, gaps = matrix[rows], block.gaps(block.visit)
+            part, gaps = matrix[rows], block.gaps(self.coordinates(block))
             first = part[block.starts[:-1]]
             table[0] += first.T @ first
             for lag in np.unique(gaps[block.follows]):
@@ -78,7 +113,7 @@ class _AR1(Structure):
         return Reduced(table.reshape(len(table), -1), lags[1:], counts)
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        forget = 1 - theta[1] ** clusters.gaps(clusters.visit)
+        forget = 1 - theta[1] ** clusters.gaps(self.coordinates(clusters))
         return _kalman.whiten(0, 0, theta[0], forget, matrix, clusters.starts)
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:

@@ -15,6 +15,7 @@ from bayes_aplm.core._arguments import listing, number
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.design._clusters import Clusters, Schedule
+from bayes_aplm.design._design import Rows
 from bayes_aplm.errors import DataError
 
 Kind = Literal["variance", "component", "correlation", "rate"]
@@ -118,6 +119,18 @@ class Structure(ABC):
 
     def check(self, clusters: Clusters) -> list[Note]:
         """Refuse visits that the structure cannot describe, and remark on doubtful ones."""
+        return []
+
+    def examine(self, rows: Rows) -> list[Note]:
+        """`check`, and whatever more applies to the rows from which θ is to be estimated."""
+        return self.check(rows.clusters)
+
+    def overreaches(self, clusters: Clusters) -> bool:
+        """Whether these clusters are too few to estimate θ, so that it must not win a ranking."""
+        return False
+
+    def check_forecast(self, clusters: Clusters) -> list[Note]:
+        """Remarks on a history and the rows to predict from it, taken as one series."""
         return []
 
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:

@@ -77,6 +77,11 @@ class _Continuous(Structure):
                 "CAR(1) and RSM measure distance in time. Pass the column of visit times as "
                 "time=, or use covariance='ar1', which counts visits."
             )
+        if self.schedule.visits:
+            raise DataError(
+                "CAR(1) and RSM measure distance in time, and time= is an ordered factor. Pass the "
+                "times as numbers, or use covariance='ar1' or 'unstructured', which count visits."
+            )
         return []
 
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:

@@ -14,7 +14,7 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
 from bayes_aplm.core._native import cross_product, kernel, times_lower
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats, Ints, Tensor
+from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._base import (
     Covariance,
     Parameter,
@@ -25,6 +25,7 @@ from bayes_aplm.covariance._base import (
 )
 from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design._design import Rows
 from bayes_aplm.errors import DataError, DataWarning, LimitError
 from bayes_aplm.storage._tags import stored
 
@@ -150,23 +151,45 @@ class _Unstructured(Structure):
         ]
 
     def _names(self) -> list[str]:
-        return [f"{time:.12g}" for time in self.schedule.shared_times]
+        times, visits = self.schedule.shared_times, self.schedule.visits
+        return [visits[int(time)] if visits else f"{time:.12g}" for time in times]
 
     def check(self, clusters: Clusters) -> list[Note]:
         refuse_ties(clusters, "An unstructured covariance")
-        names = self._names()
+        return order_notes(self.schedule)
+
+    def examine(self, rows: Rows) -> list[Note]:
+        notes, slots = super().examine(rows), self.coordinates(rows.clusters)
+        for slot, name in enumerate(self._names()):
+            if _is_exact(rows, slots == slot):
+                raise DataError(
+                    f"At visit {name} the response does not vary, or the predictors reproduce it, "
+                    "so an unstructured covariance would give that visit a variance of 0 and "
+                    "infinite weight. If it is the baseline, remove its rows."
+                )
+        return notes + [Note(text, DataWarning) for text in self._doubts(rows.clusters)]
+
+    def overreaches(self, clusters: Clusters) -> bool:
+        return bool(self._doubts(clusters))
+
+    def _doubts(self, clusters: Clusters) -> list[str]:
+        names, texts = self._names(), []
         seen = np.zeros((len(clusters), len(names)))
         seen[clusters.membership, self.coordinates(clusters).astype(np.int64)] = 1
-        notes = order_notes(self.schedule)
         if rare := [
             f"{names[j]} and {names[k]}" for j, k in np.argwhere(np.triu(seen.T @ seen < 3, 1))
         ]:
-            text = (
+            texts.append(
                 f"Fewer than three clusters have both of the visits {listing(rare)}, so those "
                 "correlations are not identified. Use a covariance with fewer parameters."
             )
-            notes.append(Note(text, DataWarning))
-        return notes
+        if len(clusters) < max(len(self.parameters), 3 * len(names)):
+            texts.append(
+                f"The unstructured covariance has {len(self.parameters)} parameters, which "
+                f"{len(clusters)} clusters cannot determine. Estimates may be far off, with errors "
+                "that are too small. Use a smaller covariance, such as 'ar1' or 'rsm'."
+            )
+        return texts
 
     def coordinates(self, clusters: Clusters) -> Floats:
         times = np.array(self.schedule.shared_times)
@@ -207,6 +230,17 @@ class _Unstructured(Structure):
         variances = list(super().report(theta).items())[: len(names)]
         labels = [f"rho[{names[k]},{names[j]}]" for j, k in zip(later, earlier, strict=True)]
         return dict(variances) | {label: rho[:, k] for k, label in enumerate(labels)}
+
+
+def _is_exact(rows: Rows, at: Bools) -> bool:
+    """Whether the response is constant in these rows, or a linear function of the predictors."""
+    y = rows.y[at] - rows.y[at].mean()
+    x = np.column_stack([rows.x[at], rows.z[at]])
+    x -= x.mean(axis=0)
+    x /= np.maximum(np.linalg.norm(x, axis=0), 1e-150)
+    weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-9)
+    rest = y - x @ weights if len(y) > rank + 2 else y
+    return len(y) > 2 and rest.std() < 1e-6 * rows.y.std()
 
 
 @stored("covariance.unstructured")

@@ -1,49 +1,64 @@
 """From a user's table to a `Design`, and from new rows to the same columns."""
 
+from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from bayes_aplm.core._arguments import choice, listing
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note, announce, explained_by
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._clusters import Schedule, group_rows, number_ids, order_visits
+from bayes_aplm.design._cells import thin_support, two_valued
+from bayes_aplm.design._clusters import Clusters, Schedule, group_rows, order_visits
 from bayes_aplm.design._columns import (
     Column,
     as_frame,
-    as_numbers,
-    get_series,
     is_factor,
-    label_notes,
     read_column,
     refuse_digit_dates,
-    require_finite,
     require_real_factor,
+    require_unit,
 )
 from bayes_aplm.design._design import Design, Rows, Scaling
-from bayes_aplm.design._encoder import Encoder
+from bayes_aplm.design._encoder import Encoder, Linear
 from bayes_aplm.design._formula import ParsedFormula, parse_formula
 from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design._subjects import (
+    Key,
+    id_notes,
+    key_columns,
+    number_subjects,
+    read_key,
+    shared_id_notes,
+)
+from bayes_aplm.design._times import read_time
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
 
 
-def build_design(formula: str, data: Any, cluster: str, time: str | None, missing: str) -> Design:
+def build_design(formula: str, data: Any, cluster: Any, time: str | None, missing: str) -> Design:
     """Check the data and build the arrays, warning about whatever was left out."""
     choice("value of missing", missing, ("drop", "raise"))
-    frame = as_frame(data)
-    ids = get_series(frame, cluster)
-    clock = None if time is None else read_time(frame, time)
-    available = [str(name) for name in frame.columns]
-    terms = parse_formula(formula, available, [name for name in (cluster, time) if name])
-    columns = {name: read_column(frame, name) for name in terms.columns(available, response=True)}
-    _check_roles(terms, columns)
+    notes: list[Note] = []
+    with explained_by(notes):
+        design = _build(formula, as_frame(data), read_key(cluster), time, missing, notes)
+    return replace(design, notes=announce(notes))
 
-    codes, labels = number_ids(ids)
-    notes = [] if types.is_numeric_dtype(labels) else label_notes(cluster, labels)
+
+def _build(
+    formula: str, frame: pd.DataFrame, key: Key, time: str | None, missing: str, notes: list[Note]
+) -> Design:
+    codes, labels = number_subjects(key, frame)
+    clock, visits = (None, ()) if time is None else read_time(frame, time)
+    available = [str(name) for name in frame.columns]
+    terms, remarks = parse_formula(formula, available, {*key_columns(key), time or ""})
+    columns = {name: read_column(frame, name) for name in terms.columns(available, response=True)}
+    notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
+
+    cluster = ", ".join(key_columns(key))
     absent = {name: column.missing() for name, column in columns.items()} | {cluster: codes < 0}
     if time is not None and clock is not None:
         absent[time] = clock.missing()
@@ -62,51 +77,49 @@ def build_design(formula: str, data: Any, cluster: str, time: str | None, missin
     index = frame.index[source]
     encoder = Encoder(terms, {name: column.unit for name, column in columns.items()})
     y, z = encoder.response(values, index), encoder.smooths(values, index)
-    x, names, term_sizes = encoder.linear(values, index, notes)
-    rows = Rows(x, z, y, clusters, source, index)
-    scaling, signature = _examine(rows, names, terms)
+    if time is not None:
+        notes += shared_id_notes(key, frame, source, clusters)
+    linear = encoder.linear(values, index, notes)
+    rows = Rows(linear.x, z, y, clusters, source, index)
+    scaling, signature = _examine(rows, linear.names, terms)
+    thin, rests_on_one = _support(terms, linear, clusters)
+    notes += [*thin, *_response_notes(terms.response.name, y)]
     units = encoder.units | ({time: clock.unit} if time and clock else {})
     notes += [Note(f"{name!r} is measured in {unit}.") for name, unit in units.items() if unit]
     return Design(
         formula=formula,
         encoder=encoder,
-        names=names,
-        term_sizes=term_sizes,
-        cluster=cluster,
+        names=linear.names,
+        term_sizes=linear.term_sizes,
+        cluster=key,
         time=time,
         time_unit=clock.unit if clock else "",
-        schedule=Schedule.of(clusters, timed=time is not None),
+        schedule=Schedule.of(clusters, time is not None, visits),
         scaling=scaling,
         n_rows=len(y),
         n_clusters=len(clusters),
         signature=signature,
-        notes=announce(notes),
+        notes=(),
         stored_rows=rows,
+        rests_on_one=rests_on_one,
     )
 
 
-def read_time(frame: pd.DataFrame, name: str, unit: str | None = None) -> Column:
-    """The time column as numbers, in the unit of the training data if that is given."""
-    column = read_column(frame, name)
-    if column.declared and types.is_numeric_dtype(column.values.cat.categories.infer_objects()):
-        column = Column(column.values.to_numpy(dtype=np.float64, na_value=np.nan))
-    known = ~column.missing()
-    require_finite(name, as_numbers(column.values)[known], frame.index[known])
-    if unit is None:
-        refuse_digit_dates(name, column.values[known])
-    else:
-        require_unit(name, column, unit)
-    return column
+def _support(terms: ParsedFormula, linear: Linear, clusters: Clusters) -> tuple[list[Note], bool]:
+    products = [[variable.name for variable in term] for term in terms.linear]
+    plain = [not all(is_factor(linear.values[name]) for name in term) for term in products]
+    at = terms.intercept + np.flatnonzero(np.repeat(plain, linear.term_sizes or 0))
+    numbers = {linear.names[k]: linear.x[:, k] for k in at}
+    return thin_support(products, linear.values, numbers, clusters)
 
 
-def require_unit(name: str, column: Column, unit: str) -> None:
-    """Refuse dates where the model learnt from numbers, and the reverse."""
-    if column.unit != unit and not column.missing().all():
-        kinds = {"": "plain numbers", "days": "durations"}
-        raise DataError(
-            f"Column {name!r} held {kinds.get(unit, 'dates')} when the model was built, and now "
-            f"holds {kinds.get(column.unit, 'dates')}. Give it the same type."
-        )
+def _response_notes(name: str, y: Floats) -> list[Note]:
+    text = (
+        f"The response {name!r} has only two values, so this is a linear probability model. Its "
+        "predictions can leave their range, and its errors are not normal: rely on robust "
+        "standard errors."
+    )
+    return [Note(text)] * two_valued(y)
 
 
 def encode_new(
@@ -125,7 +138,7 @@ def encode_new(
         return complete, np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2])
     values = {name: column.take(complete) for name, column in columns.items()}
     index = frame.index[complete]
-    x, names, _ = encoder.linear(values, index)
+    x, names, *_ = encoder.linear(values, index)
     if names != design.names:
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
@@ -139,13 +152,13 @@ def _any(masks: Iterable[Bools], length: int) -> Bools:
     return out
 
 
-def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> None:
+def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> list[Note]:
     predictors = [*terms.linear_variables, *(smooth.variable for smooth in terms.smooths)]
     if terms.response in predictors:
         raise FormulaError(f"The response {terms.response.name!r} is also a predictor. Remove it.")
-    for variable in terms.linear_variables:
-        if variable.is_column and is_factor(columns[variable.name].values):
-            require_real_factor(columns[variable.name].values, columns[variable.name].declared)
+    bare = (columns[variable.name] for variable in terms.linear_variables if variable.is_column)
+    factors = (column for column in bare if is_factor(column.values))
+    return [note for f in factors for note in require_real_factor(f.values, f.declared)]
 
 
 def _complete_rows(
@@ -176,8 +189,12 @@ def _examine(
     """Refuse constant and collinear columns; return the scaling and the data's signature."""
     skip, n = int(terms.intercept), len(rows.y)
     labels = [*names[skip:], *(s.label for s in terms.smooths), terms.response.name]
-    if len(set(names)) < len(names):
-        raise FormulaError("Two terms have the same name. Rename the column that imitates a term.")
+    if twice := [
+        name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
+    ]:
+        raise FormulaError(
+            f"Two terms are called {listing(twice)}. Rename the column that has this name."
+        )
     parts = rows.x[:, skip:], rows.z, rows.y[:, None]
     mean = np.concatenate([part.mean(axis=0) for part in parts])
     gram = np.zeros((len(mean), len(mean)))
@@ -194,7 +211,7 @@ def _examine(
     ]:
         raise DataError(
             f"These columns are constant in the rows used: {listing(flat, 12)}. Remove them from "
-            "the formula; for an interaction of factors, merge levels that never occur together."
+            "the formula."
         )
     for smooth, values in zip(terms.smooths, rows.z.T, strict=True):
         refuse_digit_dates(smooth.name, values)

@@ -1,7 +1,7 @@
 """Clusters found by value, with their visits in order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -91,23 +91,23 @@ class Schedule:
     """The geometric mean of the median gap and the median follow-up: the priors' unit of time."""
     shared_times: tuple[float, ...]
     """The distinct times, or nothing if there are more than an unstructured covariance takes."""
+    visits: tuple[str, ...] = ()
+    """The names of the visits, if time is an ordered factor. Times are then their positions."""
+    step: float = field(default=0.0, compare=False)
+    """The distance between the distinct times, if they are shared and evenly spaced; else 0."""
 
     @classmethod
-    def of(cls, clusters: Clusters, timed: bool) -> "Schedule":
+    def of(cls, clusters: Clusters, timed: bool, visits: tuple[str, ...] = ()) -> "Schedule":
         gaps = clusters.gaps(clusters.time)
         spans = clusters.sums(gaps)
         lag = np.sqrt(np.median(gaps[gaps > 0]) * np.median(spans[spans > 0])) if gaps.any() else 1
-        times = pd.unique(clusters.time)
-        shared = tuple(sorted(times.tolist())) if len(times) <= MAX_SHARED_VISITS else ()
-        return cls(timed, int(clusters.sizes.max()), float(lag), shared)
-
-
-def number_ids(ids: pd.Series) -> tuple[Ints, pd.Index]:
-    """Each row's cluster number, −1 if missing, and the ids in sorted order."""
-    if isinstance(ids.dtype, pd.CategoricalDtype):
-        ids = ids.astype(object).infer_objects()
-    codes, labels = pd.factorize(ids, sort=True)
-    return codes.astype(np.int64), pd.Index(labels)
+        times = np.sort(pd.unique(clusters.time))
+        shared = tuple(times.tolist()) if len(times) <= MAX_SHARED_VISITS else ()
+        steps = np.diff(times)
+        # Calendar months count as even.
+        even = 1 < len(times) <= len(gaps) / 2 and steps.max() < 1.15 * steps.min()
+        step = float(steps.mean()) if even else 0.0
+        return cls(timed, int(clusters.sizes.max()), float(lag), shared, visits, step)
 
 
 def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:

@@ -1,6 +1,7 @@
 """Reading a user's table: every column becomes float64 or categorical, or is refused."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
@@ -31,6 +32,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _BLANKS = {"", ".", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
+_MOST_NUMBERS_AMONG_LABELS = 5
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\ufeff"))
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
 
@@ -63,13 +66,27 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         except ValueError as error:
             raise DataError(f"{what} must map names to columns of one length: {error}") from None
     elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
+        frame = _from_arrow(data) if _is_arrow(data) else data.to_pandas()
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"{what} must be a pandas or polars DataFrame with one row per visit, "
             f"not {type(data).__name__}."
         )
     return frame
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.split(".")[0] in ("polars", "pyarrow") and hasattr(data, "schema")
+
+
+def _from_arrow(table: Any) -> Any:
+    """Integers with nulls stay integers: as floats, large ids would merge."""
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except ImportError as error:
+        raise DataError(
+            "Reading a polars frame needs pyarrow. Install it with pip install pyarrow."
+        ) from error
 
 
 def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -81,7 +98,10 @@ def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
         raise DataError(f"The data have more than one column called {name!r}. Rename one.")
     if name not in names:
         raise DataError(unknown("column", name, names) + _reading_hint(frame, names, name))
-    return frame.iloc[:, names.index(name)]
+    series = frame.iloc[:, names.index(name)]
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's dictionary
+        return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
+    return series
 
 
 def _reading_hint(frame: pd.DataFrame, names: list[str], name: str) -> str:
@@ -193,22 +213,39 @@ def refuse_digit_dates(name: str, values: Floats) -> None:
             )
 
 
-def as_numbers(values: Values) -> Floats:
+def as_numbers(values: Values, hint: str = "") -> Floats:
     """`values`, refused if they are a factor."""
     if not is_factor(values):
         return values
     raise DataError(
         _misread(values)
         or f"Column {values.name!r} must be numeric here, but holds "
-        f"{listing(values.dropna().unique())}. Convert it to numbers."
+        f"{listing(values.dropna().unique())}. Convert it to numbers. {hint}".strip()
     )
 
 
-def require_real_factor(factor: pd.Series, declared: bool) -> None:
-    """Refuse text that would become a factor by accident."""
-    levels = factor.nunique()
+def _partly_labelled(factor: pd.Series) -> list[Note]:
+    """Stata's and SPSS's files give a factor when even one value of a number has a label."""
+    levels = pd.Series(factor.dropna().unique().tolist(), dtype=object)
+    labels = levels[pd.to_numeric(levels, errors="coerce").isna()]
+    numbers = len(levels) - len(labels)
+    if not (len(labels) and numbers):
+        return []
+    text = (
+        f"Column {factor.name!r} is a factor that mixes {numbers:,} number(s) with the label(s) "
+        f"{listing(labels)}. If it is a number with labelled values, read the file with "
+        "convert_categoricals=False. If it is a factor, wrap it in C(...)."
+    )
+    if numbers > max(len(labels), _MOST_NUMBERS_AMONG_LABELS):
+        raise DataError(text)
+    return [Note(text, DataWarning)] * any(not isinstance(level, str) for level in levels)
+
+
+def require_real_factor(factor: pd.Series, declared: bool) -> list[Note]:
+    """Refuse text, or labelled numbers, that would become a factor by accident."""
+    levels, notes = factor.nunique(), _partly_labelled(factor) if declared else []
     if declared and levels <= MAX_TEXT_LEVELS:
-        return
+        return notes
     if problem := _misread(factor):
         raise DataError(problem)
     if levels > MAX_TEXT_LEVELS:
@@ -216,18 +253,20 @@ def require_real_factor(factor: pd.Series, declared: bool) -> None:
             f"Column {factor.name!r} has {levels:,} different values, such as "
             f"{listing(factor.unique(), 3)}. If it really is a factor, wrap it in C(...)."
         )
+    return notes
 
 
 def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
     """Warnings about ids or levels that look alike, or look like a missing value."""
     spellings = defaultdict(list)
     for label in labels:
-        spellings[str(label).strip().casefold()].append(label)
+        plain = unicodedata.normalize("NFKC", str(label)).translate(_INVISIBLE)
+        spellings[" ".join(plain.casefold().split())].append(label)
     texts = []
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         texts.append(
-            f"Values of {name!r} differ only in case, type or surrounding spaces, and are treated "
-            f"as different: {listing(alike, 10)}. If they are the same, recode them."
+            f"Values of {name!r} differ only in case, type, spaces or Unicode form, and are "
+            f"treated as different: {listing(alike, 10)}. If they are the same, recode them."
         )
     if blank := [label for key in sorted(_BLANKS) for label in spellings.get(key, [])]:
         texts.append(
@@ -245,4 +284,14 @@ def require_finite(name: str, values: Floats, labels: pd.Index) -> None:
         raise DataError(
             f"{name!r} is infinite or undefined (not finite) in {bad.sum():,} row(s), with index "
             f"{listing(labels[bad])}. Correct or remove those rows, or change the transformation."
+        )
+
+
+def require_unit(name: str, column: Column, unit: str) -> None:
+    """Refuse dates where the model learnt from numbers, and the reverse."""
+    if column.unit != unit and not column.missing().all():
+        kinds = {"": "plain numbers", "days": "durations"}
+        raise DataError(
+            f"Column {name!r} held {kinds.get(unit, 'dates')} when the model was built, and now "
+            f"holds {kinds.get(column.unit, 'dates')}. Give it the same type."
         )

@@ -11,6 +11,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._clusters import Clusters, Schedule
 from bayes_aplm.design._encoder import Encoder
 from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design._subjects import Key, key_columns
 from bayes_aplm.design._terms import Term, with_margins
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
@@ -59,7 +60,7 @@ class Design:
     names: tuple[str, ...]
     term_sizes: tuple[int, ...]
     """How many of those columns each linear term has. They follow the intercept, in order."""
-    cluster: str
+    cluster: Key
     time: str | None
     time_unit: str
     schedule: Schedule
@@ -70,6 +71,8 @@ class Design:
     """A few moments of each column, by which two results are known to share their data."""
     notes: tuple[str, ...]
     stored_rows: Rows | None
+    rests_on_one: bool = False
+    """Whether some column or level has a single subject, of whom a sandwich sees no variation."""
 
     @property
     def rows(self) -> Rows:
@@ -79,6 +82,10 @@ class Design:
                 "Fit the model again, or load a file saved with its rows."
             )
         return self.stored_rows
+
+    @property
+    def cluster_label(self) -> str:
+        return " and ".join(key_columns(self.cluster))
 
     @property
     def intercept(self) -> bool:

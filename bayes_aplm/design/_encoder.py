@@ -1,6 +1,7 @@
 """Columns become the linear design matrix, the same way in training and in prediction."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,15 +15,18 @@ from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 
-from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import require_columns, require_memory
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._cells import alias_note, find_aliases, has_hollow_cell
 from bayes_aplm.design._columns import Values, as_numbers, is_factor, label_notes, require_finite
-from bayes_aplm.design._expressions import Coded, evaluate
+from bayes_aplm.design._expressions import FACTOR_USAGE, Coded, evaluate
 from bayes_aplm.design._formula import ParsedFormula, Variable
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
 from bayes_aplm.storage._tags import stored
+
+_MARK = "\ue000"
 
 
 class Linear(NamedTuple):
@@ -31,6 +35,8 @@ class Linear(NamedTuple):
     x: Floats
     names: tuple[str, ...]
     term_sizes: tuple[int, ...]
+    values: dict[str, Values]
+    """Each variable, as a factor or as an array."""
 
 
 @stored("encoder")
@@ -38,7 +44,7 @@ class Linear(NamedTuple):
 class Encoder:
     """The formula with what it learnt from the training rows.
 
-    The first call of `linear` with `notes` fills `levels` and `state`; later calls only read them.
+    The first call of `linear` with `notes` fills the last three fields; later calls only read them.
     """
 
     terms: ParsedFormula
@@ -46,6 +52,8 @@ class Encoder:
     """Each column read, with its unit if it holds dates or durations."""
     levels: dict[str, list[Any]] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
+    aliases: dict[int, Floats] = field(default_factory=dict)
+    """The columns that are dropped, by position, with their weights on all the columns."""
 
     def response(self, columns: Mapping[str, Values], labels: pd.Index) -> Floats:
         """The response, shape (n,)."""
@@ -62,31 +70,72 @@ class Encoder:
         self, columns: Mapping[str, Values], labels: pd.Index, notes: list[Note] | None = None
     ) -> Linear:
         """The linear columns. Training passes `notes`."""
-        values, widths = {}, {}
+        plain, coded, widths = {}, {}, {}
         for variable in self.terms.linear_variables:
-            values[variable.name], widths[variable] = self._factor(variable, columns, labels, notes)
-        total = sum(math.prod(widths[v] for v in term) for term in self.terms.linear)
+            name = variable.name
+            plain[name], coded[name] = self._factor(variable, columns, labels, notes)
+            widths[name] = len(self.levels[name]) if name in self.levels else plain[name][0].size
+        terms = [[variable.name for variable in term] for term in self.terms.linear]
+        total = sum(math.prod(widths[name] for name in term) for term in terms)
         require_columns(total)
         require_memory("The design matrix", len(labels) * total, "Use fewer rows or terms.")
 
-        terms = [Term([Factor("1", eval_method="literal")])] if self.terms.intercept else []
-        for term in [*((variable,) for variable in self.terms.implied), *self.terms.linear]:
-            terms.append(Term([Factor(variable.name, eval_method="lookup") for variable in term]))
-        spec = ModelSpec(SimpleFormula(terms), na_action="ignore", output="pandas")
+        x, names, owner = self._multiply(terms, coded, len(labels))
+        if notes is not None and (aliases := _aliases(terms, plain, x, owner)):
+            self.aliases.update(aliases)
+            notes.append(alias_note(names[list(aliases)].tolist()))
+        if self.aliases:
+            if notes is None:
+                self._require_estimable(x, names, labels)
+            kept = np.delete(np.arange(len(names)), list(self.aliases))
+            x, names, owner = x[:, kept], names[kept], owner[kept]
+        sizes = np.bincount(owner[owner >= 0], minlength=len(terms))
+        return Linear(x, tuple(names), tuple(sizes.tolist()), plain)
+
+    def _multiply(
+        self, terms: list[list[str]], coded: dict[str, Any], rows: int
+    ) -> tuple[Floats, Any, Ints]:
+        """The columns, their names, and each one's term; −1 for the intercept."""
+        # Under its own name, a column such as `1` or `Intercept` would merge with another.
+        known, implied = list(coded), [[variable.name] for variable in self.terms.implied]
+        stand_in = {name: f"{_MARK}{k}{_MARK}" for k, name in enumerate(known)}
+        products = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
+            Term([Factor(stand_in[name], eval_method="lookup") for name in term])
+            for term in [*implied, *terms]
+        ]
+
+        def restore(text: str) -> str:
+            return re.sub(rf"{_MARK}(\d+){_MARK}", lambda found: known[int(found[1])], text)
+
+        spec = ModelSpec(SimpleFormula(products), na_action="ignore", output="pandas")
+        context = {stand_in[name]: value for name, value in coded.items()}
         try:
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=values)
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
         except (FormulaicError, ValueError) as error:
-            raise FormulaError(f"Cannot code the formula's terms: {error}") from None
-        coded = matrix.model_spec.structure[len(terms) - len(self.terms.linear) :]
-        if self.terms.implied:
-            matrix = matrix.drop(columns=[variable.name for variable in self.terms.implied])
-        names, sizes = tuple(map(str, matrix.columns)), tuple(len(term.columns) for term in coded)
-        return Linear(matrix.to_numpy(dtype=np.float64), names, sizes)
+            raise FormulaError(
+                f"Cannot code the formula's terms: {restore(str(error))} {FACTOR_USAGE}"
+            ) from None
+        numbers = [-1] * self.terms.intercept + [-2] * len(implied) + list(range(len(terms)))
+        owner = np.repeat(numbers, [len(term.columns) for term in matrix.model_spec.structure])
+        if implied:
+            matrix, owner = matrix.loc[:, owner > -2], owner[owner > -2]
+        names = np.array([restore(str(name)) for name in matrix.columns], dtype=object)
+        return matrix.to_numpy(dtype=np.float64), names, owner
+
+    def _require_estimable(self, x: Floats, names: Any, labels: pd.Index) -> None:
+        for k, weights in self.aliases.items():
+            size = 1 + np.abs(x) @ np.abs(weights)
+            if (apart := np.abs(x[:, k] - x @ weights) > 1e-6 * size).any():
+                raise DataError(
+                    f"The model cannot estimate {apart.sum():,} of these rows, with index "
+                    f"{listing(labels[apart])}: they need the column {names[k]!r}, which was "
+                    "dropped because its cell is empty in the data. Leave those rows out."
+                )
 
     def _value(self, variable: Variable, columns: Mapping[str, Values]) -> Any:
         if variable.is_column:
             return columns[variable.name]
-        return evaluate(variable.name, columns, self.state)
+        return evaluate(variable.expression, columns, self.state)
 
     def _vector(
         self, variable: Variable, columns: Mapping[str, Values], labels: pd.Index
@@ -104,8 +153,8 @@ class Encoder:
         columns: Mapping[str, Values],
         labels: pd.Index,
         notes: list[Note] | None,
-    ) -> tuple[Any, int]:
-        """A variable as formulaic takes it, and at most how many columns it gives."""
+    ) -> tuple[Values, Any]:
+        """A variable as a factor or an array, and as formulaic takes it."""
         name, value = variable.name, self._value(variable, columns)
         if (
             isinstance(value, Coded)
@@ -117,8 +166,8 @@ class Encoder:
                 coded = coded._replace(values=_numbers_as_factor(name, coded.values, labels))
             if notes is not None:
                 self.levels[name] = _learn_levels(name, coded, notes)
-            levels = self.levels[name]
-            return C(_with_levels(name, coded.values, levels), coded.contrasts), len(levels)
+            factor = _with_levels(name, coded.values, self.levels[name])
+            return factor, C(factor, coded.contrasts)
         if isinstance(value, dict):  # a spline basis: one array for each column
             array = np.column_stack(list(value.values()))
         else:
@@ -126,9 +175,21 @@ class Encoder:
         if array.shape[:1] != (len(labels),):
             raise FormulaError(f"{name!r} must give a value for each row.")
         require_finite(name, array, labels)
-        if array.ndim == 1:
-            return FactorValues(array, kind="numerical"), 1
-        return value, array.shape[1]
+        return array, FactorValues(array, kind="numerical") if array.ndim == 1 else value
+
+
+def _aliases(
+    terms: list[list[str]], values: dict[str, Values], x: Floats, owner: Ints
+) -> dict[int, Floats]:
+    """The columns of interactions with a hollow cell that related, earlier columns reproduce."""
+    if not (hollow := [k for k, term in enumerate(terms) if has_hollow_cell(term, values)]):
+        return {}
+    involved = {name for k in hollow for name in terms[k]}
+    related = [-1, *(k for k, term in enumerate(terms) if involved.issuperset(term))]
+    at, found = np.flatnonzero(np.isin(owner, related)), {}
+    for k, weights in find_aliases(x[:, at], np.isin(owner[at], hollow).tolist()).items():
+        found[int(at[k])] = np.bincount(at, weights, len(owner)).astype(np.float64)
+    return found
 
 
 def _numbers_as_factor(name: str, values: Any, labels: pd.Index) -> pd.Series:
@@ -155,6 +216,10 @@ def _learn_levels(name: str, coded: Coded, notes: list[Note]) -> list[Any]:
             "Remove it from the formula."
         )
     notes.extend(label_notes(name, levels))
+    if (base := getattr(coded.contrasts, "base", None)) not in levels and isinstance(
+        base, str | int | float
+    ):
+        raise FormulaError(f"{name}: {unknown('reference level', base, list(map(str, levels)))}")
     return levels
 
 

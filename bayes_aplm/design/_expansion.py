@@ -14,7 +14,7 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.design._terms import Term, with_margins
+from bayes_aplm.design._terms import Term, find_terms, with_margins
 from bayes_aplm.storage._tags import stored
 
 
@@ -112,14 +112,20 @@ def residuals(matrix: Floats, coefficients: Floats) -> Floats:
 
 
 def selectable_columns(design: Design, keep: str | Iterable[str]) -> Bools:
-    """Which linear columns are open to selection: all but the intercept and those to keep.
-
-    The name of a factor, or of an interaction of factors, keeps all its columns.
-    """
-    owners = {name: range(k, k + 1) for k, name in enumerate(design.names)}
-    owners |= {term.label: term.columns for term in design.terms}
+    """Which linear columns are open to selection: all but the intercept and those to keep."""
     selectable = np.ones(len(design.names), dtype=np.bool_)
     selectable[0] = not design.intercept
     for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
-        selectable[owners[choice("term in keep", name, owners)]] = False
+        selectable[_named_columns(design, name)] = False
     return selectable
+
+
+def _named_columns(design: Design, name: str) -> list[int]:
+    """The columns of a column's name, a term's label, or the data's columns that a term reads."""
+    owners = {name: range(k, k + 1) for k, name in enumerate(design.names)}
+    owners |= {term.label: term.columns for term in design.terms}
+    if isinstance(name, str) and name not in owners:
+        terms = find_terms(design.terms, name, list(design.encoder.units))
+        if columns := [k for term in terms for k in term.columns]:
+            return columns
+    return list(owners[choice("term in keep", name, owners)])

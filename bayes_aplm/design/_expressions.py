@@ -13,15 +13,17 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
+from formulaic.materializers import FactorValues
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import Contrasts
 
 from bayes_aplm.core._arguments import unknown
 from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._notes import warn
 from bayes_aplm.design._columns import Values, as_numbers, is_factor
-from bayes_aplm.errors import APLMError, FormulaError, LimitError
+from bayes_aplm.errors import APLMError, DataError, DataWarning, FormulaError, LimitError
 
-QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
@@ -38,6 +40,10 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "where": lambda test, a, b: np.where(test, a, b),
     "I": lambda x: x,
 }
+_ELEMENTWISE |= {
+    in_r: _ELEMENTWISE[ours]
+    for in_r, ours in (("ifelse", "where"), ("pmax", "maximum"), ("pmin", "minimum"))
+}
 _LEARNING = {
     name: TRANSFORMS[name] for name in ("center", "scale", "standardize", "poly", "bs", "cr")
 }
@@ -46,8 +52,14 @@ _CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert",
     for name in ("treatment", "sum", "helmert", "poly")
 }
 _FACTORS = ("C", "factor", "as.factor")
-_FUNCTIONS = (*_FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS)
-_CONSTANTS = {"np.pi": np.pi, "np.e": np.e}
+_FUNCTIONS = (*_FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS, "c")
+RECODINGS = (*_FACTORS, *_LEARNING)
+"""The functions whose columns span the straight line in their argument."""
+_CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "TRUE": True, "FALSE": False}
+FACTOR_USAGE = (
+    "Write C(x, Treatment('b')) for a reference level, C(x, Sum) for another coding, or "
+    "C(x, levels=[4, 2, 1]) for an order."
+)
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -78,6 +90,42 @@ class Coded(NamedTuple):
     levels: list[Any] | None = None
 
 
+def outside_quotes(text: str, change: Callable[[str], str]) -> str:
+    """`text` with a change applied to all but its strings and backticked names."""
+    pieces = _QUOTED.split(text)
+    pieces[::2] = map(change, pieces[::2])
+    return "".join(pieces)
+
+
+def as_r_reads(text: str) -> str:
+    """The expression, bracketed so that &, | and ! bind less tightly than comparisons, as in R.
+
+    Python's `and`, `or` and `not` have that place, so its parser finds the brackets.
+    """
+
+    def with_words(piece: str) -> str:
+        for sign, word in ((r"&&?", " and "), (r"\|\|?", " or "), (r"!(?!=)", " not ")):
+            piece = re.sub(sign, word, piece)
+        return piece
+
+    try:
+        return ast.unparse(_WithSigns().visit(parse(outside_quotes(text, with_words))))
+    except FormulaError:
+        raise FormulaError(
+            f"Cannot read {text!r} in the formula. Put unusual column names in backticks, and a "
+            "negation in brackets, as (!a). For R's %% and %/%, write % and //."
+        ) from None
+
+
+class _WithSigns(ast.NodeTransformer):
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
+
+    def visit_Not(self, node: ast.Not) -> ast.unaryop:
+        return ast.Invert()
+
+
 def parse(code: str) -> ast.expr:
     """The syntax tree, with each backticked column as a Name that keeps its backticks."""
     names: dict[str, str] = {}
@@ -89,7 +137,7 @@ def parse(code: str) -> ast.expr:
         return key
 
     try:
-        tree = ast.parse(QUOTED.sub(hide, code).strip(), mode="eval").body
+        tree = ast.parse(_QUOTED.sub(hide, code).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
         raise FormulaError(
             f"Cannot read {code!r} in the formula. Put unusual column names in backticks."
@@ -134,6 +182,8 @@ def _function_name(call: ast.Call) -> str:
     name = re.sub(r"^(np|numpy)\.", "", dotted_name(call.func) or ast.unparse(call.func))
     if name == "s":
         raise FormulaError("s(...) must stand alone as a term, as in y ~ x + s(z).")
+    if name == "relevel":
+        raise FormulaError(f"There is no relevel. {FACTOR_USAGE}")
     if name not in _FUNCTIONS:
         raise FormulaError(
             unknown("function", name, _FUNCTIONS)
@@ -197,9 +247,11 @@ class _Interpreter(ast.NodeVisitor):
         return reduce(np.logical_and, map(self.compare, node.ops, sides, sides[1:]))
 
     def compare(self, operator: ast.cmpop, left: ast.expr, right: ast.expr) -> Any:
-        if isinstance(operator, ast.Eq | ast.NotEq) and is_factor(factor := self.visit(left)):
-            same = pd.Series(factor).astype(object).to_numpy() == self.visit(right)
-            return same if isinstance(operator, ast.Eq) else ~same
+        if isinstance(operator, ast.Eq | ast.NotEq):
+            sides = [self.visit(left), self.visit(right)]
+            if any(map(is_factor, sides)):
+                same = np.equal(*(np.asarray(side, dtype=object) for side in sides))
+                return same if isinstance(operator, ast.Eq) else ~same
         return self.operate(ast.Compare(left, [operator], [right]), operator, left, right)
 
     def visit_Call(self, node: ast.Call) -> Any:
@@ -211,10 +263,13 @@ class _Interpreter(ast.NodeVisitor):
             return function(*map(self.numbers, node.args))
         arguments = [self.visit(argument) for argument in node.args]
         options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
-        if name in _FACTORS:
-            return Coded(*arguments, **options)
-        if name in _CONTRASTS:
-            return _CONTRASTS[name](*arguments, **options)
+        if name == "c" and not options:
+            return arguments
+        if name in _FACTORS or name in _CONTRASTS:
+            try:
+                return _CONTRASTS.get(name, _coded)(*arguments, **options)
+            except TypeError:
+                raise FormulaError(f"Cannot read {ast.unparse(node)}. {FACTOR_USAGE}") from None
         if not node.args:
             self.generic_visit(node)
         sizes = [*arguments[1:], *options.values()] if name in ("poly", "bs", "cr") else []
@@ -222,5 +277,33 @@ class _Interpreter(ast.NodeVisitor):
             raise LimitError(
                 f"{ast.unparse(node)} asks for too many columns; the limit is {MAX_KNOTS}."
             )
-        learnt = self.state.setdefault(ast.unparse(node), {})
-        return _LEARNING[name](as_numbers(arguments[0]), *arguments[1:], **options, _state=learnt)
+        learnt, values = self.state.setdefault(ast.unparse(node), {}), as_numbers(arguments[0])
+        if "lower_bound" in learnt and "extrapolation" not in options:
+            _check_range(ast.unparse(node), values, learnt, refuse=name == "bs")
+        value = _LEARNING[name](values, *arguments[1:], **options, _state=learnt)
+        if name == "cr" and learnt["constraints"] is None:  # its functions add up to 1
+            return FactorValues(value, spans_intercept=True, drop_field=1)
+        return value
+
+
+def _coded(values: Values, /, contrasts: Any = None, levels: Any = None) -> Coded:
+    """Raises TypeError unless the arguments are a coding and a list."""
+    if contrasts in _CONTRASTS.values():
+        contrasts = contrasts()
+    is_matrix = isinstance(contrasts, list) and np.ndim(contrasts) == 2
+    if not (is_matrix or isinstance(contrasts, Contrasts | None)):
+        raise TypeError
+    if not isinstance(levels, list | None):
+        raise TypeError
+    return Coded(values, contrasts, levels)
+
+
+def _check_range(code: str, values: Values, learnt: dict[str, Any], *, refuse: bool) -> None:
+    low, high = learnt["lower_bound"], learnt["upper_bound"]
+    if beyond := int(((values < low) | (values > high)).sum()):
+        problem = f"{beyond:,} value(s) lie beyond the range of {code}, {low:.6g} to {high:.6g}."
+        if refuse:
+            raise DataError(
+                f"{problem} Predict within it, or use s(...) or cr(...), which continue as lines."
+            )
+        warn(f"{problem} It is continued as a straight line: this is extrapolation.", DataWarning)

@@ -1,23 +1,16 @@
-"""A formula's text becomes a response, linear terms and smooths. formulaic does the algebra."""
+"""A formula's text becomes a response, linear terms and smooths."""
 
 import ast
-import keyword
-import math
-import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.algos import tokenize
-from formulaic.parser.types import ASTNode
-
-from bayes_aplm.core._arguments import choice, count, unknown
-from bayes_aplm.core._limits import MAX_EXPANSION_STEPS, MAX_KNOTS, require_columns
-from bayes_aplm.design._expressions import QUOTED, column_names, dotted_name, parse
-from bayes_aplm.errors import FormulaError, LimitError
+from bayes_aplm.core._arguments import choice, count, listing, unknown
+from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._notes import Note
+from bayes_aplm.design._algebra import Algebra
+from bayes_aplm.design._expressions import RECODINGS, as_r_reads, column_names, dotted_name, parse
+from bayes_aplm.errors import DataWarning, FormulaError, LimitError
 from bayes_aplm.storage._tags import stored
 
 _SMOOTH_OPTIONS = ("knots", "degree", "placement")
@@ -31,9 +24,17 @@ class Variable:
 
     name: str
     is_column: bool
+    code: str | None = None
+    """The expression in Python's order of operators, where `name` relies on R's."""
+
+    @property
+    def expression(self) -> str:
+        return self.code or self.name
 
     def columns(self, available: list[str]) -> list[str]:
-        return [self.name] if self.is_column else list(column_names(parse(self.name), available))
+        if self.is_column:
+            return [self.name]
+        return list(column_names(parse(self.expression), available))
 
 
 @stored("smooth")
@@ -82,55 +83,70 @@ class ParsedFormula:
         return list(dict.fromkeys(name for v in variables for name in v.columns(available)))
 
 
-def parse_formula(text: str, available: list[str], reserved: Collection[str]) -> ParsedFormula:
-    """Parse `text`. A dot stands for the available columns that nothing else uses or reserves."""
+def parse_formula(
+    text: str, available: list[str], reserved: Collection[str]
+) -> tuple[ParsedFormula, list[Note]]:
+    """Parse `text`. A dot stands for the available columns that nothing else adds or reserves."""
     if not isinstance(text, str):
         raise FormulaError(f'The formula must be text such as "y ~ x + s(z)", not {text!r}.')
-    # R writes powers with a caret, inside I(...) too, where Python would read an exclusive or.
-    pieces = QUOTED.split(text)
-    pieces[::2] = [piece.replace("^", "**") for piece in pieces[::2]]
-    try:
-        source = _expand_dot("".join(pieces), available, reserved)
-        source, hidden = _hide_awkward_names(source)
-        parser = DefaultFormulaParser()
-        _count_terms(tree := parser.get_ast(source))
-        formula = Formula(parser.get_terms_from_ast(tree, context={}))
-    except (FormulaicError, SyntaxError) as error:
-        raise FormulaError(
-            f"Cannot read the formula: {str(error).splitlines()[0]} "
-            'It should look like "y ~ a + b + s(z)", with unusual column names in backticks.'
-        ) from None
-    except RecursionError:
-        raise LimitError(
-            "The formula is too long for its parser. Write a dot for all remaining columns, "
-            'as in "y ~ . + s(z)", or group the terms in parentheses.'
-        ) from None
-    left = list(getattr(formula, "lhs", []))
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise FormulaError(
-            'The formula needs one response before the tilde, as in "y ~ x + s(z)". '
-            "Write arithmetic on the response inside I(...)."
+    algebra = Algebra(text, _variable)
+    if not algebra.has_dot:
+        return _sort_terms(*algebra.expand([])), []
+    used = {name for v in algebra.mentioned(added=True) for name in _columns_of(v, available)}
+    free = [name for name in available if name not in reserved]
+    if not (dot := [Variable(name, True) for name in free if name not in used]):
+        raise FormulaError("The dot in the formula stands for no column: all are used. Remove it.")
+    parsed = _sort_terms(*algebra.expand(dot))
+    return parsed, _dot_notes(algebra, parsed, dot, free, available)
+
+
+def _dot_notes(
+    algebra: Algebra[Variable],
+    parsed: ParsedFormula,
+    dot: list[Variable],
+    free: list[str],
+    available: list[str],
+) -> list[Note]:
+    """Warnings where the dot may stand for less, or for more, than its writer meant."""
+    whole = [term[0] for term in parsed.linear if len(term) == 1 and _holds_its_line(term[0])]
+    settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
+    covered = {name for variable in settled for name in variable.columns(available)}
+    texts = []
+    if others := [Variable(name, True) for name in free if name not in covered]:
+        own = set(map(frozenset, parsed.linear))
+        lacking = [t for t in algebra.expand([*dot, *others])[2] if set(t) & set(others)]
+        if labels := [":".join(v.name for v in t) for t in lacking if frozenset(t) not in own]:
+            texts.append(
+                f"The dot leaves out the columns that the formula uses elsewhere, so the model "
+                f"lacks {listing(labels)}, which R would keep. Add them to the formula, or "
+                "subtract them to show that this is meant."
+            )
+    inside = {v for term in parsed.linear if len(term) > 1 for v in term} & set(dot)
+    removed = [v for v in algebra.mentioned(added=False) if (v,) not in parsed.linear]
+    if names := [v.name for v in removed if v in inside]:
+        texts.append(
+            f"Subtracting {listing(names)} leaves the interactions that the dot makes with it, as "
+            f"in R. To remove a column from those too, write (. - {names[0]}) for the dot."
         )
-    return _sort_terms(_variable(left[0].factors[0], hidden), formula.rhs, hidden)
+    return [Note(text, DataWarning) for text in texts]
 
 
-def _hide_awkward_names(source: str) -> tuple[str, dict[str, str]]:
-    """Stand-ins for the backticked names that formulaic garbles inside a call: `class`, `µg/L`."""
-    hidden: dict[str, str] = {}
-    for name in dict.fromkeys(piece[1:-1] for piece in QUOTED.findall(source) if piece[0] == "`"):
-        if keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name:
-            hidden[stand_in := f"_hidden_{len(hidden)}_"] = name
-            source = source.replace(f"`{name}`", stand_in)
-    return source, hidden
+def _holds_its_line(variable: Variable) -> bool:
+    """Whether a term such as `C(k)` or `poly(x, 2)` makes its column redundant."""
+    call = None if variable.is_column else parse(variable.expression)
+    return isinstance(call, ast.Call) and dotted_name(call.func) in RECODINGS
 
 
-def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> ParsedFormula:
-    intercept, linear, smooths = False, [], []
-    for term in right:
-        if str(term) == "1":
-            intercept = True
-            continue
-        variables = tuple(_variable(factor, hidden) for factor in term.factors)
+def _columns_of(variable: Variable, available: list[str]) -> list[str]:
+    smooth = _smooth(variable)
+    return (smooth.variable if smooth else variable).columns(available)
+
+
+def _sort_terms(
+    response: Variable, intercept: bool, terms: list[tuple[Variable, ...]]
+) -> ParsedFormula:
+    linear, smooths = [], []
+    for variables in terms:
         if len(variables) == 1 and (smooth := _smooth(variables[0])):
             smooths.append(smooth)
         else:
@@ -143,20 +159,26 @@ def _sort_terms(response: Variable, right: Any, hidden: dict[str, str]) -> Parse
     return ParsedFormula(response, intercept, tuple(linear), tuple(smooths))
 
 
-def _variable(factor: Any, hidden: dict[str, str]) -> Variable:
-    if factor.eval_method.value == "literal":
-        raise FormulaError(
-            f"{factor.expr!r} is not a term. Write arithmetic inside I(...), "
-            "and a column whose name is a number in backticks."
-        )
-    text, is_column = factor.expr, factor.eval_method.value == "lookup"
-    for stand_in, name in hidden.items():
-        text = text.replace(stand_in, name if is_column else f"`{name}`")
-    return Variable(text, is_column)
+def _variable(text: str, is_column: bool) -> Variable:
+    """An expression is labelled as Python prints it, unless R would read that in another way."""
+    if is_column:
+        return Variable(text, True)
+    name = code = as_r_reads(text)
+    with suppress(FormulaError):
+        name = printed if as_r_reads(printed := ast.unparse(parse(text))) == code else text.strip()
+    return Variable(name, False, None if name == code else code)
+
+
+def read_term(text: str) -> list[Variable]:
+    """The variables of one term as a user spells it; none if the text is anything else."""
+    with suppress(FormulaError):
+        if len(terms := Algebra(f"_ ~ {text}", _variable).expand([])[2]) == 1:
+            return list(terms[0])
+    return []
 
 
 def _smooth(variable: Variable) -> Smooth | None:
-    call = None if variable.is_column else parse(variable.name)
+    call = None if variable.is_column else parse(variable.expression)
     if not isinstance(call, ast.Call) or dotted_name(call.func) != "s":
         return None
     try:
@@ -179,62 +201,3 @@ def _smooth(variable: Variable) -> Smooth | None:
     column = dotted_name(argument)
     inner = Variable(column or ast.unparse(argument), column is not None)
     return Smooth(inner, knots, degree, placement)
-
-
-def _expand_dot(source: str, available: list[str], reserved: Collection[str]) -> str:
-    """Replace a lone dot by the remaining columns, and refuse lme4's bar on the way."""
-    tokens = list(tokenize(source))
-    if any(token.kind.value == "operator" and "|" in token.token for token in tokens):
-        raise FormulaError(
-            "Random effects such as (1|id) are not written in the formula. Pass cluster='id' with "
-            "covariance='exchangeable' for a random intercept, or 'rsm' to add serial correlation."
-        )
-    dots = [t for t in tokens if t.token == "." and source[t.source_start] == "."]
-    if not dots:
-        return source
-    used = set(reserved)
-    for token in tokens:
-        if token.kind.value == "name":
-            used.add(token.token)
-        elif token.kind.value == "python":
-            variable = Variable(token.token, is_column=False)
-            smooth = _smooth(variable)
-            used.update((smooth.variable if smooth else variable).columns(available))
-    rest = [f"`{name}`" for name in available if name not in used]
-    if not rest:
-        raise FormulaError("The dot in the formula stands for no column: all are used. Remove it.")
-    require_columns(len(rest))
-    # Groups keep the parser's recursion shallow.
-    groups = [f"({' + '.join(rest[i : i + 50])})" for i in range(0, len(rest), 50)]
-    for dot in reversed(dots):
-        source = (
-            f"{source[: dot.source_start]}({' + '.join(groups)}){source[dot.source_start + 1 :]}"
-        )
-    return source
-
-
-def _count_terms(node: Any) -> float:
-    """An upper bound on the terms under `node`, refusing before formulaic multiplies them out."""
-    total = 0.0
-    while isinstance(node, ASTNode) and node.operator.symbol in "+-" and len(node.args) == 2:
-        total += _count_terms(node.args[1])
-        node = node.args[0]
-    if not isinstance(node, ASTNode):
-        return total + 1
-    symbol, counts = node.operator.symbol, [_count_terms(argument) for argument in node.args]
-    if symbol == "**":
-        exponent = str(node.args[1])
-        order, size = int(exponent) if exponent.isdigit() else 1, int(counts[0])
-        terms = float(sum(math.comb(size, k) for k in range(1, min(order, size, 12) + 1)))
-        require_columns(terms, "terms")
-        if order * math.log(max(size, 2)) > math.log(MAX_EXPANSION_STEPS):
-            raise LimitError(
-                f"Expanding {size} terms to order {order} exceeds the limit of "
-                f"{MAX_EXPANSION_STEPS:,} products. Lower the order of the interactions."
-            )
-    elif symbol in (":", "in"):
-        terms = math.prod(counts)
-    else:
-        terms = sum(counts) + (math.prod(counts) if symbol == "*" else 0)
-    require_columns(total + terms - 2, "terms")  # the response and the intercept are counted too
-    return total + terms

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from bayes_aplm.design._expressions import dotted_name, parse
-from bayes_aplm.design._formula import Variable
+from bayes_aplm.design._formula import Variable, read_term
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def _factors(variable: Variable) -> list[str]:
                 return first and second and first + second
         return [name] if (name := dotted_name(node)) else None
 
-    match None if variable.is_column else parse(variable.name):
+    match None if variable.is_column else parse(variable.expression):
         case ast.Call(ast.Name("I"), [argument]):
             return product(argument) or [variable.name]
     return [variable.name]
@@ -69,3 +69,15 @@ def with_margins(terms: Iterable[Term]) -> tuple[Term, ...]:
         return tuple(terms[j].label for j in sorted({j % len(terms) for j in below[k]} - {k}))
 
     return tuple(replace(term, margins=labels(k)) for k, term in enumerate(terms))
+
+
+def find_terms(terms: Sequence[Term], text: str, available: list[str]) -> list[Term]:
+    """The terms that `text` spells in any order; else those made of the columns that it names."""
+    spelt = {variable.name for variable in read_term(text)}
+    if found := [term for term in terms if {v.name for v in term.variables} == spelt]:
+        return found
+    return [
+        term
+        for term in terms
+        if {name for v in term.variables for name in v.columns(available)} in (spelt, {text})
+    ]

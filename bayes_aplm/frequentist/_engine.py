@@ -14,7 +14,7 @@ from bayes_aplm.errors import DataWarning
 from bayes_aplm.frequentist._fit import Fit, FullModel
 from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_knots
 from bayes_aplm.frequentist._path import Settings
-from bayes_aplm.frequentist._sandwich import Corrected, bread, robust_meats
+from bayes_aplm.frequentist._sandwich import Corrected, bread, robust_meats, unseen_scores
 from bayes_aplm.frequentist._selection import Estimate, estimate
 from bayes_aplm.results._uncertainty import Normal
 
@@ -47,11 +47,16 @@ def fit(
         matrix, freedom = corrected.covariance(), _freedom(corrected, expansion)
     else:
         matrix = outer @ (meat if se == "robust" else full.information) @ outer
+    unseen = None
+    if design.rests_on_one and se != "model":
+        loadings = unseen_scores(regression, result) @ outer
+        unseen = loadings.T @ loadings
+        matrix = matrix + unseen
     notes += [*basis_notes, *result.notes, *_few_clusters(design, se)]
     return Fit(
         _expansion=expansion,
         _covariance=covariance,
-        _uncertainty=Normal(result.coefficients, matrix, freedom, full.theta[None]),
+        _uncertainty=Normal(result.coefficients, matrix, freedom, full.theta[None], unseen),
         _selectable=selectable,
         notes=design.notes + announce(notes),
         _settings=settings,

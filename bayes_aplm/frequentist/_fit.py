@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._types import Bools, Floats
@@ -27,6 +26,10 @@ STANDARD_ERRORS = {
 _SELECTION_CAVEAT = (
     "The interval and p-value of a selected term ignore the selection, and a dropped term has "
     "none. bootstrap() gives intervals that repeat it."
+)
+_ONE_SUBJECT = (
+    "An estimate that rests on one subject has no robust error. It gets the model-based one, and "
+    "no p-value."
 )
 
 
@@ -99,11 +102,9 @@ class Fit(Result):
         selected = self._chosen
         values[~selected, 1:] = np.nan
         table = self._table(values, offset, self._columns)
-        t = -(table["estimate"] / table["se"]).abs().to_numpy()
+        t = (table["estimate"] / table["se"]).to_numpy()
         table["selected"] = selected
-        table["p_value"] = 2 * np.where(
-            np.isinf(freedom), special.ndtr(t), special.stdtr(freedom, t)
-        )
+        table["p_value"] = self._uncertainty.p_values(contrasts, t, freedom)
         if self._se == "corrected":
             table["df"] = np.where(selected, freedom, np.nan)
         return table
@@ -128,6 +129,7 @@ class Fit(Result):
         cross_validated = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
         method = [self._describe_penalty(), f"Standard errors: {STANDARD_ERRORS[self._se]}."]
         caveat = [] if self._settings.penalty is None else [_SELECTION_CAVEAT]
+        caveat += [_ONE_SUBJECT] * (self._uncertainty.unseen is not None)
         return render(
             [
                 Section("Penalised spline fit", None, [*self._describe_data(), *method]),
@@ -149,6 +151,12 @@ class Fit(Result):
             slopes = slopes.iloc[:, self._design.slopes]
             return _results.path(self.path, slopes, self.lam, self.selected)
         return _results.KINDS[kind](self, level)
+
+    @property
+    def _selects(self) -> bool:
+        """False for the full model."""
+        grid = self._settings.grid
+        return self._settings.penalty is not None and (grid is None or bool(grid.any()))
 
     @property
     def _chosen(self) -> Bools:

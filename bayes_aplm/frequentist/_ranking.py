@@ -35,11 +35,12 @@ def rank_covariances(
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
     expansion, notes = with_knots(design)
-    records, densities, doubts = {}, {}, {}
+    records, densities, doubts, unfit = {}, {}, {}, []
     for name, covariance in candidates.items():
         try:
             structure = covariance._bind(design.schedule, design.scaling.y_scale)
-            doubts[name] = remarks = structure.check(design.rows.clusters)
+            doubts[name] = remarks = structure.examine(design.rows)
+            unfit += [name] * structure.overreaches(design.rows.clusters)
             records[name] = _criteria(expansion, structure, remarks)
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
@@ -50,17 +51,22 @@ def rank_covariances(
             remarks.append(Note(f"A fold cannot be fitted. {error}", DataWarning))
         records[name]["note"] = " ".join(dict.fromkeys(note.text for note in remarks))
     table = pd.DataFrame.from_dict(records, orient="index").reindex(columns=_COLUMNS)
-    table["delta_bic"] = table["bic"] - table["bic"].min()
+    # A structure that the data cannot carry keeps its scores, but follows all that they can.
+    behind = table.index.isin(unfit)
+    behind &= table.loc[~behind, by].notna().any()
+    table["delta_bic"] = table["bic"] - table.loc[~behind, "bic"].min()
     if densities:
         held = pd.DataFrame(densities)
-        gaps = held.sub(held[held.sum().idxmax()], axis=0)
+        gaps = held.sub(
+            held[held.sum().mask(pd.Series(behind, table.index), -1e300).idxmax()], axis=0
+        )
         table["held_out"], table["delta_held_out"] = held.sum(), gaps.sum()
         table["delta_se"] = gaps.std() * math.sqrt(len(held))
     if table[by].isna().all():
         raise DataError(f"No candidate could be ranked by {by!r}. {table['note'].iloc[0]}")
     # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
     loss = -table[by] if by == "held_out" else table[by]
-    order = np.argsort((loss - loss.min()).round(3).to_numpy(), kind="stable")
+    order = np.lexsort([(loss - loss.min()).round(3), behind, loss.isna()])
     best = table.index[order[0]]
     notes += [Note(f"{best} ranks first, but: {n.text}", n.category) for n in doubts[best]]
     announce(notes)

@@ -42,6 +42,19 @@ def robust_meats(regression: Regression, theta: Floats, candidates: list[Floats]
     return meats
 
 
+def unseen_scores(regression: Regression, estimate: Estimate) -> Floats:
+    """D'L⁻ᵀu, shape (m, width), for each direction u in which one cluster is fitted exactly.
+
+    Its residual is 0 there whatever its errors are, so a sandwich leaves that variance out.
+    """
+    white = regression.whitened(estimate.full.theta)[:, :-1]
+    basis, found = np.linalg.qr(white[:, estimate.active])[0], []
+    for rows in regression.clusters.by_size():
+        left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        found.append((left.transpose(0, 2, 1) @ white[rows])[singular**2 > 1 - 1e-10])
+    return np.concatenate(found)
+
+
 class Corrected:
     """CR2 on the whitened regression (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018).
 

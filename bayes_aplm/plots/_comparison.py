@@ -1,6 +1,6 @@
 """Plots of a fit against a posterior."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from bayes_aplm.results._result import Result
 
 
-def overview(fit: "Result", posterior: "Result", terms: pd.DataFrame, level: float) -> Figure:
+def overview(
+    fit: "Result", posterior: "Result", terms: pd.DataFrame, disputed: Any, level: float
+) -> Figure:
     """Paired intervals beside the two selections, above the overlaid curves."""
     results = {"Fit": fit, "Posterior": posterior}
     figure, top = above_curves(results, level)
@@ -26,7 +28,7 @@ def overview(fit: "Result", posterior: "Result", terms: pd.DataFrame, level: flo
         right.scatter(np.full(len(at), k), at, 45, faces, marker=MARKERS[k], edgecolors=COLOURS[k])
         for row, value in enumerate(terms.get(share, ())):
             right.text(k + 0.14, row, f"{value:.2f}", va="center", fontsize=8)
-    for row in at[~terms["agree"]]:
+    for row in at[disputed]:
         for axes in (left, right):
             axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
     names = [
@@ -34,7 +36,7 @@ def overview(fit: "Result", posterior: "Result", terms: pd.DataFrame, level: flo
         "Posterior" + "\n(inclusion)" * ("inclusion" in terms),
     ]
     right.set_xticks([0, 1], names)
-    right.set(xlim=(-0.5, 1.7), xlabel="Shaded: they differ")
+    right.set(xlim=(-0.5, 1.7), xlabel="Shaded: they differ" if disputed.any() else "")
     right.tick_params(left=False)
     return figure
 

@@ -8,14 +8,15 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import announce, warn
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._build import encode_new, read_time
-from bayes_aplm.design._clusters import Clusters, group_rows, number_ids, order_visits
-from bayes_aplm.design._columns import as_frame, get_series, in_user_units
-from bayes_aplm.design._design import Design
+from bayes_aplm.design._build import encode_new
+from bayes_aplm.design._clusters import Clusters, group_rows, order_visits
+from bayes_aplm.design._columns import as_frame, in_user_units
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._subjects import number_subjects
+from bayes_aplm.design._times import read_new_times
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.results._uncertainty import Draws, Normal
 
@@ -110,18 +111,14 @@ class _Conditioner:
         return shift, np.maximum(observed if self.observation else variance, 0)
 
 
-def _times(design: Design, frame: pd.DataFrame) -> Floats | None:
-    return None if design.time is None else read_time(frame, design.time, design.time_unit).values
-
-
 def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:
     """New subjects. Only a variance that changes over time needs their times."""
     n, empty = len(frame), np.zeros(0, dtype=np.int64)
     coordinates = np.zeros(n)
     if not structure.stationary:
-        time = _times(expansion.design, frame)
+        time = read_new_times(expansion.design, frame)
         if time is None:
-            codes = number_ids(get_series(frame, expansion.design.cluster))[0]
+            codes = number_subjects(expansion.design.cluster, frame)[0]
         else:
             codes = np.arange(n)
         coordinates = _coordinates(structure, codes, pd.RangeIndex(n), time)[0]
@@ -137,6 +134,7 @@ def _coordinates(
     clusters = group_rows(codes[ordered], labels, None if time is None else time[ordered], visit)
     coordinates = np.full(len(codes), np.nan)
     coordinates[ordered] = structure.coordinates(clusters)
+    announce(structure.check_forecast(clusters))
     return coordinates, ordered, visit
 
 
@@ -145,9 +143,9 @@ def _read_history(
 ) -> _History:
     """History and new rows are numbered as one series of visits, the history first if untimed."""
     design, size = expansion.design, len(history)
-    ids = [get_series(table, design.cluster).astype(object) for table in (history, frame)]
-    codes, labels = number_ids(pd.concat(ids, ignore_index=True).infer_objects())
-    time = None if design.time is None else np.r_[_times(design, history), _times(design, frame)]
+    codes, labels = number_subjects(design.cluster, history, frame)
+    times = read_new_times(design, history), read_new_times(design, frame)
+    time = None if design.time is None else np.r_[times]
     coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
 
     complete, x, z, y = encode_new(design, history, response=True)
@@ -167,7 +165,7 @@ def _read_history(
     new = codes[size:]
     if len(absent := np.unique(new[(place[new] < 0) & (new >= 0)])):
         warn(
-            f"history has no rows for {design.cluster} {listing(labels[absent])}. "
+            f"history has no rows for {design.cluster_label} {listing(labels[absent])}. "
             "They are predicted as new subjects.",
             DataWarning,
         )

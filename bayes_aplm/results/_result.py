@@ -12,13 +12,13 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance, Structure
-from bayes_aplm.design._build import require_unit
 from bayes_aplm.design._columns import (
     as_frame,
     as_numbers,
     in_user_units,
     read_column,
     require_finite,
+    require_unit,
 )
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, residuals
@@ -164,7 +164,8 @@ class Result(Reported, ABC):
     @property
     def _lag_label(self) -> str:
         design = self._design
-        return f"Lag ({'days' if design.time_unit else design.time or 'visits'})"
+        unit = "visits" if design.schedule.visits or not design.time else design.time
+        return f"Lag ({'days' if design.time_unit else unit})"
 
     @cached_property
     def _structure(self) -> Structure:
@@ -194,7 +195,8 @@ class Result(Reported, ABC):
         time = "" if design.time is None else f", ordered by {design.time}"
         return [
             design.formula,
-            f"{design.n_rows:,} rows in {design.n_clusters:,} clusters of {design.cluster}{time}.",
+            f"{design.n_rows:,} rows in {design.n_clusters:,} clusters of "
+            f"{design.cluster_label}{time}.",
         ]
 
     def _describe_kept(self) -> str:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -34,6 +34,21 @@ class Normal:
     """Degrees of freedom for each coefficient; infinite for normal intervals."""
     theta: Floats
     """(1, k) covariance parameters."""
+    unseen: Floats | None = None
+    """The model-based part of a robust `covariance`: what rests on single clusters."""
+
+    def p_values(self, contrasts: Floats, t: Floats, freedom: Floats) -> Floats:
+        """Two-sided, and NaN where most of the variance rests on single clusters."""
+        found = 2 * np.where(
+            np.isinf(freedom), special.ndtr(-np.abs(t)), special.stdtr(freedom, -np.abs(t))
+        )
+        return np.where(self.untestable(contrasts), np.nan, found)
+
+    def untestable(self, contrasts: Floats) -> Bools:
+        """Whether most of each contrast's variance rests on single clusters."""
+        if self.unseen is None:
+            return np.zeros(len(contrasts), dtype=np.bool_)
+        return 2 * ((contrasts @ self.unseen) * contrasts).sum(axis=1) > self._variance(contrasts)
 
     def interval(self, contrasts: Floats, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. A contrast takes the least freedom of the coefficients in it."""

@@ -104,4 +104,11 @@ def _run(
 
     if wanted:
         tasks = (delayed(run_replicate)(generate, methods, seed, r, level) for r in wanted)
-        yield from Parallel(n_jobs, return_as="generator_unordered")(tasks)
+        try:
+            workers = Parallel(n_jobs, return_as="generator_unordered")
+        except ValueError as error:
+            raise APLMError(
+                f"joblib cannot hand over replicates as they finish ({error}). Use its default "
+                "backend, 'loky', or 'threading' or 'dask'."
+            ) from None
+        yield from workers(tasks)

@@ -159,3 +159,12 @@ def test_latex_and_html(data, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"]
     assert "<script" not in page
+
+
+def test_an_unpenalised_fit_is_compared_by_its_intervals(data, posterior):
+    comparison = ba.compare(model(data).fit(penalty=None), posterior)
+    assert "selects nothing, so only the intervals are compared" in comparison.summary()
+    assert "agree on" not in comparison.summary()
+    assert comparison.agreement[["share", "jaccard", "kappa"]].isna().all()
+    assert comparison.agreement["overlap"] > 0.5
+    assert comparison.reasons.empty

@@ -15,6 +15,13 @@ from tests.helpers import moments
 RELEASE = Path(__file__).parent / "21c84b4"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
 
+for _stem in ("car1-rows", "car1-bare"):
+    # These fits have no penalty. The release scored them as if they had selected every term.
+    _found = ANSWERS[_stem][2]
+    for _wrong in ("reasons", "summary", "by_lam", "by_threshold"):
+        del _found[_wrong]
+    _found["agreement"] |= dict.fromkeys(["share", "jaccard", "kappa"])
+
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")  # new ones are no break
 
 

@@ -141,7 +141,8 @@ def test_a_bootstrap_resample_is_a_whole_new_fit(data):
 
 
 def test_failed_resamples_are_counted(data):
-    fit = model(data.assign(rare=1.0 * (data["id"] == 1)), "y ~ x1 + rare").fit()
+    with pytest.warns(ba.DataWarning, match="very few subjects"):
+        fit = model(data.assign(rare=1.0 * (data["id"] == 1)), "y ~ x1 + rare").fit()
     with pytest.warns(ba.ConvergenceWarning, match="could not be fitted"):
         boot = fit.bootstrap(30, seed=0, progress=False)
     assert len(boot.failures) + len(boot.estimates) == 30
