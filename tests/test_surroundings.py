@@ -106,3 +106,10 @@ def test_diagnostics_just_past_their_limits():
     r_hat, ess = (note.text for note in found.problems())
     assert "above 1.01 for 'a' (up to 1.011)" in r_hat
     assert "below 400 for 'a' (as low as 399)" in ess
+
+
+def test_pymc_imports_without_a_home_folder(tmp_path):
+    (blocked := tmp_path / "file").touch()
+    homeless = os.environ | {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked / "cache")}
+    code = "import bayes_aplm, pymc, arviz, pytensor; print(pytensor.config.base_compiledir)"
+    assert "bayes_aplm-" in run_python(code, env=homeless | {"PYTENSOR_FLAGS": ""})
