@@ -22,9 +22,9 @@ lint: $(VENV)/.has-test
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-studies: $(VENV)/.has-package
+studies: $(VENV)/.has-notebooks
 	for study in paper_cd4 paper_simulation inference calibration smooth_classes cd4_sampling \
-	    posterior_study; do $(BIN)/python -m comparisons.$$study || exit; done
+	    posterior_study real_panels safe_selection; do $(BIN)/python -m comparisons.$$study || exit; done
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m comparisons.benchmark

@@ -12,16 +12,16 @@ from bayes_aplm import covariance as structures
 from bayes_aplm import penalties, priors
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.core._arguments import choice, count, named_or_instance, number, seed_or_none
+from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Independence
+from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import build_design
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import selectable_columns
 from bayes_aplm.errors import APLMError, DataWarning, LimitError
-from bayes_aplm.frequentist import _engine, _knots, _ranking
+from bayes_aplm.frequentist import _distrust, _engine, _knots, _ranking
 from bayes_aplm.frequentist._fit import STANDARD_ERRORS, Fit
 from bayes_aplm.frequentist._path import Settings
 
@@ -40,6 +40,7 @@ class APLM:
     ----------
     formula
         Such as `"y ~ a * b + s(z)"`. A smooth is `s(z, knots=None, degree=3, placement="uniform")`.
+        `s(t, by=g)` or `g*s(t)` gives each group a curve, or a numeric g a varying coefficient.
     data
         A pandas or polars DataFrame with one row for each visit, in any order.
     cluster
@@ -94,6 +95,8 @@ class APLM:
         knots: int | str | Sequence[int] = _knots.DEFAULT_KNOTS,
         folds: int = 5,
         seed: int | None = 0,
+        select: str = "columns",
+        trust_covariance: bool = True,
     ) -> Fit:
         """The penalised spline estimator of Ma, Song and Wang (2013).
 
@@ -121,6 +124,13 @@ class APLM:
             cross-validation over clusters; `"cv"` searches 0 to 20.
         folds, seed
             The number of folds for that search, and the seed that assigns clusters to them.
+        select
+            `"columns"`, as in the paper, or `"terms"`: a factor is selected whole, an interaction
+            brings its margins, a smooth is absent, linear or non-linear, and the selected model is
+            refitted without the penalty.
+        trust_covariance
+            False calibrates the selection by the sandwich, so that a wrong covariance does not
+            make it select noise.
         """
         if penalty is None and lam is not None:
             raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
@@ -130,11 +140,17 @@ class APLM:
             choice("tuning", tuning, ("unit-free", "paper")),
             None if zero_below is None else number("zero_below", zero_below, 0),
             bool(reestimate),
+            flag("trust_covariance", trust_covariance),
         )
         choice("kind of standard error", se, STANDARD_ERRORS)
-        selectable, wanted = selectable_columns(self._design, keep), _read_knots(knots)
+        scope, wanted = read_scope(self._design, select, keep), _read_knots(knots)
+        if scope.whole and (tuning == "paper" or zero_below is not None):
+            raise APLMError(
+                'tuning="paper" and zero_below apply to single columns in their own units. '
+                'Leave them out with select="terms".'
+            )
         search = wanted if isinstance(wanted, int) else (wanted, self._folds(folds, seed))
-        return _engine.fit(self._design, self._covariance, selectable, settings, se, search)
+        return _engine.fit(self._design, self._covariance, scope, settings, se, search)
 
     def rank_covariances(
         self,
@@ -177,6 +193,8 @@ class APLM:
         response_scale: tuple[float, float] | None = None,
         target_accept: float = 0.9,
         cores: int | None = None,
+        select: str = "columns",
+        trust_covariance: bool = True,
     ) -> Posterior:
         """The posterior, by NUTS on the model with its coefficients integrated out.
 
@@ -202,18 +220,28 @@ class APLM:
             NUTS's acceptance rate. Raise it if there are divergences.
         cores
             How many chains run at once. The default is one for each core.
+        select
+            `"columns"` gives each column its own prior scale. `"terms"` gives one to each whole
+            term, which then brings its margins with it.
+        trust_covariance
+            False widens each term's likelihood by the sandwich, which gives a quasi-posterior
+            whose intervals and selection hold under a wrong covariance.
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
         design = _rescaled(self._design, response_scale)
-        selectable = selectable_columns(design, keep)
+        scope = read_scope(design, select, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
         accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
+        if flag("trust_covariance", trust_covariance):
+            calibration, doubts = None, _distrust.design_distrust_notes(design, self._covariance)
+        else:
+            calibration, doubts = _distrust.calibrate_design(design, self._covariance, scope), []
 
         from bayes_aplm.bayesian._engine import Run, sample
 
         run = Run(*sizes, threads, accept, bool(progress))
-        return sample(design, self._covariance, selectable, chosen, run, seed)
+        return sample(design, self._covariance, scope, chosen, run, seed, calibration, doubts)
 
     def to_pymc(
         self,
@@ -223,6 +251,7 @@ class APLM:
         smooth_prior: priors.SmoothPrior | None = None,
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
+        select: str = "columns",
     ) -> "pm.Model":
         """The model of `sample` as an ordinary generative PyMC model, to use or extend.
 
@@ -232,11 +261,11 @@ class APLM:
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
         design = _rescaled(self._design, response_scale)
-        selectable = selectable_columns(design, keep)
+        scope = read_scope(design, select, keep)
 
         from bayes_aplm.bayesian._generative import generative_model
 
-        return generative_model(design, self._covariance, selectable, chosen)
+        return generative_model(design, self._covariance, scope, chosen)
 
     def _folds(self, folds: int, seed: int | None) -> Ints:
         if count("folds", folds, 2) > (clusters := self._design.n_clusters):

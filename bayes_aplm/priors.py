@@ -2,7 +2,8 @@
 
 Every scale is unit-free: a coefficient of 1 moves the response by one standard deviation when
 its column moves by one. Each prior makes coefficient k normal given a scale, N(0, sₖ²), and says
-how those scales are distributed.
+how those scales are distributed. Under `select="terms"`, a term's columns share one scale, which is
+that of the root mean square of its whole effect.
 """
 
 import math
@@ -214,21 +215,25 @@ class SmoothPrior:
         if self.nonlinear + self.linear >= 1:
             raise APLMError("SmoothPrior's nonlinear and linear must add up to less than 1.")
 
-    def _scales(self, pm: Any, smooths: int, select: bool) -> tuple[Tensor, Tensor]:
-        """The scales of the lines and of the penalised parts, each of shape (smooths,)."""
-        if not select:
-            curve = pm.HalfStudentT("curve_scale", self.df, self.scale, shape=smooths)
-            return self.line_scale * pm.math.ones((smooths,)), curve
-        line, curve = (
-            _gate(pm.Normal(f"{part}_activation", shape=smooths), self.scale, threshold, pm.math)
-            for part, threshold in zip(("line", "curve"), self._thresholds(), strict=True)
-        )
-        return line, curve
+    def _scales(self, pm: Any, lines: int, curves: int, gated: bool) -> list[Tensor]:
+        """The scales of that many lines, then of that many penalised parts."""
+        if gated:
+            return [
+                _gate(pm.Normal(f"{part}_activation", shape=size), self.scale, threshold, pm.math)
+                for part, size, threshold in zip(
+                    ("line", "curve"), (lines, curves), self._thresholds(), strict=True
+                )
+                if size
+            ]
+        parts = [self.line_scale * pm.math.ones((lines,))] if lines else []
+        if curves:
+            parts.append(pm.HalfStudentT("curve_scale", self.df, self.scale, shape=curves))
+        return parts
 
-    def _redraw(self, sweeps: int, smooths: int, rng: np.random.Generator) -> Floats:
-        """Under spike-and-slab, independent scales (sweeps, 2·smooths): lines, then curves."""
-        thresholds = np.repeat(self._thresholds(), smooths)
-        return _gate(rng.standard_normal((sweeps, 2 * smooths)), self.scale, thresholds)
+    def _redraw(self, sweeps: int, lines: int, curves: int, rng: np.random.Generator) -> Floats:
+        """Under spike-and-slab, independent scales (sweeps, lines + curves)."""
+        thresholds = np.repeat(self._thresholds(), (lines, curves))
+        return _gate(rng.standard_normal((sweeps, lines + curves)), self.scale, thresholds)
 
     def _thresholds(self) -> Floats:
         """u₀ of the line and of the penalised part."""

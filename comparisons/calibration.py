@@ -1,7 +1,7 @@
 """Simulation-based calibration: under the prior, the truth's rank among the draws is uniform."""
 
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,8 +13,26 @@ from scipy import stats
 import bayes_aplm as ba
 from comparisons import common
 
-CASES = (("horseshoe", "rsm"), ("spike_slab", "exchangeable"))
-FORMULA = "y ~ x1 + x2 + x3 + s(z1, knots=4)"
+PLAIN = "y ~ x1 + x2 + x3 + s(z1, knots=4)"
+TERMS = "y ~ x1*x2 + s(z1, knots=4, by=g)"
+
+
+class Case(NamedTuple):
+    prior: str
+    covariance: str
+    formula: str = PLAIN
+    select: str = "columns"
+
+    def __str__(self) -> str:
+        return f"{self.prior} with {self.covariance}" + ", whole terms" * (self.select == "terms")
+
+
+CASES = (
+    Case("horseshoe", "rsm"),
+    Case("spike_slab", "exchangeable"),
+    Case("spike_slab", "exchangeable", TERMS, "terms"),
+    Case("horseshoe", "exchangeable", TERMS, "terms"),
+)
 POINTS = (10, 50, 80)
 """Places on the curve's grid of 100 points."""
 KEPT = 99
@@ -41,26 +59,24 @@ def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
     return total
 
 
-def ranks(
-    data: pd.DataFrame, truth: dict[str, Any], prior: str, covariance: str, seed: int
-) -> dict[str, float]:
+def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> dict[str, float]:
     """The truth's rank among thinned draws. Ties, which exact zeros make, are broken at random."""
+    run = {"chains": 2, "draws": 495, "seed": seed, "progress": False, "cores": 1}
     with common.counting_warnings():
-        model = common.simulated_model(data, covariance, FORMULA)
-        posterior = model.sample(
-            prior=prior, chains=2, draws=495, seed=seed, progress=False, cores=1, **SCALE
-        )
+        model = common.simulated_model(data, case.covariance, case.formula)
+        posterior = model.sample(prior=case.prior, select=case.select, **run, **SCALE)
     draws = posterior.trace["posterior"]
     pairs = {
         term: (draws["beta"].sel(term=term), value)
         for term, value in zip(model.terms, truth["beta"], strict=True)
     }
-    curve = posterior.smooth_draws("z1")
-    pairs |= {f"s(z1), point {k}": (curve.iloc[:, k], truth["curve"][0, k]) for k in POINTS}
+    for j, name in enumerate(posterior.smooth_names):
+        curve, points = posterior.smooth_draws(name), POINTS[j - 1 : j] if j else POINTS
+        pairs |= {f"{name}, point {k}": (curve.iloc[:, k], truth["curve"][j, k]) for k in points}
     pairs |= {name: (draws[name], truth[name]) for name in posterior.covariance_parameters.index}
     pairs["log-likelihood"] = (
         posterior.trace["log_likelihood"]["y"].sum("cluster"),
-        log_likelihood(data, truth, covariance),
+        log_likelihood(data, truth, case.covariance),
     )
     rng, found = np.random.default_rng(seed), {"divergences": posterior.divergences}
     for name, (values, true) in pairs.items():
@@ -69,19 +85,18 @@ def ranks(
     return found
 
 
-def run(prior: str, covariance: str, options: Namespace) -> pd.DataFrame:
-    data = ba.datasets.simulate(
-        15, 0, beta=[0, 0, 0], correlation=0.6, cluster_size=(2, 6), times="irregular"
-    )
-    with common.simulated_model(data, covariance, FORMULA).to_pymc(prior, **SCALE):
+def run(case: Case, options: Namespace) -> pd.DataFrame:
+    design = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
+    data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)
+    model = common.simulated_model(data, case.covariance, case.formula)
+    with model.to_pymc(case.prior, select=case.select, **SCALE):
         drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
     truths = {name: values.to_numpy()[0] for name, values in drawn["prior"].data_vars.items()}
     tasks = (
         delayed(ranks)(
             data.assign(y=y),
             {name: values[r] for name, values in truths.items()},
-            prior,
-            covariance,
+            case,
             r,
         )
         for r, y in enumerate(drawn["prior_predictive"]["y"].to_numpy()[0])
@@ -103,7 +118,7 @@ def least_tail(below: np.ndarray, n: int) -> np.ndarray:
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=300)
-    n, found = options.replicates, {case: run(*case, options) for case in CASES}
+    n, found = options.replicates, {case: run(case, options) for case in CASES}
     tests = sum(table.shape[1] - 1 for table in found.values())
     uniform = np.full(KEPT + 1, 1 / (KEPT + 1))
     null = least_tail(
@@ -112,34 +127,35 @@ def main() -> None:
     tail = np.quantile(null, 0.05 / tests)
     band = [stats.binom.ppf(share, n, GRID) / n - GRID for share in (tail, 1 - tail)]
 
-    figure, rows = plt.figure(figsize=(11, 8), layout="constrained"), []
-    for part, ((prior, covariance), table) in zip(figure.subfigures(2), found.items(), strict=True):
-        part.suptitle(f"{prior} with {covariance}")
+    figure, rows = plt.figure(figsize=(14, 4 * len(CASES)), layout="constrained"), []
+    for part, (case, table) in zip(figure.subfigures(len(CASES)), found.items(), strict=True):
+        part.suptitle(str(case))
         part.supxlabel("Fractional rank of the truth", fontsize=10)
         part.supylabel("ECDF less the uniform", fontsize=10)
         quantities = table.drop(columns="divergences")
         panels = part.subplots(2, -(-quantities.shape[1] // 2), sharex=True, sharey=True).ravel()
-        for axes, (name, values) in zip(panels, quantities.items(), strict=True):
+        for axes, (name, values) in zip(panels, quantities.items(), strict=False):
             below = counts(values.to_numpy())
             axes.fill_between(GRID, *band, color="#DDDDDD")
             axes.plot(GRID, below / n - GRID, color="#0072B2")
             axes.set_title(name, fontsize=10)
-            rows.append((prior, covariance, name, float((null <= least_tail(below, n)).mean())))
+            rows.append((str(case), name, float((null <= least_tail(below, n)).mean())))
     figure.savefig(options.out / "calibration.png", dpi=100)
-    result = pd.DataFrame(rows, columns=["prior", "covariance", "quantity", "p"])
+    result = pd.DataFrame(rows, columns=["case", "quantity", "p"])
     overall = min(result["p"].min() * tests, 1)
-    diverged = ", ".join(
-        f"{(table['divergences'] > 0).sum()} under {prior}" for (prior, _), table in found.items()
+    diverged = "; ".join(
+        f"{(table['divergences'] > 0).sum()} under {case}" for case, table in found.items()
     )
     common.publish(
         options.out / "calibration.md",
         "Simulation-based calibration",
         "calibration",
-        f"{n} data sets of 15 clusters for each prior, drawn from `to_pymc()` and analysed by "
+        f"{n} data sets of 15 clusters for each case, drawn from `to_pymc()` and analysed by "
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
         f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "
         f"Runs with a divergence, all included: {diverged}.",
+        f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels.",
         "![Rank distributions with a simultaneous band](calibration.png)",
         common.markdown(result),
     )

@@ -2,9 +2,11 @@
 
 import argparse
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayes_aplm as ba
@@ -13,6 +15,8 @@ HERE = Path(__file__).parent
 SIMULATED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + s(z1) + s(z2)"
 ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
 CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
+SHORT_RUN: dict[str, Any] = {"chains": 1, "draws": 500, "cores": 1, "progress": False}
+DOUBT = "times the model-based ones"
 
 
 def arguments(description: str | None, replicates: int | None = None) -> argparse.Namespace:
@@ -37,6 +41,23 @@ def fit(
 ) -> ba.Fit:
     """A method for `run_study`, once the working covariance is bound."""
     return simulated_model(data, working, formula).fit(**options)
+
+
+def fanning(seed: int, clusters: int = 100) -> tuple[pd.DataFrame, ba.Truth]:
+    """Clusters of 5 with a random slope of standard deviation 0.3. Each of x1 to x6 is a baseline
+    value times standardised time."""
+    names = [f"x{k}" for k in range(1, 7)]
+    data, truth = ba.datasets.simulate(
+        clusters, seed, cluster_size=5, subject_level=names, slope_sd=0.3, return_truth=True
+    )
+    new = data[names].mul((data["time"] - 3) / np.sqrt(2), axis=0)
+    change = (new - data[names]).to_numpy() @ [truth.coefficients[name] for name in names]
+    data[names], data["y"] = new, data["y"] + change
+    return data, replace(truth, mean=truth.mean + change)
+
+
+def doubts_covariance(result: ba.Fit | ba.Posterior) -> bool:
+    return any(DOUBT in note for note in result.notes)
 
 
 def counting_warnings() -> warnings.catch_warnings:

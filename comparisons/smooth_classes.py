@@ -1,4 +1,4 @@
-"""How often spike-and-slab classes an absent, a linear and a non-linear smooth rightly."""
+"""How often an absent, a linear and a non-linear smooth are classed rightly."""
 
 import numpy as np
 import pandas as pd
@@ -15,32 +15,33 @@ def classes(seed: int) -> pd.DataFrame:
     data, truth = ba.datasets.simulate(200, seed, return_truth=True)
     data["y"] += data["z2"] - 0.5 - truth.curves["z2"](data["z2"])
     data["z3"] = np.random.default_rng([seed, 1]).uniform(size=len(data))
-    with common.counting_warnings() as warned:
+    with common.counting_warnings():
         model = common.simulated_model(data, "exchangeable", f"{common.SIMULATED} + s(z3)")
-        posterior = model.sample(prior="spike_slab", chains=2, seed=seed, progress=False, cores=1)
-    return posterior.smooths.assign(warned=bool(warned))
+        posterior = model.sample(prior="spike_slab", seed=seed, **common.SHORT_RUN)
+        results = {
+            "spike-and-slab": posterior,
+            "SCAD, whole terms": model.fit(select="terms"),
+            "SCAD, whole terms, calibrated": model.fit(select="terms", trust_covariance=False),
+        }
+    return pd.concat({name: result.smooths for name, result in results.items()}, names=["method"])
 
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=100)
-    found = pd.concat(
-        Parallel(options.jobs)(delayed(classes)(r) for r in range(options.replicates))
-    )
-    found["right"] = (found["class"] == found.index.map(CLASSES)).astype(float)
-    table = found.groupby("smooth")[["right", "absent", "linear", "nonlinear", "edf"]].mean()
-    table["right"] = common.with_error(
-        table.assign(right_mcse=found.groupby("smooth")["right"].sem()), "right", 2
-    )
-    table.insert(0, "truth", table.index.map(CLASSES))
+    tasks = (delayed(classes)(r) for r in range(options.replicates))
+    found = pd.concat(Parallel(options.jobs)(tasks)).reset_index()
+    found["truth"] = found["smooth"].map(CLASSES)
+    groups = (1.0 * (found["class"] == found["truth"])).groupby([found["method"], found["truth"]])
+    shares = pd.DataFrame({"right": groups.mean(), "right_mcse": groups.sem()})
+    table = pd.Series(common.with_error(shares, "right", 2), shares.index).unstack()
     common.publish(
         options.out / "smooth_classes.md",
         "Classing the smooths",
         "smooth_classes",
-        f"{classes.__doc__} {options.replicates} replicates of 2 chains, of which "
-        f"{found.loc['z1', 'warned'].sum()} gave a warning. `right` is the share classed rightly, "
-        "with its Monte Carlo error; the other columns are means of the posterior probabilities "
-        "and degrees of freedom.",
-        common.markdown(table.reset_index(), 2),
+        f"{classes.__doc__} The table has the share of {options.replicates} replicates in which a "
+        "smooth of each true class is classed rightly, with its Monte Carlo error. The posterior "
+        "has one chain of 500 draws.",
+        common.markdown(table.reset_index()),
     )
 
 

@@ -99,3 +99,25 @@ def matrices(data, terms=("x1", "x2", "x3", "x4"), knots=4):
     """y, X with its intercept, and B for s(z1)."""
     x = np.column_stack([np.ones(len(data)), data[list(terms)]])
     return data["y"].to_numpy(), x, spline_basis(data["z1"].to_numpy(), knots)
+
+
+class Corrected:
+    """CR2 for least squares on whitened rows (Pustejovsky and Tipton 2018)."""
+
+    def __init__(self, y, d, ids):
+        self.d, self.model = d, inv(d.T @ d)
+        self.maker, self.rows = np.eye(len(y)) - d @ self.model @ d.T, []
+        for i in np.unique(ids):
+            at = np.flatnonzero(ids == i)
+            values, vectors = np.linalg.eigh(self.maker[np.ix_(at, at)])
+            adjust = (vectors / np.sqrt(values)) @ vectors.T
+            self.rows.append(self.model @ d[at].T @ adjust @ self.maker[at])
+        self.robust = sum(np.outer(p @ y, p @ y) for p in self.rows)
+
+    def freedom(self, contrasts):
+        """Their equation 13: the Wishart degrees of freedom that match the total variance."""
+        d, p = len(contrasts), np.array([contrasts @ p for p in self.rows])
+        p = inv(np.linalg.cholesky(np.einsum("isn,itn->st", p, p))) @ p
+        cross = np.einsum("isn,jtn->ijst", p, p)
+        total = np.einsum("ijst,ijts", cross, cross) + np.einsum("ijss,ijtt", cross, cross)
+        return d * (d + 1) / total

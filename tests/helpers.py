@@ -28,6 +28,16 @@ def ragged(n=60, seed=0, shared=False):
     return data.reset_index(drop=True)
 
 
+def panel(seed=0, n=100):
+    """Clusters of 4, with x2 and the factors site and arm constant in each. x3 and x4 are null."""
+    options = {"cluster_size": 4, "covariance": ERRORS, "subject_level": ["x2", "site", "arm"]}
+    factors = {"site": [0, 0.3, 0.6], "arm": [0, 0.5]}
+    data, truth = ba.datasets.simulate(
+        n, seed, beta=[2, 0.8, 0, 0], factors=factors, return_truth=True, **options
+    )
+    return data.assign(y=data["y"] - truth.curves["z2"](data["z2"]))
+
+
 def model(data, formula=FORMULA, covariance="exchangeable", time="time", **options):
     return ba.APLM(formula, data, cluster="id", time=time, covariance=covariance, **options)
 

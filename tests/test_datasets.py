@@ -96,3 +96,28 @@ def test_a_missing_or_wrong_cd4_file(tmp_path):
     (tmp_path / "aids.rda").write_text("other")
     with pytest.raises(ba.DataError, match="not the expected file"):
         ba.datasets.load_cd4(tmp_path / "aids.rda")
+
+
+def test_factors_subject_level_columns_and_random_slopes():
+    options = {
+        "factors": {"site": [1, 1, 3]},
+        "subject_level": ["x1", "site"],
+        "return_truth": True,
+    }
+    data, truth = ba.datasets.simulate(2_000, 0, slope_sd=0.5, **options)
+    assert (data.groupby("id")[["x1", "site"]].nunique() == 1).all(axis=None)
+    assert [truth.coefficients[f"site[T.{level}]"] for level in "bc"] == [0, 2]
+    linear = 3 * data["x1"] + 1.5 * data["x2"] + 2 * data["x5"] + 1 + 2 * (data["site"] == "c")
+    curves = sum(truth.curves[name](data[name]) for name in ("z1", "z2"))
+    assert np.allclose(truth.mean, linear + curves)
+    errors = (data["y"] - truth.mean).to_numpy().reshape(-1, 3)
+    expected = 0.5**2 * 2**2 + 2 * 0.1
+    assert abs((errors[:, 2] - errors[:, 0]).var() / expected - 1) < 4 * np.sqrt(2 / 2_000)
+
+
+@pytest.mark.parametrize(
+    "options", [{"factors": {"g": [0]}}, {"factors": {"x1": [0, 1]}}, {"subject_level": "z1"}]
+)
+def test_bad_factors(options):
+    with pytest.raises(ba.APLMError, match=r"factor|subject_level"):
+        ba.datasets.simulate(**options)

@@ -69,9 +69,9 @@ def diagnose(
     design, covariance = expansion.design, structure.report(draws.theta)
     names = [*design.names, *covariance]
     columns = [expansion.linear(draws.coefficients), *covariance.values()]
-    for j, smooth in enumerate(design.smooths):
-        at = np.quantile(design.rows.z[:, j], _CURVE_POINTS)
-        columns.append(draws.coefficients @ expansion.curve_map(j, at).T)
-        names += [f"{smooth.label} at {share:.0%}" for share in _CURVE_POINTS]
+    for curve in expansion.curves:
+        at = np.quantile(expansion.arguments(curve, design.rows.x, design.rows.z), _CURVE_POINTS)
+        columns.append(draws.coefficients @ expansion.curve_map(curve, at).T)
+        names += [f"{curve.label} at {share:.0%}" for share in _CURVE_POINTS]
     values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
     return Diagnostics(tuple(names), *convergence(values), statistics)

@@ -6,12 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_aplm.bayesian._coding import coded_matrix
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import announce
-from bayes_aplm.core._types import Bools, Tensor
+from bayes_aplm.core._types import Tensor
 from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._expansion import expand
 
@@ -59,14 +61,16 @@ class _ClusteredNormal:
 
 
 def generative_model(
-    design: Design, covariance: Covariance, selectable: Bools, priors: Priors
+    design: Design, covariance: Covariance, scope: Scope, priors: Priors
 ) -> pm.Model:
     """See `APLM.to_pymc`."""
     rows, scaling = design.rows, design.scaling
     structure = covariance._bind(design.schedule, scaling.y_scale)
     expansion, notes = expand(design, pspline)
     announce(notes)
-    hierarchy = Hierarchy(priors, expansion, structure, selectable)
+    blocks = Blocks(expansion, scope)
+    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows)
+    recoding = coded_matrix(expansion, blocks)[1]
     errors = _ClusteredNormal(structure, rows, scaling.y_scale)
     order = errors.order
     matrix, (contrasts, offset) = (
@@ -80,8 +84,8 @@ def generative_model(
     }
     if design.smooths:
         coords |= {
-            "smooth": [s.name for s in design.smooths],
-            "point": range(len(expansion.bases[0].grid())),
+            "smooth": [curve.name for curve in expansion.curves],
+            "point": range(len(expansion.curves[0].grid())),
         }
 
     with pm.Model(coords=coords) as model:
@@ -94,12 +98,11 @@ def generative_model(
                 pm.Deterministic(name, value[0])
         scales = hierarchy.scales(pm, constants)[hierarchy.owners]
         scaled = scaling.y_scale * scales * pm.Normal("standardised", dims="coefficient")
+        if recoding is not None:
+            scaled = pt.dot(recoding.matrix.toarray(), scaled)
         pm.Deterministic("beta", offset + pt.dot(contrasts, scaled), dims="term")
         if design.smooths:
-            curves = [
-                pt.dot(expansion.curve_map(j, b.grid()), scaled)
-                for j, b in enumerate(expansion.bases)
-            ]
+            curves = [pt.dot(expansion.curve_map(c, c.grid()), scaled) for c in expansion.curves]
             pm.Deterministic("curve", pt.stack(curves), dims=("smooth", "point"))
         mu = pm.Deterministic("mu", scaling.y_center + pt.dot(matrix, scaled), dims="row")
         pm.CustomDist(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
 from bayes_aplm.storage._tags import stored
 
@@ -48,21 +48,32 @@ class Hyperparameters(NamedTuple):
 class Hierarchy:
     """Builds θ and the prior scales of the coefficients.
 
-    The distinct scales are the unshrunk one, one for each open term, each smooth's line, and each
-    smooth's penalised part. `owners` gives each coefficient's place among them.
+    The distinct scales are the unshrunk one, one for each open linear block, those of the smooths'
+    lines and curved parts that spike-and-slab can switch off, and those of the other ones.
+    `places` gives each block's place among them, and `owners` each coefficient's.
     """
 
-    def __init__(
-        self, priors: Priors, expansion: Expansion, structure: Structure, selectable: Bools
-    ) -> None:
-        self.priors, self.structure, self.rows = priors, structure, expansion.design.n_rows
-        self.terms, self.smooths = int(selectable.sum()), len(expansion.bases)
+    def __init__(self, priors: Priors, blocks: Blocks, structure: Structure, rows: int) -> None:
+        self.priors, self.structure, self.rows = priors, structure, rows
+        gated, lines, curves = (
+            blocks.open & priors.linear._exact_zeros,
+            *map(blocks.of, ("line", "curve")),
+        )
+        runs = (
+            blocks.open & blocks.of("linear"),
+            lines & gated,
+            curves & gated,
+            lines & ~gated,
+            curves & ~gated,
+        )
+        self.terms, *sizes = (int(run.sum()) for run in runs)
+        self.gated, self.ungated = (sizes[0], sizes[1]), (sizes[2], sizes[3])
         self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
-        self.owners: Ints = np.zeros(expansion.width, dtype=np.int64)
-        self.owners[np.flatnonzero(selectable)] = 1 + np.arange(self.terms)
-        for j, term in enumerate(expansion.smooth_terms):
-            self.owners[term.columns] = 1 + self.terms + self.smooths + j
-            self.owners[term.columns[0]] = 1 + self.terms + j
+        order = np.concatenate([np.flatnonzero(run) for run in runs])
+        self.places: Ints = np.zeros(len(blocks), dtype=np.int64)
+        self.places[order] = 1 + np.arange(len(order))
+        self.owners: Ints = np.repeat(self.places, blocks.sizes)
+        self._smooth_places = self.places[lines], self.places[curves]
         free, kinds = structure.free, structure.kinds
         self.groups = [
             np.flatnonzero(free & kind)
@@ -74,7 +85,7 @@ class Hierarchy:
         """Equal for two hierarchies that build the same graph, whatever their `constants`."""
         structure = self.structure
         free = tuple(structure.free.tolist())
-        return self.priors, type(structure), free, self.terms, self.smooths
+        return self.priors, type(structure), free, self.terms, self.gated, self.ungated
 
     def proposals(self, shared: Mapping[str, float], rng: np.random.Generator) -> Floats:
         """Draws (sweeps, ·) from the prior of each term's scale, given its scalar variables.
@@ -84,12 +95,12 @@ class Hierarchy:
         linear = self.priors.linear
         parts = [linear._redraw(shared, self.terms, self._constant, rng)] if self.terms else []
         if linear._exact_zeros:
-            parts.append(self.priors.smooth._redraw(linear._sweeps, self.smooths, rng))
+            parts.append(self.priors.smooth._redraw(linear._sweeps, *self.gated, rng))
         return np.hstack(parts) if parts else np.empty((0, 0))
 
-    def smooth_parts(self, by_scale: Floats) -> list[Floats]:
-        """The columns of (S, distinct scales) for the lines, and for the penalised parts."""
-        return np.split(by_scale[:, 1 + self.terms :], 2, axis=1)
+    def by_smooth(self, by_scale: Floats) -> Floats:
+        """The sum of (S, distinct scales) over each smooth's line and curved part."""
+        return by_scale[:, self._smooth_places[0]] + by_scale[:, self._smooth_places[1]]
 
     def constants(self) -> Floats:
         """θ's fixed values, its lower bounds, the typical lag, and the prior's own constant."""
@@ -103,8 +114,8 @@ class Hierarchy:
         linear, parts = self.priors.linear, [UNSHRUNK_SCALE * pm.math.ones((1,))]
         if self.terms:
             parts.append(linear._scales(pm, self.terms, constants[-1]))
-        if self.smooths:
-            parts += self.priors.smooth._scales(pm, self.smooths, linear._exact_zeros)
+        parts += self.priors.smooth._scales(pm, *self.gated, gated=True)
+        parts += self.priors.smooth._scales(pm, *self.ungated, gated=False)
         return pm.math.concatenate(parts)
 
     def theta(self, pm: Any, constants: Tensor, *, straighten: bool = False) -> Tensor:
@@ -144,8 +155,11 @@ class Hierarchy:
             lines.append(
                 f"Intercept and kept terms: normal with standard deviation {UNSHRUNK_SCALE:g}."
             )
-        if self.smooths:
-            lines.append(f"Smooths: {self.priors.smooth._describe(linear._exact_zeros)}.")
+        if any(self.gated):
+            lines.append(f"Smooths: {self.priors.smooth._describe(True)}.")
+        if any(self.ungated):
+            which = "Kept smooths" if linear._exact_zeros else "Smooths"
+            lines.append(f"{which}: {self.priors.smooth._describe(False)}.")
         if len(variances):
             lines.append(
                 f"Root of each variance: half Student t({prior.df:g}), spread {prior.scale:g}."

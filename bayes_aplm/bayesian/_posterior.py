@@ -1,21 +1,26 @@
 """The result of sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.bayesian._coding import decoded, interval_level
 from bayes_aplm.bayesian._diagnostics import Diagnostics, show_r_hat
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._subjects import key_columns
+from bayes_aplm.errors import DataWarning
+from bayes_aplm.results._calibration import calibration_section
 from bayes_aplm.results._report import Section, Summary, render
-from bayes_aplm.results._result import Result
+from bayes_aplm.results._result import CLASSES, Result
 from bayes_aplm.results._uncertainty import Draws, tails
 from bayes_aplm.storage._tags import stored
 
@@ -23,6 +28,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PRIOR_DRAWS = 4_000
+_CALIBRATED = (
+    "The likelihood was flattened so that each term's spread grows by its factor, which makes "
+    "this a quasi-posterior."
+)
 
 
 @stored("posterior")
@@ -37,6 +46,9 @@ class Posterior(Result):
     _scales: Floats
     _smooth_freedom: Floats
     _diagnostics: Diagnostics
+    _recoding: Recoding | None = None
+    _levels: Floats | None = None
+    """For whole terms without exact zeros: the level up to which each block's region excludes 0."""
 
     @property
     def divergences(self) -> int:
@@ -74,22 +86,45 @@ class Posterior(Result):
         """Each smooth's effective degrees of freedom, `edf`.
 
         Spike-and-slab adds the probabilities `absent, linear, nonlinear`, and the top `class`.
+        When terms are selected, `class` says which parts are, under any prior.
         """
-        index = pd.Index(self.smooth_names, name="smooth")
-        table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, index)
+        table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, self._smooth_index)
         if self._exact_zeros and len(table):
-            line, curve = (part > 0 for part in self._hierarchy.smooth_parts(self._scales))
-            curve &= np.array([basis.width > 1 for basis in self._expansion.bases])
-            classes = {"absent": ~line & ~curve, "linear": line & ~curve, "nonlinear": curve}
-            table = table.assign(**{name: found.mean(axis=0) for name, found in classes.items()})
-            table["class"] = table[list(classes)].idxmax(axis=1)
+            line, curve = (self._included[:, self._blocks.of(part)] for part in ("line", "curve"))
+            for name, found in zip(CLASSES, (~line, line & ~curve, curve), strict=True):
+                table[name] = found.mean(axis=0)
+            table["class"] = table[list(CLASSES)].idxmax(axis=1)
+        return table.assign(**{"class": self._classes}) if self._scope.whole else table
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """By formula term: `columns, kept, selected`, and `inclusion` under spike-and-slab.
+
+        `inclusion` is the posterior probability that the term is in the model.
+        """
+        table = super().selection
+        if self._exact_zeros:
+            table["inclusion"] = self._blocks.by_term(self._included).mean(axis=0)
         return table
+
+    @property
+    def expected_false_share(self) -> float:
+        """Under spike-and-slab, the share of the selections that are expected to be false.
+
+        It is the mean of 1 − `inclusion` over the selected terms or columns, kept ones aside.
+        It is 0 if nothing is selected, and NaN under the other priors.
+        """
+        if not self._exact_zeros:
+            return np.nan
+        judged = self._blocks.open & self._chosen_blocks & ~self._blocks.of("curve")
+        return float((1 - self._support[judged]).sum() / max(judged.sum(), 1))
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, selected, r_hat, ess`, and `inclusion` under spike-and-slab.
 
         A term is selected when its inclusion probability exceeds ½, or under the other priors when
-        its 95% interval excludes 0, whatever `level` is.
+        its 95% interval excludes 0, whatever `level` is. Under `select="terms"`, a column has the
+        verdict and the inclusion probability of its term.
         """
         contrasts, offset = self._expansion.coefficient_map()
         table = self._table(
@@ -98,7 +133,7 @@ class Posterior(Result):
         table["selected"] = self._chosen
         table[["r_hat", "ess"]] = self.diagnostics.to_numpy()[: len(table)]
         if self._exact_zeros:
-            table["inclusion"] = (self._linear_draws != 0).mean(axis=0)
+            table["inclusion"] = self._by_column(self._support)
         return table
 
     def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
@@ -109,6 +144,12 @@ class Posterior(Result):
 
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
+        if self._calibration is not None:
+            text = (
+                "loo takes these draws for an ordinary posterior, but they were widened, so elpd "
+                "is too low. To compare models by loo, sample with trust_covariance=True."
+            )
+            warn(text, DataWarning)
         labels = self._design.rows.clusters.labels.set_names(key_columns(self._design.cluster))
         return leave_one_cluster_out(self.trace, labels, len(self._scales))
 
@@ -137,13 +178,18 @@ class Posterior(Result):
         lower, upper = (theta.quantile(share) for share in tails(level))
         covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
         rule = f"Selected means that {self._rule}.{self._describe_kept()}"
+        if self._exact_zeros and self._blocks.open.any():
+            rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
+        heading = "Posterior" if self._calibration is None else "Quasi-posterior"
         return render(
             [
-                Section("Posterior", None, [*self._describe_data(), health]),
+                Section(heading, None, [*self._describe_data(), health]),
+                self._selection_section(),
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
                 ),
                 Section("Smooths", self.smooths.rename(index=self._smooth_labels)),
+                calibration_section(self.calibration, _CALIBRATED),
                 self._covariance_section(covariance),
                 Section("Priors, on the standardised scale", None, self._hierarchy.describe()),
                 Section("Notes", None, self.notes),
@@ -160,6 +206,7 @@ class Posterior(Result):
             return _posterior.checks(self.predictive_checks(level=level), self._lag_label, level)
         if kind == "prior":
             prior = prior_draws(self._hierarchy, _PRIOR_DRAWS, np.random.default_rng(self.seed))
+            prior = replace(prior, coefficients=decoded(prior.coefficients, self._recoding))
             return _posterior.prior_and_posterior(
                 self._named(prior), self._named(self._uncertainty)
             )
@@ -167,7 +214,7 @@ class Posterior(Result):
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self._priors, self._expansion, self._structure, self._selectable)
+        return Hierarchy(self._priors, self._blocks, self._structure, self._design.n_rows)
 
     @cached_property
     def _linear_draws(self) -> Floats:
@@ -185,20 +232,41 @@ class Posterior(Result):
     def _rule(self) -> str:
         if self._exact_zeros:
             return "the inclusion probability exceeds 0.5"
+        if self._scope.whole:
+            return f"the {LEVEL:.0%} credible region of the term, or of one above it, excludes 0"
         return f"the {LEVEL:.0%} interval excludes 0"
 
-    @cached_property
-    def _chosen(self) -> Bools:
-        return self._selected_at(self._threshold)
+    @property
+    def _judges_smooths(self) -> bool:
+        return self._exact_zeros or self._scope.whole
 
-    def _selected_at(self, threshold: float) -> Any:
-        """The selection if `threshold` is the inclusion probability or the interval's level."""
+    @cached_property
+    def _included(self) -> Bools:
+        """Under spike-and-slab, whether each draw has each block or one above it."""
+        return self._blocks.closed(self._scales[:, self._hierarchy.places] > 0)
+
+    @cached_property
+    def _support(self) -> Floats:
+        """For each block, the threshold up to which it is selected."""
+        blocks = self._blocks
         if self._exact_zeros:
-            return ~self._selectable | ((self._linear_draws != 0).mean(axis=0) > threshold)
-        lower, upper = np.quantile(
-            self._linear_draws, [(1 - threshold) / 2, (1 + threshold) / 2], axis=0
-        )
-        return ~self._selectable | (lower > 0) | (upper < 0)
+            return self._included.mean(axis=0)
+        if self._levels is not None:
+            return blocks.closed(np.where(blocks.open, self._levels, 1))
+        support = 1.0 * (blocks.sizes > 0)
+        support[blocks.of("linear")] = list(map(interval_level, self._linear_draws.T))
+        return np.where(blocks.open | (blocks.sizes == 0), support, 1)
+
+    @cached_property
+    def _chosen_blocks(self) -> Bools:
+        return self._support > self._threshold
+
+    @property
+    def _chosen(self) -> Bools:
+        return self._by_column(self._chosen_blocks)
+
+    def _by_column(self, by_block: Any) -> Any:
+        return np.repeat(by_block, self._blocks.sizes)[: self._expansion.n_linear]
 
     def _named(self, draws: Draws) -> pd.DataFrame:
         """Draws of the slopes and of the free covariance parameters, in the data's units."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
 
@@ -13,19 +13,18 @@ DEFAULT_KNOTS = 16
 _ENOUGH_KNOTS = 4
 
 
-def pspline(smooth: Smooth, z: Floats) -> tuple[Basis, list[Note]]:
+def pspline(smooth: Smooth, z: Floats, groups: list[Bools]) -> tuple[Basis, list[Note]]:
     """The standardised line, then functions Z whose N(0, s²) weights give the difference prior.
 
     The B-spline coefficients' second differences are independent normal. Z is made orthogonal to
     the constant and the line over the rows, and scaled so that E[mean of (Zw)²] = s².
+    The prior carries a curve where one of the `groups` has no rows.
     """
     wanted = DEFAULT_KNOTS if smooth.knots is None else smooth.knots
     distinct = np.unique(z)
     plain = plain_basis(z, *largest_size(len(distinct), wanted, smooth.degree), smooth.placement)
     moments = second_moments(plain, z)
-    # Coefficients equal to these sites reproduce the line; on even knots they are evenly spaced.
-    sites = np.convolve(plain.knots[1:-1], np.full(plain.degree, 1 / plain.degree), "valid")
-    line = (sites - z.mean()) / z.std()
+    line = (plain.sites - z.mean()) / z.std()
     flat = np.column_stack([np.ones(len(line)), line])
     curved = np.linalg.pinv(second_differences(line))
     curved -= flat @ np.linalg.solve(flat.T @ moments @ flat, flat.T @ moments @ curved)

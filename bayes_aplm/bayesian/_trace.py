@@ -61,7 +61,7 @@ def build_trace(
     variables |= {name: (v,) for name, v in structure.report(draws.theta).items() if np.ptp(v) > 0}
     if design.smooths:
         variables["smooth_edf"] = smooth_freedom, "smooth"
-        labels["smooth"] = [smooth.name for smooth in design.smooths]
+        labels["smooth"] = [smooth.key for smooth in design.smooths]
     groups = {
         "posterior": group(variables, **labels),
         "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from bayes_aplm.core._types import Bools
 from bayes_aplm.errors import StorageError
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._report import Reported, Section, Summary, format_cell, render
+from bayes_aplm.results._result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,19 +50,22 @@ class Comparison(Reported):
     posterior: Posterior
     level: float
     terms: pd.DataFrame
-    """Both analyses and their agreement, by linear term, the intercept aside."""
+    """Both analyses and their agreement, by linear column, the intercept aside."""
     smooths: pd.DataFrame
     """The distance between the curves, and the stretches where their bands are `apart`."""
     reasons: pd.DataFrame
     """The evidence on each disagreement: `term, kind, sentence`."""
     notes: tuple[str, ...]
+    formula_terms: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """By formula term, smooths included: `kept, fit_selected, posterior_selected, agree`."""
 
     @property
     def agreement(self) -> pd.Series:
         """`both, fit_only, posterior_only, neither, share, jaccard, kappa`, then mean `overlap` and
         median `width_ratio`. An undefined measure is NaN. Terms that both keep are not counted.
+        If either side has `select="terms"`, formula terms are counted, and else columns.
         """
-        measures = self._agreement(self.terms["fit_selected"], self.terms["posterior_selected"])
+        measures = self._agreement(self.fit._chosen_blocks, self.posterior._chosen_blocks)
         ratios = self.terms["width_ratio"].dropna()
         intervals = {"overlap": self.terms["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
         return pd.Series(measures | intervals, name="agreement", dtype=float)
@@ -75,11 +79,9 @@ class Comparison(Reported):
 
     def agreement_by_lam(self) -> pd.DataFrame:
         """The selection measures at each λ of the fit's path, against the posterior's selection."""
-        path = self.fit.coefficient_path[self.terms.index] != 0
-        rows = [
-            self._agreement(chosen, self.terms["posterior_selected"]) for chosen in path.to_numpy()
-        ]
-        return pd.DataFrame(rows, path.index)
+        path = self.fit._blocks.holding(self.fit._path.coefficients)
+        rows = [self._agreement(chosen, self.posterior._chosen_blocks) for chosen in path]
+        return pd.DataFrame(rows, pd.Index(self.fit._path.lams, name="lam", copy=True))
 
     def agreement_by_threshold(self, thresholds: Iterable[float] | None = None) -> pd.DataFrame:
         """The selection measures as the posterior's threshold moves, against the fit's selection.
@@ -89,10 +91,8 @@ class Comparison(Reported):
         if thresholds is None:
             thresholds = _INCLUSIONS if self.posterior._exact_zeros else _LEVELS
         values = [number("Each threshold", threshold, 0, 1) for threshold in thresholds]
-        selections = (
-            self.posterior._selected_at(value)[self.fit._design.slopes] for value in values
-        )
-        rows = [self._agreement(self.terms["fit_selected"], chosen) for chosen in selections]
+        support = self.posterior._support
+        rows = [self._agreement(self.fit._chosen_blocks, support > value) for value in values]
         return pd.DataFrame(rows, pd.Index(values, name="threshold"))
 
     def summary(self) -> Summary:
@@ -103,12 +103,15 @@ class Comparison(Reported):
         methods = [
             *fit._describe_data(),
             f"Fit: {fit._describe_penalty()} Standard errors: {fit._se}.",
-            f"Posterior: {prior}. A term is selected when {posterior._rule}.",
+            f"Posterior: {prior}. A term is selected when {posterior._rule}."
+            + " It is a quasi-posterior, calibrated by the sandwich."
+            * (posterior._calibration is not None),
         ]
         both = pd.DataFrame(
             {side: self._intervals(side) for side in ("fit", "posterior")}, terms.index
         )
-        both = both.join(terms.filter(items=["agree"] * fit._selects + ["inclusion", "frequency"]))
+        verdicts = ["agree"] * fit._selects + ["inclusion", "frequency"]
+        both = both.join(terms.filter(items=[] if self._by_term else verdicts))
         measures = terms.loc[
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
@@ -122,6 +125,7 @@ class Comparison(Reported):
                     self.selection_table if fit._selects else None,
                     [self._describe_selection()],
                 ),
+                Section("Terms", self.formula_terms if self._by_term and fit._selects else None),
                 Section(
                     f"Estimates with {100 * self.level:g}% intervals",
                     both,
@@ -140,8 +144,11 @@ class Comparison(Reported):
         from bayes_aplm.plots import _comparison
 
         if choice("kind of plot", kind, ("overview", "sensitivity")) == "overview":
-            disputed = ~self.terms["agree"] & self.fit._selects
-            return _comparison.overview(self.fit, self.posterior, self.terms, disputed, self.level)
+            verdicts = self.formula_terms if self._by_term else self.terms
+            columns, terms = (
+                t.assign(disputed=~t["agree"] & self.fit._selects) for t in (self.terms, verdicts)
+            )
+            return _comparison.overview(self.fit, self.posterior, columns, terms, self.level)
         label = "Inclusion probability" if self.posterior._exact_zeros else "Level of the interval"
         by_lam, by_threshold = self.agreement_by_lam(), self.agreement_by_threshold()
         return _comparison.sensitivity(
@@ -149,9 +156,11 @@ class Comparison(Reported):
         )
 
     def to_latex(self, table: str = "terms") -> str:
-        """`"terms"`, `"selection"` or `"smooths"` as a LaTeX tabular, which needs booktabs."""
+        """`"terms"`, `"formula_terms"`, `"selection"` or `"smooths"` as a LaTeX tabular, which
+        needs booktabs."""
         tables = {
             "terms": self.terms.iloc[:, :11],
+            "formula_terms": self.formula_terms,
             "selection": self.selection_table,
             "smooths": self.smooths.drop(columns="apart"),
         }
@@ -183,9 +192,20 @@ class Comparison(Reported):
                 f"Cannot write {str(path)!r}: {error.strerror}. Check the folder."
             ) from error
 
-    def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
-        judged: Bools = (self.fit._selectable | self.posterior._selectable)[self.fit._design.slopes]
-        found = selection_agreement(np.asarray(fit)[judged], np.asarray(posterior)[judged])
+    @property
+    def _by_term(self) -> bool:
+        return self.fit._scope.whole or self.posterior._scope.whole
+
+    def _agreement(self, fit: Bools, posterior: Bools) -> dict[str, float]:
+        """From each side's verdicts on its own blocks."""
+
+        def counted(result: Result, chosen: Bools) -> Bools:
+            if self._by_term:
+                return result._blocks.by_term(chosen)[~self.formula_terms["kept"].to_numpy()]
+            judged = self.fit._selectable | self.posterior._selectable
+            return chosen[: len(judged)][judged]
+
+        found = selection_agreement(counted(self.fit, fit), counted(self.posterior, posterior))
         return found | dict.fromkeys(() if self.fit._selects else _SHARES, math.nan)
 
     def _intervals(self, side: str) -> list[str]:
@@ -228,8 +248,11 @@ class Comparison(Reported):
 
     def _describe_curves(self) -> list[str]:
         lines = []
-        for name, apart in self.smooths["apart"].items():
+        for name, (apart, overlap) in self.smooths[["apart", "overlap"]].iterrows():
             label = self.fit._smooth_labels[name]
+            if np.isnan(overlap):
+                lines.append(f"{label}: the fit drops it.")
+                continue
             where = ", ".join(
                 f"from {format_cell(low)} to {format_cell(high)}" for low, high in apart
             )
@@ -239,8 +262,12 @@ class Comparison(Reported):
         return lines
 
     def _describe_disagreements(self) -> list[str]:
-        lines = []
+        lines, fit = [], self.fit
+        in_fit = {*fit.selected_terms} if self._by_term else set()
+        in_fit |= {
+            block.label for block, on in zip(fit._blocks, fit._chosen_blocks, strict=True) if on
+        }
         for term, sentences in self.reasons.groupby("term", sort=False)["sentence"]:
-            side = "fit" if self.terms.loc[term, "fit_selected"] else "posterior"
+            side = "fit" if term in in_fit else "posterior"
             lines.append(f"{term}: only the {side} selects it. {' '.join(sentences)}")
         return lines

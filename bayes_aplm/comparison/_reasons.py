@@ -1,11 +1,16 @@
 """The evidence behind a disagreement, in plain sentences. Each states a fact, not a cause."""
 
+import math
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_aplm.bayesian._diagnostics import MAX_R_HAT, MIN_ESS, show_r_hat
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.frequentist._groups import charges
 
 _BORDERLINE_Z = (1.5, 3.0)
 _BORDERLINE_INCLUSION = (0.25, 0.75)
@@ -14,23 +19,17 @@ _COLLINEAR = 0.5
 _ERROR_RATIO = 1.3
 
 
-def reasons(fit: Fit, posterior: Posterior, terms: pd.DataFrame) -> pd.DataFrame:
+def reasons(fit: Fit, posterior: Posterior) -> pd.DataFrame:
     """One row (`term, kind, sentence`) for each piece of evidence on each disputed term."""
-    found = []
-    for k in np.flatnonzero(~terms["agree"] & fit._selects).tolist():
-        at = fit._design.slopes.start + k
-        evidence = {
-            "kept": _kept(fit, posterior, at),
-            "borderline": _borderline(fit, posterior, at),
-            "collinear": _partner(fit, terms, k),
-            "robust errors": _errors(fit, at),
-            "sampler": _sampler(posterior, at),
-        }
-        evidence = {kind: text for kind, text in evidence.items() if text} or {
-            "none": "No borderline signal, collinear partner, gap between robust and model-based "
-            f"errors or sampler fault shows: {_strength(fit, posterior, at)}."
-        }
-        found += [(terms.index[k], kind, text) for kind, text in evidence.items()]
+    found: list[tuple[str, str, str]] = []
+    if fit._selects and fit._scope.whole != posterior._scope.whole:
+        text = f"The fit selects {fit._scope.select}, and the posterior {posterior._scope.select}."
+        differ = fit.selection["selected"] != posterior.selection["selected"]
+        found = [(term, "selected differently", text) for term in differ.index[differ]]
+    elif fit._selects:
+        judged = (fit._blocks.of("linear") | fit._scope.whole) & (fit._blocks.sizes > 0)
+        for k in np.flatnonzero(judged & (fit._chosen_blocks != posterior._chosen_blocks)):
+            found += _Dispute(fit, posterior, int(k)).evidence()
     return pd.DataFrame(found, columns=["term", "kind", "sentence"])
 
 
@@ -41,83 +40,160 @@ def interval_remarks(fit: Fit, terms: pd.DataFrame) -> list[str]:
         full=full.estimate, full_se=full.model_se if fit._se == "model" else full.robust_se
     )
     far = (terms["difference_in_se"].abs() > 1) | (np.log(terms["width_ratio"]).abs() > np.log(1.5))
+    before, after = (
+        ("In the full model", "in the selected one")
+        if fit._scope.whole
+        else ("Without the penalty", "with it")
+    )
     for term, row in table.loc[terms.index[far]].iterrows():
         lines.append(
-            f"{term}: the intervals differ widely. Without the penalty the estimate is "
-            f"{row['full']:.3g} (standard error {row['full_se']:.2g}); with it, "
+            f"{term}: the intervals differ widely. {before} the estimate is "
+            f"{row['full']:.3g} (standard error {row['full_se']:.2g}); {after}, "
             f"{row['estimate']:.3g} ({row['se']:.2g})."
         )
     return lines if fit.lam else []
 
 
-def _kept(fit: Fit, posterior: Posterior, at: int) -> str:
-    if fit._selectable[at] == posterior._selectable[at]:
-        return ""
-    return f"Only the {'posterior' if fit._selectable[at] else 'fit'} exempts it from selection."
+class _Dispute:
+    """Block k, which only one side selects. Both sides have the same blocks."""
 
+    def __init__(self, fit: Fit, posterior: Posterior, k: int) -> None:
+        self.fit, self.posterior, self.k, self.block = fit, posterior, k, fit._blocks[k]
+        sides = {"fit": fit._chosen_blocks, "posterior": posterior._chosen_blocks}
+        self.chooser, self.other = sorted(sides, key=lambda side: not sides[side][k])
+        self.by_chooser, self.by_other = sides[self.chooser], sides[self.other]
+        self.columns = list(self.block.columns) if self.block.part == "linear" else []
 
-def _support(posterior: Posterior, at: int) -> float:
-    draws = posterior._linear_draws[:, at]
-    if posterior._exact_zeros:
-        return float((draws != 0).mean())
-    return float(max((draws > 0).mean(), (draws < 0).mean()))
+    def evidence(self) -> list[tuple[str, str, str]]:
+        texts = {
+            "kept": self.kept(),
+            "margin": self.margin(),
+            "borderline": self.borderline(),
+            "collinear": self.partner(),
+            "robust errors": self.errors(),
+            "sampler": self.sampler(),
+        }
+        texts = {kind: text for kind, text in texts.items() if text} or {
+            "none": "No borderline signal, collinear partner, gap between robust and model-based "
+            f"errors or sampler fault shows: {self.strength()}."
+        }
+        return [(self.block.label, kind, text) for kind, text in texts.items()]
 
+    def kept(self) -> str:
+        if self.block.open == self.posterior._blocks[self.k].open:
+            return ""
+        return f"Only the {'posterior' if self.block.open else 'fit'} exempts it from selection."
 
-def _strength(fit: Fit, posterior: Posterior, at: int) -> str:
-    z, support = fit._full.estimate[at] / fit._full.model_se[at], _support(posterior, at)
-    if posterior._exact_zeros:
-        bayes = f"its inclusion probability is {support:.2f}, where selection needs 0.5"
-    else:
-        bayes = f"the posterior puts {support:.1%} on one side of 0, where selection needs 97.5%"
-    return (
-        f"its unpenalised estimate is {abs(z):.1f} model-based standard errors from 0, and {bayes}"
-    )
+    def margin(self) -> str:
+        blocks = zip(self.fit._blocks, self.by_chooser, strict=True)
+        above = [block.label for block, chosen in blocks if chosen and self.k in block.margins]
+        return f"It is a margin of {above[0]}, which the {self.chooser} selects." if above else ""
 
+    def z(self) -> float:
+        """The full model's evidence, as the |z| with the same p-value."""
+        full, statistics = self.fit._full, self.fit._statistics
+        if statistics is not None:
+            return -special.ndtri(special.chdtrc(len(self.block.columns), statistics[self.k]) / 2)
+        factor = 1 if self.fit._calibration is None else self.fit._calibration.factors[self.k]
+        return abs(full.estimate[self.k] / full.model_se[self.k]) / factor
 
-def _borderline(fit: Fit, posterior: Posterior, at: int) -> str:
-    z = abs(fit._full.estimate[at] / fit._full.model_se[at])
-    low, high = _BORDERLINE_INCLUSION if posterior._exact_zeros else _BORDERLINE_SIGN
-    if _BORDERLINE_Z[0] <= z <= _BORDERLINE_Z[1] or low <= _support(posterior, at) <= high:
-        return f"The signal is borderline: {_strength(fit, posterior, at)}."
-    return ""
+    def support(self) -> float:
+        """The inclusion probability, or else the share on one side of 0 or its like for a term."""
+        posterior = self.posterior
+        if posterior._exact_zeros:
+            return posterior._support[self.k]
+        if posterior._scope.whole:
+            return (1 + posterior._support[self.k]) / 2
+        draws = posterior._linear_draws[:, self.k]
+        return max((draws > 0).mean(), (draws < 0).mean())
 
-
-def _partner(fit: Fit, terms: pd.DataFrame, k: int) -> str:
-    """The most correlated term, preferring one that the other side selects instead."""
-    correlation = fit._full.correlation[k]
-    close = (np.abs(correlation) >= _COLLINEAR) & (np.arange(len(terms)) != k)
-    in_fit, in_posterior = terms["fit_selected"].to_numpy(), terms["posterior_selected"].to_numpy()
-    chooser, other = ("fit", "posterior") if in_fit[k] else ("posterior", "fit")
-    by_chooser, by_other = (in_fit, in_posterior) if in_fit[k] else (in_posterior, in_fit)
-    for candidates, ending in (
-        (close & by_other & ~by_chooser, f"which the {other} selects instead"),
-        (close & by_other, "which both select"),
-        (close & ~by_chooser, f"which the {chooser} leaves out; the data hardly separate the two"),
-    ):
-        if candidates.any():
-            j = int(np.argmax(np.abs(correlation) * candidates))
-            ending = ending if abs(correlation[j]) >= 0.7 else ending.split(";")[0]
-            return (
-                f"Its column has correlation {correlation[j]:.2f} with {terms.index[j]}, {ending}."
+    def strength(self) -> str:
+        fit, support = self.fit, self.support()
+        kind = "model-based" if fit._calibration is None else "calibrated"
+        ours = f"its unpenalised estimate is {self.z():.1f} {kind} standard errors from 0"
+        if fit._statistics is not None:
+            needed = charges(fit._blocks.sizes, math.log(fit._design.n_rows))[self.k]
+            ours = (
+                f"its {kind} χ² in the full model is {fit._statistics[self.k]:.1f} on "
+                f"{len(self.block.columns)} df, where selection needs about {needed:.1f}"
             )
-    return ""
+        if self.posterior._exact_zeros:
+            theirs = f"its inclusion probability is {support:.2f}, where selection needs 0.5"
+        elif fit._scope.whole:
+            theirs = (
+                f"its credible region excludes 0 up to the level {2 * support - 1:.1%}, where "
+                "selection needs 95%"
+            )
+        else:
+            theirs = (
+                f"the posterior puts {support:.1%} on one side of 0, where selection needs 97.5%"
+            )
+        return f"{ours}, and {theirs}"
 
-
-def _errors(fit: Fit, at: int) -> str:
-    ratio = fit._full.robust_se[at] / fit._full.model_se[at]
-    if 1 / _ERROR_RATIO < ratio < _ERROR_RATIO:
+    def borderline(self) -> str:
+        low, high = _BORDERLINE_INCLUSION if self.posterior._exact_zeros else _BORDERLINE_SIGN
+        if _BORDERLINE_Z[0] <= self.z() <= _BORDERLINE_Z[1] or low <= self.support() <= high:
+            return f"The signal is borderline: {self.strength()}."
         return ""
-    return (
-        f"In the full model its robust standard error is {ratio:.2f} times the model-based one, "
-        "while both selections trust the covariance."
-    )
 
+    def correlations(self) -> Floats:
+        """With each unrelated linear block: the correlation, or the largest canonical one."""
+        matrix, blocks = self.fit._full.correlation, self.fit._blocks
+        skip, found = self.fit._design.slopes.start, np.zeros(len(blocks))
+        own = np.array(self.columns, dtype=np.int64) - skip
+        for j, block in enumerate(blocks if self.columns else ()):
+            related = j == self.k or j in self.block.margins or self.k in block.margins
+            if block.term and block.part == "linear" and not related:
+                its = np.array(block.columns) - skip
+                cross = matrix[np.ix_(own, its)]
+                for at in (own, its):
+                    cross = np.linalg.solve(np.linalg.cholesky(matrix[np.ix_(at, at)]), cross).T
+                found[j] = cross.item() if cross.size == 1 else np.linalg.norm(cross, 2)
+        return found
 
-def _sampler(posterior: Posterior, at: int) -> str:
-    r_hat, ess = posterior._diagnostics.r_hat[at], posterior._diagnostics.ess[at]
-    if not (r_hat > MAX_R_HAT or ess < MIN_ESS or posterior.divergences):
+    def partner(self) -> str:
+        """The most correlated term, preferring one that the other side selects instead."""
+        correlation, by_chooser, by_other = self.correlations(), self.by_chooser, self.by_other
+        close, subject = (
+            np.abs(correlation) >= _COLLINEAR,
+            "It" if self.fit._scope.whole else "Its column",
+        )
+        for candidates, ending in (
+            (close & by_other & ~by_chooser, f"which the {self.other} selects instead"),
+            (close & by_other, "which both select"),
+            (
+                close & ~by_chooser,
+                f"which the {self.chooser} leaves out; the data hardly separate the two",
+            ),
+        ):
+            if candidates.any():
+                j = int(np.argmax(np.abs(correlation) * candidates))
+                ending = ending if abs(correlation[j]) >= 0.7 else ending.split(";")[0]
+                label = self.fit._blocks[j].label
+                return f"{subject} has correlation {correlation[j]:.2f} with {label}, {ending}."
         return ""
-    return (
-        f"The sampler is unreliable here: R-hat {show_r_hat(r_hat)}, effective sample size "
-        f"{np.floor(ess):.0f}, {posterior.divergences} divergences."
-    )
+
+    def errors(self) -> str:
+        sides = {"fit": self.fit, "posterior": self.posterior}
+        trusting = [name for name, result in sides.items() if result._calibration is None]
+        if not (trusting and self.columns):
+            return ""
+        ratios = self.fit._full.robust_se[self.columns] / self.fit._full.model_se[self.columns]
+        if 1 / _ERROR_RATIO < (ratio := math.sqrt((ratios**2).mean())) < _ERROR_RATIO:
+            return ""
+        who = "both selections trust" if len(trusting) == 2 else f"only the {trusting[0]} trusts"
+        return (
+            f"In the full model its robust standard error is {ratio:.2f} times the model-based "
+            f"one, while {who} the covariance."
+        )
+
+    def sampler(self) -> str:
+        found, divergences = self.posterior._diagnostics, self.posterior.divergences
+        at = self.columns or slice(self.posterior._expansion.n_linear, None)
+        r_hat, ess = np.fmax.reduce(found.r_hat[at]), np.fmin.reduce(found.ess[at])
+        if not (r_hat > MAX_R_HAT or ess < MIN_ESS or divergences):
+            return ""
+        return (
+            f"The sampler is unreliable here: R-hat {show_r_hat(r_hat)}, effective sample size "
+            f"{np.floor(ess):.0f}, {divergences} divergences."
+        )

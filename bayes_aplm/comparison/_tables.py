@@ -22,7 +22,9 @@ def compare(
 ) -> Comparison:
     """How far a fit and a posterior agree in selection, intervals and curves, and why they differ.
 
-    Both must come from the same data and terms. Their covariances may differ, which is flagged.
+    Both must come from the same data and terms. A difference in covariance, `select` or
+    `trust_covariance` is flagged. If either selects terms, they are compared by formula term.
+
     `bootstrap`, from `fit.bootstrap()`, adds each term's selection frequency.
     """
     if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
@@ -32,12 +34,13 @@ def compare(
         )
     level = coverage(level)
     _require_same(fit._design, posterior._design)
-    terms = _term_table(fit, posterior, level)
+    terms, formula_terms = _term_table(fit, posterior, level), _formula_table(fit, posterior)
     if bootstrap is not None:
         original = fit.coefficients()["estimate"]
         if not isinstance(bootstrap, Bootstrap) or not bootstrap._original.equals(original):
             raise APLMError("bootstrap must be the result of this fit's bootstrap().")
         terms["frequency"] = bootstrap.frequency
+        formula_terms["frequency"] = bootstrap.term_frequency
     notes = [Note(note.text) for note in posterior._diagnostics.problems()]
     if fit._covariance != posterior._covariance or fit._design.time != posterior._design.time:
         text = (
@@ -45,8 +48,36 @@ def compare(
             f"{_covariance(posterior)}. That alone can explain a disagreement."
         )
         notes.append(Note(text, DataWarning))
-    smooths, evidence = _smooth_table(fit, posterior, level), reasons(fit, posterior, terms)
-    return Comparison(fit, posterior, level, terms, smooths, evidence, announce(notes))
+    notes += _method_notes(fit, posterior)
+    tables = terms, _smooth_table(fit, posterior, level), reasons(fit, posterior)
+    return Comparison(fit, posterior, level, *tables, announce(notes), formula_terms)
+
+
+def _method_notes(fit: Fit, posterior: Posterior) -> list[Note]:
+    ours, theirs = (
+        {"select": f'"{result._scope.select}"', "trust_covariance": result._calibration is None}
+        for result in (fit, posterior)
+    )
+    return [
+        Note(
+            f"The results were selected in different ways: the fit has {name}={ours[name]} and the "
+            f"posterior {name}={theirs[name]}. That alone can explain a disagreement.",
+            DataWarning,
+        )
+        for name in ours
+        if ours[name] != theirs[name] and fit._selects
+    ]
+
+
+def _formula_table(fit: Fit, posterior: Posterior) -> pd.DataFrame:
+    ours, theirs = fit.selection, posterior.selection
+    columns = {
+        "kept": ours["kept"] & theirs["kept"],
+        "fit_selected": ours["selected"],
+        "posterior_selected": theirs["selected"],
+        "agree": ours["selected"] == theirs["selected"],
+    }
+    return pd.DataFrame(columns).join(theirs.filter(items=["inclusion"]))
 
 
 def _covariance(result: Fit | Posterior) -> str:
@@ -108,4 +139,8 @@ def _smooth_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
         similarity = _measures.overlap(*bands).mean(), _measures.width_ratio(*bands).mean()
         records.append((*distance, *similarity, apart.mean(), where))
     columns = ["distance", "largest_gap", "overlap", "width_ratio", "share_apart", "apart"]
-    return pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)
+    table = pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)
+    if fit._judges_smooths and posterior._judges_smooths:
+        for side, result in (("fit", fit), ("posterior", posterior)):
+            table[f"{side}_class"] = result.smooths["class"]
+    return table

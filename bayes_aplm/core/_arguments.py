@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
+import numpy as np
+
 from bayes_aplm.errors import APLMError
 
 T = TypeVar("T")
@@ -71,6 +73,13 @@ def count(what: str, given: object, least: int = 1) -> int:
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
         raise APLMError(f"{what} must be a whole number of at least {least}, not {given!r}.")
     return int(given)
+
+
+def flag(what: str, given: object) -> bool:
+    """`given`, if it is True or False. Text such as "no" would count as true."""
+    if not isinstance(given, bool | np.bool_):
+        raise APLMError(f"{what} must be True or False, not {given!r}.")
+    return bool(given)
 
 
 def seed_or_none(given: object) -> int | None:

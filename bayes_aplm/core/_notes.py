@@ -1,16 +1,16 @@
 """Remarks that travel with a result and, when they matter enough, are issued as warnings."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
 from bayes_aplm.errors import APLMError, APLMWarning
 
-_PACKAGE = str(Path(__file__).parents[1])
+_INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
 _COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
@@ -27,7 +27,7 @@ def warn(text: str, category: type[APLMWarning]) -> None:
         collected.append(text)
         return
     frame, depth = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(text, category, stacklevel=depth)
 
@@ -41,7 +41,7 @@ def announce(notes: Iterable[Note]) -> tuple[str, ...]:
     return tuple(note.text for note in unique)
 
 
-@contextmanager
+@contextlib.contextmanager
 def explained_by(notes: list[Note]) -> Iterator[None]:
     """If an error ends the block, it quotes the warnings so far, which often hold its cause."""
     try:
@@ -52,7 +52,7 @@ def explained_by(notes: list[Note]) -> Iterator[None]:
         raise
 
 
-@contextmanager
+@contextlib.contextmanager
 def collecting() -> Iterator[list[str]]:
     """Gather the package's warnings in a list. Unlike `catch_warnings`, this is thread-safe."""
     collected: list[str] = []

@@ -1,7 +1,8 @@
 """The simulation design of Ma, Song and Wang (2013), and variations on it."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import string
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, overload
@@ -19,6 +20,7 @@ from bayes_aplm.errors import APLMError
 
 _BETA = (3.0, 1.5, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0)
 _SPREAD = 0.25
+_LEVELS = string.ascii_lowercase
 # Each has mean 0 and variance 1.
 _INNOVATIONS: dict[str, Callable[[np.random.Generator, int], Floats]] = {
     "normal": lambda rng, n: rng.standard_normal(n),
@@ -68,6 +70,9 @@ def simulate(  # type: ignore[misc]
     covariance: Covariance | None = None,
     errors: str = "normal",
     return_truth: bool = False,
+    factors: Mapping[str, Sequence[float]] | None = None,
+    subject_level: str | Iterable[str] = (),
+    slope_sd: float = 0.0,
 ) -> pd.DataFrame | tuple[pd.DataFrame, Truth]:
     """A DataFrame `id, time, y, x1…x8, z1, z2`. The defaults are the paper's design.
 
@@ -93,6 +98,13 @@ def simulate(  # type: ignore[misc]
         The innovations: `"normal"`, `"t"` (4 degrees of freedom) or `"skewed"` (exponential).
     return_truth
         Return a `Truth` as well, as a generator for `run_study` must.
+    factors
+        Further columns, each with the effects of its equally likely levels a, b, c, …, as in
+        `{"site": [0, 0.5, 1]}`. `signal` multiplies these too.
+    subject_level
+        The x columns and factors that keep their first value throughout a subject.
+    slope_sd
+        The standard deviation of a random slope in time, which is added to the errors.
     """
     rng = np.random.default_rng(seed_or_none(seed))
     slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
@@ -106,13 +118,42 @@ def simulate(  # type: ignore[misc]
     clusters = _visits(rng, count("n_clusters", n_clusters), cluster_size, times, width)
     z = _smooth_arguments(rng, len(clusters.time))
     x = _covariates(rng, z, width, rho)
+    innovations = innovate(rng, len(z))
+    names, effects = [f"x{k + 1}" for k in range(width)], _read_factors(factors, signal)
+    columns: dict[str, Any] = dict(zip([*names, "z1", "z2"], [*x.T, *z.T], strict=True))
+    if taken := [name for name in effects if name in ("id", "time", "y", *columns)]:
+        raise APLMError(f"The data already have the column {listing(taken)}. Rename the factor.")
+    columns |= {name: rng.integers(len(own), size=len(z)) for name, own in effects.items()}
+    for name in [subject_level] if isinstance(subject_level, str) else subject_level:
+        values = columns[choice("column in subject_level", name, [*names, *effects])]
+        values[:] = values[clusters.starts[clusters.membership]]
+
     mean = x @ slopes + _eta1(z[:, 0]) + _eta2(z[:, 1])
-    y = mean + _errors(covariance or Exchangeable(1.0, 0.9), innovate(rng, len(mean)), clusters)
-    names = [f"x{k + 1}" for k in range(width)]
-    columns = {"id": clusters.membership + 1, "time": clusters.time, "y": y}
-    data = pd.DataFrame(columns | dict(zip([*names, "z1", "z2"], [*x.T, *z.T], strict=True)))
-    truth = Truth(dict(zip(names, slopes, strict=True)), {"z1": _eta1, "z2": _eta2}, mean)
+    coefficients = dict(zip(names, slopes, strict=True))
+    for name, own in effects.items():
+        mean += own[columns[name]]
+        columns[name] = pd.Categorical.from_codes(columns[name], list(_LEVELS[: len(own)]))
+        coefficients |= {f"{name}[T.{_LEVELS[k]}]": own[k] - own[0] for k in range(1, len(own))}
+    y = mean + _errors(covariance or Exchangeable(1.0, 0.9), innovations, clusters)
+    own_slopes = number("slope_sd", slope_sd, 0, closed=True) * rng.standard_normal(len(clusters))
+    y += own_slopes[clusters.membership] * clusters.time
+    data = pd.DataFrame({"id": clusters.membership + 1, "time": clusters.time, "y": y} | columns)
+    truth = Truth(coefficients, {"z1": _eta1, "z2": _eta2}, mean)
     return (data, truth) if return_truth else data
+
+
+def _read_factors(factors: Any, signal: float) -> dict[str, Floats]:
+    if not isinstance(factors := {} if factors is None else factors, Mapping) or any(
+        np.ndim(own) != 1 or not 2 <= len(own) <= len(_LEVELS) for own in factors.values()
+    ):
+        raise APLMError(
+            f"factors must give each name the effects of 2 to {len(_LEVELS)} levels, as in "
+            '{"site": [0, 0.5, 1]}.'
+        )
+    return {
+        str(name): signal * np.array([number(f"Each effect of {name}", value) for value in own])
+        for name, own in factors.items()
+    }
 
 
 def _visits(rng: np.random.Generator, n: int, size: Any, times: str, width: int) -> Clusters:

@@ -26,6 +26,7 @@ from bayes_aplm.design._columns import (
 from bayes_aplm.design._design import Design, Rows, Scaling
 from bayes_aplm.design._encoder import Encoder, Linear
 from bayes_aplm.design._formula import ParsedFormula, parse_formula
+from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design._subjects import (
     Key,
@@ -82,6 +83,8 @@ def _build(
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index)
     scaling, signature = _examine(rows, linear.names, terms)
+    modifiers = _modifiers(terms, linear, z)
+    signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(terms, linear, clusters)
     notes += [*thin, *_response_notes(terms.response.name, y)]
     units = encoder.units | ({time: clock.unit} if time and clock else {})
@@ -102,7 +105,28 @@ def _build(
         notes=(),
         stored_rows=rows,
         rests_on_one=rests_on_one,
+        modifiers=modifiers,
     )
+
+
+def _modifiers(terms: ParsedFormula, linear: Linear, z: Floats) -> tuple[Modifier, ...]:
+    """Also refuses linear terms that repeat the straight part of a departure."""
+    edges = (terms.intercept + np.cumsum([0, *linear.term_sizes])).tolist()
+    found, skip, common = [], int(terms.intercept), len(terms.common)
+    parts = [linear.x[:, skip:], z[:, :common]]
+    names = [*linear.names[skip:], *(smooth.label for smooth in terms.common)]
+    for smooth, t in zip(terms.smooths[common:], z.T[common:], strict=True):
+        by = smooth.variables[0]
+        k = terms.linear.index((by,))
+        columns = range(*edges[k : k + 2])
+        found.append(build_modifier(smooth, linear.values[by.name], linear.x, columns, t))
+        parts.append(found[-1](linear.x) * (t - t.mean())[:, None])
+        names += [smooth.label] * found[-1].width
+    if found and len(names) < len(z):
+        lines = np.hstack(parts)
+        lines -= skip * lines.mean(axis=0)
+        require_independent(lines.T @ lines, names)
+    return tuple(found)
 
 
 def _support(terms: ParsedFormula, linear: Linear, clusters: Clusters) -> tuple[list[Note], bool]:
@@ -188,14 +212,14 @@ def _examine(
 ) -> tuple[Scaling, dict[str, Floats]]:
     """Refuse constant and collinear columns; return the scaling and the data's signature."""
     skip, n = int(terms.intercept), len(rows.y)
-    labels = [*names[skip:], *(s.label for s in terms.smooths), terms.response.name]
+    labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
     if twice := [
         name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
     ]:
         raise FormulaError(
             f"Two terms are called {listing(twice)}. Rename the column that has this name."
         )
-    parts = rows.x[:, skip:], rows.z, rows.y[:, None]
+    parts = rows.x[:, skip:], rows.z[:, : len(terms.common)], rows.y[:, None]
     mean = np.concatenate([part.mean(axis=0) for part in parts])
     gram = np.zeros((len(mean), len(mean)))
     for some in row_chunks(n):
@@ -213,7 +237,7 @@ def _examine(
             f"These columns are constant in the rows used: {listing(flat, 12)}. Remove them from "
             "the formula."
         )
-    for smooth, values in zip(terms.smooths, rows.z.T, strict=True):
+    for smooth, values in zip(terms.common, rows.z.T, strict=False):
         refuse_digit_dates(smooth.name, values)
         if not ((values > values.min()) & (values < values.max())).any():
             raise DataError(

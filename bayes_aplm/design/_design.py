@@ -11,6 +11,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._clusters import Clusters, Schedule
 from bayes_aplm.design._encoder import Encoder
 from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design._modifiers import Modifier
 from bayes_aplm.design._subjects import Key, key_columns
 from bayes_aplm.design._terms import Term, with_margins
 from bayes_aplm.errors import APLMError
@@ -73,6 +74,8 @@ class Design:
     stored_rows: Rows | None
     rests_on_one: bool = False
     """Whether some column or level has a single subject, of whom a sandwich sees no variation."""
+    modifiers: tuple[Modifier, ...] = ()
+    """One for each smooth that has a `by`."""
 
     @property
     def rows(self) -> Rows:
@@ -105,6 +108,15 @@ class Design:
             terms += [Term(label, variables, range(start, start + size))] * (size > 0)
             start += size
         return with_margins(terms)
+
+    @property
+    def smooth_terms(self) -> tuple[Term, ...]:
+        """The smooths, as yet without columns, which depend on their bases."""
+        return tuple(Term(s.label, s.variables, range(0), j) for j, s in enumerate(self.smooths))
+
+    def modifier(self, smooth: int) -> Modifier | None:
+        first = len(self.smooths) - len(self.modifiers)
+        return self.modifiers[smooth - first] if smooth >= first else None
 
     @property
     def smooths(self) -> tuple[Smooth, ...]:

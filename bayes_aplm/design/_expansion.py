@@ -1,27 +1,44 @@
 """A design with its spline bases: the standardised matrix [X B y] that the engines work on."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._limits import require_columns, require_memory, row_chunks
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.design._terms import Term, find_terms, with_margins
+from bayes_aplm.design._terms import Term, with_margins
 from bayes_aplm.storage._tags import stored
+
+
+class Curve(NamedTuple):
+    """A function of one smooth's column that a result can report."""
+
+    name: str
+    label: str
+    smooth: int
+    limits: tuple[float, float]
+    level: int | None = None
+    """For a group's curve, the number of the group."""
+
+    def grid(self) -> Floats:
+        return np.linspace(*self.limits, 100)
 
 
 @stored("expansion")
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """Coefficients are ordered as the d₁ linear columns, then each smooth's functions."""
+    """Coefficients are ordered as the d₁ linear columns, then each smooth's functions.
+
+    A departure has each of its functions once for each column of its modifier.
+    """
 
     design: Design
     bases: tuple[Basis, ...]
@@ -32,22 +49,42 @@ class Expansion:
 
     @property
     def width(self) -> int:
-        return self.n_linear + sum(basis.width for basis in self.bases)
+        return self.slices[-1].stop if self.bases else self.n_linear
 
-    @property
+    @cached_property
+    def copies(self) -> list[int]:
+        """How many coefficients each smooth has for each of its functions."""
+        modifiers = map(self.design.modifier, range(len(self.bases)))
+        return [1 if modifier is None else modifier.width for modifier in modifiers]
+
+    @cached_property
     def slices(self) -> list[slice]:
         """Each smooth's place among the coefficients."""
-        edges = np.cumsum([self.n_linear, *(basis.width for basis in self.bases)]).tolist()
-        return [slice(*pair) for pair in pairwise(edges)]
+        widths = [basis.width * q for basis, q in zip(self.bases, self.copies, strict=True)]
+        return [slice(*pair) for pair in pairwise(np.cumsum([self.n_linear, *widths]).tolist())]
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         """The linear terms, then the smooths."""
         smooths = (
-            Term(smooth.label, (smooth.variable,), range(place.start, place.stop), j)
-            for j, (smooth, place) in enumerate(zip(self.design.smooths, self.slices, strict=True))
+            replace(term, columns=range(place.start, place.stop))
+            for term, place in zip(self.design.smooth_terms, self.slices, strict=True)
         )
         return with_margins([*self.design.terms, *smooths])
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """The common curves, then each group's curve and each varying coefficient."""
+        found = []
+        for j, smooth in enumerate(self.design.smooths):
+            modifier, by = self.design.modifier(j), smooth.variables[0].name
+            if modifier is None or not len(modifier.levels):
+                found.append(Curve(smooth.key, smooth.label, j, self.bases[j].limits))
+                continue
+            for k, level in enumerate(self.design.encoder.levels[by]):
+                name = f"{by}[{level}]:s({smooth.name})"
+                found.append(Curve(name, name, j, tuple(modifier.limits[k].tolist()), k))
+        return found
 
     @property
     def smooth_terms(self) -> tuple[Term, ...]:
@@ -56,6 +93,10 @@ class Expansion:
     @property
     def column_names(self) -> list[str]:
         return [*self.design.names, *(t.label for t in self.smooth_terms for _ in t.columns)]
+
+    def lines_first(self) -> "Expansion":
+        """The fit's bases, rotated so that each smooth splits into a line and a curved part."""
+        return replace(self, bases=tuple(basis.line_first() for basis in self.bases))
 
     def matrix(self, x: Floats, z: Floats, y: Floats) -> Floats:
         """[X B y] on the standardised scale, shape (n, width + 1)."""
@@ -67,7 +108,10 @@ class Expansion:
             centred = x[rows] - scaling.x_center
             out[rows, : self.n_linear] = np.divide(centred, scaling.x_scale, out=centred)
             for j, basis in enumerate(self.bases):
-                out[rows, slices[j]] = basis(z[rows, j])
+                values = basis(z[rows, j])
+                if modifier := self.design.modifier(j):
+                    values = values[:, :, None] * modifier(x[rows])[:, None, :]
+                out[rows, slices[j]] = values.reshape(len(values), -1)
         out[:, -1] = (y - scaling.y_center) / scaling.y_scale
         return out
 
@@ -90,18 +134,41 @@ class Expansion:
         contrasts, offset = self.coefficient_map()
         return offset + self.design.scaling.y_scale * (coefficients @ contrasts.T)
 
-    def curve_map(self, smooth: int, at: Floats) -> Floats:
-        """L with η(at) = y_scale·L·c."""
-        contrasts = np.zeros((len(at), self.width))
-        contrasts[:, self.slices[smooth]] = self.bases[smooth](at)
+    def curve_map(self, curve: Curve, at: Floats) -> Floats:
+        """L with curve(at) = y_scale·L·c.
+
+        A group's curve is the common one plus its departure, without the group's own level.
+        A varying coefficient includes the main effect.
+        """
+        design, j, contrasts = self.design, curve.smooth, np.zeros((len(at), self.width))
+        if (modifier := design.modifier(j)) is None:
+            weights = np.ones(1)
+        elif curve.level is None:
+            weights = modifier.weights[0]
+            contrasts[:, modifier.first] = 1 / design.scaling.x_scale[modifier.first]
+        else:
+            weights = (modifier.levels[curve.level] - modifier.centre) @ modifier.weights
+            common = [smooth.name for smooth in design.smooths].index(design.smooths[j].name)
+            contrasts[:, self.slices[common]] = self.bases[common](at)
+        contrasts[:, self.slices[j]] = np.kron(self.bases[j](at), weights)
         return contrasts
+
+    def arguments(self, curve: Curve, x: Floats, z: Floats) -> Floats:
+        """The values of a curve's column, in those rows that it describes."""
+        modifier = self.design.modifier(curve.smooth)
+        if modifier is None or curve.level is None:
+            return z[:, curve.smooth]
+        return z[modifier.groups(x)[curve.level], curve.smooth]
 
 
 def expand(
-    design: Design, basis_of: Callable[[Smooth, Floats], tuple[Basis, list[Note]]]
+    design: Design, basis_of: Callable[[Smooth, Floats, list[Bools]], tuple[Basis, list[Note]]]
 ) -> tuple[Expansion, list[Note]]:
-    """Give each smooth the basis that an engine builds from its term and its values."""
-    pairs = [basis_of(s, z) for s, z in zip(design.smooths, design.rows.z.T, strict=True)]
+    """Give each smooth the basis that an engine builds from its term, its values and its groups."""
+    rows, pairs = design.rows, []
+    for j, smooth in enumerate(design.smooths):
+        modifier = design.modifier(j)
+        pairs.append(basis_of(smooth, rows.z[:, j], modifier.groups(rows.x) if modifier else []))
     notes = [note for _, remarks in pairs for note in remarks]
     return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
@@ -109,23 +176,3 @@ def expand(
 def residuals(matrix: Floats, coefficients: Floats) -> Floats:
     """y − [X B]c, shape (n,), from the matrix [X B y]."""
     return matrix @ np.append(-coefficients, 1)
-
-
-def selectable_columns(design: Design, keep: str | Iterable[str]) -> Bools:
-    """Which linear columns are open to selection: all but the intercept and those to keep."""
-    selectable = np.ones(len(design.names), dtype=np.bool_)
-    selectable[0] = not design.intercept
-    for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
-        selectable[_named_columns(design, name)] = False
-    return selectable
-
-
-def _named_columns(design: Design, name: str) -> list[int]:
-    """The columns of a column's name, a term's label, or the data's columns that a term reads."""
-    owners = {name: range(k, k + 1) for k, name in enumerate(design.names)}
-    owners |= {term.label: term.columns for term in design.terms}
-    if isinstance(name, str) and name not in owners:
-        terms = find_terms(design.terms, name, list(design.encoder.units))
-        if columns := [k for term in terms for k in term.columns]:
-            return columns
-    return list(owners[choice("term in keep", name, owners)])

@@ -181,7 +181,7 @@ def _spelling(name: str, available: Any) -> str:
 def _function_name(call: ast.Call) -> str:
     name = re.sub(r"^(np|numpy)\.", "", dotted_name(call.func) or ast.unparse(call.func))
     if name == "s":
-        raise FormulaError("s(...) must stand alone as a term, as in y ~ x + s(z).")
+        raise FormulaError("s(...) must stand alone as a term, as in y ~ x + s(z, by=g).")
     if name == "relevel":
         raise FormulaError(f"There is no relevel. {FACTOR_USAGE}")
     if name not in _FUNCTIONS:

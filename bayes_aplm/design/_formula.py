@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bayes_aplm.core._arguments import choice, count, listing, unknown
 from bayes_aplm.core._limits import MAX_KNOTS
@@ -14,7 +14,9 @@ from bayes_aplm.errors import DataWarning, FormulaError, LimitError
 from bayes_aplm.storage._tags import stored
 
 _SMOOTH_OPTIONS = ("knots", "degree", "placement")
-_SMOOTH_USAGE = 'Write s(z, knots=6, degree=3, placement="uniform"); knots counts interior knots.'
+_SMOOTH_USAGE = (
+    'Write s(z, knots=6, degree=3, placement="uniform", by=group); knots counts interior knots.'
+)
 
 
 @stored("variable")
@@ -40,12 +42,13 @@ class Variable:
 @stored("smooth")
 @dataclass(frozen=True)
 class Smooth:
-    """One `s(...)` term."""
+    """One `s(...)` term. With `by`, it is the departure from the common curve."""
 
     variable: Variable
     knots: int | None = None
     degree: int = 3
     placement: str = "uniform"
+    by: Variable | None = None
 
     @property
     def name(self) -> str:
@@ -53,7 +56,16 @@ class Smooth:
 
     @property
     def label(self) -> str:
-        return f"s({self.name})"
+        return f"s({self.name})" if self.by is None else f"{self.by.name}:s({self.name})"
+
+    @property
+    def key(self) -> str:
+        """Its row in a table of smooths."""
+        return self.name if self.by is None else self.label
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.variable,) if self.by is None else (self.by, self.variable)
 
 
 @stored("formula")
@@ -65,6 +77,11 @@ class ParsedFormula:
     intercept: bool
     linear: tuple[tuple[Variable, ...], ...]
     smooths: tuple[Smooth, ...]
+    """The common curves, then the departures from them."""
+
+    @property
+    def common(self) -> tuple[Smooth, ...]:
+        return tuple(smooth for smooth in self.smooths if smooth.by is None)
 
     @property
     def linear_variables(self) -> list[Variable]:
@@ -74,7 +91,7 @@ class ParsedFormula:
     def implied(self) -> list[Variable]:
         """Main effects that a smooth supplies: `arm:t + s(t)` is coded as if t were a term."""
         interacting = [v for v in self.linear_variables if (v,) not in self.linear]
-        return [smooth.variable for smooth in self.smooths if smooth.variable in interacting]
+        return [smooth.variable for smooth in self.common if smooth.variable in interacting]
 
     def columns(self, available: list[str], *, response: bool) -> list[str]:
         """The data's columns that the predictors, and optionally the response, read."""
@@ -139,24 +156,54 @@ def _holds_its_line(variable: Variable) -> bool:
 
 def _columns_of(variable: Variable, available: list[str]) -> list[str]:
     smooth = _smooth(variable)
-    return (smooth.variable if smooth else variable).columns(available)
+    return [
+        name for v in (smooth.variables if smooth else [variable]) for name in v.columns(available)
+    ]
 
 
 def _sort_terms(
     response: Variable, intercept: bool, terms: list[tuple[Variable, ...]]
 ) -> ParsedFormula:
+    """A departure brings its common curve and its main effect."""
     linear, smooths = [], []
     for variables in terms:
-        if len(variables) == 1 and (smooth := _smooth(variables[0])):
-            smooths.append(smooth)
-        else:
+        if (smooth := _smooth_term(variables)) is None:
             linear.append(variables)
-    names = [smooth.name for smooth in smooths]
-    if repeated := [name for name in names if names.count(name) > 1]:
+            continue
+        smooths.append(smooth)
+        if smooth.by is not None and (smooth.by,) not in [*terms, *linear]:
+            linear.append((smooth.by,))
+    labels = [smooth.label for smooth in smooths]
+    if repeated := [smooth.name for smooth in smooths if labels.count(smooth.label) > 1]:
         raise FormulaError(f"The formula has two smooths of {repeated[0]!r}. Keep one.")
+    common = {smooth.name: smooth for smooth in smooths if smooth.by is None}
+    departures = [smooth for smooth in smooths if smooth.by is not None]
+    for smooth in departures:
+        common.setdefault(smooth.name, replace(smooth, by=None))
+    for smooth in departures:
+        if (by := smooth.variables[0].name) in common:
+            raise FormulaError(
+                f"{smooth.label} needs {by!r} as a linear term, which s({by}) already contains. "
+                f"Write {by} for s({by}), or cut it into groups for by=."
+            )
     if not (intercept or linear):
         raise FormulaError("The formula needs an intercept or a linear term. Remove the 0 or -1.")
-    return ParsedFormula(response, intercept, tuple(linear), tuple(smooths))
+    ordered = tuple(sorted(linear, key=len))
+    return ParsedFormula(response, intercept, ordered, (*common.values(), *departures))
+
+
+def _smooth_term(variables: tuple[Variable, ...]) -> Smooth | None:
+    """`s(t)`, `s(t, by=g)` or `g:s(t)`; None for a linear term."""
+    read = {variable: _smooth(variable) for variable in variables}
+    smooths = [smooth for smooth in read.values() if smooth]
+    if len(variables) == 1 or not smooths:
+        return read[variables[0]]
+    if len(variables) > 2 or len(smooths) > 1 or smooths[0].by:
+        raise FormulaError(
+            f"{':'.join(v.name for v in variables)}: a smooth can vary with one other variable, as "
+            "in s(z, by=group). To let it vary with two factors, join them in one column."
+        )
+    return replace(smooths[0], by=next(v for v in variables if not read[v]))
 
 
 def _variable(text: str, is_column: bool) -> Variable:
@@ -173,7 +220,7 @@ def read_term(text: str) -> list[Variable]:
     """The variables of one term as a user spells it; none if the text is anything else."""
     with suppress(FormulaError):
         if len(terms := Algebra(f"_ ~ {text}", _variable).expand([])[2]) == 1:
-            return list(terms[0])
+            return list(smooth.variables if (smooth := _smooth_term(terms[0])) else terms[0])
     return []
 
 
@@ -183,7 +230,9 @@ def _smooth(variable: Variable) -> Smooth | None:
         return None
     try:
         options = dict(zip(_SMOOTH_OPTIONS, map(ast.literal_eval, call.args[1:]), strict=False))
-        options |= {str(given.arg): ast.literal_eval(given.value) for given in call.keywords}
+        named = {str(given.arg): given.value for given in call.keywords}
+        by = named.pop("by", None)
+        options |= {option: ast.literal_eval(value) for option, value in named.items()}
         argument = call.args[0]
     except (ValueError, IndexError):
         raise FormulaError(
@@ -191,13 +240,20 @@ def _smooth(variable: Variable) -> Smooth | None:
         ) from None
     for option in options:
         if option not in _SMOOTH_OPTIONS:
-            problem = unknown("option", option, _SMOOTH_OPTIONS)
+            problem = unknown("option", option, (*_SMOOTH_OPTIONS, "by"))
             raise FormulaError(f"{variable.name}: {problem} {_SMOOTH_USAGE}")
     knots = None if options.get("knots") is None else count("knots", options["knots"], 0)
     degree = count("degree", options.get("degree", 3))
     if (knots or 0) > MAX_KNOTS or degree > 5:
         raise LimitError(f"{variable.name}: the limits are {MAX_KNOTS} knots and degree 5.")
     placement = choice("placement", options.get("placement", "uniform"), ("uniform", "quantile"))
+    if isinstance(by, ast.Constant) and isinstance(by.value, str):
+        by = ast.Name(by.value)
+    elif isinstance(by, ast.Constant | ast.List | ast.Tuple):
+        raise FormulaError(f"{variable.name}: by takes one column. {_SMOOTH_USAGE}")
+    return Smooth(_inner(argument), knots, degree, placement, _inner(by) if by else None)
+
+
+def _inner(argument: ast.expr) -> Variable:
     column = dotted_name(argument)
-    inner = Variable(column or ast.unparse(argument), column is not None)
-    return Smooth(inner, knots, degree, placement)
+    return Variable(column or ast.unparse(argument), column is not None)

@@ -32,5 +32,5 @@ def require_independent(gram: Floats, names: Sequence[str], *, pairs_only: bool 
             f"These columns are collinear, so their effects cannot be told apart: "
             f"{listing(terms, 12)}. Remove one of them, or centre a column before taking its "
             "powers. A smooth s(x) already contains the straight line in x, so write "
-            "a + a:x + s(x) and not a*x + s(x)."
+            "a + a:x + s(x) and not a*x + s(x). Likewise s(x, by=a) contains a:x."
         )

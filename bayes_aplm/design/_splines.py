@@ -1,12 +1,13 @@
 """B-spline bases: the knots, their evaluation, and the centred basis of the paper."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
@@ -38,8 +39,16 @@ class Basis:
     def limits(self) -> tuple[float, float]:
         return float(self.knots[self.degree]), float(self.knots[-self.degree - 1])
 
-    def grid(self, points: int = 100) -> Floats:
-        return np.linspace(*self.limits, points)
+    @property
+    def sites(self) -> Floats:
+        """B-spline coefficients equal to these reproduce the line z (Greville's abscissae)."""
+        return np.convolve(self.knots[1:-1], np.full(self.degree, 1 / self.degree), "valid")
+
+    def line_first(self) -> "Basis":
+        """A centred, orthonormal basis, rotated so that its first function is the straight line."""
+        functions = np.column_stack([self.transform, np.ones(len(self.transform))])
+        line = np.linalg.solve(functions, self.sites - self.sites.mean())[:-1]
+        return replace(self, transform=self.transform @ np.linalg.qr(line[:, None], "complete")[0])
 
     def __call__(self, z: Floats) -> Floats:
         """The functions at `z`, shape (len(z), width), continued linearly beyond the range."""
@@ -77,10 +86,13 @@ def largest_size(distinct: int, interior: int, degree: int) -> tuple[int, int]:
     return min(interior, distinct - degree - 1), degree
 
 
-def centred_basis(smooth: Smooth, z: Floats, default_knots: int) -> tuple[Basis, list[Note]]:
+def centred_basis(
+    smooth: Smooth, z: Floats, groups: list[Bools], default_knots: int
+) -> tuple[Basis, list[Note]]:
     """The paper's basis: B-splines centred over the rows, less one, made orthonormal there.
 
-    Knots are removed, with a warning, until the data pin the curve down over its whole range.
+    Knots are removed, with a warning, until the data pin the curve down over its whole range,
+    and each group's rows do over theirs.
     """
     wanted = default_knots if smooth.knots is None else smooth.knots
     distinct = np.unique(z)
@@ -89,7 +101,8 @@ def centred_basis(smooth: Smooth, z: Floats, default_knots: int) -> tuple[Basis,
         plain = plain_basis(z, interior, degree, smooth.placement)
         moments = second_moments(plain, z)
         is_line = (interior, degree) == (0, 1)
-        if is_line or _largest_leverage(plain, moments) <= _MAX_LEVERAGE * len(z):
+        parts = ((second_moments(plain, z[rows]), z[rows]) for rows in groups)
+        if is_line or all(_pins_down(plain, *part) for part in chain([(moments, z)], parts)):
             break
         interior, degree = (interior - 1, degree) if interior else (0, degree - 1)
     means = moments.sum(axis=1)
@@ -99,12 +112,13 @@ def centred_basis(smooth: Smooth, z: Floats, default_knots: int) -> tuple[Basis,
     return basis, basis_notes(smooth, basis, wanted, distinct)
 
 
-def _largest_leverage(plain: Basis, moments: Floats) -> float:
-    """max b(z)'(B'B/n)⁻¹b(z) over the range; infinite if the basis is singular on the data."""
+def _pins_down(plain: Basis, moments: Floats, z: Floats) -> bool:
+    """Whether B'B is regular, and the leverage b'(B'B)⁻¹b stays moderate over the range of z."""
     values, vectors = np.linalg.eigh(moments)
     if values[0] <= 1e-13 * values[-1]:
-        return np.inf
-    return float(((plain(plain.grid(400)) @ vectors) ** 2 / values).sum(axis=1).max())
+        return False
+    loadings = plain(np.linspace(z.min(), z.max(), 400)) @ vectors
+    return bool((loadings**2 / values).sum(axis=1).max() <= _MAX_LEVERAGE * len(z))
 
 
 def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> list[Note]:
@@ -114,12 +128,16 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
         texts.append(
             f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, "
             f"not {wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are "
-            "too few, too tied or too unevenly spread for more. Set knots=, degree= or placement= "
-            "in s(...), or transform the column."
+            f"too few, too tied or too unevenly spread{' in some group' * bool(smooth.by)} for "
+            "more. Set knots=, degree= or placement= in s(...), or transform the column."
         )
     widest = int(np.argmax(np.diff(distinct)))
     low, high = distinct[widest : widest + 2]
-    if len(distinct) > 10 and high - low > _LONG_GAP * (distinct[-1] - distinct[0]):
+    if (
+        smooth.by is None
+        and len(distinct) > 10
+        and high - low > _LONG_GAP * (distinct[-1] - distinct[0])
+    ):
         texts.append(
             f"{smooth.label} has no data between {low:.4g} and {high:.4g}. "
             "The curve there is an interpolation: do not interpret it."

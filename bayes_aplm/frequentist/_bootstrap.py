@@ -9,13 +9,11 @@ from tqdm import tqdm
 from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
 from bayes_aplm.frequentist._gls import Regression
-from bayes_aplm.frequentist._path import Settings
-from bayes_aplm.frequentist._selection import estimate
+from bayes_aplm.frequentist._selection import Estimator
 from bayes_aplm.results._report import Reported, Section, Summary, render
 
 
@@ -31,11 +29,18 @@ class Bootstrap(Reported):
     """The error message of each resample that could not be fitted."""
     notes: tuple[str, ...]
     _original: pd.Series = field(repr=False)
+    selections: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Whether each of those resamples selects each formula term."""
 
     @property
     def frequency(self) -> pd.Series:
-        """The share of resamples that select each term."""
+        """The share of resamples that select each column."""
         return (self.estimates != 0).mean().rename("frequency")
+
+    @property
+    def term_frequency(self) -> pd.Series:
+        """The share of resamples that select each formula term, smooths included."""
+        return self.selections.mean().rename("frequency")
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, frequency`. Percentiles count a dropped term as 0."""
@@ -50,23 +55,28 @@ class Bootstrap(Reported):
         heading = (
             f"Cluster bootstrap: {len(self.estimates):,} resamples, {100 * level:g}% intervals"
         )
+        terms = self.term_frequency
+        terms = terms[~terms.index.isin(self.estimates.columns)]
         return render(
-            [Section(heading, self.coefficients(level)), Section("Notes", None, self.notes)]
+            [
+                Section(heading, self.coefficients(level)),
+                Section("Factors and smooths", terms.to_frame() if (terms < 1).any() else None),
+                Section("Notes", None, self.notes),
+            ]
         )
 
 
 @one_blas_thread()
 def bootstrap(
-    expansion: Expansion,
+    estimator: Estimator,
     structure: Structure,
-    selectable: Bools,
-    settings: Settings,
     original: pd.Series,
     replicates: int,
     seed: int | None,
     progress: bool,
 ) -> Bootstrap:
     """Refit on clusters drawn with replacement. The knots stay those of the original fit."""
+    expansion, blocks = estimator.expansion, estimator.blocks
     design, matrix, rng = expansion.design, expansion.training_matrix(), np.random.default_rng(seed)
     found: dict[int, Floats] = {}
     lams, failures, doubtful = {}, {}, 0
@@ -76,11 +86,11 @@ def bootstrap(
         )
         try:
             regression = Regression(matrix[rows], clusters, structure, expansion.column_names)
-            result = estimate(regression, design, selectable, settings)
+            result = estimator(regression)
         except APLMError as error:
             failures[r] = str(error)
             continue
-        found[r], lams[r] = result.coefficients, result.path.lams[result.path.best]
+        found[r], lams[r] = result.point.coefficients, result.path.lams[result.path.best]
         doubtful += any(note.category for note in result.notes)
     if len(found) < 2:
         raise DataError(f"The resamples cannot be fitted. {next(iter(failures.values()))}")
@@ -95,8 +105,14 @@ def bootstrap(
         text = f"{doubtful} resample(s) reached a boundary or did not converge. They are included."
         notes.append(Note(text, ConvergenceWarning))
     index = pd.Index(found, name="resample")
-    estimates = pd.DataFrame(expansion.linear(np.array([*found.values()])), index, original.index)
-    chosen = pd.Series(lams.values(), index, name="lam")
+    coefficients, terms = np.array([*found.values()]), [term.label for term in expansion.terms]
     return Bootstrap(
-        estimates, chosen, pd.Series(failures, dtype=object), announce(notes), original
+        pd.DataFrame(expansion.linear(coefficients), index, original.index),
+        pd.Series(lams.values(), index, name="lam"),
+        pd.Series(failures, dtype=object),
+        announce(notes),
+        original,
+        pd.DataFrame(
+            blocks.by_term(blocks.holding(coefficients)), index, pd.Index(terms, name="term")
+        ),
     )

@@ -1,21 +1,26 @@
 """From a design and checked options to a `Fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
-from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.frequentist._distrust import distrust_notes
 from bayes_aplm.frequentist._fit import Fit, FullModel
+from bayes_aplm.frequentist._gls import Point, Regression, Solution
 from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_knots
 from bayes_aplm.frequentist._path import Settings
-from bayes_aplm.frequentist._sandwich import Corrected, bread, robust_meats, unseen_scores
-from bayes_aplm.frequentist._selection import Estimate, estimate
+from bayes_aplm.frequentist._sandwich import Corrected, robust_meats, unseen_covariance
+from bayes_aplm.frequentist._selection import Estimate, Estimator
+from bayes_aplm.results._symptoms import coding_notes
 from bayes_aplm.results._uncertainty import Normal
 
 _FEW_CLUSTERS = 40
@@ -25,7 +30,7 @@ _FEW_CLUSTERS = 40
 def fit(
     design: Design,
     covariance: Covariance,
-    selectable: Bools,
+    scope: Scope,
     settings: Settings,
     se: str,
     knots: int | tuple[Sequence[int], Ints],
@@ -36,50 +41,94 @@ def fit(
     if not isinstance(knots, int):
         knots, knot_scores, notes = cross_validate(design, structure, *knots)
     expansion, basis_notes = with_knots(design, knots)
-    regression = full_regression(expansion, structure)
-    result = estimate(regression, design, selectable, settings)
-    full, outer = result.full, bread(result)
-    meat, full_meat = robust_meats(regression, full.theta, [result.coefficients, full.coefficients])
+    if scope.whole or not settings.trust:
+        expansion = expansion.lines_first()
+    regression, estimator = (
+        full_regression(expansion, structure),
+        Estimator(expansion, scope, settings),
+    )
+    result = estimator(regression)
+    point, full = result.point, result.point.full
+    meat, full_meat = robust_meats(regression, full.theta, [point.coefficients, full.coefficients])
+    if scope.whole or settings.trust:
+        uncertainty = _uncertainty(regression, expansion, point, se, meat)
+    else:  # the estimate is a linear map of the full model's, through the calibrated information
+        carry = replace(point, full=result.judged).bread @ result.judged.information
+        whole = _uncertainty(regression, expansion, Point.unpenalised(full), se, full_meat, carry)
+        uncertainty = replace(whole, mean=point.coefficients)
 
-    freedom = np.full(expansion.width, np.inf)
-    if se == "corrected":
-        corrected = Corrected(regression, result)
-        matrix, freedom = corrected.covariance(), _freedom(corrected, expansion)
-    else:
-        matrix = outer @ (meat if se == "robust" else full.information) @ outer
-    unseen = None
-    if design.rests_on_one and se != "model":
-        loadings = unseen_scores(regression, result) @ outer
-        unseen = loadings.T @ loadings
-        matrix = matrix + unseen
     notes += [*basis_notes, *result.notes, *_few_clusters(design, se)]
+    if settings.selects and not scope.whole:
+        notes += coding_notes(design, point.active)
+    if settings.selects and settings.trust:
+        notes += distrust_notes(regression, full, full_meat, design.names, scope.selectable)
     return Fit(
         _expansion=expansion,
         _covariance=covariance,
-        _uncertainty=Normal(result.coefficients, matrix, freedom, full.theta[None], unseen),
-        _selectable=selectable,
+        _uncertainty=uncertainty,
+        _scope=scope,
+        _calibration=result.calibration,
         notes=design.notes + announce(notes),
         _settings=settings,
         _se=se,
         _path=result.path,
-        _full=_full_model(result, full_meat, expansion),
+        _full=_full_model(full, full_meat, expansion),
         _knot_scores=knot_scores,
+        _statistics=_statistics(result, estimator.blocks) if scope.whole else None,
     )
 
 
-def _freedom(corrected: Corrected, expansion: Expansion) -> Floats:
-    """Each linear term's own degrees of freedom; for a curve, the least at its data's deciles."""
-    freedom = np.empty(expansion.width)
-    freedom[: expansion.n_linear] = list(map(corrected.freedom, expansion.coefficient_map()[0]))
-    for j, place in enumerate(expansion.slices):
-        deciles = np.quantile(expansion.design.rows.z[:, j], np.linspace(0.1, 0.9, 9))
-        freedom[place] = min(map(corrected.freedom, expansion.curve_map(j, deciles)))
+def _uncertainty(
+    regression: Regression,
+    expansion: Expansion,
+    point: Point,
+    se: str,
+    meat: Floats,
+    carry: Floats | None = None,
+) -> Normal:
+    """The errors of the point's coefficients c, or of `carry`·c."""
+    freedom, unseen = np.full(expansion.width, np.inf), None
+    if se == "corrected":
+        corrected = Corrected(regression, point)
+        matrix = corrected.covariance()
+        freedom = _freedom(corrected, expansion, np.eye(len(matrix)) if carry is None else carry)
+    else:
+        matrix = point.bread @ (meat if se == "robust" else point.full.information) @ point.bread
+    if expansion.design.rests_on_one and se != "model":
+        unseen = unseen_covariance(regression, point)
+        matrix = matrix + unseen
+    if carry is not None:
+        matrix, unseen = (
+            carry @ matrix @ carry.T,
+            None if unseen is None else carry @ unseen @ carry.T,
+        )
+    return Normal(point.coefficients, matrix, freedom, point.full.theta[None], unseen)
+
+
+def _freedom(corrected: Corrected, expansion: Expansion, carry: Floats) -> Floats:
+    """Each linear term's own degrees of freedom; for a smooth, the least at its data's deciles."""
+    freedom, rows = np.full(expansion.width, np.inf), expansion.design.rows
+    linear = expansion.coefficient_map()[0] @ carry
+    freedom[: expansion.n_linear] = list(map(corrected.freedom, linear))
+    for curve in expansion.curves:
+        deciles = np.quantile(expansion.arguments(curve, rows.x, rows.z), np.linspace(0.1, 0.9, 9))
+        least = min(map(corrected.freedom, expansion.curve_map(curve, deciles) @ carry))
+        place = expansion.slices[curve.smooth]
+        freedom[place] = np.minimum(freedom[place], least)
     return freedom
 
 
-def _full_model(result: Estimate, meat: Floats, expansion: Expansion) -> FullModel:
-    full, scaling = result.full, expansion.design.scaling
-    contrasts = expansion.coefficient_map()[0] * scaling.y_scale
+def _statistics(result: Estimate, blocks: Blocks) -> Floats:
+    """Each block's Wald statistic in the full model, as the selection saw it."""
+    found = []
+    for block in blocks:
+        own, c = block.columns, result.judged.coefficients[block.columns]
+        found.append(c @ np.linalg.solve(result.judged.inverse[np.ix_(own, own)], c) if own else 0)
+    return np.array(found)
+
+
+def _full_model(full: Solution, meat: Floats, expansion: Expansion) -> FullModel:
+    contrasts = expansion.coefficient_map()[0] * expansion.design.scaling.y_scale
     influence = contrasts @ full.inverse
     slopes = np.arange(expansion.width) < expansion.n_linear
     slopes[0] = not expansion.design.intercept

@@ -1,6 +1,7 @@
 """The result of the penalised fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,8 @@ from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_n
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist._path import Path, Settings
+from bayes_aplm.frequentist._selection import Estimator
+from bayes_aplm.results._calibration import calibration_section
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Normal
@@ -26,6 +29,9 @@ STANDARD_ERRORS = {
 _SELECTION_CAVEAT = (
     "The interval and p-value of a selected term ignore the selection, and a dropped term has "
     "none. bootstrap() gives intervals that repeat it."
+)
+_CALIBRATED = (
+    "The selection took each term's standard errors to be factor times the model-based ones."
 )
 _ONE_SUBJECT = (
     "An estimate that rests on one subject has no robust error. It gets the model-based one, and "
@@ -56,6 +62,8 @@ class Fit(Result):
     _path: Path
     _full: FullModel
     _knot_scores: Floats | None
+    _statistics: Floats | None = None
+    """When terms are selected, each block's Wald statistic as the selection saw it."""
 
     @property
     def lam(self) -> float:
@@ -79,9 +87,16 @@ class Fit(Result):
     @property
     def knots(self) -> dict[str, int]:
         """The number of interior knots of each smooth."""
-        return dict(
-            zip(self.smooth_names, (b.interior for b in self._expansion.bases), strict=True)
-        )
+        pairs = zip(self._design.smooths, self._expansion.bases, strict=True)
+        return {smooth.key: basis.interior for smooth, basis in pairs}
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's degrees of freedom, `edf`, and its `class` when terms are selected."""
+        used = self._uncertainty.mean != 0
+        edf = [float(used[place].sum()) for place in self._expansion.slices]
+        table = pd.DataFrame({"edf": edf}, self._smooth_index)
+        return table.assign(**{"class": self._classes}) if self._judges_smooths else table
 
     @property
     def knot_scores(self) -> pd.DataFrame | None:
@@ -113,7 +128,7 @@ class Fit(Result):
         self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
     ) -> Bootstrap:
         """Resample whole clusters, repeating REML, the choice of λ and the selection in each."""
-        model = self._expansion, self._structure, self._selectable, self._settings
+        model = Estimator(self._expansion, self._scope, self._settings), self._structure
         original = self.coefficients()["estimate"]
         return bootstrap(
             *model, original, count("replicates", replicates, 2), seed_or_none(seed), progress
@@ -122,10 +137,10 @@ class Fit(Result):
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its coefficients, smooths and covariance, and every note."""
         smooths = pd.DataFrame(
-            [(basis.interior, basis.degree, basis.width) for basis in self._expansion.bases],
-            [term.label for term in self._expansion.smooth_terms],
-            ["knots", "degree", "df"],
-        )
+            [(basis.interior, basis.degree) for basis in self._expansion.bases],
+            self._smooth_index,
+            ["knots", "degree"],
+        ).join(self.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
         cross_validated = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
         method = [self._describe_penalty(), f"Standard errors: {STANDARD_ERRORS[self._se]}."]
         caveat = [] if self._settings.penalty is None else [_SELECTION_CAVEAT]
@@ -133,10 +148,12 @@ class Fit(Result):
         return render(
             [
                 Section("Penalised spline fit", None, [*self._describe_data(), *method]),
+                self._selection_section(),
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), caveat
                 ),
-                Section("Smooths", smooths, cross_validated),
+                Section("Smooths", smooths.rename(index=self._smooth_labels), cross_validated),
+                calibration_section(self.calibration, _CALIBRATED),
                 self._covariance_section(self.covariance_parameters.to_frame()),
                 Section("Notes", None, self.notes),
             ]
@@ -154,9 +171,15 @@ class Fit(Result):
 
     @property
     def _selects(self) -> bool:
-        """False for the full model."""
-        grid = self._settings.grid
-        return self._settings.penalty is not None and (grid is None or bool(grid.any()))
+        return self._settings.selects
+
+    @property
+    def _judges_smooths(self) -> bool:
+        return self._scope.whole and self._selects
+
+    @cached_property
+    def _chosen_blocks(self) -> Bools:
+        return self._blocks.holding(self._uncertainty.mean)
 
     @property
     def _chosen(self) -> Bools:
@@ -169,7 +192,11 @@ class Fit(Result):
         how = f", the least BIC of {tried} values" if tried > 1 else ""
         source = "the selected" if settings.reestimate else "the full"
         covariance = f" Covariance by REML on {source} model." if self._structure.free.any() else ""
+        what, refit = f"{settings.tuning} tuning", ""
+        if self._scope.whole:
+            what, refit = "on whole terms", " The selected model is refitted without the penalty."
+        calibrated = " The selection is calibrated by the sandwich." * (not settings.trust)
         return (
-            f"Penalty {settings.penalty}, {settings.tuning} tuning, λ = {self.lam:.4g}{how}."
+            f"Penalty {settings.penalty}, {what}, λ = {self.lam:.4g}{how}.{refit}{calibrated}"
             f"{self._describe_kept()}{covariance}"
         )

@@ -1,6 +1,7 @@
 """Generalised least squares on the full model, reduced to small matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,39 @@ class Solution:
     def profile(self, columns: Bools) -> Floats:
         """Q̈ = X̂'V⁻¹X̂: the information on `columns`, with all others projected out."""
         return np.linalg.inv(self.inverse[np.ix_(columns, columns)]).astype(np.float64)
+
+    def recoded(self, coding: Floats, undo: Floats) -> "Solution":
+        """The same fit for the design D·`coding`, whose inverse is `undo`."""
+        information, inverse = coding.T @ self.information @ coding, undo @ self.inverse @ undo.T
+        return Solution(self.theta, information, inverse, undo @ self.coefficients, self.misfit)
+
+    def widened(self, factors: Floats) -> "Solution":
+        """The same estimate, with each standard error multiplied by its factor."""
+        both = np.outer(factors, factors)
+        return replace(self, information=self.information / both, inverse=self.inverse * both)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An estimate, penalised or not, with what a sandwich needs."""
+
+    full: Solution
+    coefficients: Floats
+    ridge: Floats
+    """The diagonal of n_T·Σ_λ, shape (width,)."""
+    active: Bools
+
+    @classmethod
+    def unpenalised(cls, full: Solution) -> "Point":
+        width = len(full.coefficients)
+        return cls(full, full.coefficients, np.zeros(width), np.ones(width, dtype=np.bool_))
+
+    @cached_property
+    def bread(self) -> Floats:
+        """(D'V⁻¹D + n_T·Σ_λ)⁻¹ on the active columns, and 0 on the others."""
+        block, out = np.ix_(self.active, self.active), np.zeros_like(self.full.information)
+        out[block] = np.linalg.inv((self.full.information + np.diag(self.ridge))[block])
+        return out
 
 
 class Regression:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,18 @@ class Settings:
     tuning: str
     zero_below: float | None
     reestimate: bool
+    trust: bool = True
+
+    @property
+    def selects(self) -> bool:
+        """False for the full model."""
+        return self.penalty is not None and (self.grid is None or bool(self.grid.any()))
+
+    @cached_property
+    def corners(self) -> Floats:
+        """The penalty's, shape (2, c)."""
+        corners = self.penalty._corners() if self.penalty else [(0, 0)]
+        return np.array(corners, dtype=np.float64).T.copy()
 
 
 @stored("path")
@@ -77,12 +90,10 @@ class Problem:
         self.floors = _ZERO_IN_STANDARD_ERRORS * self.se
         if settings.zero_below is not None:
             self.floors = settings.zero_below * self.units / to_data
-        corners = settings.penalty._corners() if settings.penalty else [(0, 0)]
-        self.corners = np.array(corners, dtype=np.float64).T.copy()
 
     def solve(self, lam: float) -> tuple[Floats, Floats, bool]:
         """b, the diagonal of n_T·Σ_λ and convergence, for λₖ = λ·SEₖ."""
-        penalty = lam * self.se * self.open, self.corners, self.floors
+        penalty = lam * self.se * self.open, self.settings.corners, self.floors
         problem = self.curvature, self.score, self.unpenalised
         return _lqa.iterate(*problem, *penalty, self.se, self.rows, _lqa.MAX_ITERATIONS)
 

@@ -4,20 +4,13 @@ Each is taken jointly over the linear and spline coefficients that are not 0. It
 the paper's formula, because the linear rows of bread·D' are (Q̈ + n_T·Σ_λ)⁻¹X̂'.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.frequentist._gls import Regression
-from bayes_aplm.frequentist._selection import Estimate
-
-
-def bread(estimate: Estimate) -> Floats:
-    """(D'V⁻¹D + n_T·Σ_λ)⁻¹ on the active columns, and 0 on the others."""
-    block = np.ix_(estimate.active, estimate.active)
-    out = np.zeros_like(estimate.full.information)
-    out[block] = np.linalg.inv((estimate.full.information + np.diag(estimate.ridge))[block])
-    return out
+from bayes_aplm.frequentist._gls import Point, Regression
 
 
 @kernel
@@ -42,17 +35,18 @@ def robust_meats(regression: Regression, theta: Floats, candidates: list[Floats]
     return meats
 
 
-def unseen_scores(regression: Regression, estimate: Estimate) -> Floats:
-    """D'L⁻ᵀu, shape (m, width), for each direction u in which one cluster is fitted exactly.
+def unseen_covariance(regression: Regression, point: Point) -> Floats:
+    """The model-based covariance along the directions in which one cluster is fitted exactly.
 
     Its residual is 0 there whatever its errors are, so a sandwich leaves that variance out.
     """
-    white = regression.whitened(estimate.full.theta)[:, :-1]
-    basis, found = np.linalg.qr(white[:, estimate.active])[0], []
+    white = regression.whitened(point.full.theta)[:, :-1]
+    basis, found = np.linalg.qr(white[:, point.active])[0], []
     for rows in regression.clusters.by_size():
         left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
         found.append((left.transpose(0, 2, 1) @ white[rows])[singular**2 > 1 - 1e-10])
-    return np.concatenate(found)
+    loadings = np.concatenate(found) @ point.bread
+    return loadings.T @ loadings
 
 
 class Corrected:
@@ -62,12 +56,12 @@ class Corrected:
     multiplied by Aᵢ = (I − UᵢUᵢ')^(−1/2), a pseudo-inverse where the cluster is fitted exactly.
     """
 
-    def __init__(self, regression: Regression, estimate: Estimate) -> None:
-        self.clusters, active = regression.clusters, estimate.active
+    def __init__(self, regression: Regression, point: Point) -> None:
+        self.clusters, active = regression.clusters, point.active
         self.root = np.zeros((regression.width, active.sum()))
-        self.root[active] = np.linalg.cholesky(bread(estimate)[np.ix_(active, active)])
-        white = regression.whitened(estimate.full.theta)
-        self.residual = white @ regression.residual_weights(estimate.coefficients)
+        self.root[active] = np.linalg.cholesky(point.bread[np.ix_(active, active)])
+        white = regression.whitened(point.full.theta)
+        self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
         self.adjusted = np.empty_like(self.plain)
         for rows in self.clusters.by_size():
@@ -81,15 +75,36 @@ class Corrected:
         scores = self.clusters.sums(self.adjusted * self.residual[:, None]) @ self.root.T
         return scores.T @ scores
 
-    def freedom(self, contrast: Floats) -> float:
-        """Satterthwaite's tr(P)²/tr(P²), for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ.
+    def freedom(self, contrasts: Floats) -> float:
+        """The degrees of freedom of the covariance of d contrasts: Hotelling's, or Satterthwaite's.
 
-        Here gᵢ = AᵢUᵢC'·contrast.
+        η = d(d + 1)/Σᵢⱼ{tr(Pᵢⱼ²) + tr(Pᵢⱼ)²}, for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ. Here gᵢ is
+        AᵢUᵢC'·contrasts', scaled so that Σᵢ Pᵢᵢ = I.
         """
-        g = self.adjusted @ (contrast @ self.root)
-        if not g.any():
+        g = self.adjusted @ (np.atleast_2d(contrasts) @ self.root).T
+        clusters, (width, d) = self.clusters, (self.plain.shape[1], g.shape[1])
+        own, through = np.empty((len(clusters), d, d)), np.empty((len(clusters), d, width))
+        for at, rows, plain in self._by_size:
+            part = g[rows].transpose(0, 2, 1)
+            own[at], through[at] = part @ g[rows], part @ plain
+        shared = through @ through.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
+        if not (seen := values > 1e-12 * max(values[-1], 0)).any():
             return np.inf
-        own, through = self.clusters.sums(g * g), self.clusters.sums(self.plain * g[:, None])
-        shared = (through**2).sum(axis=1)
-        squares = own @ (own - 2 * shared) + ((through.T @ through) ** 2).sum()
-        return float((own - shared).sum() ** 2 / squares)
+        scale = (vectors[:, seen] / np.sqrt(values[seen])).T
+        own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
+        total = _spread(own - shared) - _spread(shared)
+        for one in through.transpose(1, 0, 2):
+            cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
+            total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
+        return float(len(scale) * (len(scale) + 1) / total)
+
+    @cached_property
+    def _by_size(self) -> list[tuple[Ints, Ints, Floats]]:
+        member = self.clusters.membership
+        return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.clusters.by_size()]
+
+
+def _spread(matrices: Floats) -> float:
+    """Σ tr(M²) + tr(M)² over symmetric matrices."""
+    return float((matrices**2).sum() + (np.trace(matrices, axis1=1, axis2=2) ** 2).sum())

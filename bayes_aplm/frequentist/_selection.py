@@ -1,70 +1,105 @@
 """The whole estimator: the covariance by REML, the path, and the λ that BIC chooses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._design import Design
+from bayes_aplm.design._blocks import Blocks, Scope, recode
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
-from bayes_aplm.frequentist._gls import Regression, Solution
+from bayes_aplm.frequentist._distrust import calibrate
+from bayes_aplm.frequentist._gls import Point, Regression, Solution
+from bayes_aplm.frequentist._groups import GroupProblem
 from bayes_aplm.frequentist._path import Path, Problem, Settings
+from bayes_aplm.results._calibration import Calibration
 
 _MOST_ROUNDS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The chosen point of a path, with what the sandwich needs."""
+    """A path and its chosen point."""
 
-    full: Solution
+    point: Point
     path: Path
-    ridge: Floats
-    """The diagonal of n_T·Σ_λ, shape (width,)."""
-    active: Bools
+    judged: Solution
+    """The full model as the selection saw it: in the blocks' coding, and calibrated if asked."""
+    calibration: Calibration | None
     notes: list[Note]
 
-    @property
-    def coefficients(self) -> Floats:
-        return self.path.coefficients[self.path.best]
 
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """The procedure, for the rows of the expansion's design or for a resample of them."""
 
-def estimate(
-    regression: Regression, design: Design, selectable: Bools, settings: Settings
-) -> Estimate:
-    """Hold V at the full model's estimate, or re-estimate it until the selection is stable."""
-    used = np.ones(regression.width, dtype=np.bool_)
-    for _ in range(_MOST_ROUNDS):
-        result = _one_round(regression, design, selectable, settings, used)
-        if not settings.reestimate or np.array_equal(result.active, used):
-            return result
-        used = result.active
-    text = (
-        f"Re-estimating the covariance did not settle on one selection in {_MOST_ROUNDS} rounds. "
-        "The last is reported. Use reestimate=False, or give lam."
-    )
-    result.notes.append(Note(text, ConvergenceWarning))
-    return result
+    expansion: Expansion
+    scope: Scope
+    settings: Settings
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(self.expansion, self.scope)
 
-def _one_round(
-    regression: Regression, design: Design, selectable: Bools, settings: Settings, used: Bools
-) -> Estimate:
-    covariance = regression.estimate_covariance(used)
-    structure, full = regression.structure, regression.solve(covariance.theta)
-    at = np.zeros(1) if structure.stationary else structure.coordinates(regression.clusters)
-    variance = structure.variances(full.theta[None], at).mean() * design.scaling.y_scale**2
-    problem = Problem(full, settings, design.scaling, design.intercept, selectable, regression.rows)
-    path, ridge = problem.path(variance)
-    notes = covariance.notes
-    if not path.converged.all():
-        where = "at the chosen λ" if not path.converged[path.best] else "elsewhere on the path"
+    def __call__(self, regression: Regression) -> Estimate:
+        """Hold V at the full model's estimate, or re-estimate it until the selection is stable."""
+        used = np.ones(regression.width, dtype=np.bool_)
+        for _ in range(_MOST_ROUNDS):
+            result = self._one_round(regression, used)
+            if not self.settings.reestimate or np.array_equal(result.point.active, used):
+                return result
+            used = result.point.active
         text = (
-            f"The iteration did not converge for {(~path.converged).sum()} value(s) of λ, {where}. "
-            "See path['converged'], and remove nearly collinear terms or raise zero_below."
+            f"Re-estimating the covariance did not settle on one selection in {_MOST_ROUNDS} "
+            "rounds. The last is reported. Use reestimate=False, or give lam."
         )
-        notes.append(Note(text, ConvergenceWarning))
-    active = np.ones(regression.width, dtype=np.bool_)
-    active[: len(selectable)] = ~selectable | (path.coefficients[path.best, : len(selectable)] != 0)
-    return Estimate(full, path, ridge, active, notes)
+        result.notes.append(Note(text, ConvergenceWarning))
+        return result
+
+    def _one_round(self, regression: Regression, used: Bools) -> Estimate:
+        covariance = regression.estimate_covariance(used)
+        full = regression.solve(covariance.theta)
+        judged, calibration = self._judge(regression, full)
+        if self.scope.whole:
+            path = GroupProblem(judged, self.blocks, self.settings, regression.rows).path(full)
+            ridge, active = np.zeros(regression.width), path.coefficients[path.best] != 0
+        else:
+            path, ridge, active = self._by_columns(regression, judged)
+        point = Point(full, path.coefficients[path.best], ridge, active)
+        return Estimate(point, path, judged, calibration, covariance.notes + _path_notes(path))
+
+    def _judge(self, regression: Regression, full: Solution) -> tuple[Solution, Calibration | None]:
+        if self.settings.trust and not self.scope.whole:
+            return full, None
+        coding = recode(self.blocks, regression.matrix).matrix.toarray()
+        to_blocks = np.linalg.inv(coding).astype(np.float64)
+        if self.settings.trust:
+            return full.recoded(coding, to_blocks), None
+        lone = self.expansion.design.rests_on_one
+        calibration = calibrate(regression, full, self.blocks, to_blocks, lone)
+        factors = np.repeat(calibration.factors, self.blocks.sizes)
+        return full.recoded(coding, to_blocks).widened(factors), calibration
+
+    def _by_columns(self, regression: Regression, full: Solution) -> tuple[Path, Floats, Bools]:
+        design, structure = self.expansion.design, regression.structure
+        at = np.zeros(1) if structure.stationary else structure.coordinates(regression.clusters)
+        variance = structure.variances(full.theta[None], at).mean() * design.scaling.y_scale**2
+        selectable, rows = self.scope.selectable, regression.rows
+        problem = Problem(full, self.settings, design.scaling, design.intercept, selectable, rows)
+        path, ridge = problem.path(variance)
+        active, linear = np.ones(regression.width, dtype=np.bool_), slice(len(selectable))
+        active[linear] = ~selectable | (path.coefficients[path.best, linear] != 0)
+        return path, ridge, active
+
+
+def _path_notes(path: Path) -> list[Note]:
+    if path.converged.all():
+        return []
+    where = "at the chosen λ" if not path.converged[path.best] else "elsewhere on the path"
+    text = (
+        f"The iteration did not converge for {(~path.converged).sum()} value(s) of λ, {where}. "
+        "See path['converged'], and remove nearly collinear terms or raise zero_below."
+    )
+    return [Note(text, ConvergenceWarning)]

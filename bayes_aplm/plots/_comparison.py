@@ -1,6 +1,6 @@
 """Plots of a fit against a posterior."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,24 @@ if TYPE_CHECKING:
 
 
 def overview(
-    fit: "Result", posterior: "Result", terms: pd.DataFrame, disputed: Any, level: float
+    fit: "Result", posterior: "Result", columns: pd.DataFrame, terms: pd.DataFrame, level: float
 ) -> Figure:
-    """Paired intervals beside the two selections, above the overlaid curves."""
-    results = {"Fit": fit, "Posterior": posterior}
-    figure, top = above_curves(results, level)
-    left, right = map(style.tidy, top.subplots(1, 2, sharey=True, width_ratios=[3, 1]))
+    """Paired intervals by column beside the selections of `terms`, above the overlaid curves."""
+    results, same_rows = {"Fit": fit, "Posterior": posterior}, terms.index.equals(columns.index)
+    figure, top = above_curves(results, level, len(terms))
+    left, right = map(style.tidy, top.subplots(1, 2, sharey=same_rows, width_ratios=[2.5, 1]))
     draw_intervals(left, results, level)
-    at = np.arange(len(terms))
+    at, disputed = np.arange(len(terms)), terms["disputed"]
+    if not same_rows:
+        right.set_yticks(at, [style.text(term) for term in terms.index])
+        right.set_ylim(len(terms) - 0.5, -0.5)
     for k, (side, share) in enumerate((("fit", "frequency"), ("posterior", "inclusion"))):
         faces = np.where(terms[f"{side}_selected"], COLOURS[k], "white")
         right.scatter(np.full(len(at), k), at, 45, faces, marker=MARKERS[k], edgecolors=COLOURS[k])
         for row, value in enumerate(terms.get(share, ())):
             right.text(k + 0.14, row, f"{value:.2f}", va="center", fontsize=8)
-    for row in at[disputed]:
-        for axes in (left, right):
+    for axes, table in ((left, columns), (right, terms)):
+        for row in np.flatnonzero(table["disputed"]).tolist():
             axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
     names = [
         "Fit" + "\n(frequency)" * ("frequency" in terms),

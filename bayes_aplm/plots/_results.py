@@ -81,23 +81,24 @@ def draw_curves(
                     axes.fill_between(
                         at, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0
                     )
-                label = result._smooth_labels[smooth]
-                unit = result._design.encoder.units.get(smooth, "")
+                own = result._expansion.curves[result.smooth_names.index(smooth)]
+                label, column = own.label, result._design.smooths[own.smooth].name
+                unit = result._design.encoder.units.get(column, "")
         if unit.startswith("days since"):
             axes.tick_params("x", labelrotation=30)
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
         axes.set(
-            xlabel=text(smooth + " (days)" * (unit == "days")),
+            xlabel=text(column + " (days)" * (unit == "days")),
             ylabel=text(label + band, 30),
         )
     if panels and len(results) > 1:
         panels[0].legend(frameon=False)
 
 
-def interval_height(results: "Mapping[str, Result]") -> float:
+def interval_height(results: "Mapping[str, Result]", least: int = 2) -> float:
     """Inches for `draw_intervals`."""
-    return 1.4 + max(len(slope_names(results)), 2) * (0.12 + 0.1 * len(results))
+    return 1.4 + max(len(slope_names(results)), least, 2) * (0.12 + 0.1 * len(results))
 
 
 def coefficients(results: "Result | Mapping[str, Result]", level: float = LEVEL) -> Figure:
@@ -125,10 +126,12 @@ def curves(
     return figure
 
 
-def above_curves(results: "Mapping[str, Result]", level: float) -> tuple[Figure, Any]:
+def above_curves(
+    results: "Mapping[str, Result]", level: float, rows: int = 2
+) -> tuple[Figure, Any]:
     """A figure with the curves at the bottom, and the space left above them for the terms."""
     names = next(iter(results.values())).smooth_names
-    heights = [interval_height(results), 3.0 * math.ceil(len(names) / 3)]
+    heights = [interval_height(results, rows), 3.0 * math.ceil(len(names) / 3)]
     figure = style.new_figure(9, sum(heights))
     if not names:
         return figure, figure

@@ -14,7 +14,8 @@ from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._build import encode_new
 from bayes_aplm.design._clusters import Clusters, group_rows, order_visits
 from bayes_aplm.design._columns import as_frame, in_user_units
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._subjects import number_subjects
 from bayes_aplm.design._times import read_new_times
 from bayes_aplm.errors import DataError, DataWarning
@@ -44,7 +45,15 @@ def predict(
 ) -> Floats:
     """Standardised (estimate, se, lower, upper) for each row; NaN for an incomplete one."""
     complete, x, z, y = encode_new(expansion.design, frame)
-    warn_beyond_range(expansion, dict(enumerate(z.T)))
+    for curve in expansion.curves:
+        if expansion.design.smooths[curve.smooth].by is None:
+            warn_beyond_range(expansion.design, curve, z[:, curve.smooth])
+        elif curve.level is not None:
+            values, (low, high) = (
+                expansion.arguments(curve, x, z),
+                expansion.bases[curve.smooth].limits,
+            )
+            warn_beyond_range(expansion.design, curve, values[(low <= values) & (values <= high)])
     contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
     out = np.full((len(frame), 4), np.nan)
     if history is None and not observation:
@@ -62,20 +71,22 @@ def predict(
     return out
 
 
-def warn_beyond_range(expansion: Expansion, arguments: dict[int, Floats]) -> None:
-    """Warn when smooths, given by their number, are evaluated outside their training range."""
-    for j, values in arguments.items():
-        smooth, (low, high) = expansion.design.smooths[j], expansion.bases[j].limits
-        slack = 1e-9 * (high - low)
-        if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
-            unit = expansion.design.encoder.units.get(smooth.name, "")
-            ends = in_user_units(np.array([low, high]), unit)
-            shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
-            warn(
-                f"{beyond:,} value(s) of {smooth.name!r} lie beyond the range of the data, "
-                f"{shown}. The curve is continued as a straight line there: this is extrapolation.",
-                DataWarning,
-            )
+def warn_beyond_range(design: Design, curve: Curve, values: Floats) -> None:
+    """Warn when a curve is evaluated outside the range of its rows."""
+    name, (low, high) = design.smooths[curve.smooth].name, curve.limits
+    slack = 1e-9 * (high - low)
+    if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
+        unit = design.encoder.units.get(name, "")
+        ends = in_user_units(np.array([low, high]), unit)
+        shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
+        how = "The curve is continued as a straight line there"
+        if curve.level is not None:
+            how = f"The group of {curve.label} has no rows there"
+        warn(
+            f"{beyond:,} value(s) of {name!r} lie beyond the range of the data, {shown}. {how}: "
+            "this is extrapolation.",
+            DataWarning,
+        )
 
 
 class _Conditioner:

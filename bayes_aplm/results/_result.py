@@ -1,7 +1,7 @@
 """The questions that a fit and a posterior both answer."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._columns import (
     as_frame,
     as_numbers,
@@ -21,7 +22,8 @@ from bayes_aplm.design._columns import (
     require_unit,
 )
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, residuals
+from bayes_aplm.design._expansion import Curve, Expansion, residuals
+from bayes_aplm.results._calibration import Calibration
 from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported, Section
 from bayes_aplm.results._uncertainty import Draws, Normal
@@ -31,6 +33,7 @@ from bayes_aplm.storage._file import write
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+CLASSES = ("absent", "linear", "nonlinear")
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
@@ -41,7 +44,8 @@ class Result(Reported, ABC):
     _expansion: Expansion
     _covariance: Covariance
     _uncertainty: Normal | Draws
-    _selectable: Bools
+    _scope: Scope
+    _calibration: Calibration | None = field(default=None, kw_only=True)
     notes: tuple[str, ...]
     """The remarks and warnings that the summary ends with."""
 
@@ -55,19 +59,60 @@ class Result(Reported, ABC):
 
     @property
     @abstractmethod
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth."""
+
+    @property
+    @abstractmethod
     def _chosen(self) -> Bools:
         """Whether each linear column is selected."""
 
     @property
+    @abstractmethod
+    def _chosen_blocks(self) -> Bools:
+        """Whether each block is selected."""
+
+    @property
+    @abstractmethod
+    def _judges_smooths(self) -> bool:
+        """Whether smooths are open to selection."""
+
+    @property
     def selected(self) -> list[str]:
-        """The selected terms, the intercept aside. Terms in `keep` count as selected."""
+        """The selected linear columns, the intercept aside. Those in `keep` count as selected."""
         slopes = self._design.slopes
         return list(self._columns[slopes][self._chosen[slopes]])
 
     @property
+    def selected_terms(self) -> list[str]:
+        """The selected formula terms, such as `site`, `arm:week` and `s(week)`, kept ones included.
+
+        When columns are selected, a term counts if any of its columns does.
+        """
+        return list(self._term_index[self._blocks.by_term(self._chosen_blocks)])
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """By formula term: its `columns`, whether it is `kept`, and whether it is `selected`."""
+        blocks = self._blocks
+        judged = blocks.open & (blocks.of("linear") | self._judges_smooths)
+        columns = {
+            "columns": [len(term.columns) for term in self._expansion.terms],
+            "kept": ~blocks.by_term(judged) | blocks.by_term(~blocks.open & blocks.of("line")),
+            "selected": blocks.by_term(self._chosen_blocks),
+        }
+        return pd.DataFrame(columns, self._term_index)
+
+    @property
+    def calibration(self) -> pd.DataFrame | None:
+        """Under `trust_covariance=False`: each term's `ratio` of robust to model-based errors, the
+        `df` of the robust ones, and the `factor` by which its errors were widened."""
+        return None if self._calibration is None else self._calibration.table(self._blocks)
+
+    @property
     def smooth_names(self) -> list[str]:
         """The names that `smooth` takes."""
-        return [smooth.name for smooth in self._design.smooths]
+        return [curve.name for curve in self._expansion.curves]
 
     @property
     def covariance_parameters(self) -> pd.Series:
@@ -81,12 +126,25 @@ class Result(Reported, ABC):
     ) -> pd.DataFrame:
         """The centred curve of column `name`: `at, estimate, se, lower, upper`.
 
+        For `s(t, by=g)`, `"t"` is the common curve and `"g[a]:s(t)"` is group a's. `"g:s(t)"` gives
+        every group's, with a column `g`; for a numeric g it is the coefficient of g at each t.
+
         `at` defaults to 100 points across the observed range. A `simultaneous` band holds over
-        that whole range at once; the default band holds point by point.
+        that whole range at once; the default band holds point by point. A smooth that a fit drops
+        is 0, with no band.
         """
-        j, points, contrasts = self._curve(name, at)
-        if simultaneous:
-            whole = self._expansion.curve_map(j, self._expansion.bases[j].grid())
+        if groups := self._group_curves(name):
+            parts = {
+                k: self.smooth(c.name, at, level, simultaneous=simultaneous)
+                for k, c in groups.items()
+            }
+            by = self._design.smooths[next(iter(groups.values())).smooth].variables[0].name
+            return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
+        curve, points, contrasts = self._curve(name, at)
+        whole = self._expansion.curve_map(curve, curve.grid())
+        if self._uncertainty.lacks(whole):
+            values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
+        elif simultaneous:
             values = self._uncertainty.band(contrasts, whole, coverage(level))
         else:
             values = self._uncertainty.interval(contrasts, coverage(level))
@@ -152,10 +210,31 @@ class Result(Reported, ABC):
         return self._expansion.design
 
     @property
+    def _selectable(self) -> Bools:
+        return self._scope.selectable
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return Blocks(self._expansion, self._scope)
+
+    @property
+    def _classes(self) -> list[str]:
+        """What is selected of each smooth."""
+        lines, curves = (self._chosen_blocks[self._blocks.of(part)] for part in ("line", "curve"))
+        return [CLASSES[k] for k in np.where(curves, 2, 1 * lines)]
+
+    @property
     def _smooth_labels(self) -> dict[str, str]:
-        """Each smooth's label, by the name that `smooth` takes."""
-        labels = (term.label for term in self._expansion.smooth_terms)
-        return dict(zip(self.smooth_names, labels, strict=True))
+        """Each curve's label, by the name that `smooth` takes."""
+        return {curve.name: curve.label for curve in self._expansion.curves}
+
+    @property
+    def _smooth_index(self) -> pd.Index:
+        return pd.Index([smooth.key for smooth in self._design.smooths], name="smooth")
+
+    @property
+    def _term_index(self) -> pd.Index:
+        return pd.Index([term.label for term in self._expansion.terms], name="term")
 
     @property
     def _columns(self) -> pd.Index:
@@ -171,15 +250,24 @@ class Result(Reported, ABC):
     def _structure(self) -> Structure:
         return self._covariance._bind(self._design.schedule, self._design.scaling.y_scale)
 
-    def _curve(self, name: str, at: Any) -> tuple[int, Any, Floats]:
-        """A smooth's number, the points in the user's units, and the contrasts for them."""
-        names = self.smooth_names
-        bare = next((own for own, label in self._smooth_labels.items() if label == name), name)
-        j = names.index(choice("smooth", bare, names))
-        unit = self._design.encoder.units.get(bare, "")
-        points = self._expansion.bases[j].grid() if at is None else _read_points(at, unit)
-        warn_beyond_range(self._expansion, {j: points})
-        return j, in_user_units(points, unit), self._expansion.curve_map(j, points)
+    def _curve(self, name: str, at: Any) -> tuple[Curve, Any, Floats]:
+        """A curve, the points in the user's units, and the contrasts for them."""
+        curves = {curve.name: curve for curve in self._expansion.curves}
+        bare = next((curve.name for curve in curves.values() if curve.label == name), name)
+        curve = curves[choice("smooth", bare, curves)]
+        unit = self._design.encoder.units.get(self._design.smooths[curve.smooth].name, "")
+        points = curve.grid() if at is None else _read_points(at, unit)
+        warn_beyond_range(self._design, curve, points)
+        return curve, in_user_units(points, unit), self._expansion.curve_map(curve, points)
+
+    def _group_curves(self, label: str) -> dict[Any, Curve]:
+        """The groups' curves by level, if `label` is that of a smooth by a factor."""
+        smooths, levels = self._design.smooths, self._design.encoder.levels
+        return {
+            levels[smooths[curve.smooth].variables[0].name][curve.level]: curve
+            for curve in self._expansion.curves
+            if curve.level is not None and smooths[curve.smooth].label == label
+        }
 
     def _errors(self) -> Floats:
         """Standardised residuals, sorted by cluster and time."""
@@ -200,8 +288,20 @@ class Result(Reported, ABC):
         ]
 
     def _describe_kept(self) -> str:
-        kept = list(self._columns[~self._selectable])[self._design.slopes]
+        exempt = [block for block in self._blocks if block.term and not block.open]
+        whole = {block.term for block in exempt if block.part == "curve"}
+        kept = [
+            block.label
+            if block.part == "linear" or block.term in whole
+            else f"the line of {block.term}"
+            for block in exempt
+            if block.part != "curve"
+        ]
         return f" Exempt from selection: {', '.join(kept)}." if kept else ""
+
+    def _selection_section(self, *lines: str) -> Section:
+        shown = self._scope.whole and not self.selection["kept"].all()
+        return Section("Terms", self.selection, lines) if shown else Section("Terms")
 
     def _covariance_section(self, table: pd.DataFrame) -> Section:
         fixed = ", ".join(self._covariance._fixed())

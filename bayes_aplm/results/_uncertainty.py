@@ -44,6 +44,10 @@ class Normal:
         )
         return np.where(self.untestable(contrasts), np.nan, found)
 
+    def lacks(self, contrasts: Floats) -> bool:
+        """Whether these involve only coefficients that were dropped."""
+        return not self.mean[contrasts.any(axis=0)].any()
+
     def untestable(self, contrasts: Floats) -> Bools:
         """Whether most of each contrast's variance rests on single clusters."""
         if self.unseen is None:
@@ -61,7 +65,7 @@ class Normal:
         used = grid.any(axis=0)
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(used, used)])
         loadings = grid[:, used] @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+        loadings /= np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-150)
         rng = np.random.default_rng(0)  # a quadrature rule: the band is the same on every call
         largest = np.abs(rng.standard_normal((_BAND_DRAWS, used.sum())) @ loadings.T).max(axis=1)
         if np.isfinite(freedom := self.freedom[used].min()):
@@ -97,6 +101,10 @@ class Draws:
     @property
     def mean(self) -> Floats:
         return self.coefficients.mean(axis=0)
+
+    def lacks(self, contrasts: Floats) -> bool:
+        """A posterior drops nothing."""
+        return False
 
     def thinned(self, most: int) -> slice:
         """At most `most` evenly spaced draws."""

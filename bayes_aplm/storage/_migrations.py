@@ -58,6 +58,8 @@ def _from_version_1(node: Any) -> Any:
         fields = {key.lstrip("_"): item for key, item in node["fields"].items()}
         if tag == "design":
             fields["term_sizes"] = {"tuple": _term_sizes(fields)}
+        if tag in ("fit", "posterior"):
+            fields["scope"] = {"tag": "scope", "fields": {"selectable": fields.pop("selectable")}}
         return {"tag": tag, "fields": fields}
     if node.keys() == {"index", "name", "dtype", "zoned"} and node.pop("zoned"):
         unit, zone = node["dtype"].removesuffix("]").split(", ", 1)

@@ -83,6 +83,7 @@ def _score(
     )
     table["selected"] = found["selected"].reindex(true.index, fill_value=False)
     table.insert(0, "truth", true)
+    table["formula_term"], table["needed"] = _formula_terms(result, true)
 
     rows, error = design.rows, table["estimate"] - true
     linear = rows.x @ error.reindex(found.index, fill_value=0.0).to_numpy()
@@ -93,7 +94,8 @@ def _score(
     run = {
         "error": "",
         "linear_error": float(linear.var()),
-        "curve_error": _curve_error(result, truth),
+        "select": result._scope.select,
+        **_score_curves(result, truth),
     }
     if truth.mean is not None:
         fitted = rows.y - result._errors() * design.scaling.y_scale
@@ -106,13 +108,41 @@ def _score(
     return run, table.reset_index().to_dict("records")
 
 
-def _curve_error(result: Result, truth: Truth) -> float:
-    """The mean squared error over the rows, each curve centred there, averaged over the curves."""
-    errors = []
-    for name, curve in truth.curves.items():
-        if name in result.smooth_names:
-            z: Floats = result._design.rows.z[:, result.smooth_names.index(name)]
-            contrasts = result._expansion.curve_map(result.smooth_names.index(name), z)
-            fitted = contrasts @ result._uncertainty.mean * result._design.scaling.y_scale
-            errors.append(np.var(fitted - curve(z)))
-    return float(np.mean(errors)) if errors else np.nan
+def _formula_terms(result: Result, true: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each column's term, None if the formula lacks it, and whether the true model needs that term.
+
+    It does if one of the term's coefficients is not 0, or if it is the margin of such a term.
+    """
+    names, terms = result._design.names, result._design.terms
+    owner = pd.Series({names[k]: term.label for term in terms for k in term.columns}, dtype=object)
+    owner = owner.reindex(true.index)
+    real = set(owner[true != 0])
+    margins = {margin for term in terms if term.label in real for margin in term.margins}
+    needed = (true != 0) | (owner.notna() & owner.isin(real | margins))
+    return owner.where(owner.notna(), None), needed
+
+
+def _score_curves(result: Result, truth: Truth) -> Record:
+    """The mean squared error over the rows, each curve centred there, averaged over the curves.
+
+    Where smooths are selected, also the share of the common ones that are classed rightly.
+    """
+    expansion, rows, errors, right = result._expansion, result._design.rows, [], []
+    for curve in expansion.curves:
+        if curve.name in truth.curves:
+            z = expansion.arguments(curve, rows.x, rows.z)
+            true = np.broadcast_to(truth.curves[curve.name](z), z.shape)
+            fitted = expansion.curve_map(curve, z) @ result._uncertainty.mean
+            errors.append(np.var(fitted * result._design.scaling.y_scale - true))
+            if result._judges_smooths and result._design.smooths[curve.smooth].by is None:
+                right.append(result.smooths["class"].iloc[curve.smooth] == _true_class(z, true))
+    return {
+        "curve_error": float(np.mean(errors)) if errors else np.nan,
+        "classed": float(np.mean(right)) if right else np.nan,
+    }
+
+
+def _true_class(z: Floats, values: Floats) -> str:
+    if values.std() <= 1e-12 * np.abs(values).max():
+        return "absent"
+    return "linear" if np.corrcoef(z, values)[0, 1] ** 2 > 1 - 1e-10 else "nonlinear"

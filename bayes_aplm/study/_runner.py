@@ -14,9 +14,10 @@ from bayes_aplm.study._replicate import Generator, Method, Record, fingerprint, 
 from bayes_aplm.study._study import Study
 
 _RESULTS = ["replicate", "method", "term", "truth", "estimate", "se", "lower", "upper", "selected"]
+_RESULTS += ["formula_term", "needed"]
 _RUNS = [
     *("replicate", "method", "linear_error", "mean_error", "curve_error"),
-    *("divergences", "r_hat", "seconds", "warnings", "error"),
+    *("divergences", "r_hat", "seconds", "warnings", "error", "select", "classed"),
 ]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -14,6 +15,13 @@ _KEY = (
     "Monte Carlo standard errors are in parentheses. C and I count the zero and the non-zero "
     "coefficients that are dropped. coverage and width are for the non-zero ones; a dropped one "
     "has no interval and counts as a miss."
+)
+
+
+_BY_TERM = (
+    "A method selects whole terms, so C, I, exact and the agreement count the linear formula "
+    "terms, for every method. classed is the share of the smooths that are rightly absent, linear "
+    "or non-linear."
 )
 
 
@@ -50,7 +58,8 @@ class Study(Reported):
     """What `run_study` returns. `Study(results, runs)` rebuilds one from its two tables."""
 
     results: pd.DataFrame
-    """By replicate, method and term: `truth, estimate, se, lower, upper, selected`."""
+    """By replicate, method and term: `truth, estimate, se, lower, upper, selected`, then the
+    column's `formula_term` and whether that is `needed` in the true model."""
     runs: pd.DataFrame
     """One row for each replicate and method: model errors, sampler health, warnings and `error`."""
     reference: str | None = None
@@ -65,6 +74,8 @@ class Study(Reported):
         """By method: `C, I, exact, RMSE, MRME, MRME_linear, coverage, width, curve_error`.
 
         Each has its Monte Carlo error in `…_mcse`. `done`, `failed` and `warned` count runs.
+        If any method has `select="terms"`, then C, I and `exact` count formula terms, and `classed`
+        is the share of the smooths that are classed rightly.
         """
         methods = self.runs["method"].unique()
         return pd.DataFrame(list(map(self._performance, methods)), pd.Index(methods, name="method"))
@@ -86,6 +97,7 @@ class Study(Reported):
         relative = f"MRME is in per cent of the model error of {self.reference}."
         lines = [
             _KEY,
+            *[_BY_TERM] * self._by_term,
             relative if self.reference else "MRME needs reference=, the unpenalised method.",
         ]
         errors = self.failures.groupby(["method", "error"]).size()
@@ -100,15 +112,36 @@ class Study(Reported):
             ]
         )
 
+    @property
+    def _by_term(self) -> bool:
+        return "select" in self.runs and bool((self.runs["select"] == "terms").any())
+
+    @cached_property
+    def _verdicts(self) -> pd.DataFrame:
+        """`replicate, method, term, real, selected`, by column or by formula term."""
+        rows = self.results.assign(real=self.results["truth"] != 0)
+        if self._by_term:
+            # A method whose formula lacks a column learns about its term from the others.
+            owners = rows.groupby("term")["formula_term"].transform("first")
+            needed = rows["needed"].eq(True) | rows["real"]
+            real = needed.groupby([rows["replicate"], rows["term"]]).transform("any")
+            rows = rows.assign(term=owners.where(owners.notna(), rows["term"]), real=real)
+        groups = rows.astype({"selected": bool}).groupby(
+            ["replicate", "method", "term"], sort=False
+        )
+        return groups[["real", "selected"]].any().reset_index()
+
     def _performance(self, method: str) -> dict[str, float]:
         rows, runs = self.results[self.results["method"] == method], self._runs(method)
-        real, dropped = rows["truth"] != 0, ~rows["selected"].astype(bool)
+        verdicts = self._verdicts[self._verdicts["method"] == method]
+        needed, dropped = verdicts["real"], ~verdicts["selected"]
+        counts = pd.DataFrame(
+            {"C": dropped & ~needed, "I": dropped & needed, "exact": dropped != needed}
+        ).groupby(verdicts["replicate"])
+        real = rows["truth"] != 0
         covered = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
         each = pd.DataFrame(
             {
-                "C": dropped & ~real,
-                "I": dropped & real,
-                "exact": dropped != real,
                 "squares": (rows["estimate"] - rows["truth"]) ** 2,
                 "coverage": covered.astype(float).where(real),
                 "width": (rows["upper"] - rows["lower"]).where(real),
@@ -117,9 +150,9 @@ class Study(Reported):
         errors = ["mean_error", "linear_error"]
         relative = 100 * runs[errors] / self._runs(self.reference)[errors]
         measures = {
-            "C": _mean(each["C"].sum()),
-            "I": _mean(each["I"].sum()),
-            "exact": _mean(each["exact"].all()),
+            "C": _mean(counts["C"].sum()),
+            "I": _mean(counts["I"].sum()),
+            "exact": _mean(counts["exact"].all()),
             "RMSE": _root_mean(each["squares"].sum()),
             "MRME": _median(relative["mean_error"]),
             "MRME_linear": _median(relative["linear_error"]),
@@ -127,6 +160,8 @@ class Study(Reported):
             "width": _mean(each["width"].mean()),
             "curve_error": _root_mean(runs["curve_error"]),
         }
+        if self._by_term:
+            measures["classed"] = _mean(runs["classed"])
         failed, warned = ((runs[name].fillna("") != "").sum() for name in ("error", "warnings"))
         return _flatten(measures) | {"done": len(runs) - failed, "failed": failed, "warned": warned}
 
@@ -134,10 +169,15 @@ class Study(Reported):
         return self.runs[self.runs["method"] == method].set_index("replicate")
 
     def _agreement(self, method: str, other: str) -> dict[str, float]:
-        first, second = (self.results[self.results["method"] == name] for name in (method, other))
-        pairs = first.merge(second, on=["replicate", "term"])
-        chosen = pairs[["selected_x", "selected_y"]].to_numpy(bool)
-        groups = pairs.groupby("replicate").indices.values()
+        pairs, verdicts = (
+            pd.merge(
+                *(table[table["method"] == name] for name in (method, other)),
+                on=["replicate", "term"],
+            )
+            for table in (self.results, self._verdicts)
+        )
+        chosen = verdicts[["selected_x", "selected_y"]].to_numpy(bool)
+        groups = verdicts.groupby("replicate").indices.values()
         each = pd.DataFrame(
             [selection_agreement(*chosen[at].T) for at in groups], columns=["share", "jaccard"]
         )

@@ -27,6 +27,7 @@ def standardised(data, terms):
     return stats.zscore(y), x, dense.covariance_matrix("exchangeable", FIXED, data) / y.var()
 
 
+@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_a_normal_prior_with_a_fixed_covariance_has_a_closed_form(data):
     aplm = model(data, "y ~ x1 + x2", ba.covariance.Exchangeable(**FIXED))
     posterior = aplm.sample(prior=ba.priors.Normal(0.05), keep=["x2"], seed=1, progress=False)
@@ -77,7 +78,7 @@ def test_inclusion_and_class_probabilities_match_enumeration():
     posterior = aplm.sample(prior=ba.priors.SpikeSlab(1), seed=1, progress=False)
     y, x, v = standardised(data, ["x1", "x2"])
     z = data["z1"].to_numpy()
-    basis = pspline(Smooth(Variable("z1", True), 2), z)[0](z)
+    basis = pspline(Smooth(Variable("z1", True), 2), z, [])[0](z)
     blocks = [x[:, 1:2], x[:, 2:], basis[:, :1], basis[:, 1:]]
     on, weights = model_probabilities(y, x[:, :1], v, blocks, [0.5, 0.5, 0.5, 1 / 3])
     expected = weights @ np.c_[on[:, :2], on[:, 2] & ~on[:, 3], on[:, 3]]
@@ -216,7 +217,7 @@ def test_loo_agrees_with_refitting_without_each_cluster():
 @pytest.mark.parametrize("placement", ["uniform", "quantile"])
 def test_the_pspline_is_a_line_plus_an_orthogonal_part_of_unit_variance(placement):
     z = np.random.default_rng(0).beta(2, 4, 500)
-    basis = pspline(Smooth(Variable("z", True), placement=placement), z)[0]
+    basis = pspline(Smooth(Variable("z", True), placement=placement), z, [])[0]
     values = basis(z)
     assert values.shape == (500, 19)
     assert_allclose(values[:, 0], stats.zscore(z), atol=1e-9)

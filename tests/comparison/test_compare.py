@@ -110,6 +110,7 @@ def test_a_collinear_partner_and_an_unreliable_sampler(data):
     assert "unreliable" in kinds(comparison, "x1")["sampler"]
 
 
+@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_robust_errors_far_from_model_based_ones():
     data = ragged(200)
     data["x3"] = data["x3"] ** 3

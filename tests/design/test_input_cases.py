@@ -103,7 +103,7 @@ def test_r_habits(data):
     with pytest.raises(ba.FormulaError, match="knots="):
         model(data, "y ~ s(z1, k=10)")
     with pytest.raises(ba.FormulaError, match="stand alone"):
-        model(data, "y ~ x1:s(z1)")
+        model(data, "y ~ I(x1 * s(z1))")
 
 
 def test_a_slope_for_each_arm_beside_a_smooth(data):

@@ -32,6 +32,8 @@ def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The robust standard errors")
+@pytest.mark.filterwarnings("ignore:The selection has")
 def test_table_3(cd4):
     table = paper_cd4.table3(paper_cd4.models(cd4))
     assert len(table) == len(common.printed(3)) == 66

@@ -1,0 +1,69 @@
+"""The regression that the priors refer to: recoded by blocks, and calibrated if that is asked."""
+
+import numpy as np
+
+from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE
+from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._blocks import Blocks, Recoding, recode
+from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.results._calibration import Calibration
+
+
+def coded_matrix(expansion: Expansion, blocks: Blocks) -> tuple[Floats, Recoding | None]:
+    """[DT y], and T. Columns that are selected one by one need no T."""
+    matrix = expansion.training_matrix()
+    if not blocks.whole:
+        return matrix, None
+    recoding = recode(blocks, matrix, penalised=True)
+    matrix[:, :-1] = matrix[:, :-1] @ recoding.matrix
+    return matrix, recoding
+
+
+def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
+    """Tc for draws (S, width)."""
+    return coefficients if recoding is None else (recoding.matrix @ coefficients.T).T.copy()
+
+
+def widen(
+    matrix: Floats,
+    blocks: Blocks,
+    calibration: Calibration,
+    structure: Structure,
+    clusters: Clusters,
+) -> None:
+    """Turn [D y] into [DK, y − Dĉ + DKĉ], for K = diag(1/r) (Chandler and Bate 2007).
+
+    The likelihood keeps its peak ĉ and its residuals, and each block's spread grows by its r.
+    A P-spline may have more functions than the data determine, so a wide prior steadies its ĉ.
+    """
+    white = structure.whiten(calibration.theta, matrix, clusters)[0]
+    gram, ridge = white.T @ white, np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2
+    estimate = np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1])
+    shrink = 1 / np.repeat(calibration.factors, blocks.sizes)
+    matrix[:, -1] -= matrix[:, :-1] @ ((1 - shrink) * estimate)
+    matrix[:, :-1] *= shrink
+
+
+def interval_level(draws: Floats) -> float:
+    """The level up to which the equal-tailed interval of these draws excludes 0."""
+    return abs(1 - 2 * float(np.interp(0, np.sort(draws), np.linspace(0, 1, len(draws)))))
+
+
+def credible_levels(matrix: Floats, blocks: Blocks, draws: Floats) -> Floats:
+    """For each block, the level up to which its credible region excludes 0.
+
+    For one column the region is the equal-tailed interval. For several it is a ball around the
+    posterior mean, in the root mean square of the block's effect over the rows.
+    """
+    levels = np.zeros(len(blocks))
+    for k, block in enumerate(blocks):
+        own = draws[:, block.columns]
+        if own.shape[1] == 1:
+            levels[k] = interval_level(own[:, 0])
+        elif own.shape[1] > 1:
+            effects = own @ np.transpose(np.linalg.qr(matrix[:, block.columns], mode="r"))
+            centre = effects.mean(axis=0)
+            levels[k] = (((effects - centre) ** 2).sum(axis=1) < centre @ centre).mean()
+    return levels
