@@ -22,8 +22,9 @@ from bayes_aplm.design._build import build_design
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, DataWarning, LimitError
 from bayes_aplm.frequentist import _distrust, _engine, _knots, _ranking
-from bayes_aplm.frequentist._fit import STANDARD_ERRORS, Fit
+from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._path import Settings
+from bayes_aplm.frequentist._summary import STANDARD_ERRORS
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -31,7 +31,7 @@ CASES = (
     Case("horseshoe", "rsm"),
     Case("spike_slab", "exchangeable"),
     Case("spike_slab", "exchangeable", TERMS, "terms"),
-    Case("horseshoe", "exchangeable", TERMS, "terms"),
+    Case("horseshoe", "slopes"),
 )
 POINTS = (10, 50, 80)
 """Places on the curve's grid of 100 points."""
@@ -61,7 +61,7 @@ def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
 
 def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> dict[str, float]:
     """The truth's rank among thinned draws. Ties, which exact zeros make, are broken at random."""
-    run = {"chains": 2, "draws": 495, "seed": seed, "progress": False, "cores": 1}
+    run = {"chains": 1, "draws": 990, "seed": seed, "progress": False, "cores": 1}
     with common.counting_warnings():
         model = common.simulated_model(data, case.covariance, case.formula)
         posterior = model.sample(prior=case.prior, select=case.select, **run, **SCALE)
@@ -86,6 +86,15 @@ def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> d
 
 
 def run(case: Case, options: Namespace) -> pd.DataFrame:
+    """The ranks of one case, which are kept as a checkpoint."""
+    file = options.checkpoints / f"calibration, {case}, {options.replicates}.csv"
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        simulate(case, options).to_csv(file, index=False)
+    return pd.read_csv(file)
+
+
+def simulate(case: Case, options: Namespace) -> pd.DataFrame:
     design = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
     data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)
     model = common.simulated_model(data, case.covariance, case.formula)

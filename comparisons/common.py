@@ -44,8 +44,7 @@ def fit(
 
 
 def fanning(seed: int, clusters: int = 100) -> tuple[pd.DataFrame, ba.Truth]:
-    """Clusters of 5 with a random slope of standard deviation 0.3. Each of x1 to x6 is a baseline
-    value times standardised time."""
+    """Clusters of 5 with random slopes (SD 0.3). x1 to x6 are baseline values times time."""
     names = [f"x{k}" for k in range(1, 7)]
     data, truth = ba.datasets.simulate(
         clusters, seed, cluster_size=5, subject_level=names, slope_sd=0.3, return_truth=True

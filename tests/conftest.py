@@ -1,7 +1,10 @@
 import os
+import warnings
+from pathlib import Path
 
 import matplotlib
 import pytest
+import rdata
 from hypothesis import HealthCheck, settings
 
 import bayes_aplm as ba
@@ -20,12 +23,25 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
-def cd4():
+def data_folder():
     if not os.environ.get("BAYES_APLM_DATA"):
         if os.environ.get("BAYES_APLM_REQUIRE_CD4"):
-            pytest.fail("BAYES_APLM_DATA must name the folder with aids.rda.")
-        pytest.skip("Set BAYES_APLM_DATA to the folder with aids.rda.")
+            pytest.fail("BAYES_APLM_DATA must name the folder with aids.rda and fev_data.rda.")
+        pytest.skip("Set BAYES_APLM_DATA to the folder with aids.rda and fev_data.rda.")
+    return Path(os.environ["BAYES_APLM_DATA"])
+
+
+@pytest.fixture(scope="session")
+def cd4(data_folder):
     return ba.datasets.load_cd4()
+
+
+@pytest.fixture(scope="session")
+def fev(data_folder):
+    """The observed rows of the artificial trial in the R package mmrm."""
+    with warnings.catch_warnings(action="ignore"):
+        table = rdata.read_rda(data_folder / "fev_data.rda")["fev_data"]
+    return table.dropna(subset="FEV1").reset_index(drop=True)
 
 
 @pytest.fixture

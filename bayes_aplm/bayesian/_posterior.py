@@ -1,8 +1,9 @@
 """The result of sampling."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,14 @@ from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_n
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._subjects import key_columns
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.results._calibration import calibration_section
+from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
-from bayes_aplm.results._uncertainty import Draws, tails
+from bayes_aplm.results._uncertainty import Draws, enclosing, tails
 from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
@@ -32,6 +35,17 @@ _CALIBRATED = (
     "The likelihood was flattened so that each term's spread grows by its factor, which makes "
     "this a quasi-posterior."
 )
+
+
+class _Inference(NamedTuple):
+    expansion: Expansion
+    draws: Draws
+
+    def infer(self, contrasts: Floats, level: float, simultaneous: bool) -> pd.DataFrame:
+        values = self.draws.interval(contrasts, level)
+        if simultaneous and len(contrasts) > 1:
+            values = enclosing(values, self.draws.band(contrasts, contrasts, level))
+        return pd.DataFrame(values, columns=ESTIMATES)
 
 
 @stored("posterior")
@@ -142,6 +156,21 @@ class Posterior(Result):
         values = self._design.scaling.y_scale * (self._uncertainty.coefficients @ contrasts.T)
         return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
 
+    def mean_draws(self, at: Mapping[str, Any] | None = None, *, data: Any = None) -> pd.DataFrame:
+        """Draws of `means`: a row per draw, chain after chain, and a column per mean."""
+        return self._draws_of(ask_means(self._expansion, at, data))
+
+    def effect_draws(
+        self,
+        variables: str | Iterable[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        between: tuple[Any, Any] | None = None,
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """Draws of `effects`, laid out as `mean_draws` are."""
+        return self._draws_of(ask_effects(self._expansion, variables, at, between, data))
+
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
         if self._calibration is not None:
@@ -189,6 +218,7 @@ class Posterior(Result):
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
                 ),
                 Section("Smooths", self.smooths.rename(index=self._smooth_labels)),
+                self._effect_section(level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
                 self._covariance_section(covariance),
                 Section("Priors, on the standardised scale", None, self._hierarchy.describe()),
@@ -197,8 +227,8 @@ class Posterior(Result):
         )
 
     def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
-        """`"overview"`, `"coefficients"`, `"smooths"`, `"residuals"`, `"variogram"`, `"checks"`
-        (the predictive checks) or `"prior"` (prior against posterior)."""
+        """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
+        `"residuals"`, `"variogram"`, `"checks"` (predictive) or `"prior"` (with the posterior)."""
         from bayes_aplm.plots import _posterior, _results
 
         choice("kind of plot", kind, (*_results.KINDS, "checks", "prior"))
@@ -211,6 +241,18 @@ class Posterior(Result):
                 self._named(prior), self._named(self._uncertainty)
             )
         return _results.KINDS[kind](self, level)
+
+    @property
+    def _inference(self) -> _Inference:
+        return _Inference(self._expansion, self._uncertainty)
+
+    def _draws_of(self, question: Question) -> pd.DataFrame:
+        labels, contrasts, offset = question
+        values = (
+            offset + self._design.scaling.y_scale * self._uncertainty.coefficients @ contrasts.T
+        )
+        columns = labels.set_index(list(labels)).index if labels.shape[1] else ["mean"]
+        return pd.DataFrame(values, columns=columns).rename_axis("draw")
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:

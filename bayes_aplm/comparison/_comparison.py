@@ -1,24 +1,34 @@
 """The result of `compare`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._export import html_page, latex_table
-from bayes_aplm.comparison._measures import selection_agreement
+from bayes_aplm.comparison._measures import overlap, selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.core._arguments import choice, number
 from bayes_aplm.core._types import Bools
 from bayes_aplm.errors import StorageError
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.results._report import Reported, Section, Summary, format_cell, render
+from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.results._effects import ESTIMATES, effect_section
+from bayes_aplm.results._report import (
+    Reported,
+    Section,
+    Summary,
+    format_cell,
+    format_interval,
+    interval_text,
+    render,
+)
 from bayes_aplm.results._result import Result
 
 if TYPE_CHECKING:
@@ -32,14 +42,6 @@ _KEY = (
     "the posterior's width over the fit's. difference_in_se: the posterior mean less the estimate, "
     "in the fit's standard errors. mass_inside: the posterior probability of the fit's interval."
 )
-
-
-def _interval(estimate: float, lower: float, upper: float) -> str:
-    """All three to the same decimal place: about a hundredth of the interval's width."""
-    size = upper - lower or abs(estimate) or 1
-    places = max(2 - math.floor(math.log10(size)), 0)
-    style = f"z.{places}f" if places <= 6 and size < 1e7 else ".3g"
-    return f"{estimate:{style}} ({lower:{style}}, {upper:{style}})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +79,30 @@ class Comparison(Reported):
         rows, columns = ["fit selects", "fit drops"], ["posterior selects", "posterior drops"]
         return pd.DataFrame(counts.reshape(2, 2), rows, columns)
 
+    def effects(
+        self,
+        variables: str | Iterable[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        between: tuple[Any, Any] | None = None,
+        data: Any = None,
+    ) -> pd.DataFrame:
+        """The `effects` of both, as `fit_…` and `posterior_…`, and the `overlap` of the intervals.
+
+        The fit's come from the full model, and the posterior's are shrunk by its prior.
+        """
+        ours, theirs = (
+            result.effects(variables, at=at, between=between, level=self.level, data=data)
+            for result in (self.fit, self.posterior)
+        )
+        labels = theirs.drop(columns=ESTIMATES)
+        sides = (
+            ours[[*ESTIMATES, "p_value"]].add_prefix("fit_"),
+            theirs[ESTIMATES].add_prefix("posterior_"),
+        )
+        shared = overlap(*(side[["lower", "upper"]].to_numpy() for side in (ours, theirs)))
+        return pd.concat([labels, *sides], axis=1).assign(overlap=shared)
+
     def agreement_by_lam(self) -> pd.DataFrame:
         """The selection measures at each λ of the fit's path, against the posterior's selection."""
         path = self.fit._blocks.holding(self.fit._path.coefficients)
@@ -102,7 +128,7 @@ class Comparison(Reported):
         prior = posterior._priors.linear._describe(*sizes) if sizes[0] else "no term is shrunk"
         methods = [
             *fit._describe_data(),
-            f"Fit: {fit._describe_penalty()} Standard errors: {fit._se}.",
+            f"Fit: {describe_penalty(fit)} Standard errors: {fit._se}.",
             f"Posterior: {prior}. A term is selected when {posterior._rule}."
             + " It is a quasi-posterior, calibrated by the sandwich."
             * (posterior._calibration is not None),
@@ -126,8 +152,9 @@ class Comparison(Reported):
                     [self._describe_selection()],
                 ),
                 Section("Terms", self.formula_terms if self._by_term and fit._selects else None),
+                self._effect_section(),
                 Section(
-                    f"Estimates with {100 * self.level:g}% intervals",
+                    f"Coefficients with {100 * self.level:g}% intervals",
                     both,
                     ["* selected"] * (len(both) > 0),
                 ),
@@ -140,10 +167,20 @@ class Comparison(Reported):
 
     def plot(self, kind: str = "overview") -> "Figure":
         """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
-        λ and against the posterior's threshold."""
-        from bayes_aplm.plots import _comparison
+        λ and against the posterior's threshold. `"effects"` and `"means"`: those of both."""
+        from bayes_aplm.plots import _comparison, effects, means
 
-        if choice("kind of plot", kind, ("overview", "sensitivity")) == "overview":
+        if choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means")) in (
+            "effects",
+            "means",
+        ):
+            results = {"Fit": self.fit, "Posterior": self.posterior}
+            return (
+                effects(results, level=self.level)
+                if kind == "effects"
+                else means(results, level=self.level)
+            )
+        if kind == "overview":
             verdicts = self.formula_terms if self._by_term else self.terms
             columns, terms = (
                 t.assign(disputed=~t["agree"] & self.fit._selects) for t in (self.terms, verdicts)
@@ -156,15 +193,17 @@ class Comparison(Reported):
         )
 
     def to_latex(self, table: str = "terms") -> str:
-        """`"terms"`, `"formula_terms"`, `"selection"` or `"smooths"` as a LaTeX tabular, which
-        needs booktabs."""
+        """`"terms"`, `"formula_terms"`, `"effects"`, `"selection"` or `"smooths"` as a LaTeX
+        tabular, which needs booktabs."""
         tables = {
             "terms": self.terms.iloc[:, :11],
             "formula_terms": self.formula_terms,
             "selection": self.selection_table,
             "smooths": self.smooths.drop(columns="apart"),
         }
-        return latex_table(tables[choice("table", table, tables)])
+        if choice("table", table, [*tables, "effects"]) == "effects":
+            return latex_table(self.effects().set_index("variable"))
+        return latex_table(tables[table])
 
     def to_html(self, path: str | PathLike[str]) -> None:
         """Write the comparison, its figure and both summaries as one self-contained file."""
@@ -208,22 +247,32 @@ class Comparison(Reported):
         found = selection_agreement(counted(self.fit, fit), counted(self.posterior, posterior))
         return found | dict.fromkeys(() if self.fit._selects else _SHARES, math.nan)
 
+    def _effect_section(self) -> Section:
+        def table() -> pd.DataFrame:
+            found = self.effects().set_index(["variable", "contrast"])
+            sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
+            return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
+
+        model = "full" if self.fit._settings.model is None else "selected"
+        key = f"The fit's effects and p-values come from the {model} model, without the penalty."
+        return effect_section(f"Effects with {100 * self.level:g}% intervals", table, key)
+
     def _intervals(self, side: str) -> list[str]:
         columns = [f"{side}_{name}" for name in ("estimate", "lower", "upper", "selected")]
         return [
             "dropped  "
             if np.isnan(lower)
-            else f"{_interval(estimate, lower, upper)} {'*' if selected else ' '}"
+            else f"{format_interval(estimate, lower, upper)} {'*' if selected else ' '}"
             for estimate, lower, upper, selected in self.terms[columns].itertuples(index=False)
         ]
 
     def _describe_selection(self) -> str:
         found, total = self.agreement, int(self.selection_table.to_numpy().sum())
         if not self.fit._selects:
-            overlap = f" On average they overlap by {found['overlap']:.0%}." * (len(self.terms) > 0)
+            shared = f" On average they overlap by {found['overlap']:.0%}." * (len(self.terms) > 0)
             return (
                 "This fit has no penalty and selects nothing, so only the intervals are compared."
-                f"{overlap}"
+                f"{shared}"
             )
         if total == 0:
             return "No term is open to selection, so the measures of agreement are undefined."
@@ -248,9 +297,9 @@ class Comparison(Reported):
 
     def _describe_curves(self) -> list[str]:
         lines = []
-        for name, (apart, overlap) in self.smooths[["apart", "overlap"]].iterrows():
+        for name, (apart, shared) in self.smooths[["apart", "overlap"]].iterrows():
             label = self.fit._smooth_labels[name]
-            if np.isnan(overlap):
+            if np.isnan(shared):
                 lines.append(f"{label}: the fit drops it.")
                 continue
             where = ", ".join(

@@ -15,14 +15,16 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 66rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
        padding: 0 1rem; }
 h1 { font-size: 1.5rem; } h2 { font-size: 1.25rem; margin-top: 2.5rem; }
 h3 { font-size: 1.05rem; margin: 1.6rem 0 0.4rem; } p { margin: 0.4rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block;
-        overflow-x: auto; margin-bottom: 0.6rem; }
-th, td { padding: 0.15rem 0.7rem; text-align: right; white-space: nowrap; }
-tbody th { text-align: left; font-weight: 500; } thead { border-bottom: 1px solid #888; }
+        font-size: 14px; overflow-x: auto; margin-bottom: 0.6rem; }
+th, td { padding: 0.15rem 0.5rem; text-align: right; white-space: nowrap; }
+tbody th { text-align: left; font-weight: 500; white-space: normal; overflow-wrap: anywhere;
+           min-width: 7rem; vertical-align: top; }
+thead { border-bottom: 1px solid #888; }
 tbody tr:nth-child(even) { background: #f4f4f4; } img { max-width: 100%; }
 """
 

@@ -16,6 +16,7 @@ from bayes_aplm.design._cells import thin_support, two_valued
 from bayes_aplm.design._clusters import Clusters, Schedule, group_rows, order_visits
 from bayes_aplm.design._columns import (
     Column,
+    Values,
     as_frame,
     is_factor,
     read_column,
@@ -27,6 +28,7 @@ from bayes_aplm.design._design import Design, Rows, Scaling
 from bayes_aplm.design._encoder import Encoder, Linear
 from bayes_aplm.design._formula import ParsedFormula, parse_formula
 from bayes_aplm.design._modifiers import Modifier, build_modifier
+from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design._subjects import (
     Key,
@@ -81,7 +83,7 @@ def _build(
     if time is not None:
         notes += shared_id_notes(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
-    rows = Rows(linear.x, z, y, clusters, source, index)
+    rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     scaling, signature = _examine(rows, linear.names, terms)
     modifiers = _modifiers(terms, linear, z)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
@@ -146,10 +148,10 @@ def _response_notes(name: str, y: Floats) -> list[Note]:
     return [Note(text)] * two_valued(y)
 
 
-def encode_new(
+def read_new(
     design: Design, frame: pd.DataFrame, *, response: bool = False
-) -> tuple[Bools, Floats, Floats, Floats]:
-    """Which new rows are complete, and x, z and (if asked, else zeros) y for those."""
+) -> tuple[Bools, dict[str, Values]]:
+    """Which new rows are complete, and the model's columns in those."""
     encoder = design.encoder
     needed = encoder.terms.columns(list(encoder.units), response=response)
     columns = {name: read_column(frame, name) for name in needed}
@@ -157,10 +159,17 @@ def encode_new(
         if not is_factor(column.values):
             require_unit(name, column, encoder.units[name])
     complete = ~_any((column.missing() for column in columns.values()), len(frame))
+    return complete, {name: column.take(complete) for name, column in columns.items()}
+
+
+def encode_new(
+    design: Design, frame: pd.DataFrame, *, response: bool = False
+) -> tuple[Bools, Floats, Floats, Floats]:
+    """Which new rows are complete, and x, z and (if asked, else zeros) y for those."""
+    encoder, (complete, values) = design.encoder, read_new(design, frame, response=response)
     if not complete.any():
         shapes = (0, len(design.names)), (0, len(design.smooths)), (0,)
         return complete, np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2])
-    values = {name: column.take(complete) for name, column in columns.items()}
     index = frame.index[complete]
     x, names, *_ = encoder.linear(values, index)
     if names != design.names:

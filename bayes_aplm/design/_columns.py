@@ -295,3 +295,13 @@ def require_unit(name: str, column: Column, unit: str) -> None:
             f"Column {name!r} held {kinds.get(unit, 'dates')} when the model was built, and now "
             f"holds {kinds.get(column.unit, 'dates')}. Give it the same type."
         )
+
+
+def read_points(name: str, given: Any, unit: str) -> Floats:
+    """One number or several, given for a column that is measured in `unit`."""
+    frame = pd.DataFrame({name: list(given) if np.ndim(given) else [given]})
+    column = read_column(frame, name)
+    points = as_numbers(column.values)
+    require_unit(name, column, unit)
+    require_finite(name, points, frame.index)
+    return points

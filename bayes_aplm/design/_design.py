@@ -1,6 +1,6 @@
 """The checked data as arrays: what both engines start from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -33,6 +33,8 @@ class Rows:
     """Each row's position in the input."""
     labels: pd.Index
     """Each row's index label in the input."""
+    columns: dict[str, Any] = field(default_factory=dict)
+    """The predictors that x and z do not hold as they are; `Predictors.values` reads them."""
 
     def series(self, values: Any, name: str) -> pd.Series:
         """One value for each row, back in the input's order."""

@@ -18,7 +18,7 @@ from formulaic.transforms import C
 from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import require_columns, require_memory
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._cells import alias_note, find_aliases, has_hollow_cell
 from bayes_aplm.design._columns import Values, as_numbers, is_factor, label_notes, require_finite
 from bayes_aplm.design._expressions import FACTOR_USAGE, Coded, evaluate
@@ -67,9 +67,17 @@ class Encoder:
         return out
 
     def linear(
-        self, columns: Mapping[str, Values], labels: pd.Index, notes: list[Note] | None = None
+        self,
+        columns: Mapping[str, Values],
+        labels: pd.Index,
+        notes: list[Note] | None = None,
+        *,
+        strict: bool = True,
     ) -> Linear:
-        """The linear columns. Training passes `notes`."""
+        """The linear columns. Training passes `notes`.
+
+        A new row in an empty cell is refused if `strict`, and is NaN otherwise.
+        """
         plain, coded, widths = {}, {}, {}
         for variable in self.terms.linear_variables:
             name = variable.name
@@ -86,7 +94,7 @@ class Encoder:
             notes.append(alias_note(names[list(aliases)].tolist()))
         if self.aliases:
             if notes is None:
-                self._require_estimable(x, names, labels)
+                x = np.where(self._inestimable(x, names, labels, strict)[:, None], np.nan, x)
             kept = np.delete(np.arange(len(names)), list(self.aliases))
             x, names, owner = x[:, kept], names[kept], owner[kept]
         sizes = np.bincount(owner[owner >= 0], minlength=len(terms))
@@ -122,17 +130,21 @@ class Encoder:
         names = np.array([restore(str(name)) for name in matrix.columns], dtype=object)
         return matrix.to_numpy(dtype=np.float64), names, owner
 
-    def _require_estimable(self, x: Floats, names: Any, labels: pd.Index) -> None:
+    def _inestimable(self, x: Floats, names: Any, labels: pd.Index, strict: bool) -> Bools:
+        found = np.zeros(len(x), dtype=np.bool_)
         for k, weights in self.aliases.items():
             size = 1 + np.abs(x) @ np.abs(weights)
-            if (apart := np.abs(x[:, k] - x @ weights) > 1e-6 * size).any():
+            found |= (apart := np.abs(x[:, k] - x @ weights) > 1e-6 * size)
+            if strict and apart.any():
                 raise DataError(
                     f"The model cannot estimate {apart.sum():,} of these rows, with index "
                     f"{listing(labels[apart])}: they need the column {names[k]!r}, which was "
                     "dropped because its cell is empty in the data. Leave those rows out."
                 )
+        return found
 
-    def _value(self, variable: Variable, columns: Mapping[str, Values]) -> Any:
+    def value(self, variable: Variable, columns: Mapping[str, Values]) -> Any:
+        """A variable before it is coded."""
         if variable.is_column:
             return columns[variable.name]
         return evaluate(variable.expression, columns, self.state)
@@ -140,7 +152,7 @@ class Encoder:
     def _vector(
         self, variable: Variable, columns: Mapping[str, Values], labels: pd.Index
     ) -> Floats:
-        value = self._value(variable, columns)
+        value = self.value(variable, columns)
         if isinstance(value, Coded) or np.shape(value) != (len(labels),):
             raise FormulaError(f"{variable.name!r} must give one number for each row.")
         vector = np.array(as_numbers(value), dtype=np.float64)
@@ -155,7 +167,7 @@ class Encoder:
         notes: list[Note] | None,
     ) -> tuple[Values, Any]:
         """A variable as a factor or an array, and as formulaic takes it."""
-        name, value = variable.name, self._value(variable, columns)
+        name, value = variable.name, self.value(variable, columns)
         if (
             isinstance(value, Coded)
             or name in self.levels

@@ -51,9 +51,9 @@ _CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert",
     f"contr.{name}": getattr(TRANSFORMS["contr"], name)
     for name in ("treatment", "sum", "helmert", "poly")
 }
-_FACTORS = ("C", "factor", "as.factor")
-_FUNCTIONS = (*_FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS, "c")
-RECODINGS = (*_FACTORS, *_LEARNING)
+FACTORS = ("C", "factor", "as.factor")
+_FUNCTIONS = (*FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS, "c")
+RECODINGS = (*FACTORS, *_LEARNING)
 """The functions whose columns span the straight line in their argument."""
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "TRUE": True, "FALSE": False}
 FACTOR_USAGE = (
@@ -265,7 +265,7 @@ class _Interpreter(ast.NodeVisitor):
         options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
         if name == "c" and not options:
             return arguments
-        if name in _FACTORS or name in _CONTRASTS:
+        if name in FACTORS or name in _CONTRASTS:
             try:
                 return _CONTRASTS.get(name, _coded)(*arguments, **options)
             except TypeError:

@@ -14,14 +14,14 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.frequentist._distrust import distrust_notes
+from bayes_aplm.frequentist._errors import uncertainty
 from bayes_aplm.frequentist._fit import Fit, FullModel
-from bayes_aplm.frequentist._gls import Point, Regression, Solution
+from bayes_aplm.frequentist._gls import Point, Solution
 from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_knots
 from bayes_aplm.frequentist._path import Settings
-from bayes_aplm.frequentist._sandwich import Corrected, robust_meats, unseen_covariance
+from bayes_aplm.frequentist._sandwich import robust_meats
 from bayes_aplm.frequentist._selection import Estimate, Estimator
 from bayes_aplm.results._symptoms import coding_notes
-from bayes_aplm.results._uncertainty import Normal
 
 _FEW_CLUSTERS = 40
 
@@ -51,11 +51,11 @@ def fit(
     point, full = result.point, result.point.full
     meat, full_meat = robust_meats(regression, full.theta, [point.coefficients, full.coefficients])
     if scope.whole or settings.trust:
-        uncertainty = _uncertainty(regression, expansion, point, se, meat)
+        normal = uncertainty(regression, expansion, point, se, meat)
     else:  # the estimate is a linear map of the full model's, through the calibrated information
         carry = replace(point, full=result.judged).bread @ result.judged.information
-        whole = _uncertainty(regression, expansion, Point.unpenalised(full), se, full_meat, carry)
-        uncertainty = replace(whole, mean=point.coefficients)
+        whole = uncertainty(regression, expansion, Point.unpenalised(full), se, full_meat, carry)
+        normal = replace(whole, mean=point.coefficients)
 
     notes += [*basis_notes, *result.notes, *_few_clusters(design, se)]
     if settings.selects and not scope.whole:
@@ -65,7 +65,7 @@ def fit(
     return Fit(
         _expansion=expansion,
         _covariance=covariance,
-        _uncertainty=uncertainty,
+        _uncertainty=normal,
         _scope=scope,
         _calibration=result.calibration,
         notes=design.notes + announce(notes),
@@ -76,46 +76,6 @@ def fit(
         _knot_scores=knot_scores,
         _statistics=_statistics(result, estimator.blocks) if scope.whole else None,
     )
-
-
-def _uncertainty(
-    regression: Regression,
-    expansion: Expansion,
-    point: Point,
-    se: str,
-    meat: Floats,
-    carry: Floats | None = None,
-) -> Normal:
-    """The errors of the point's coefficients c, or of `carry`·c."""
-    freedom, unseen = np.full(expansion.width, np.inf), None
-    if se == "corrected":
-        corrected = Corrected(regression, point)
-        matrix = corrected.covariance()
-        freedom = _freedom(corrected, expansion, np.eye(len(matrix)) if carry is None else carry)
-    else:
-        matrix = point.bread @ (meat if se == "robust" else point.full.information) @ point.bread
-    if expansion.design.rests_on_one and se != "model":
-        unseen = unseen_covariance(regression, point)
-        matrix = matrix + unseen
-    if carry is not None:
-        matrix, unseen = (
-            carry @ matrix @ carry.T,
-            None if unseen is None else carry @ unseen @ carry.T,
-        )
-    return Normal(point.coefficients, matrix, freedom, point.full.theta[None], unseen)
-
-
-def _freedom(corrected: Corrected, expansion: Expansion, carry: Floats) -> Floats:
-    """Each linear term's own degrees of freedom; for a smooth, the least at its data's deciles."""
-    freedom, rows = np.full(expansion.width, np.inf), expansion.design.rows
-    linear = expansion.coefficient_map()[0] @ carry
-    freedom[: expansion.n_linear] = list(map(corrected.freedom, linear))
-    for curve in expansion.curves:
-        deciles = np.quantile(expansion.arguments(curve, rows.x, rows.z), np.linspace(0.1, 0.9, 9))
-        least = min(map(corrected.freedom, expansion.curve_map(curve, deciles) @ carry))
-        place = expansion.slices[curve.smooth]
-        freedom[place] = np.minimum(freedom[place], least)
-    return freedom
 
 
 def _statistics(result: Estimate, blocks: Blocks) -> Floats:

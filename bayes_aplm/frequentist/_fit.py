@@ -1,42 +1,29 @@
 """The result of the penalised fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist._path import Path, Settings
 from bayes_aplm.frequentist._selection import Estimator
-from bayes_aplm.results._calibration import calibration_section
-from bayes_aplm.results._report import Section, Summary, render
+from bayes_aplm.frequentist._summary import summarise
+from bayes_aplm.frequentist._tests import table_of_tests
+from bayes_aplm.frequentist._unpenalised import NOT_SAVED, Saved, Snapshot, Unpenalised
+from bayes_aplm.results._report import Summary
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-STANDARD_ERRORS = {
-    "robust": "cluster-robust (sandwich)",
-    "corrected": "cluster-robust with the CR2 correction; t intervals with Satterthwaite's df",
-    "model": "model-based, which trusts the covariance",
-}
-_SELECTION_CAVEAT = (
-    "The interval and p-value of a selected term ignore the selection, and a dropped term has "
-    "none. bootstrap() gives intervals that repeat it."
-)
-_CALIBRATED = (
-    "The selection took each term's standard errors to be factor times the model-based ones."
-)
-_ONE_SUBJECT = (
-    "An estimate that rests on one subject has no robust error. It gets the model-based one, and "
-    "no p-value."
-)
 
 
 @stored("full_model")
@@ -64,6 +51,26 @@ class Fit(Result):
     _knot_scores: Floats | None
     _statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
+    _snapshot: Snapshot | None = None
+
+    @property
+    def log_likelihood(self) -> float:
+        """The restricted (REML) log-likelihood of the full model, or of a `refit`'s own.
+
+        It compares covariances under one formula. It cannot compare formulas or selections, since
+        it changes with the columns of the mean and their units: use `tests` for that.
+        """
+        return self._inference.likelihood["log_likelihood"]
+
+    @property
+    def aic(self) -> float:
+        """From `log_likelihood`, counting coefficients and covariance parameters as nlme does."""
+        return self._inference.likelihood["aic"]
+
+    @property
+    def bic(self) -> float:
+        """As `aic`, with log(rows − coefficients) for each parameter. `path` has the BIC of λ."""
+        return self._inference.likelihood["bic"]
 
     @property
     def lam(self) -> float:
@@ -109,7 +116,8 @@ class Fit(Result):
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
 
-        A dropped term has estimate 0 and NaN for the rest.
+        A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
+        estimates that it has pulled towards 0.
         """
         contrasts, offset = self._expansion.coefficient_map()
         freedom = self._uncertainty.freedom[: len(offset)]
@@ -122,7 +130,34 @@ class Fit(Result):
         table["p_value"] = self._uncertainty.p_values(contrasts, t, freedom)
         if self._se == "corrected":
             table["df"] = np.where(selected, freedom, np.nan)
+        if self._settings.selects and not self._scope.whole:
+            table["shrunk"] = self._shrunk(table["estimate"].to_numpy())
         return table
+
+    def tests(self) -> pd.DataFrame:
+        """A joint test of each term in the full model, whatever was selected.
+
+        The columns are `df, df_denominator, statistic` (an F), `p_value`, and the adjusted `p_holm`
+        and `p_fdr`. A smooth has two rows: whether it has any effect, and whether it is non-linear.
+        The tests are of type II: a term is tested as if the terms above it were left out.
+        """
+        clusters = self._design.n_clusters if self._se == "robust" else None
+        return table_of_tests(self._inference.tests, clusters)
+
+    def refit(self) -> "Fit":
+        """The selected model without a penalty, with its own estimate of the covariance.
+
+        Its means, effects and tests are those of that model, and so ignore the selection.
+        """
+        used = self._uncertainty.mean != 0
+        model = Unpenalised(self._expansion, self._structure, self._se, used, None)
+        return replace(
+            self,
+            notes=tuple(dict.fromkeys(self.notes + announce(model.notes))),
+            _uncertainty=model.normal,
+            _settings=replace(self._settings, penalty=None, grid=None, model=used),
+            _path=Path.of_refit(model.normal.mean),
+        )
 
     def bootstrap(
         self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
@@ -135,32 +170,12 @@ class Fit(Result):
         )
 
     def summary(self, level: float = LEVEL) -> Summary:
-        """The model, its coefficients, smooths and covariance, and every note."""
-        smooths = pd.DataFrame(
-            [(basis.interior, basis.degree) for basis in self._expansion.bases],
-            self._smooth_index,
-            ["knots", "degree"],
-        ).join(self.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
-        cross_validated = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
-        method = [self._describe_penalty(), f"Standard errors: {STANDARD_ERRORS[self._se]}."]
-        caveat = [] if self._settings.penalty is None else [_SELECTION_CAVEAT]
-        caveat += [_ONE_SUBJECT] * (self._uncertainty.unseen is not None)
-        return render(
-            [
-                Section("Penalised spline fit", None, [*self._describe_data(), *method]),
-                self._selection_section(),
-                Section(
-                    f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), caveat
-                ),
-                Section("Smooths", smooths.rename(index=self._smooth_labels), cross_validated),
-                calibration_section(self.calibration, _CALIBRATED),
-                self._covariance_section(self.covariance_parameters.to_frame()),
-                Section("Notes", None, self.notes),
-            ]
-        )
+        """The model, its coefficients beside the full model's, its tests, and every note."""
+        return summarise(self, level)
 
     def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
-        """`"overview"`, `"coefficients"`, `"smooths"`, `"path"`, `"residuals"` or `"variogram"`."""
+        """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
+        `"path"`, `"residuals"` or `"variogram"`."""
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
@@ -171,7 +186,36 @@ class Fit(Result):
 
     @property
     def _selects(self) -> bool:
-        return self._settings.selects
+        return self._settings.selects or self._settings.model is not None
+
+    @cached_property
+    def _inference(self) -> Unpenalised | Saved:
+        design, settings, model = self._design, self._settings, self._settings.model
+        if self._snapshot is not None:
+            return Saved(design, self._snapshot)
+        if design.stored_rows is None:
+            if self._selects:
+                raise APLMError(NOT_SAVED)
+            return Saved(design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
+        expansion = self._expansion if self._scope.whole else self._expansion.lines_first()
+        used = np.ones(expansion.width, dtype=np.bool_) if model is None else model
+        theta = None if settings.reestimate and model is None else self._uncertainty.theta[0]
+        return Unpenalised(expansion, self._structure, self._se, used, theta)
+
+    def _without_rows(self) -> Self:
+        if self._design.stored_rows is None:
+            return self
+        return replace(super()._without_rows(), _snapshot=self._inference.snapshot())
+
+    def _shrunk(self, estimates: Floats) -> Bools:
+        """Where the penalty holds a selected estimate 0.01 standard errors from its optimum."""
+        full, slopes, shrunk = self._full, self._design.slopes, np.zeros(len(estimates), np.bool_)
+        roots = np.sqrt(np.diag(np.linalg.inv(full.correlation))) / full.model_se[slopes]
+        if self._calibration is not None:
+            roots /= self._calibration.factors[slopes]
+        pull = full.correlation @ (roots * (full.estimate - estimates)[slopes])
+        shrunk[slopes] = np.abs(pull) > 0.01
+        return shrunk & self._chosen & self._selectable
 
     @property
     def _judges_smooths(self) -> bool:
@@ -184,19 +228,3 @@ class Fit(Result):
     @property
     def _chosen(self) -> Bools:
         return ~self._selectable | (self._uncertainty.mean[: len(self._selectable)] != 0)
-
-    def _describe_penalty(self) -> str:
-        settings, tried = self._settings, len(self._path.lams)
-        if settings.penalty is None:
-            return "No penalty: the full model."
-        how = f", the least BIC of {tried} values" if tried > 1 else ""
-        source = "the selected" if settings.reestimate else "the full"
-        covariance = f" Covariance by REML on {source} model." if self._structure.free.any() else ""
-        what, refit = f"{settings.tuning} tuning", ""
-        if self._scope.whole:
-            what, refit = "on whole terms", " The selected model is refitted without the penalty."
-        calibrated = " The selection is calibrated by the sandwich." * (not settings.trust)
-        return (
-            f"Penalty {settings.penalty}, {what}, λ = {self.lam:.4g}{how}.{refit}{calibrated}"
-            f"{self._describe_kept()}{covariance}"
-        )

@@ -62,9 +62,10 @@ class Point:
     active: Bools
 
     @classmethod
-    def unpenalised(cls, full: Solution) -> "Point":
-        width = len(full.coefficients)
-        return cls(full, full.coefficients, np.zeros(width), np.ones(width, dtype=np.bool_))
+    def unpenalised(cls, full: Solution, used: Bools | None = None) -> "Point":
+        """The fit of the `used` columns: by default, all."""
+        used = np.ones(len(full.coefficients), dtype=np.bool_) if used is None else used
+        return cls(full, full.restricted(~used, np.zeros((~used).sum())), np.zeros(len(used)), used)
 
     @cached_property
     def bread(self) -> Floats:

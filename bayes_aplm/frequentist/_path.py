@@ -29,6 +29,8 @@ class Settings:
     zero_below: float | None
     reestimate: bool
     trust: bool = True
+    model: Bools | None = None
+    """For a refit, the columns that it keeps."""
 
     @property
     def selects(self) -> bool:
@@ -53,6 +55,13 @@ class Path:
     freedom: Floats
     bic: Floats
     converged: Bools
+
+    @classmethod
+    def of_refit(cls, coefficients: Floats) -> "Path":
+        freedom = np.array([float(np.count_nonzero(coefficients))])
+        return cls(
+            np.zeros(1), coefficients[None], freedom, np.full(1, np.nan), np.ones(1, np.bool_)
+        )
 
     @property
     def best(self) -> int:

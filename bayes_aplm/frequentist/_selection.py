@@ -45,6 +45,12 @@ class Estimator:
 
     def __call__(self, regression: Regression) -> Estimate:
         """Hold V at the full model's estimate, or re-estimate it until the selection is stable."""
+        if (model := self.settings.model) is not None:
+            covariance = regression.estimate_covariance(model)
+            point = Point.unpenalised(regression.solve(covariance.theta), model)
+            return Estimate(
+                point, Path.of_refit(point.coefficients), point.full, None, covariance.notes
+            )
         used = np.ones(regression.width, dtype=np.bool_)
         for _ in range(_MOST_ROUNDS):
             result = self._one_round(regression, used)

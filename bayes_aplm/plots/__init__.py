@@ -1,5 +1,6 @@
-"""Plots of several results at once. A single result draws itself with its `plot` method."""
+"""Plots with options, and of several results at once. A result's `plot` has the defaults."""
 
+from bayes_aplm.plots._means import effects, means, trajectories
 from bayes_aplm.plots._results import coefficients, curves
 
-__all__ = ["coefficients", "curves"]
+__all__ = ["coefficients", "curves", "effects", "means", "trajectories"]

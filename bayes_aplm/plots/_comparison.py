@@ -19,7 +19,7 @@ def overview(
 ) -> Figure:
     """Paired intervals by column beside the selections of `terms`, above the overlaid curves."""
     results, same_rows = {"Fit": fit, "Posterior": posterior}, terms.index.equals(columns.index)
-    figure, top = above_curves(results, level, len(terms))
+    figure, top = above_curves(results, level, [] if same_rows else list(terms.index))
     left, right = map(style.tidy, top.subplots(1, 2, sharey=same_rows, width_ratios=[2.5, 1]))
     draw_intervals(left, results, level)
     at, disputed = np.arange(len(terms)), terms["disputed"]
@@ -34,12 +34,11 @@ def overview(
     for axes, table in ((left, columns), (right, terms)):
         for row in np.flatnonzero(table["disputed"]).tolist():
             axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
-    names = [
-        "Fit" + "\n(frequency)" * ("frequency" in terms),
-        "Posterior" + "\n(inclusion)" * ("inclusion" in terms),
-    ]
-    right.set_xticks([0, 1], names)
-    right.set(xlim=(-0.5, 1.7), xlabel="Shaded: they differ" if disputed.any() else "")
+    right.set_xticks([0, 1], ["Fit", "Posterior"])
+    keys = ["Fit: frequency"] * ("frequency" in terms)
+    keys += ["Posterior: inclusion"] * ("inclusion" in terms)
+    right.set_xlabel("\n".join(keys + ["Shaded: they differ"] * bool(disputed.any())), fontsize=9)
+    right.set_xlim(-0.5, 1.8)
     right.tick_params(left=False)
     return figure
 

@@ -34,7 +34,9 @@ def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame) -> Figure:
     chosen = np.sort(
         np.argsort(-(posterior.mean() / posterior.std()).abs().to_numpy())[:_MOST_PANELS]
     )
-    figure, panels = style.panel_figure(max(len(chosen), 1), 4, (2.6, 2.1))
+    labels = [text(name, 28) for name in posterior.columns]
+    height = 1.95 + 0.15 * max((label.count("\n") + 1 for label in labels), default=1)
+    figure, panels = style.panel_figure(max(len(chosen), 1), 4, (2.9, height))
     for axes, k in zip(panels, chosen, strict=False):
         before, after = prior.iloc[:, k].to_numpy(), posterior.iloc[:, k].to_numpy()
         low, high = np.quantile(after[after != 0] if after.any() else before, [0.002, 0.998])
@@ -48,7 +50,7 @@ def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame) -> Figure:
             axes.stairs(
                 density, edges, color=colour, fill=filled, alpha=0.5 if filled else 1, label=name
             )
-        axes.set(xlabel=text(posterior.columns[k], 24), ylabel="Density")
+        axes.set(xlabel=labels[k], ylabel="Density")
         axes.locator_params(nbins=3)
         if (before == 0).any():
             axes.set_title(

@@ -1,7 +1,7 @@
 """Plots written against what both kinds of result offer."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,22 +9,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayes_aplm.core._arguments import LEVEL
+from bayes_aplm.core._arguments import LEVEL, choice
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
-from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, pick, text
+from bayes_aplm.plots._means import effects, means, trajectories
+from bayes_aplm.plots._style import COLOURS, GREY, LINES, checked, pick, text
 
 if TYPE_CHECKING:
     from bayes_aplm.results._result import Result
 
 _MOST_POINTS = 20_000
-
-
-def _checked(results: Any) -> "Mapping[str, Result]":
-    named = results if isinstance(results, Mapping) else {"": results}
-    if not named or not all(hasattr(result, "smooth_names") for result in named.values()):
-        raise APLMError('Pass a result, or a dictionary of them such as {"SCAD": fit}.')
-    return named
+_MOST_DOTS = 3_000
 
 
 def slope_names(results: "Mapping[str, Result]") -> list[str]:
@@ -33,31 +28,20 @@ def slope_names(results: "Mapping[str, Result]") -> list[str]:
     return list(dict.fromkeys(name for d in designs for name in d.names[d.slopes]))
 
 
-def draw_intervals(axes: Any, results: "Mapping[str, Result]", level: float) -> None:
-    """One row for each term. Columns differ in units, so effects are per standard deviation."""
-    terms, scales = slope_names(results), dict[str, float]()
-    for result in results.values():
-        scales |= dict(zip(result._design.names, result._design.scaling.x_scale, strict=True))
-    for k, (name, result) in enumerate(results.items()):
-        table = result.coefficients(level).reindex(terms)
-        values = table[["estimate", "lower", "upper"]].mul([scales[term] for term in terms], axis=0)
-        at = np.arange(len(terms)) + (k - (len(results) - 1) / 2) * 0.6 / len(results)
-        colour, marker = pick(COLOURS, k), pick(MARKERS, k)
-        axes.hlines(at, values["lower"], values["upper"], color=colour)
-        faces = np.where(table["selected"].eq(True), colour, "white")
-        axes.scatter(values["estimate"], at, 24, faces, marker=marker, edgecolors=colour, zorder=3)
-        axes.plot([], [], marker=marker, color=colour, label=text(name))
-    axes.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-    axes.set_yticks(range(len(terms)), [text(term) for term in terms])
-    axes.set_ylim(max(len(terms), 1) - 0.5, -0.5)
+def draw_intervals(
+    axes: Any, results: "Mapping[str, Result]", level: float, scale: str = "sd"
+) -> None:
+    """One row for each linear column: its coefficient, by default times its standard deviation."""
+    tables = {name: result.coefficients(level) for name, result in results.items()}
+    for table, result in zip(tables.values(), results.values(), strict=True):
+        if scale == "sd":
+            table[["estimate", "lower", "upper"]] *= result._design.scaling.x_scale[:, None]
+    style.draw_rows(axes, slope_names(results), tables)
     axes.set_ylabel("Term")
-    axes.set_xlabel(
-        f"Effect of one standard deviation, {100 * level:g}% interval\n(filled: selected)"
-    )
-    if len(results) > 1:
-        axes.legend(
-            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(results), 4)
-        )
+    what = "Coefficient in the data's units"
+    if scale == "sd":
+        what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
+    axes.set_xlabel(f"{what}\n{100 * level:g}% interval; filled: selected")
 
 
 def draw_curves(
@@ -67,45 +51,54 @@ def draw_curves(
     level: float,
     bands: bool = True,
     simultaneous: bool = False,
+    residuals: bool = True,
 ) -> None:
     """One panel for each smooth, with every result that has it."""
     for axes, smooth in zip(panels, names, strict=True):
         for k, (name, result) in enumerate(results.items()):
             if smooth in result.smooth_names:
                 curve = result.smooth(smooth, level=level, simultaneous=simultaneous)
-                at, colour = curve["at"], pick(COLOURS, k)
-                if pd.api.types.is_timedelta64_dtype(at):
-                    at = at / pd.Timedelta(days=1)
-                axes.plot(at, curve["estimate"], pick(LINES, k), color=colour, label=text(name))
-                if bands:
-                    axes.fill_between(
-                        at, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0
-                    )
-                own = result._expansion.curves[result.smooth_names.index(smooth)]
-                label, column = own.label, result._design.smooths[own.smooth].name
-                unit = result._design.encoder.units.get(column, "")
-        if unit.startswith("days since"):
-            axes.tick_params("x", labelrotation=30)
+                style.draw_band(axes, style.plottable(curve["at"]), curve, k, name, bands)
+        first = next(result for result in results.values() if smooth in result.smooth_names)
+        own, design = first._expansion.curves[first.smooth_names.index(smooth)], first._design
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        if residuals and design.stored_rows is not None:
+            _draw_rows_of_curve(axes, *first._partial_residuals(own))
+        column = design.smooths[own.smooth].name
+        style.label_column(axes, column, design.encoder.units.get(column, ""))
         band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
-        axes.set(
-            xlabel=text(column + " (days)" * (unit == "days")),
-            ylabel=text(label + band, 30),
-        )
+        axes.set_ylabel(text(own.label + band, 30))
     if panels and len(results) > 1:
         panels[0].legend(frameon=False)
 
 
-def interval_height(results: "Mapping[str, Result]", least: int = 2) -> float:
-    """Inches for `draw_intervals`."""
-    return 1.4 + max(len(slope_names(results)), least, 2) * (0.12 + 0.1 * len(results))
+def _draw_rows_of_curve(axes: Any, at: Any, partial: Any) -> None:
+    """A rug, and the partial residuals. Their outer 1% do not stretch the axis."""
+    some, (low, high) = slice(None, None, 1 + len(at) // _MOST_DOTS), axes.get_ylim()
+    at = style.plottable(at)[some]
+    if partial is not None:
+        alpha = min(0.5, 12 / len(at) ** 0.6)
+        axes.plot(at, partial[some], ".", color=GREY, ms=3, mew=0, alpha=alpha, zorder=0)
+        limits = np.quantile(partial, [0.005, 0.995])
+        low, high = min(low, limits[0]), max(high, limits[1])
+    rug = {"color": "black", "alpha": 0.3, "ms": 8, "transform": axes.get_xaxis_transform()}
+    axes.plot(at, np.zeros(len(at)), marker=2, ls="", **rug)
+    axes.set_ylim(low - (high - low) / 15, high)
 
 
-def coefficients(results: "Result | Mapping[str, Result]", level: float = LEVEL) -> Figure:
-    """The linear terms of one result, or of several side by side, given by name."""
-    named = _checked(results)
-    figure, (axes,) = style.panel_figure(1, size=(7, interval_height(named)))
-    draw_intervals(axes, named, level)
+def coefficients(
+    results: "Result | Mapping[str, Result]", level: float = LEVEL, *, scale: str = "sd"
+) -> Figure:
+    """The linear terms of one result, or of several side by side, given by name.
+
+    With `scale="sd"` each coefficient is multiplied by its column's standard deviation, so that
+    columns in different units can share an axis. `"data"` leaves it in the data's units.
+    """
+    named = checked(results)
+    labels = slope_names(named)
+    size = 6 + style.label_width(labels), 0.3 + style.rows_height(labels, len(named))
+    figure, (axes,) = style.panel_figure(1, size=size)
+    draw_intervals(axes, named, level, choice("scale", scale, ("sd", "data")))
     return figure
 
 
@@ -115,24 +108,34 @@ def curves(
     *,
     bands: bool = True,
     simultaneous: bool = False,
+    residuals: bool = True,
 ) -> Figure:
-    """The centred curves of one result, or of several overlaid, given by name."""
-    named = _checked(results)
+    """The centred curves of one result, or of several overlaid, given by name.
+
+    With `residuals`, a rug and the first result's partial residuals lie under each curve.
+    """
+    named = checked(results)
     names = list(dict.fromkeys(name for result in named.values() for name in result.smooth_names))
     if not names:
         raise APLMError("The model has no smooth to plot. Add one with s(...).")
     figure, panels = style.panel_figure(len(names))
-    draw_curves(panels, names, named, level, bands, simultaneous)
+    draw_curves(panels, names, named, level, bands, simultaneous, residuals)
     return figure
 
 
 def above_curves(
-    results: "Mapping[str, Result]", level: float, rows: int = 2
+    results: "Mapping[str, Result]", level: float, beside: Sequence[str] = ()
 ) -> tuple[Figure, Any]:
-    """A figure with the curves at the bottom, and the space left above them for the terms."""
-    names = next(iter(results.values())).smooth_names
-    heights = [interval_height(results, rows), 3.0 * math.ceil(len(names) / 3)]
-    figure = style.new_figure(9, sum(heights))
+    """A figure with the curves at the bottom, and space above them for the columns' rows.
+
+    `beside` are the labels of a second set of rows up there.
+    """
+    names, labels = next(iter(results.values())).smooth_names, slope_names(results)
+    top = 0.3 + max(style.rows_height(rows, len(results)) for rows in (labels, beside))
+    heights = [top, 3.0 * math.ceil(len(names) / 3)]
+    figure = style.new_figure(
+        max(7 + style.label_width(labels) + style.label_width(beside), 9), sum(heights)
+    )
     if not names:
         return figure, figure
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=heights)[:, 0]
@@ -198,7 +201,7 @@ def path(table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[s
         top.plot(slopes[term][shown], pick(LINES, k), color=pick(COLOURS, k), label=text(term, 25))
     if 0 < len(selected) <= 12:
         top.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="Selected")
-    top.set(xscale="log", ylabel="Effect of one standard deviation")
+    top.set(xscale="log", ylabel="Coefficient × standard deviation")
     bottom.plot(table["lam"][shown], table["bic"][shown], color="black")
     bottom.set(
         xlabel=f"λ (dashed: the chosen {lam:.3g})" if lam else "λ (0 is chosen)", ylabel="BIC"
@@ -212,6 +215,9 @@ KINDS: "dict[str, Callable[[Result, float], Figure]]" = {
     "overview": _overview,
     "coefficients": coefficients,
     "smooths": curves,
+    "means": lambda result, level: means(result, level=level),
+    "effects": lambda result, level: effects(result, level=level),
+    "trajectories": lambda result, level: trajectories(result),
     "residuals": _residuals,
     "variogram": _variogram,
 }

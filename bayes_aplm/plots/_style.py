@@ -1,25 +1,105 @@
 """Colours, line styles and figure layout, shared by all plots."""
 
 import math
-import textwrap
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
+
+from bayes_aplm.errors import APLMError
+
+if TYPE_CHECKING:
+    from bayes_aplm.results._result import Result
 
 # Okabe and Ito's palette. Line styles and markers repeat the distinction without colour.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 LINES = ("-", "--", ":", "-.")
 MARKERS = ("o", "s", "^", "D", "v")
 GREY = "#777777"
+_WIDTH = 55
 
 
-def text(label: object, width: int = 45) -> str:
-    """A user's label as literal text, which matplotlib would otherwise read as mathematics."""
-    literal = textwrap.fill(str(label), width).replace("$", r"\$")
+def checked(results: Any) -> "Mapping[str, Result]":
+    """One result or several, by name."""
+    named = results if isinstance(results, Mapping) else {"": results}
+    if not named or not all(hasattr(result, "smooth_names") for result in named.values()):
+        raise APLMError('Pass a result, or a dictionary of them such as {"SCAD": fit}.')
+    return named
+
+
+def text(label: object, width: int = _WIDTH) -> str:
+    """A user's label as literal text, which matplotlib would otherwise read as mathematics.
+
+    Lines break only at spaces and punctuation.
+    """
+    lines = [""]
+    for piece in re.split(r"(?<=[ :_,-])|(?=\[)", str(label)):
+        if lines[-1] and len(lines[-1] + piece.rstrip()) > width:
+            lines.append("")
+        lines[-1] += piece
+    literal = "\n".join(line.rstrip() for line in lines).replace("$", r"\$")
     return "\u200b" + literal if literal.startswith("_") else literal  # legends hide a leading _
+
+
+def label_width(labels: Iterable[object]) -> float:
+    """Inches for these tick labels."""
+    return 0.08 * max(
+        (len(line) for label in labels for line in text(label).split("\n")), default=0
+    )
+
+
+def rows_height(labels: Sequence[object], results: int) -> float:
+    """Inches for `draw_rows`, in which every row has room for the tallest label."""
+    lines = max((text(label).count("\n") + 1 for label in labels), default=1)
+    return 1.4 + max(len(labels), 2) * max(0.12 + 0.1 * results, 0.06 + 0.17 * lines)
+
+
+def draw_rows(axes: Any, labels: Sequence[str], tables: Mapping[str, pd.DataFrame]) -> None:
+    """An interval from each table in each labelled row. One that is not `selected` is hollow."""
+    for k, (name, given) in enumerate(tables.items()):
+        table, colour, marker = given.reindex(labels), pick(COLOURS, k), pick(MARKERS, k)
+        at = np.arange(len(labels)) + (k - (len(tables) - 1) / 2) * 0.6 / len(tables)
+        axes.hlines(at, table["lower"], table["upper"], color=colour)
+        faces = (
+            np.where(table["selected"].eq(True), colour, "white") if "selected" in table else colour
+        )
+        axes.scatter(table["estimate"], at, 24, faces, marker=marker, edgecolors=colour, zorder=3)
+        axes.plot([], [], marker=marker, color=colour, label=text(name))
+    axes.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes.set_yticks(range(len(labels)), [text(label) for label in labels])
+    axes.set_ylim(max(len(labels), 1) - 0.5, -0.5)
+    if len(tables) > 1:
+        axes.legend(
+            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 4)
+        )
+
+
+def draw_band(
+    axes: Any, at: Any, table: pd.DataFrame, k: int, name: str, band: bool = True
+) -> None:
+    """The curve of result number k."""
+    axes.plot(at, table["estimate"], pick(LINES, k), color=pick(COLOURS, k), label=text(name))
+    if band:
+        axes.fill_between(
+            at, table["lower"], table["upper"], color=pick(COLOURS, k), alpha=0.18, lw=0
+        )
+
+
+def plottable(values: Any) -> Any:
+    """Durations in days, since matplotlib cannot draw them."""
+    return values / pd.Timedelta(days=1) if pd.api.types.is_timedelta64_dtype(values) else values
+
+
+def label_column(axes: Any, name: str, unit: str) -> None:
+    """The horizontal axis, for a column of the data."""
+    axes.set_xlabel(text(name + " (days)" * (unit == "days")))
+    if unit.startswith("days since"):
+        axes.tick_params("x", labelrotation=30)
 
 
 def pick(options: tuple[str, ...], number: int) -> str:

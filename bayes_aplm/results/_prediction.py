@@ -45,15 +45,7 @@ def predict(
 ) -> Floats:
     """Standardised (estimate, se, lower, upper) for each row; NaN for an incomplete one."""
     complete, x, z, y = encode_new(expansion.design, frame)
-    for curve in expansion.curves:
-        if expansion.design.smooths[curve.smooth].by is None:
-            warn_beyond_range(expansion.design, curve, z[:, curve.smooth])
-        elif curve.level is not None:
-            values, (low, high) = (
-                expansion.arguments(curve, x, z),
-                expansion.bases[curve.smooth].limits,
-            )
-            warn_beyond_range(expansion.design, curve, values[(low <= values) & (values <= high)])
+    warn_beyond_ranges(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
     out = np.full((len(frame), 4), np.nan)
     if history is None and not observation:
@@ -71,10 +63,25 @@ def predict(
     return out
 
 
-def warn_beyond_range(design: Design, curve: Curve, values: Floats) -> None:
+def warn_beyond_ranges(expansion: Expansion, points: dict[Curve, Floats], slack: float = 0) -> None:
+    """Warn once for each point: outside the data's range, or else outside its group's.
+
+    A group's range may be exceeded by the share `slack` of it.
+    """
+    design, wholes = expansion.design, dict[str, tuple[Curve, Floats]]()
+    for curve, values in points.items():
+        name, (low, high) = design.smooths[curve.smooth].name, expansion.bases[curve.smooth].limits
+        wholes.setdefault(name, (curve._replace(limits=(low, high), level=None), values))
+        if curve.level is not None:
+            warn_beyond_range(design, curve, values[(low <= values) & (values <= high)], slack)
+    for curve, values in wholes.values():
+        warn_beyond_range(design, curve, values)
+
+
+def warn_beyond_range(design: Design, curve: Curve, values: Floats, slack: float = 0) -> None:
     """Warn when a curve is evaluated outside the range of its rows."""
     name, (low, high) = design.smooths[curve.smooth].name, curve.limits
-    slack = 1e-9 * (high - low)
+    slack = (slack + 1e-9) * (high - low)
     if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
         unit = design.encoder.units.get(name, "")
         ends = in_user_units(np.array([low, high]), unit)

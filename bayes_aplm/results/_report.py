@@ -1,6 +1,7 @@
 """One description of a report, rendered as text and as HTML."""
 
 import html
+import math
 import textwrap
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -39,13 +40,27 @@ def format_cell(value: Any, column: object = None) -> str:
         return "-"
     if not isinstance(value, float):
         return str(value)
-    if column == "p_value":
+    if column in ("p_value", "p_holm", "p_fdr"):
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in ("r_hat", "inclusion", "frequency"):
         return f"{value:.3f}"
     if value == 0 or column == "ess" or 1e3 <= abs(value) < 1e7:
         return f"{value + 0.0:.0f}"
     return f"{value:#.4g}"
+
+
+def format_interval(estimate: float, lower: float, upper: float) -> str:
+    """All three to the same decimal place: about a hundredth of the interval's width."""
+    size = upper - lower or abs(estimate) or 1
+    places = max(2 - math.floor(math.log10(size)), 0)
+    style = f"z.{places}f" if places <= 6 and size < 1e7 else ".3g"
+    return f"{estimate:{style}} ({lower:{style}}, {upper:{style}})"
+
+
+def interval_text(table: pd.DataFrame, prefix: str = "") -> list[str]:
+    """Each row's estimate and interval in one cell."""
+    rows = table[[prefix + name for name in ("estimate", "lower", "upper")]].to_numpy()
+    return [format_cell(row[0]) if np.isnan(row).any() else format_interval(*row) for row in rows]
 
 
 def format_table(table: pd.DataFrame) -> pd.DataFrame:

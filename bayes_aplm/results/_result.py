@@ -1,10 +1,11 @@
 """The questions that a fit and a posterior both answer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,21 @@ from bayes_aplm.covariance._base import Covariance, Structure
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._columns import (
     as_frame,
-    as_numbers,
     in_user_units,
-    read_column,
-    require_finite,
-    require_unit,
+    read_points,
 )
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion, residuals
 from bayes_aplm.results._calibration import Calibration
+from bayes_aplm.results._courses import choose_axes, observed_means, subject_courses
+from bayes_aplm.results._effects import (
+    ESTIMATES,
+    Inference,
+    answer,
+    ask_effects,
+    ask_means,
+    effect_section,
+)
 from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported, Section
 from bayes_aplm.results._uncertainty import Draws, Normal
@@ -34,7 +41,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CLASSES = ("absent", "linear", "nonlinear")
-_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +82,11 @@ class Result(Reported, ABC):
     @abstractmethod
     def _judges_smooths(self) -> bool:
         """Whether smooths are open to selection."""
+
+    @property
+    @abstractmethod
+    def _inference(self) -> Inference:
+        """What `means` and `effects` are taken from."""
 
     @property
     def selected(self) -> list[str]:
@@ -152,6 +163,59 @@ class Result(Reported, ABC):
         table.insert(0, "at", points)
         return table
 
+    def means(
+        self,
+        at: Mapping[str, Any] | None = None,
+        level: float = LEVEL,
+        *,
+        data: Any = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Adjusted means: the columns of `at`, then `estimate, se, lower, upper`.
+
+        There is a row for each combination of the values in `at`, such as `{"arm": ["placebo",
+        "drug"], "week": [4, 8]}`. It is the mean prediction over the rows used, or over `data`,
+        with those columns set. `simultaneous` intervals hold for all the rows at once.
+
+        A fit's means come from the full model, whatever was selected.
+        """
+        source, level = self._inference, coverage(level)
+        table = answer(source, ask_means(source.expansion, at, data), level, simultaneous)
+        return table.drop(columns="p_value", errors="ignore")
+
+    def effects(
+        self,
+        variables: str | Iterable[str] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        between: tuple[Any, Any] | None = None,
+        level: float = LEVEL,
+        data: Any = None,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """`variable, contrast`, the columns of `at`, `estimate, se, lower, upper`, and a fit's
+        `p_value`.
+
+        A factor's effects are the adjusted means of its levels less that of the reference. A
+        number's is its average slope, or with `between=(a, b)` the change from a to b. By default
+        every predictor outside `at` is shown. `at`, `data` and `simultaneous` are as for `means`;
+        p-values are never adjusted.
+
+        A fit's effects come from the full model, so they hold for dropped terms too.
+        """
+        source, level = self._inference, coverage(level)
+        question = ask_effects(source.expansion, variables, at, between, data)
+        return answer(source, question, level, simultaneous)
+
+    def vcov(self) -> pd.DataFrame:
+        """The covariance matrix of `coefficients()`; NaN for a term that a fit drops."""
+        contrasts = self._expansion.coefficient_map()[0] * self._design.scaling.y_scale
+        known = self.coefficients()["se"].notna().to_numpy()
+        matrix = contrasts @ self._uncertainty.covariance @ contrasts.T
+        return pd.DataFrame(
+            np.where(np.outer(known, known), matrix, np.nan), self._columns, self._columns
+        )
+
     def predict(
         self, data: Any, level: float = LEVEL, history: Any = None, *, interval: str = "mean"
     ) -> pd.DataFrame:
@@ -195,15 +259,13 @@ class Result(Reported, ABC):
         The file holds the subjects' ids and data unless `rows=False`. Without them a loaded
         result has no residuals, variogram, bootstrap, predictive checks or `loo`.
         """
-        result = self
-        if not rows:
-            design = replace(self._design, stored_rows=None, notes=())
-            left_out = (
-                "Saved without the subjects' rows or the notes on the data, which may name them."
-            )
-            notes = (left_out, *(note for note in self.notes if note not in self._design.notes))
-            result = replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
-        write(result, path)
+        write(self if rows else self._without_rows(), path)
+
+    def _without_rows(self) -> Self:
+        design = replace(self._design, stored_rows=None, notes=())
+        left_out = "Saved without the subjects' rows or the notes on the data, which may name them."
+        notes = (left_out, *(note for note in self.notes if note not in self._design.notes))
+        return replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
 
     @property
     def _design(self) -> Design:
@@ -256,7 +318,7 @@ class Result(Reported, ABC):
         bare = next((curve.name for curve in curves.values() if curve.label == name), name)
         curve = curves[choice("smooth", bare, curves)]
         unit = self._design.encoder.units.get(self._design.smooths[curve.smooth].name, "")
-        points = curve.grid() if at is None else _read_points(at, unit)
+        points = curve.grid() if at is None else read_points("at", at, unit)
         warn_beyond_range(self._design, curve, points)
         return curve, in_user_units(points, unit), self._expansion.curve_map(curve, points)
 
@@ -269,6 +331,29 @@ class Result(Reported, ABC):
             if curve.level is not None and smooths[curve.smooth].label == label
         }
 
+    def _mean_course(self, along: Any, by: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The adjusted and the observed means, for `plots.means`."""
+        names = choose_axes(self._expansion, self._selectable, along, by)
+        grid, observed = observed_means(self._design, names)
+        return self.means(grid, level), observed
+
+    def _subject_courses(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
+        theta = self._uncertainty.theta.mean(axis=0)
+        return subject_courses(self._design, self._structure, theta, self._errors(), subjects)
+
+    def _partial_residuals(self, curve: Curve) -> tuple[Any, Floats | None]:
+        """A curve's column in its rows, and the curve plus the residuals unless it is a slope."""
+        design, rows, expansion = self._design, self._design.rows, self._expansion
+        smooth, points = design.smooths[curve.smooth], expansion.arguments(curve, rows.x, rows.z)
+        shown = in_user_units(points, design.encoder.units.get(smooth.name, ""))
+        if smooth.by and curve.level is None:
+            return shown, None
+        errors = expansion.arguments(
+            curve, rows.x, np.broadcast_to(self._errors()[:, None], rows.z.shape)
+        )
+        fitted = expansion.curve_map(curve, points) @ self._uncertainty.mean
+        return shown, design.scaling.y_scale * (fitted + errors)
+
     def _errors(self) -> Floats:
         """Standardised residuals, sorted by cluster and time."""
         return residuals(self._expansion.training_matrix(), self._uncertainty.mean)
@@ -276,7 +361,7 @@ class Result(Reported, ABC):
     def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
         """Standardised (estimate, se, lower, upper) in the data's units."""
         shifted = values * self._design.scaling.y_scale + np.multiply.outer(offset, [1, 0, 1, 1])
-        return pd.DataFrame(shifted, index=index, columns=_COLUMNS)
+        return pd.DataFrame(shifted, index=index, columns=ESTIMATES)
 
     def _describe_data(self) -> list[str]:
         design = self._design
@@ -303,16 +388,24 @@ class Result(Reported, ABC):
         shown = self._scope.whole and not self.selection["kept"].all()
         return Section("Terms", self.selection, lines) if shown else Section("Terms")
 
+    def _effect_section(self, level: float, heading: str) -> Section:
+        """The effects, unless they would only repeat the coefficients."""
+
+        def table() -> pd.DataFrame:
+            found = self.effects(level=level).set_index(["variable", "contrast"])
+            return found.drop(columns="df", errors="ignore")
+
+        simple = all(
+            len(term.variables) == 1 and term.variables[0].is_column for term in self._design.terms
+        )
+        if simple and not self._design.modifiers:
+            return Section(heading)
+        key = (
+            "A factor's effects are differences of adjusted means; a number's is its average slope."
+        )
+        return effect_section(heading, table, key)
+
     def _covariance_section(self, table: pd.DataFrame) -> Section:
         fixed = ", ".join(self._covariance._fixed())
         heading = f"Covariance: {type(self._covariance).__name__}"
         return Section(heading, table, [f"Held fixed: {fixed}."] if fixed else [])
-
-
-def _read_points(at: Any, unit: str) -> Floats:
-    frame = pd.DataFrame({"at": list(at) if np.ndim(at) else [at]})
-    column = read_column(frame, "at")
-    points = as_numbers(column.values)
-    require_unit("at", column, unit)
-    require_finite("at", points, frame.index)
-    return points

@@ -57,10 +57,12 @@ class Normal:
     def interval(self, contrasts: Floats, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. A contrast takes the least freedom of the coefficients in it."""
         if freedom is None:
-            freedom = self._least_freedom(contrasts)
+            freedom = self.least_freedom(contrasts)
         return _wald(contrasts @ self.mean, self._variance(contrasts), freedom, level)
 
-    def band(self, contrasts: Floats, grid: Floats, level: float) -> Floats:
+    def band(
+        self, contrasts: Floats, grid: Floats, level: float, freedom: float | None = None
+    ) -> Floats:
         """Intervals that hold jointly over `grid`, by the quantile of the largest |t| there."""
         used = grid.any(axis=0)
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(used, used)])
@@ -68,7 +70,7 @@ class Normal:
         loadings /= np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-150)
         rng = np.random.default_rng(0)  # a quadrature rule: the band is the same on every call
         largest = np.abs(rng.standard_normal((_BAND_DRAWS, used.sum())) @ loadings.T).max(axis=1)
-        if np.isfinite(freedom := self.freedom[used].min()):
+        if np.isfinite(freedom := freedom or self.freedom[used].min()):
             largest /= np.sqrt(rng.chisquare(freedom, _BAND_DRAWS) / freedom)
         sd = np.sqrt(self._variance(contrasts))
         return _around(contrasts @ self.mean, sd, np.quantile(largest, level))
@@ -78,13 +80,13 @@ class Normal:
         shift, variance = condition(self.theta[0], np.eye(len(self.mean) + 1))
         adjusted = contrasts - shift[:, :-1]
         estimate = adjusted @ self.mean + shift[:, -1]
-        freedom = self._least_freedom(contrasts)
+        freedom = self.least_freedom(contrasts)
         return _wald(estimate, self._variance(adjusted) + variance, freedom, level)
 
     def _variance(self, contrasts: Floats) -> Floats:
         return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=1), 0)
 
-    def _least_freedom(self, contrasts: Floats) -> Floats:
+    def least_freedom(self, contrasts: Floats) -> Floats:
         return np.where(contrasts != 0, self.freedom, np.inf).min(axis=1)
 
 
@@ -101,6 +103,10 @@ class Draws:
     @property
     def mean(self) -> Floats:
         return self.coefficients.mean(axis=0)
+
+    @property
+    def covariance(self) -> Floats:
+        return np.atleast_2d(np.cov(self.coefficients, rowvar=False))
 
     def lacks(self, contrasts: Floats) -> bool:
         """A posterior drops nothing."""
@@ -146,6 +152,12 @@ class Draws:
 def tails(level: float) -> tuple[float, float]:
     """The shares of a distribution below the two limits of its equal-tailed interval."""
     return (1 - level) / 2, (1 + level) / 2
+
+
+def enclosing(pointwise: Floats, joint: Floats) -> Floats:
+    """Simultaneous intervals, widened where they would not hold the pointwise ones."""
+    lower, upper = np.minimum(pointwise, joint)[:, 2], np.maximum(pointwise, joint)[:, 3]
+    return np.column_stack([pointwise[:, :2], lower, upper])
 
 
 def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:

@@ -1,0 +1,162 @@
+"""The data's columns that a formula reads: their kinds, and their values in the rows used."""
+
+import ast
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._arguments import choice
+from bayes_aplm.design._columns import Values, is_factor
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expressions import FACTORS, dotted_name, parse
+from bayes_aplm.design._formula import ParsedFormula, Variable, read_term
+from bayes_aplm.errors import APLMError
+
+_JUMPS = ast.Compare | ast.FloorDiv | ast.Mod | ast.BitAnd | ast.BitOr | ast.Invert
+
+
+def pack_columns(terms: ParsedFormula, values: dict[str, Values]) -> dict[str, Any]:
+    """The predictors that x and z do not hold as they are. A factor is (codes, levels)."""
+    bare = [
+        *(term[0] for term in terms.linear if len(term) == 1),
+        *(s.variable for s in terms.smooths),
+    ]
+    held, packed = {variable.name for variable in bare if variable.is_column}, dict[str, Any]()
+    for name in terms.columns(list(values), response=False):
+        if is_factor(column := values[name]):
+            packed[name] = column.cat.codes.to_numpy(np.int32), column.cat.categories.tolist()
+        elif name not in held:
+            packed[name] = np.array(column)
+    return packed
+
+
+def as_values(name: str, levels: list[Any], codes: Any) -> Values:
+    """Levels that are numbers stay numbers, since other terms may compute with them."""
+    if all(isinstance(level, Real) and not isinstance(level, bool) for level in levels):
+        return np.array(levels, dtype=np.float64)[codes]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)), name=name)
+
+
+class Predictors:
+    """Questions about a design's predictors, by their names in the data."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.encoder = design, design.encoder
+        terms, available = self.encoder.terms, list(self.encoder.units)
+        variables = dict.fromkeys([*terms.linear_variables, *(s.variable for s in terms.smooths)])
+        self.reads = {variable: variable.columns(available) for variable in variables}
+        self.readers: dict[str, list[Variable]] = {}
+        for variable, names in self.reads.items():
+            for name in dict.fromkeys(names):
+                self.readers.setdefault(name, []).append(variable)
+
+    def named(self, given: object) -> str:
+        """A predictor, given by its name or as a term such as `C(dose)` or `s(week)` spells it."""
+        if isinstance(given, str) and given not in self.readers:
+            spelt = read_term(given)
+            if len(spelt) == 1 and len(names := set(self.reads.get(spelt[0], ()))) == 1:
+                return names.pop()
+        return choice("predictor", given, self.readers)
+
+    @cached_property
+    def plain(self) -> dict[str, int]:
+        """The numbers that enter the model only as their own column, with its position."""
+        inside = [v for term in self.encoder.terms.linear if len(term) > 1 for v in term]
+        tangled = {v.name for v in inside} | {
+            v.name for s in self.design.smooths for v in s.variables
+        }
+        return {
+            name: k
+            for name, k in self._own_columns.items()
+            if name not in tangled and len(self.readers[name]) == 1
+        }
+
+    @cached_property
+    def _own_columns(self) -> dict[str, int]:
+        return {
+            term.label: term.columns[0]
+            for term in self.design.terms
+            if len(term.variables) == 1
+            and term.variables[0].is_column
+            and term.label not in self.encoder.levels
+        }
+
+    def factor(self, name: str) -> Variable | None:
+        """The variable through which a column is a factor: itself, or `C(column, ...)`."""
+        for variable in self.readers[name]:
+            if variable.name in self.encoder.levels:
+                call = None if variable.is_column else parse(variable.expression)
+                if call is None or (isinstance(call, ast.Call) and dotted_name(call.args[0])):
+                    return variable
+        return None
+
+    def levels(self, name: str) -> list[Any] | None:
+        """A factor's levels, the reference first; None for a number."""
+        if (variable := self.factor(name)) is None:
+            rows = self.design.stored_rows
+            packed = rows.columns.get(name) if rows else None
+            return (
+                [packed[1][k] for k in np.unique(packed[0])] if isinstance(packed, tuple) else None
+            )
+        levels = self.encoder.levels[variable.name]
+        value = self.encoder.value(variable, {name: as_values(name, levels, [0])})
+        base = getattr(getattr(value, "contrasts", None), "base", None)
+        return sorted(levels, key=lambda level: level != base)
+
+    def ordered_levels(self, name: str) -> list[Any] | None:
+        """A factor's levels in their own order; None for a number."""
+        variable = self.factor(name)
+        return self.levels(name) if variable is None else self.encoder.levels[variable.name]
+
+    def jumps(self, name: str) -> bool:
+        """Whether the formula cuts or rounds a number, so that the mean has no slope in it."""
+        trees = [parse(v.expression) for v in self.readers[name] if not v.is_column]
+        return any(
+            isinstance(node, _JUMPS)
+            or (
+                isinstance(node, ast.Call)
+                and (dotted_name(node.func) or "").removeprefix("np.")
+                in (*FACTORS, "floor", "ceil", "sign")
+            )
+            for tree in trees
+            for node in ast.walk(tree)
+        )
+
+    def values(self, name: str) -> Values:
+        """A predictor in the rows used, sorted by cluster and time."""
+        if (rows := self.design.stored_rows) is None:
+            raise APLMError(
+                f"This needs the values of {name!r}, and the result was saved with rows=False. "
+                "Pass the rows to average over as data=."
+            )
+        if name in rows.columns:
+            packed = rows.columns[name]
+            return as_values(name, packed[1], packed[0]) if isinstance(packed, tuple) else packed
+        if name in self._own_columns:
+            return rows.x[:, self._own_columns[name]]
+        arguments = [smooth.variable for smooth in self.design.smooths]
+        if Variable(name, True) in arguments:
+            return rows.z[:, arguments.index(Variable(name, True))]
+        return self._decoded(name)
+
+    def _decoded(self, name: str) -> Values:
+        """Files of version 1 hold a factor only as its coded columns."""
+        variable, x = self.factor(name), self.design.rows.x
+        for term in self.design.terms:
+            if variable and term.variables == (variable,):
+                levels, own = self.encoder.levels[variable.name], x[:, term.columns]
+                alone = replace(self.encoder.terms, linear=((variable,),), smooths=())
+                alone = replace(alone, intercept=own.shape[1] < len(levels))
+                each = {name: as_values(name, levels, np.arange(len(levels)))}
+                encoder = replace(self.encoder, terms=alone, aliases={})
+                coded = encoder.linear(each, pd.RangeIndex(len(levels))).x[:, alone.intercept :]
+                distances = (coded**2).sum(axis=1) - 2 * own @ coded.T
+                return as_values(name, levels, distances.argmin(axis=1))
+        raise APLMError(
+            f"This needs the values of {name!r}, which the release that saved this result kept "
+            "only in coded form. Pass the rows to average over as data=."
+        )

@@ -1,0 +1,150 @@
+"""Plots in the data's units: adjusted means, effects, and subjects' trajectories."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayes_aplm.core._arguments import LEVEL
+from bayes_aplm.errors import APLMError
+from bayes_aplm.plots import _style as style
+from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, checked, pick, text
+
+if TYPE_CHECKING:
+    from bayes_aplm.results._result import Result
+
+
+def means(
+    results: "Result | Mapping[str, Result]",
+    along: str | None = None,
+    by: str | None = None,
+    level: float = LEVEL,
+) -> Figure:
+    """Adjusted means along one predictor, for each level of a factor, with the observed ones.
+
+    `along` is by default the time, or else the first smooth's column. `by` is by default a factor
+    that interacts with it, or one that is kept. Each result has a panel.
+    """
+    named = checked(results)
+    figure, panels = style.panel_figure(len(named), size=(5.5, 4))
+    for axes, (name, result) in zip(panels, named.items(), strict=True):
+        axes.sharey(panels[0])
+        adjusted, observed = result._mean_course(along, by, level)
+        column, *rest = observed.columns[:-1]
+        places = _places(adjusted[column], observed[column])
+        groups = list(dict.fromkeys(adjusted[rest[0]])) if rest else [None]
+        for k, group in enumerate(groups):
+            own, seen = (t[t[rest[0]] == group] if rest else t for t in (adjusted, observed))
+            shift = (k - (len(groups) - 1) / 2) * 0.3 / len(groups) * bool(places)
+            at, dots = (
+                t[column].map(places).astype(float) + shift
+                if places
+                else style.plottable(t[column])
+                for t in (own, seen)
+            )
+            colour, label = pick(COLOURS, k), text(group) if rest else None
+            axes.plot(at, own["estimate"], pick(LINES, k), color=colour, label=label)
+            if places:
+                axes.vlines(at, own["lower"], own["upper"], color=colour)
+            else:
+                axes.fill_between(at, own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
+            axes.plot(dots, seen.iloc[:, -1], pick(MARKERS, k), color=colour, ms=4, mfc="white")
+        if places:
+            axes.set_xticks(range(len(places)), [text(label, 14) for label in places])
+        if rest:
+            axes.legend(frameon=False, title=text(rest[0]), ncols=1 + len(groups) // 7)
+        style.label_column(axes, column, result._design.encoder.units[column])
+        axes.set(title=text(name), ylabel=text(result._design.response))
+    note = f"Lines: adjusted means with {100 * level:g}% intervals. Markers: observed means."
+    figure.supxlabel(note, fontsize=9)
+    return figure
+
+
+def _places(adjusted: pd.Series, observed: pd.Series) -> dict[Any, int]:
+    """The position of each level of a factor; nothing for a number."""
+    is_factor = isinstance(observed.dtype, pd.CategoricalDtype)
+    return {level: k for k, level in enumerate(dict.fromkeys(adjusted))} if is_factor else {}
+
+
+def effects(
+    results: "Result | Mapping[str, Result]",
+    variables: str | Iterable[str] | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    between: tuple[Any, Any] | None = None,
+    level: float = LEVEL,
+    simultaneous: bool = False,
+) -> Figure:
+    """The `effects` of one result, or of several side by side, in the response's units.
+
+    If `at` has over five values of one number, each contrast is drawn as a curve along it.
+    """
+    named = checked(results)
+    tables = {
+        name: result.effects(
+            variables, at=at, between=between, level=level, simultaneous=simultaneous
+        )
+        for name, result in named.items()
+    }
+    first, design = next(iter(tables.values())), next(iter(named.values()))._design
+    if first.empty:
+        raise APLMError("The model has no effect to plot.")
+    settings = list(first.columns[2 : first.columns.get_loc("estimate")])
+    curved = [c for c in settings if first[c].nunique() > 5 and first[c].dtype.kind in "iufmM"][:1]
+    for table in tables.values():
+        table.index = pd.Index(
+            ", ".join(
+                [f"{row['variable']}: {row['contrast']}"]
+                + [f"{name} = {row[name]}" for name in settings if name not in curved]
+            )
+            for _, row in table.iterrows()
+        )
+    kind = f"{100 * level:g}% {'simultaneous ' * simultaneous}interval"
+    labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
+    if curved:
+        figure, panels = style.panel_figure(len(labels))
+        for axes, label in zip(panels, labels, strict=True):
+            for k, (name, table) in enumerate(tables.items()):
+                own = table[table.index == label].sort_values(curved[0])
+                style.draw_band(axes, style.plottable(own[curved[0]]), own, k, name)
+            axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+            style.label_column(axes, curved[0], design.encoder.units[curved[0]])
+            axes.set_title(text(label, 40), fontsize=10)
+            axes.set_ylabel(text(f"Effect on {design.response}, {kind}", 30))
+        if len(tables) > 1:
+            panels[0].legend(frameon=False)
+        return figure
+    size = 5 + style.label_width(labels), style.rows_height(labels, len(tables))
+    figure, (axes,) = style.panel_figure(1, size=size)
+    style.draw_rows(axes, labels, tables)
+    axes.set_xlabel(text(f"Effect on {design.response}, {kind}", 60) + "\n(a slope is per unit)")
+    return figure
+
+
+def trajectories(result: "Result", subjects: Iterable[Any] | None = None) -> Figure:
+    """Some subjects' observations, with the population's mean and their own predicted course.
+
+    By default these are twelve subjects, from the lowest mean residual to the highest.
+    """
+    (result,) = checked({"": result}).values()
+    courses, smoothed = result._subject_courses(subjects)
+    design, own = result._design, "Subject's course" if smoothed else "Forecast from earlier visits"
+    figure, panels = style.panel_figure(len(courses), 4, (2.6, 2.2))
+    for axes, (subject, table) in zip(panels, courses, strict=True):
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
+        at = style.plottable(table["time"])
+        axes.plot(at, table["observed"], "o", color="black", ms=3.5, label="Observed")
+        axes.plot(at, table["population"], "--", marker="_", color=GREY, label="Population mean")
+        axes.plot(at, table["own"], marker="_", color=COLOURS[0], label=own)
+        axes.set_title(text(subject, 24), fontsize=9)
+        axes.tick_params("x", labelrotation=30 * bool(design.time_unit or design.schedule.visits))
+    if visits := design.schedule.visits:
+        panels[0].set_xticks(range(len(visits)), [text(visit) for visit in visits])
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    figure.supxlabel(text(design.time or "Visit"), fontsize=10)
+    figure.supylabel(text(design.response), fontsize=10)
+    return figure

@@ -1,0 +1,95 @@
+"""Do a fit's effects cover, and do its tests hold their level, whatever was selected?"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayes_aplm as ba
+from comparisons import common
+from comparisons.posterior_study import SCENARIOS
+
+CASES = {name: (generate, working) for name, (generate, working, *_) in SCENARIOS.items()}
+CASES["random slopes"] = common.fanning, "exchangeable"
+NULLS = {
+    "site": "a factor",
+    "s(z3) non-linear": "non-linearity, even",
+    "s(z2) non-linear": "non-linearity, skewed",
+}
+NULL_DESIGN = (
+    "Clusters of 6 with correlation 0.5. The factor has four levels, is constant in a subject and "
+    "has no effect. Two smooths are straight lines. One has a uniform column. The other has the "
+    "paper's skewed z₂, whose upper knots rest on a few subjects."
+)
+
+
+def covered(name: str, seed: int) -> list[dict[str, Any]]:
+    generate, working = CASES[name]
+    data, truth = generate(seed)
+    true, rows = pd.Series(truth.coefficients), []
+    with common.counting_warnings():
+        model = common.simulated_model(data, working)
+        fits = {se: model.fit(se=se) for se in ("corrected", "robust")}
+    tables = {
+        f"effects, {se}": fit.effects(true.index).set_index("variable") for se, fit in fits.items()
+    }
+    for method, table in (
+        tables | {"SCAD's own, robust": fits["robust"].coefficients()[1:]}
+    ).items():
+        inside = (table["lower"].fillna(0) <= true) & (true <= table["upper"].fillna(0))
+        shares = {"zero": inside[true == 0].mean(), "non-zero": inside[true != 0].mean()}
+        rows.append({"scenario": name, "intervals": method} | shares)
+    return rows
+
+
+def rejected(clusters: int, seed: int) -> list[dict[str, Any]]:
+    design = {"factors": {"site": [0] * 4}, "subject_level": "site", "cluster_size": 6}
+    errors = ba.covariance.Exchangeable(1, 0.5)
+    data, truth = ba.datasets.simulate(
+        clusters, seed, covariance=errors, return_truth=True, **design
+    )
+    data["site"] = np.array(list("abcd"))[data["id"] % 4]
+    data["z3"] = np.random.default_rng([seed, 1]).uniform(size=len(data))
+    data["y"] += data["z3"] + data["z2"] - truth.curves["z2"](data["z2"])
+    with common.counting_warnings():
+        model = common.simulated_model(
+            data, "exchangeable", "y ~ x1 + x2 + x5 + site + s(z1) + s(z2) + s(z3)"
+        )
+        tests = {se: model.fit(penalty=None, se=se).tests() for se in ("corrected", "robust")}
+    return [
+        {"clusters": clusters, "se": se}
+        | {label: 1.0 * (table["p_value"][term] < 0.05) for term, label in NULLS.items()}
+        for se, table in tests.items()
+    ]
+
+
+def shares(found: list[list[dict[str, Any]]]) -> str:
+    """The mean of each measure with its Monte Carlo error, by the first two columns."""
+    table = pd.DataFrame([row for rows in found for row in rows])
+    groups = table.groupby(list(table)[:2], sort=False)
+    both = groups.mean().join(groups.sem().add_suffix("_mcse"))
+    cells = {name: common.with_error(both, name, 3) for name in list(table)[2:]}
+    return common.markdown(both[[]].assign(**cells).reset_index())
+
+
+def main() -> None:
+    options = common.arguments(__doc__, replicates=400)
+    n, run = options.replicates, Parallel(options.jobs)
+    common.publish(
+        options.out / "effects.md",
+        "Effects and tests after selection",
+        "effects",
+        "## Coverage of 95% intervals",
+        f"{n} replicates of each scenario of the posterior study, and of one with random slopes. "
+        "Each fit is SCAD's, and its `effects` come from the full model. SCAD's own interval for a "
+        "dropped term is the point 0. Monte Carlo errors are in parentheses.",
+        shares(run(delayed(covered)(name, r) for name in CASES for r in range(n))),
+        "## Rejections of a true null at 5%",
+        f"{NULL_DESIGN} {4 * n} replicates.",
+        shares(run(delayed(rejected)(size, r) for size in (100, 20) for r in range(4 * n))),
+    )
+
+
+if __name__ == "__main__":
+    main()
