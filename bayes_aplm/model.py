@@ -35,7 +35,7 @@ __all__ = ["APLM"]
 class APLM:
     """An additive partially linear model for clustered data: y = Xβ + Σ ηⱼ(zⱼ) + ε.
 
-    Building it checks the data. It fits nothing and never changes `data`.
+    Building it checks the data. It never changes `data`.
 
     Parameters
     ----------
@@ -50,10 +50,16 @@ class APLM:
         The column that orders their visits: numbers, dates or an ordered categorical. Without it,
         the order of the rows does.
     covariance
-        `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`, or an
-        object from `bayes_aplm.covariance`, whose given parameters are held fixed.
+        `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`,
+        `"slopes"`, or an object from `bayes_aplm.covariance`, whose given parameters are held
+        fixed. `"auto"` fits each structure to the full model, and takes the best by BIC.
     missing
         `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them.
+    weights
+        A column of precision weights. They divide the noise variance under `"rsm"` and `"slopes"`,
+        and the row's whole variance under the others. A row of weight 0 is left out.
+    variance_by
+        A column whose levels each scale that same variance, like nlme's `varIdent`.
     """
 
     def __init__(
@@ -65,9 +71,19 @@ class APLM:
         time: str | None = None,
         covariance: str | Covariance = "exchangeable",
         missing: str = "drop",
+        weights: str | None = None,
+        variance_by: str | None = None,
     ) -> None:
+        if isinstance(covariance, str):
+            choice("covariance", covariance, [*structures._REGISTRY, "auto"])
+        else:
+            named_or_instance("covariance", covariance, structures._REGISTRY)
+        design = build_design(formula, data, cluster, time, missing, weights, variance_by)
+        if covariance == "auto":
+            candidates = {name: kind() for name, kind in structures._REGISTRY.items()}
+            covariance, why = _ranking.choose_covariance(design, candidates)
+            design = replace(design, covariance_choice=why)
         chosen = named_or_instance("covariance", covariance, structures._REGISTRY)
-        design = build_design(formula, data, cluster, time, missing)
         self._covariance, notes = _adapt(chosen, design)
         self._design = replace(design, notes=design.notes + announce(notes))
 
@@ -82,6 +98,11 @@ class APLM:
     def terms(self) -> list[str]:
         """The names of the linear terms, as results and `keep` spell them."""
         return list(self._design.names)
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance in use, which `"auto"` may have chosen."""
+        return self._covariance
 
     def fit(
         self,
@@ -161,7 +182,7 @@ class APLM:
         folds: int = 5,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """Covariance structures ranked on the full model, the best first. By default, all six.
+        """Covariance structures ranked on the full model, the best first. By default, all.
 
         `aic` and `bic` come from REML. `held_out` is the log-density of each fold's clusters under
         a fit to the others, and higher is better. The `delta_` columns are distances from the best,
@@ -278,7 +299,8 @@ def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Not
     """Check the covariance against the visits. Single rows leave only a variance to estimate."""
     structure = covariance._bind(design.schedule, design.scaling.y_scale)
     notes = structure.examine(design.rows)
-    if design.schedule.largest > 1 or not structure.free[~structure.is_variance].any():
+    shared = ~structure.is_variance & (structure.kinds != "ratio")
+    if design.schedule.largest > 1 or not structure.free[shared].any():
         return covariance, notes
     text = (
         "Every cluster has one row, so the correlation is not identified. The errors are treated "

@@ -259,7 +259,8 @@ class CovariancePrior:
     The square root of each variance is half Student t(`df`) with spread `scale`. A correlation is
     Beta(`concentration`, `concentration`) over its valid range; an unstructured correlation matrix
     is LKJ(`concentration`). decay × the data's typical time lag is log-normal, with median `decay`
-    and log standard deviation `decay_spread`.
+    and log standard deviation `decay_spread`. The log standard deviations of the levels of
+    `variance_by` differ as independent normals with spread `ratio_spread` do.
     """
 
     scale: float = 1.0
@@ -267,9 +268,12 @@ class CovariancePrior:
     concentration: float = 1.0
     decay: float = 1.0
     decay_spread: float = 1.0
+    ratio_spread: float = 1.0
 
     def __post_init__(self) -> None:
-        _require_positive(self, "scale", "df", "concentration", "decay", "decay_spread")
+        _require_positive(
+            self, "scale", "df", "concentration", "decay", "decay_spread", "ratio_spread"
+        )
 
 
 _REGISTRY: dict[str, type[Prior]] = {

@@ -53,6 +53,10 @@ def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
                 + truth["intercept"]
                 + truth["serial"] * np.exp(-truth["decay"] * lag)
             )
+        elif covariance == "slopes":
+            both = truth["rho"] * np.sqrt(truth["intercept"] * truth["slope"])
+            matrix = truth["noise"] * eye + truth["intercept"] + both * (time[:, None] + time)
+            matrix += truth["slope"] * np.outer(time, time)
         else:
             matrix = truth["variance"] * (truth["rho"] + (1 - truth["rho"]) * eye)
         total += stats.multivariate_normal.logpdf(data["y"].to_numpy()[at], truth["mu"][at], matrix)

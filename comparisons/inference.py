@@ -14,6 +14,7 @@ TRUE_COVARIANCES = {
     "exchangeable": ba.covariance.Exchangeable(variance=1, rho=0.5),
     "ar1": ba.covariance.AR1(variance=1, rho=0.6),
     "rsm": ba.covariance.RSM(noise=0.3, intercept=0.3, serial=0.6, decay=0.5),
+    "slopes": ba.covariance.RandomSlopes(noise=0.5, intercept=0.5, slope=0.05, rho=0.2),
 }
 
 
@@ -51,13 +52,16 @@ def coverage(options: Namespace) -> tuple[pd.DataFrame, int]:
 
 
 def winners(truth: str, seed: int) -> tuple[str, str]:
-    """The first of all six structures by BIC, and by held-out clusters."""
+    """The choice of `covariance="auto"`, and the first structure by held-out clusters."""
     times = "irregular" if truth == "rsm" else "regular"
     data = ba.datasets.simulate(
         200, seed, cluster_size=6, times=times, covariance=TRUE_COVARIANCES[truth]
     )
-    table = common.simulated_model(data, "independence").rank_covariances()
-    return table.index[0], table["held_out"].round(3).idxmax()
+    model = common.simulated_model(data, "auto")
+    table = model.rank_covariances()
+    return type(model.covariance).__name__.lower().removeprefix("random"), table["held_out"].round(
+        3
+    ).idxmax()
 
 
 def ranking(options: Namespace) -> pd.DataFrame:
@@ -67,11 +71,11 @@ def ranking(options: Namespace) -> pd.DataFrame:
             Parallel(options.jobs)(delayed(winners)(truth, r) for r in range(replicates))
         )
         row = {"truth": str(covariance), "replicates": replicates}
-        for name, column in (("BIC", 0), ("held-out clusters", 1)):
+        for name, column in (("auto (BIC)", 0), ("held-out clusters", 1)):
             right = (found[column] == truth).astype(float)
             others = found.loc[right == 0, column].value_counts()
             row[f"first by {name}"] = f"{right.mean():.3f} ({right.sem():.3f})"
-            row[f"otherwise ({name})"] = ", ".join(
+            row[f"otherwise, by {name}"] = ", ".join(
                 f"{other} {times}" for other, times in others.items()
             )
         rows.append(row)
@@ -91,7 +95,7 @@ def main() -> None:
         "a cluster. Monte Carlo errors are in parentheses.",
         common.markdown(table),
         "## How often the true covariance is ranked first",
-        "200 clusters of 6, with all six structures as candidates. Visits are regular, except "
+        "200 clusters of 6, with all seven structures as candidates. Visits are regular, except "
         "under RSM, where they are irregular and the unstructured covariance does not apply.",
         common.markdown(ranking(options)),
     )

@@ -8,11 +8,22 @@ from scipy.interpolate import BSpline
 
 
 def covariance_matrix(name, p, data):
-    """V for all rows of `data`, in its order, from the named parameters `p`."""
+    """V for all rows of `data`, in its order, from the named parameters `p`.
+
+    The rows are weighted by a column `w`, and have variances by a column `g`, if there are such.
+    """
     time, ids = data["time"].to_numpy(), data["id"].to_numpy()
     visit = data.groupby("id")["time"].rank(method="dense").to_numpy()
     lag, eye = np.abs(time[:, None] - time), np.eye(len(data))
-    if name == "independence":
+    ratios = [p.get(f"sd_ratio[{level}]", 1) for level in data.get("g", [0] * len(data))]
+    scales = np.array(ratios) / np.sqrt(np.asarray(data.get("w", 1)))
+    if name in ("rsm", "slopes"):
+        eye, scales = eye * scales**2, np.ones(len(data))
+    if name == "slopes":
+        between = p["rho"] * np.sqrt(p["intercept"] * p["slope"])
+        z = np.c_[np.ones(len(time)), time]
+        within = p["noise"] * eye + z @ [[p["intercept"], between], [between, p["slope"]]] @ z.T
+    elif name == "independence":
         within = p["variance"] * eye
     elif name == "exchangeable":
         within = p["variance"] * (p["rho"] + (1 - p["rho"]) * eye)
@@ -29,7 +40,7 @@ def covariance_matrix(name, p, data):
             [1 if s == t else p[f"rho[{min(s, t):g},{max(s, t):g}]"] for s in times] for t in times
         ]
         within = (np.outer(sd, sd) * rho)[np.ix_(slot, slot)]
-    return within * (ids[:, None] == ids)
+    return within * np.outer(scales, scales) * (ids[:, None] == ids)
 
 
 def spline_basis(z, knots=4, at=None):

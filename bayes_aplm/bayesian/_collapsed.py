@@ -16,6 +16,7 @@ from bayes_aplm.core._native import kernel, source_key
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
+from bayes_aplm.covariance._scaled import scaled_kernels
 
 
 @kernel
@@ -47,9 +48,12 @@ def _pack(deviance: float, d_theta: Floats, d_scales: Floats) -> Floats:
     return out
 
 
-def _evaluator(structure: type[Structure]) -> Callable[..., Floats]:
+def _evaluator(structure: type[Structure], scaled: bool) -> Callable[..., Floats]:
     """Plain Python that numba can also compile: it only joins cached kernels."""
-    gram_of, gradient_of, plain = structure.gram, structure.gradient, np.ascontiguousarray
+    gram_of, gradient_of = (
+        scaled_kernels(structure) if scaled else (structure.gram, structure.gradient)
+    )
+    plain = np.ascontiguousarray
 
     def evaluate(
         theta: Floats, scales: Floats, owners: Ints, table: Floats, reals: Floats, ints: Ints
@@ -59,7 +63,7 @@ def _evaluator(structure: type[Structure]) -> Callable[..., Floats]:
         deviance, adjoint, d_scales = _spread_deviance(gram, plain(scales), plain(owners))
         return _pack(deviance + log_det, gradient_of(*data, tape, adjoint), d_scales)
 
-    evaluate.__qualname__ += structure.__name__  # numba confuses cached functions of one name
+    evaluate.__qualname__ += f"{structure.__name__}{scaled}"  # numba confuses functions of one name
     return evaluate
 
 
@@ -69,16 +73,16 @@ class CollapsedLikelihood(Op):
     Only the first entry may be differentiated.
     """
 
-    __props__ = ("structure",)
+    __props__ = ("structure", "scaled")
 
-    def __init__(self, structure: type[Structure]) -> None:
-        self.structure = structure
+    def __init__(self, structure: type[Structure], scaled: bool) -> None:
+        self.structure, self.scaled = structure, scaled
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        outputs[0][0] = _evaluator(self.structure)(*inputs)
+        outputs[0][0] = _evaluator(self.structure, self.scaled)(*inputs)
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
@@ -95,7 +99,7 @@ class CollapsedLikelihood(Op):
 
 @dispatch.register_funcify_default_op_cache_key(CollapsedLikelihood)
 def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any, int]:
-    return dispatch.numba_njit(_evaluator(op.structure)), int(source_key(), 16)
+    return dispatch.numba_njit(_evaluator(op.structure, op.scaled)), int(source_key(), 16)
 
 
 def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
@@ -108,7 +112,7 @@ def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
     with pm.Model(model=None) as model:
         theta = pm.Deterministic("theta", hierarchy.theta(pm, constants, straighten=True))
         scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
-        likelihood = CollapsedLikelihood(type(hierarchy.structure))(theta, scales, *data)
+        likelihood = CollapsedLikelihood(*hierarchy.structure.arithmetic)(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])
         if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample
             pm.Normal("idle")

@@ -34,15 +34,20 @@ class _ClusteredNormal:
         self.real = np.arange(largest) < sizes[:, None]
         padded = self.clusters.starts[:-1, None] + np.arange(largest) * self.real
         self.padded = np.argsort(self.order)[padded]
-        visits = np.column_stack([sizes, structure.coordinates(self.clusters)[padded]])
+        visits = np.column_stack(
+            [sizes, structure.points(self.clusters)[padded].reshape(len(sizes), -1)]
+        )
         patterns, self.pattern = np.unique(visits, axis=0, return_inverse=True)
-        self.coordinates, real = patterns[:, 1:], np.arange(largest) < patterns[:, :1]
+        self.points, real = (
+            patterns[:, 1:].reshape(-1, largest, 3),
+            np.arange(largest) < patterns[:, :1],
+        )
         self.identity = np.eye(largest)
         self.mask = 1.0 * (real[:, :, None] & real[:, None, :])
 
     def _roots(self, theta: Tensor) -> Tensor:
         """The Cholesky factor of each pattern's padded matrix."""
-        dense = self.structure.dense(theta[None, :], self.coordinates, pt)[0]
+        dense = self.structure.dense(theta[None, :], self.points, pt)[0]
         return pt.linalg.cholesky(dense * self.mask + self.identity * (1 - self.mask))
 
     def logp(self, value: Tensor, mu: Tensor, theta: Tensor) -> Tensor:

@@ -77,15 +77,21 @@ class Hierarchy:
         free, kinds = structure.free, structure.kinds
         self.groups = [
             np.flatnonzero(free & kind)
-            for kind in (structure.is_variance, kinds == "correlation", kinds == "rate")
+            for kind in (
+                structure.is_variance,
+                kinds == "deviation",
+                np.isin(kinds, ("correlation", "cosine")),
+                kinds == "rate",
+                kinds == "ratio",
+            )
         ]
 
     @property
     def shape(self) -> tuple[Any, ...]:
         """Equal for two hierarchies that build the same graph, whatever their `constants`."""
         structure = self.structure
-        free = tuple(structure.free.tolist())
-        return self.priors, type(structure), free, self.terms, self.gated, self.ungated
+        free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
+        return self.priors, structure.arithmetic, free, self.terms, self.gated, self.ungated
 
     def proposals(self, shared: Mapping[str, float], rng: np.random.Generator) -> Floats:
         """Draws (sweeps, ·) from the prior of each term's scale, given its scalar variables.
@@ -124,7 +130,7 @@ class Hierarchy:
         `straighten` keeps θ's prior, in coordinates that suit NUTS but cannot be drawn from.
         """
         prior, parameters = self.priors.covariance, self.structure.parameters
-        variances, correlations, rates = self.groups
+        variances, deviations, correlations, rates, ratios = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts, share = [constants[fixed]] if len(fixed) else [], 0.0
         if straighten and (self.structure.kinds[variances] == "component").sum() == 2:
@@ -133,6 +139,10 @@ class Hierarchy:
         elif len(variances):
             roots = pm.HalfStudentT("error_sd", prior.df, prior.scale, shape=len(variances))
             parts.append(roots**2)
+        if len(deviations):
+            parts.append(
+                pm.HalfStudentT("subject_sd", prior.df, prior.scale, shape=len(deviations))
+            )
         if len(correlations):
             shapes = np.array(
                 [prior.concentration + parameters[k].concentration for k in correlations]
@@ -143,13 +153,16 @@ class Hierarchy:
             centre = math.log(prior.decay) - share
             log_rate = share + pm.Normal("log_decay", centre, prior.decay_spread, shape=len(rates))
             parts.append(pm.math.exp(log_rate) / constants[-2])
+        if size := len(ratios):  # differences of independent normals from the first level's
+            normals = pm.Normal("log_ratio", 0, prior.ratio_spread, shape=size)
+            parts.append(pm.math.exp(normals + normals.sum() * (math.sqrt(size + 1) - 1) / size))
         theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
         return theta if (np.diff(order) == 1).all() else theta[order]
 
     def describe(self) -> list[str]:
         """One sentence for each prior in use."""
         linear, prior = self.priors.linear, self.priors.covariance
-        variances, correlations, rates = self.groups
+        variances, deviations, correlations, rates, ratios = self.groups
         lines = [f"Linear terms: {linear._describe(self.terms, self.rows)}."] if self.terms else []
         if (self.owners == 0).any():
             lines.append(
@@ -163,6 +176,16 @@ class Hierarchy:
         if len(variances):
             lines.append(
                 f"Root of each variance: half Student t({prior.df:g}), spread {prior.scale:g}."
+            )
+        if len(deviations):
+            lines.append(
+                "Standard deviations of the subjects' intercepts at the mean time, and of their "
+                "slopes per standard deviation of time: the same half Student t."
+            )
+        if len(ratios):
+            lines.append(
+                f"Each level's log standard deviation: normal with spread "
+                f"{prior.ratio_spread:g} about a common value."
             )
         if len(correlations) > 1:
             lines.append(f"Correlation matrix: LKJ({prior.concentration:g}).")

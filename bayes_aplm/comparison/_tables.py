@@ -42,7 +42,7 @@ def compare(
         terms["frequency"] = bootstrap.frequency
         formula_terms["frequency"] = bootstrap.term_frequency
     notes = [Note(note.text) for note in posterior._diagnostics.problems()]
-    if fit._covariance != posterior._covariance or fit._design.time != posterior._design.time:
+    if fit._covariance != posterior._covariance or _covariance(fit) != _covariance(posterior):
         text = (
             f"The covariances differ: the fit has {_covariance(fit)} and the posterior "
             f"{_covariance(posterior)}. That alone can explain a disagreement."
@@ -81,8 +81,15 @@ def _formula_table(fit: Fit, posterior: Posterior) -> pd.DataFrame:
 
 
 def _covariance(result: Fit | Posterior) -> str:
-    time = result._design.time
-    return f"{result._covariance}" + ("" if time is None else f" over {time}")
+    time, schedule = result._design.time, result._design.schedule
+    parts = {
+        "over": time,
+        "weighted by": schedule.weights,
+        "with variances by": schedule.variance_by,
+    }
+    return " ".join(
+        [str(result._covariance), *(f"{how} {name}" for how, name in parts.items() if name)]
+    )
 
 
 def _require_same(first: Design, second: Design) -> None:

@@ -8,9 +8,19 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._continuous import CAR1, RSM
 from bayes_aplm.covariance._exchangeable import Exchangeable
 from bayes_aplm.covariance._independence import Independence
+from bayes_aplm.covariance._slopes import RandomSlopes
 from bayes_aplm.covariance._unstructured import Unstructured
 
-__all__ = ["AR1", "CAR1", "RSM", "Covariance", "Exchangeable", "Independence", "Unstructured"]
+__all__ = [
+    "AR1",
+    "CAR1",
+    "RSM",
+    "Covariance",
+    "Exchangeable",
+    "Independence",
+    "RandomSlopes",
+    "Unstructured",
+]
 
 _REGISTRY: dict[str, type[Covariance]] = {
     "independence": Independence,
@@ -19,4 +29,5 @@ _REGISTRY: dict[str, type[Covariance]] = {
     "car1": CAR1,
     "rsm": RSM,
     "unstructured": Unstructured,
+    "slopes": RandomSlopes,
 }

@@ -10,7 +10,14 @@ from bayes_aplm.core._native import cross_product, kernel, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
-from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, refuse_ties
+from bayes_aplm.covariance._base import (
+    Covariance,
+    Parameter,
+    Reduced,
+    Structure,
+    refuse_ties,
+    require_times,
+)
 from bayes_aplm.covariance._pooling import pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, DataError, DataWarning
@@ -31,14 +38,25 @@ def _block(starts: Ints, first: int, columns: int) -> Ints:
 
 
 @kernel
+def _multiplier(theta: Floats, reals: Floats, rows: int, j: int) -> float:
+    """ratio²/weight for row j. Only with unequal variances has `reals` the weights and levels."""
+    if len(reals) < 3 * rows:
+        return 1.0
+    level = int(reals[2 * rows + j])
+    return (theta[3 + level] * theta[3 + level] if level else 1.0) / reals[rows + j]
+
+
+@kernel
 def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[Floats, float, Any]:
-    """θ ends with (serial, decay); RSM has (noise, intercept) before them."""
-    noise, intercept = (theta[0], theta[1]) if len(theta) == 4 else (0.0, 0.0)
+    """θ is (serial, decay) for CAR(1), and (noise, intercept, serial, decay, *ratios) for RSM."""
+    at = 0 if len(theta) == 2 else 2
+    variance, intercept = (theta[0], theta[1]) if at else (0.0, 0.0)
     rows, columns = matrix.shape
-    forget, gram, done = np.empty(rows), np.zeros((columns, columns)), 0
+    noise, forget, gram, done = np.empty(rows), np.empty(rows), np.zeros((columns, columns)), 0
     for j in range(rows):
-        forget[j] = -math.expm1(-theta[-1] * reals[j])
-    record = _kalman.filter_gains(noise, intercept, theta[-2], forget, starts)
+        noise[j] = variance * _multiplier(theta, reals, rows, j)
+        forget[j] = -math.expm1(-theta[at + 1] * reals[j])
+    record = _kalman.filter_gains(noise, intercept, theta[at], forget, starts)
     while done < len(starts) - 1:
         block = _block(starts, done, columns)
         part = cross_product(_kalman.innovations(record, matrix, block))
@@ -46,7 +64,7 @@ def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[F
             for j in range(columns):
                 gram[i, j] += part[i, j]
         done += len(block) - 1
-    return gram, _kalman.log_determinant(record, reals[rows:], starts), record
+    return gram, _kalman.log_determinant(record, reals[1 - len(starts) :], starts), record
 
 
 @kernel
@@ -54,17 +72,27 @@ def _gradient(
     theta: Floats, matrix: Floats, reals: Floats, starts: Ints, record: Floats, adjoint: Floats
 ) -> Floats:
     """tr(V⁻¹V̇) − Σ a'V̇a over the columns a of V⁻¹DR', where V̇ is I, J, K or −serial·K∘lag."""
-    gradient, done = _kalman.traces(record, reals, reals[len(matrix) :], starts), 0
+    rows, done, at = len(matrix), 0, 0 if len(theta) == 2 else 2
+    own, out = np.empty(rows), np.zeros(len(theta))
+    slopes = _kalman.traces(record, reals, reals[1 - len(starts) :], starts, own)
     while done < len(starts) - 1:
         block = _block(starts, done, len(adjoint))
         white = _kalman.innovations(record, matrix, block)
         times_lower(white, adjoint, True)
-        forms = _kalman.quadratic_forms(record, white, reals, block)
-        for k in range(4):
-            gradient[k] -= forms[k]
+        forms = _kalman.quadratic_forms(record, white, reals, block, own)
+        for k in range(3):
+            slopes[k] -= forms[k]
         done += len(block) - 1
-    gradient[3] *= -theta[-2]
-    return gradient[4 - len(theta) :]
+    out[at], out[at + 1] = slopes[1], -theta[at] * slopes[2]
+    if at:
+        out[1] = slopes[0]
+        for j in range(rows):
+            slope = own[j] * _multiplier(theta, reals, rows, j)
+            level = int(reals[2 * rows + j]) if len(theta) > 4 else 0
+            out[0] += slope
+            if level:
+                out[3 + level] += 2 * slope * theta[0] / theta[3 + level]
+    return out
 
 
 class _Continuous(Structure):
@@ -72,28 +100,22 @@ class _Continuous(Structure):
     gradient = staticmethod(_gradient)
 
     def check(self, clusters: Clusters) -> list[Note]:
-        if not self.schedule.timed:
-            raise DataError(
-                "CAR(1) and RSM measure distance in time. Pass the column of visit times as "
-                "time=, or use covariance='ar1', which counts visits."
-            )
-        if self.schedule.visits:
-            raise DataError(
-                "CAR(1) and RSM measure distance in time, and time= is an ordered factor. Pass the "
-                "times as numbers, or use covariance='ar1' or 'unstructured', which count visits."
-            )
+        require_times(self.schedule, "CAR(1) and RSM measure")
         return []
 
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        return pool(matrix, clusters, clusters.gaps(clusters.time))
+        scales = self.points(clusters).T[1:] if self.scales_noise and self.schedule.unequal else ()
+        return pool(matrix, clusters, clusters.gaps(clusters.time), *scales)
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        noise, intercept, serial, decay = (0, 0, *theta)[-4:]
+        noise, intercept, serial, decay = (0, 0, *theta[:4])[-4:]
+        if self.scales_noise and self.schedule.unequal:
+            noise = self.noises(theta[None], self.points(clusters))[0]
         forget = -np.expm1(-decay * clusters.gaps(clusters.time))
         return _kalman.whiten(noise, intercept, serial, forget, matrix, clusters.starts)
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
-        return theta[:, -2:-1] * xp.exp(-theta[:, -1:] * np.abs(a - b))
+        return theta[:, :1] * xp.exp(-theta[:, 1:2] * np.abs(a - b))
 
 
 class _CAR1(_Continuous):
@@ -107,6 +129,8 @@ class _CAR1(_Continuous):
 
 
 class _RSM(_Continuous):
+    scales_noise = True
+
     def declare(self) -> list[Parameter]:
         return [
             Parameter("noise", "variance"),
@@ -119,7 +143,9 @@ class _RSM(_Continuous):
         notes = super().check(clusters)
         if self.fixed[0] == 0:
             refuse_ties(clusters, "RSM without noise")
-        if self._distinct_lags(clusters) + 1 < self.free.sum():
+            if self.schedule.unequal:
+                raise DataError("Under RSM, weights and variance_by scale the noise, which is 0.")
+        if self.overreaches(clusters):
             text = (
                 "The parts of RSM are not identified: the visits have too few distinct time lags "
                 "to tell noise, intercept, serial and decay apart. Their sum and the coefficients "
@@ -128,6 +154,9 @@ class _RSM(_Continuous):
             notes.append(Note(text, DataWarning))
         return notes
 
+    def overreaches(self, clusters: Clusters) -> bool:
+        return bool(self._distinct_lags(clusters) + 1 < self.free[:4].sum())
+
     def _distinct_lags(self, clusters: Clusters) -> int:
         """How many lags occur between rows up to three apart, which is enough to count to three."""
         time, member = clusters.time / self.schedule.typical_lag, clusters.membership
@@ -135,7 +164,10 @@ class _RSM(_Continuous):
         return len(np.unique(np.round(np.concatenate(lags), 6)))
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
-        return theta[:, 1:2] + super().signal(theta, a, b, xp)
+        return theta[:, 1:2] + super().signal(theta[:, 2:], a, b, xp)
+
+    def subject_effects(self, theta: Floats, clusters: Clusters) -> dict[str, tuple[Floats, float]]:
+        return {"intercept": (np.full(len(clusters.time), theta[1]), theta[1])}
 
     def noise(self, theta: Tensor) -> Tensor:
         return theta[:, :1]

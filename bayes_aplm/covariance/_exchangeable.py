@@ -89,6 +89,12 @@ class _Exchangeable(Structure):
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         return theta[:, :1] * theta[:, 1:] * np.ones(len(a))
 
+    def subject_effects(self, theta: Floats, clusters: Clusters) -> dict[str, tuple[Floats, float]]:
+        between = theta[0] * theta[1]
+        return (
+            {"intercept": (np.full(len(clusters.time), between), between)} if between >= 0 else {}
+        )
+
     def noise(self, theta: Tensor) -> Tensor:
         return theta[:, :1] * (1 - theta[:, 1:])
 

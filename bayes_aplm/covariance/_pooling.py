@@ -11,15 +11,18 @@ from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.design._clusters import Clusters
 
 
-def pool(matrix: Floats, clusters: Clusters, coordinate: Floats) -> Reduced:
-    """The rows; each row's `coordinate` and then each cluster's weight in log|V|; the starts."""
+def pool(matrix: Floats, clusters: Clusters, *features: Floats) -> Reduced:
+    """The rows; each of the `features` that decide Vᵢ by row, then each cluster's weight in
+    log|V|; and the clusters' starts."""
+    coordinate = np.column_stack(features)
     weights, table = np.ones(len(clusters)), matrix
     for rows in clusters.by_size():
         enough = rows.shape[1] * matrix.shape[1]
         if len(rows) <= enough:
             continue
-        order = np.lexsort(coordinate[rows].T)
-        changes = np.diff(coordinate[rows[order]], axis=0).any(axis=1)
+        schedules = coordinate[rows].reshape(len(rows), -1)
+        order = np.lexsort(schedules.T)
+        changes = np.diff(schedules[order], axis=0).any(axis=1)
         edges = np.flatnonzero(np.r_[True, changes, True])
         for k in np.flatnonzero(np.diff(edges) > enough):
             group = rows[order[edges[k] : edges[k + 1]]]
@@ -31,4 +34,4 @@ def pool(matrix: Floats, clusters: Clusters, coordinate: Floats) -> Reduced:
     if table is not matrix:
         clusters, rows = clusters.take(np.flatnonzero(weights))
         table, coordinate, weights = table[rows], coordinate[rows], weights[weights > 0]
-    return Reduced(table, np.r_[coordinate, weights], clusters.starts)
+    return Reduced(table, np.r_[coordinate.T.ravel(), weights], clusters.starts)

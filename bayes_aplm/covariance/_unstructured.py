@@ -9,17 +9,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
 from bayes_aplm.core._native import cross_product, kernel, times_lower
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import (
     Covariance,
     Parameter,
     Reduced,
     Structure,
+    is_exact,
     order_notes,
     refuse_ties,
 )
@@ -161,13 +164,23 @@ class _Unstructured(Structure):
     def examine(self, rows: Rows) -> list[Note]:
         notes, slots = super().examine(rows), self.coordinates(rows.clusters)
         for slot, name in enumerate(self._names()):
-            if _is_exact(rows, slots == slot):
+            if is_exact(rows, slots == slot):
                 raise DataError(
                     f"At visit {name} the response does not vary, or the predictors reproduce it, "
                     "so an unstructured covariance would give that visit a variance of 0 and "
                     "infinite weight. If it is the baseline, remove its rows."
                 )
         return notes + [Note(text, DataWarning) for text in self._doubts(rows.clusters)]
+
+    def check_levels(self, clusters: Clusters) -> None:
+        if clusters.level is None:
+            return
+        cells = pd.crosstab(self.coordinates(clusters), clusters.level).to_numpy() > 0
+        if csgraph.connected_components(cells.T @ cells)[0] > 1:
+            raise DataError(
+                "An unstructured covariance already has a variance for each visit, which "
+                f"variance_by={self.schedule.variance_by!r} repeats. Leave that argument out."
+            )
 
     def overreaches(self, clusters: Clusters) -> bool:
         return bool(self._doubts(clusters))
@@ -230,17 +243,6 @@ class _Unstructured(Structure):
         variances = list(super().report(theta).items())[: len(names)]
         labels = [f"rho[{names[k]},{names[j]}]" for j, k in zip(later, earlier, strict=True)]
         return dict(variances) | {label: rho[:, k] for k, label in enumerate(labels)}
-
-
-def _is_exact(rows: Rows, at: Bools) -> bool:
-    """Whether the response is constant in these rows, or a linear function of the predictors."""
-    y = rows.y[at] - rows.y[at].mean()
-    x = np.column_stack([rows.x[at], rows.z[at]])
-    x -= x.mean(axis=0)
-    x /= np.maximum(np.linalg.norm(x, axis=0), 1e-150)
-    weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-9)
-    rest = y - x @ weights if len(y) > rank + 2 else y
-    return len(y) > 2 and rest.std() < 1e-6 * rows.y.std()
 
 
 @stored("covariance.unstructured")

@@ -3,7 +3,7 @@
 import math
 import string
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal, overload
 
@@ -73,6 +73,8 @@ def simulate(  # type: ignore[misc]
     factors: Mapping[str, Sequence[float]] | None = None,
     subject_level: str | Iterable[str] = (),
     slope_sd: float = 0.0,
+    weights: tuple[float, float] | None = None,
+    variance_by: Mapping[str, Sequence[float]] | None = None,
 ) -> pd.DataFrame | tuple[pd.DataFrame, Truth]:
     """A DataFrame `id, time, y, x1…x8, z1, z2`. The defaults are the paper's design.
 
@@ -105,6 +107,11 @@ def simulate(  # type: ignore[misc]
         The x columns and factors that keep their first value throughout a subject.
     slope_sd
         The standard deviation of a random slope in time, which is added to the errors.
+    weights
+        The (least, most) of a uniform column `weight`, which acts as `APLM`'s `weights` do.
+    variance_by
+        One of the factors, or `"time"`, with the standard deviation of each of its levels over
+        that of the covariance, as in `{"site": [1, 1, 2]}`.
     """
     rng = np.random.default_rng(seed_or_none(seed))
     slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
@@ -121,7 +128,7 @@ def simulate(  # type: ignore[misc]
     innovations = innovate(rng, len(z))
     names, effects = [f"x{k + 1}" for k in range(width)], _read_factors(factors, signal)
     columns: dict[str, Any] = dict(zip([*names, "z1", "z2"], [*x.T, *z.T], strict=True))
-    if taken := [name for name in effects if name in ("id", "time", "y", *columns)]:
+    if taken := [name for name in effects if name in ("id", "time", "y", "weight", *columns)]:
         raise APLMError(f"The data already have the column {listing(taken)}. Rename the factor.")
     columns |= {name: rng.integers(len(own), size=len(z)) for name, own in effects.items()}
     for name in [subject_level] if isinstance(subject_level, str) else subject_level:
@@ -134,6 +141,18 @@ def simulate(  # type: ignore[misc]
         mean += own[columns[name]]
         columns[name] = pd.Categorical.from_codes(columns[name], list(_LEVELS[: len(own)]))
         coefficients |= {f"{name}[T.{_LEVELS[k]}]": own[k] - own[0] for k in range(1, len(own))}
+    precision = (
+        1
+        / _deviations(variance_by, {"time": clusters.time} | {n: columns[n].codes for n in effects})
+        ** 2
+    )
+    if weights is not None:
+        if np.shape(weights) != (2,):
+            raise APLMError(f"weights must be a pair (least, most), not {weights!r}.")
+        least = number("The least weight", weights[0], 0)
+        most = number("The largest weight", weights[1], least, closed=True)
+        columns["weight"] = rng.uniform(least, most, len(z))
+    clusters = replace(clusters, weight=precision * columns.get("weight", 1))
     y = mean + _errors(covariance or Exchangeable(1.0, 0.9), innovations, clusters)
     own_slopes = number("slope_sd", slope_sd, 0, closed=True) * rng.standard_normal(len(clusters))
     y += own_slopes[clusters.membership] * clusters.time
@@ -154,6 +173,24 @@ def _read_factors(factors: Any, signal: float) -> dict[str, Floats]:
         str(name): signal * np.array([number(f"Each effect of {name}", value) for value in own])
         for name, own in factors.items()
     }
+
+
+def _deviations(variance_by: Any, columns: dict[str, Any]) -> Floats:
+    """What multiplies each row's standard deviation."""
+    found = np.ones(len(columns["time"]))
+    if not isinstance(variance_by := {} if variance_by is None else variance_by, Mapping):
+        raise APLMError('variance_by must give a factor its ratios, as in {"site": [1, 1, 2]}.')
+    for name, ratios in variance_by.items():
+        codes = columns[choice("column in variance_by", name, columns)]
+        codes = np.unique(codes, return_inverse=True)[1] if name == "time" else codes
+        if np.ndim(ratios) != 1 or len(ratios) <= codes.max():
+            raise APLMError(
+                f"variance_by needs a ratio for each of the {codes.max() + 1} levels of {name!r}."
+            )
+        found *= np.array([number("Each ratio in variance_by", value, 0) for value in ratios])[
+            codes
+        ]
+    return found
 
 
 def _visits(rng: np.random.Generator, n: int, size: Any, times: str, width: int) -> Clusters:
@@ -195,7 +232,7 @@ def _covariates(rng: np.random.Generator, z: Floats, width: int, rho: float) -> 
 def _errors(covariance: Covariance, innovations: Floats, clusters: Clusters) -> Floats:
     if not isinstance(covariance, Covariance):
         raise APLMError("covariance must be an object such as covariance.AR1(variance=1, rho=0.5).")
-    structure = covariance._bind(Schedule.of(clusters, timed=True), 1.0)
+    structure = covariance._bind(replace(Schedule.of(clusters, timed=True), weights="weight"), 1.0)
     if free := [
         p.name for p, open_ in zip(structure.parameters, structure.free, strict=True) if open_
     ]:

@@ -39,11 +39,7 @@ class Algebra(Generic[V]):
                 piece = self._stand_in(read(piece, kind == "name"))
                 self._spelling[piece] = token.token
             elif kind == "operator" and "|" in piece:
-                raise FormulaError(
-                    "Random effects such as (1|id) are not written in the formula. Pass "
-                    "cluster='id' with covariance='exchangeable' for a random intercept, or 'rsm' "
-                    "to add serial correlation."
-                )
+                raise FormulaError(_random_effects_advice(text))
             pieces.append(f"%{piece}%" if kind == "operator" and piece.isalpha() else piece)
         self._source, self.has_dot = " ".join(pieces), _DOT in pieces
 
@@ -99,6 +95,23 @@ class Algebra(Generic[V]):
                 "The formula is too long for its parser. Write a dot for all remaining columns, "
                 'as in "y ~ . + s(z)", or group the terms in parentheses.'
             ) from None
+
+
+def _random_effects_advice(formula: str) -> str:
+    found = re.search(r"\(([^()|]*)(\|+)\s*([\w.]+)\s*\)", formula)
+    left, bars, cluster = found.groups() if found else ("1", "|", "id")
+    if slopes := [name for name in re.findall(r"[\w.]+", left) if not name.isdigit()]:
+        covariance = "'slopes'" if bars == "|" else "covariance.RandomSlopes(rho=0)"
+        advice = (
+            f"cluster={cluster!r}, time={slopes[0]!r} and covariance={covariance} for a random "
+            "intercept and a random slope in that one column."
+        )
+    else:
+        advice = (
+            f"cluster={cluster!r} with covariance='exchangeable' for a random intercept, 'slopes' "
+            "to add a random slope, or 'rsm' to add serial correlation."
+        )
+    return f"Random effects such as (1|id) are not written in the formula. Pass {advice}"
 
 
 def _leaves(tree: Any) -> Iterator[tuple[Any, bool]]:

@@ -39,25 +39,45 @@ from bayes_aplm.design._subjects import (
     shared_id_notes,
 )
 from bayes_aplm.design._times import read_time
+from bayes_aplm.design._unequal import attach, read_weights
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
 
 
-def build_design(formula: str, data: Any, cluster: Any, time: str | None, missing: str) -> Design:
+def build_design(
+    formula: str,
+    data: Any,
+    cluster: Any,
+    time: str | None,
+    missing: str,
+    weights: str | None,
+    variance_by: str | None,
+) -> Design:
     """Check the data and build the arrays, warning about whatever was left out."""
     choice("value of missing", missing, ("drop", "raise"))
     notes: list[Note] = []
     with explained_by(notes):
-        design = _build(formula, as_frame(data), read_key(cluster), time, missing, notes)
+        design = _build(
+            formula, as_frame(data), read_key(cluster), time, missing, (weights, variance_by), notes
+        )
     return replace(design, notes=announce(notes))
 
 
 def _build(
-    formula: str, frame: pd.DataFrame, key: Key, time: str | None, missing: str, notes: list[Note]
+    formula: str,
+    frame: pd.DataFrame,
+    key: Key,
+    time: str | None,
+    missing: str,
+    unequal: tuple[Any, Any],
+    notes: list[Note],
 ) -> Design:
     codes, labels = number_subjects(key, frame)
     clock, visits = (None, ()) if time is None else read_time(frame, time)
     available = [str(name) for name in frame.columns]
-    terms, remarks = parse_formula(formula, available, {*key_columns(key), time or ""})
+    weights = None if unequal[0] is None else Column(read_weights(frame, unequal[0]))
+    groups = None if unequal[1] is None else read_column(frame, unequal[1])
+    reserved = {*key_columns(key), time or "", unequal[0] or ""}
+    terms, remarks = parse_formula(formula, available, reserved)
     columns = {name: read_column(frame, name) for name in terms.columns(available, response=True)}
     notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
 
@@ -65,7 +85,13 @@ def _build(
     absent = {name: column.missing() for name, column in columns.items()} | {cluster: codes < 0}
     if time is not None and clock is not None:
         absent[time] = clock.missing()
+    absent |= {name: c.missing() for name, c in zip(unequal, (weights, groups), strict=True) if c}
     complete = _complete_rows(absent, missing, frame.index, codes, notes)
+    if weights and (unweighted := complete & (weights.values == 0)).any():
+        if not (complete := complete & ~unweighted).any():
+            raise DataError(f"The weights {unequal[0]!r} are all 0.")
+        text = f"{unweighted.sum():,} row(s) have the weight 0 in {unequal[0]!r}, and are left out."
+        notes.append(Note(text, DataWarning))
     ordered, visit = order_visits(codes, None if clock is None else clock.values)
     source, visit = ordered[complete[ordered]], visit[complete[ordered]]
     clusters = group_rows(codes[source], labels, clock and clock.values[source], visit)
@@ -75,6 +101,9 @@ def _build(
             "Pass the column that identifies the subjects as cluster=."
         )
 
+    schedule = Schedule.of(clusters, time is not None, visits)
+    scales = (column and column.take(source) for column in (weights, groups))
+    clusters, schedule = attach(clusters, schedule, unequal, *scales)
     in_place = np.array_equal(source, np.arange(len(frame)))
     values = {name: c.values if in_place else c.take(source) for name, c in columns.items()}
     index = frame.index[source]
@@ -99,7 +128,7 @@ def _build(
         cluster=key,
         time=time,
         time_unit=clock.unit if clock else "",
-        schedule=Schedule.of(clusters, time is not None, visits),
+        schedule=schedule,
         scaling=scaling,
         n_rows=len(y),
         n_clusters=len(clusters),

@@ -26,6 +26,10 @@ class Clusters:
     """Each row's time; its visit number when the model has no time column."""
     visit: Ints
     """Each row's visit number from 0, counting visits that were dropped for missing values."""
+    weight: Floats | None = None
+    """Each row's precision weight, over `Schedule.weight_unit`."""
+    level: Ints | None = None
+    """Each row's level of `variance_by`."""
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -59,7 +63,7 @@ class Clusters:
         sizes = self.sizes[chosen]
         starts = np.concatenate([[0], np.cumsum(sizes)])
         rows = np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
-        return Clusters(starts, self.labels[chosen], self.time[rows], self.visit[rows]), rows
+        return self._part(starts, chosen, rows), rows
 
     def blocks(self) -> Iterator[tuple["Clusters", slice]]:
         """Runs of whole clusters, each small enough to stay in the processor's cache."""
@@ -68,7 +72,14 @@ class Clusters:
         for first, last in pairwise(edges):
             rows = slice(self.starts[first], self.starts[last])
             starts = self.starts[first : last + 1] - rows.start
-            yield Clusters(starts, self.labels[first:last], self.time[rows], self.visit[rows]), rows
+            yield self._part(starts, slice(first, last), rows), rows
+
+    def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> "Clusters":
+        weight = None if self.weight is None else self.weight[rows]
+        level = None if self.level is None else self.level[rows]
+        return Clusters(
+            starts, self.labels[chosen], self.time[rows], self.visit[rows], weight, level
+        )
 
     def by_size(self) -> Iterator[Ints]:
         """For each size m, the row numbers of the clusters of that size, shape (clusters, m)."""
@@ -95,6 +106,19 @@ class Schedule:
     """The names of the visits, if time is an ordered factor. Times are then their positions."""
     step: float = field(default=0.0, compare=False)
     """The distance between the distinct times, if they are shared and evenly spaced; else 0."""
+    centre: float = field(default=0.0, compare=False)
+    spread: float = field(default=1.0, compare=False)
+    """The mean and the standard deviation of the times."""
+    weights: str = field(default="", compare=False)
+    weight_unit: float = field(default=1.0, compare=False)
+    """The column of weights, if there is one, and their geometric mean."""
+    variance_by: str = field(default="", compare=False)
+    levels: tuple[str, ...] = field(default=(), compare=False)
+    """The column whose levels have their own variances, if there is one, and those levels."""
+
+    @property
+    def unequal(self) -> bool:
+        return bool(self.weights or self.variance_by)
 
     @classmethod
     def of(cls, clusters: Clusters, timed: bool, visits: tuple[str, ...] = ()) -> "Schedule":
@@ -107,7 +131,8 @@ class Schedule:
         # Calendar months count as even.
         even = 1 < len(times) <= len(gaps) / 2 and steps.max() < 1.15 * steps.min()
         step = float(steps.mean()) if even else 0.0
-        return cls(timed, int(clusters.sizes.max()), float(lag), shared, visits, step)
+        moments = float(clusters.time.mean()), float(clusters.time.std()) or 1.0
+        return cls(timed, int(clusters.sizes.max()), float(lag), shared, visits, step, *moments)
 
 
 def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:

@@ -76,6 +76,8 @@ class Design:
     stored_rows: Rows | None
     rests_on_one: bool = False
     """Whether some column or level has a single subject, of whom a sandwich sees no variation."""
+    covariance_choice: str = ""
+    """What `covariance="auto"` chose, as a sentence."""
     modifiers: tuple[Modifier, ...] = ()
     """One for each smooth that has a `by`."""
 

@@ -74,6 +74,35 @@ def rank_covariances(
     return table.iloc[order].astype({"parameters": "Int64"}).rename_axis("covariance")
 
 
+@one_blas_thread()
+def choose_covariance(design: Design, candidates: Mapping[str, Covariance]) -> tuple[str, str]:
+    """The name of the least BIC among the structures that the data can carry, and a sentence.
+
+    A structure is passed over if it is refused, if it draws a warning, or if REML fails.
+    """
+    expansion, scores, failure = with_knots(design)[0], dict[str, float](), ""
+    for name, covariance in candidates.items():
+        try:
+            structure = covariance._bind(design.schedule, design.scaling.y_scale)
+            remarks = structure.examine(design.rows)
+            if not any(note.category for note in remarks):
+                bic = float(_criteria(expansion, structure, remarks)["bic"])
+                scores |= {} if any(note.category for note in remarks) else {name: bic}
+        except APLMError as error:
+            failure = failure or str(error)
+    if not scores:
+        raise DataError(
+            f'covariance="auto" found no structure that can be fitted. {failure}'.strip()
+        )
+    # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
+    gaps = {name: round(bic - min(scores.values()), 3) for name, bic in scores.items()}
+    best, *others = sorted(gaps, key=gaps.__getitem__)
+    if rest := [name for name in others if gaps[name]]:
+        behind = f"The runner-up, {rest[0]!r}, is {gaps[rest[0]]:.1f} behind."
+        return best, f"{best!r} has the least BIC. {behind}"
+    return best, f"{best!r} is the only structure that these data can carry."
+
+
 def _criteria(
     expansion: Expansion, structure: Structure, notes: list[Note]
 ) -> dict[str, float | str]:

@@ -21,6 +21,9 @@ _BOUNDS = {
     "component": (math.log(_SHIFT), 12.0),
     "correlation": (-18.0, 18.0),
     "rate": (-14.0, 14.0),
+    "deviation": (-1e6, 1e6),
+    "cosine": (-1e3, 1e3),
+    "ratio": (-12.0, 12.0),
 }
 _RATE_STARTS = (-1.0, 1.5)
 _NEAR_BOUND = 1e-4
@@ -45,22 +48,31 @@ class _Objective:
     ) -> None:
         self.structure, self.reduced, self.columns = structure, reduced, columns
         self.rows, self.residual = rows, residual
-        self.kinds = structure.kinds[structure.free]
+        self.kinds, self.places = structure.kinds[structure.free], np.flatnonzero(structure.free)
         self.lower = np.array([p.lower for p in structure.parameters])[structure.free]
         self.is_correlation = self.kinds == "correlation"
-        is_rate = self.kinds == "rate"
-        self.unit = np.where(is_rate, 1 / structure.schedule.typical_lag, residual)
-        self.shift = np.where(is_rate, 0, _SHIFT)
+        self.is_deviation, self.is_cosine = self.kinds == "deviation", self.kinds == "cosine"
+        is_rate, is_ratio = self.kinds == "rate", self.kinds == "ratio"
+        units = [1 / structure.schedule.typical_lag, 1.0, math.sqrt(residual)]
+        self.unit = np.select([is_rate, is_ratio, self.is_deviation], units, residual)
+        self.shift = np.where(is_rate | is_ratio, 0, _SHIFT)
 
     def constrain(self, u: Floats) -> tuple[Floats, Floats]:
         """θ, and dθ/du for its free entries."""
-        grown, share, span = np.exp(u), special.expit(u), 1 - self.lower
-        positive = self.unit * np.where(grown - self.shift < 1e-15, 0, grown - self.shift)
-        theta = self.structure.fixed.copy()
-        theta[self.structure.free] = np.where(
-            self.is_correlation, self.lower + span * share, positive
-        )
-        return theta, np.where(self.is_correlation, span * share * (1 - share), self.unit * grown)
+        theta, slopes = self.structure.fixed.copy(), np.empty(len(u))
+        for j, (k, value) in enumerate(zip(self.places, u.tolist(), strict=True)):
+            if self.is_correlation[j]:
+                share, span = 1 / (1 + math.exp(-value)), 1 - self.lower[j]
+                theta[k], slopes[j] = self.lower[j] + span * share, span * share * (1 - share)
+            elif self.is_cosine[j]:
+                theta[k], slopes[j] = math.sin(value), math.cos(value)
+            elif self.is_deviation[j]:
+                theta[k], slopes[j] = self.unit[j] * value, self.unit[j]
+            else:
+                grown = math.exp(value)
+                size = 0 if grown - self.shift[j] < 1e-15 else grown - self.shift[j]
+                theta[k], slopes[j] = self.unit[j] * size, self.unit[j] * grown
+        return theta, slopes
 
     def __call__(self, u: Floats) -> tuple[float, Floats]:
         theta, slope = self.constrain(u)
@@ -73,9 +85,11 @@ class _Objective:
 
     def starts(self) -> list[Floats]:
         """Equal shares of the residual variance, mild correlation, and a slow and a fast decay."""
-        parts = 1 + (self.structure.kinds == "component").sum()
+        parts = 1 + np.isin(self.structure.kinds, ("component", "deviation")).sum()
         correlation = special.logit((0.3 - self.lower) / (1 - self.lower))
         start = np.where(self.is_correlation, correlation, math.log(1 / parts + _SHIFT))
+        start[self.is_deviation] = math.sqrt(1 / parts)
+        start[self.is_cosine | (self.kinds == "ratio")] = 0
         if "rate" not in self.kinds:
             return [start]
         return [np.where(self.kinds == "rate", rate, start) for rate in _RATE_STARTS]
@@ -125,6 +139,8 @@ def reml(
         best, value, notes = np.zeros(0), objective(np.zeros(0))[0], []
     else:
         bounds = np.array([_BOUNDS[kind] for kind in objective.kinds])
+        if np.nan_to_num(structure.fixed)[structure.kinds == "cosine"].any():
+            bounds[objective.is_deviation, 0] = 0  # a change of sign would turn that correlation
         found = [_descend(objective, start, bounds) for start in objective.starts()]
         best, value, slope = min(found, key=lambda point: point.value)
         notes = _boundary_notes(objective, best)
@@ -146,8 +162,15 @@ def reml(
 def _boundary_notes(objective: _Objective, u: Floats) -> list[Note]:
     structure, kinds, share = objective.structure, objective.kinds, special.expit(u)
     names = np.array([parameter.name for parameter in structure.parameters])[structure.free]
-    notes = []
-    vanished = structure.is_variance[structure.free] & (np.exp(u) - _SHIFT < 1e-8)
+    theta = objective.constrain(u)[0]
+    notes = structure.boundary_notes(theta)
+    vanished = (structure.is_variance & (theta < 1e-8 * objective.residual))[structure.free]
+    if (lopsided := (kinds == "ratio") & (np.abs(u) > math.log(1e3))).any():
+        text = (
+            f"REML puts {listing(names[lopsided])} beyond a factor of 1,000, so some level has "
+            "almost no variance of its own. Merge levels of variance_by, or leave it out."
+        )
+        notes.append(Note(text, ConvergenceWarning))
     if vanished.any():
         notes.append(Note(f"REML puts {listing(names[vanished])} at the boundary, 0."))
     if "serial" in names[vanished] and "rate" in kinds:

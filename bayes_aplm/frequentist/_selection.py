@@ -90,7 +90,8 @@ class Estimator:
 
     def _by_columns(self, regression: Regression, full: Solution) -> tuple[Path, Floats, Bools]:
         design, structure = self.expansion.design, regression.structure
-        at = np.zeros(1) if structure.stationary else structure.coordinates(regression.clusters)
+        equal = structure.stationary and not design.schedule.unequal
+        at = np.array([[0.0, 1, 0]]) if equal else structure.points(regression.clusters)
         variance = structure.variances(full.theta[None], at).mean() * design.scaling.y_scale**2
         selectable, rows = self.scope.selectable, regression.rows
         problem = Problem(full, self.settings, design.scaling, design.intercept, selectable, rows)

@@ -112,7 +112,9 @@ def subject_courses(
         columns = np.column_stack([errors[at], np.eye(len(at))])
         white, diagonal = structure.whiten(theta, columns, cluster)
         if smoothed:
-            left = structure.noise(theta[None])[0] * (white[:, 0] @ white[:, 1:])
+            left = structure.noises(theta[None], structure.points(cluster))[0] * (
+                white[:, 0] @ white[:, 1:]
+            )
         else:
             left = diagonal * white[:, 0]
         table = {

@@ -1,6 +1,6 @@
 """Prediction for new rows: the population mean, or a subject's course given their history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._subjects import number_subjects
 from bayes_aplm.design._times import read_new_times
+from bayes_aplm.design._unequal import read_new_scales
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.results._uncertainty import Draws, Normal
 
@@ -55,10 +56,13 @@ def predict(
         past = _no_history(expansion, structure, frame)
     else:
         past = _read_history(expansion, structure, frame, as_frame(history, "history"))
-    placed = ~np.isnan(past.coordinates[places])
+    points = np.column_stack([past.coordinates, np.tile([1, 0], (len(frame), 1))])
+    if observation or not structure.scales_noise:
+        points[:, 1:] = read_new_scales(structure.schedule, frame, "data")
+    placed = ~np.isnan(points[places]).any(axis=1)
     contrasts, places = contrasts[placed], places[placed]
     for part in row_chunks(len(places)):
-        condition = _Conditioner(structure, past, places[part], observation)
+        condition = _Conditioner(structure, past, places[part], points, observation)
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level)
     return out
 
@@ -99,26 +103,28 @@ def warn_beyond_range(design: Design, curve: Curve, values: Floats, slack: float
 class _Conditioner:
     """E[ε_new | ε_history] = (L⁻¹k)'L⁻¹ε_history, where k is their covariance and LL' = V."""
 
-    def __init__(self, structure: Structure, past: _History, at: Ints, observation: bool) -> None:
+    def __init__(
+        self, structure: Structure, past: _History, at: Ints, points: Floats, observation: bool
+    ) -> None:
         self.structure, self.matrix, self.observation = structure, past.matrix, observation
-        self.new, self.known = past.coordinates[at], past.subject[at] >= 0
+        self.new, self.known = points[at], past.subject[at] >= 0
         self.copies, self.rows = past.clusters.take(past.subject[at][self.known])
         self.pairs = (
             self.new[self.known][self.copies.membership],
-            structure.coordinates(self.copies),
+            structure.points(self.copies),
         )
 
     def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        variance = self.structure.signal(theta[None], self.new, self.new)[0]
+        variance = self.structure.shared(theta[None], self.new, self.new)[0]
         shift = np.zeros((len(self.new), weights.shape[1]))
         if self.known.any():
-            link = self.structure.signal(theta[None], *self.pairs)[0]
+            link = self.structure.shared(theta[None], *self.pairs)[0]
             columns = np.column_stack([link, (self.matrix @ weights)[self.rows]])
             white = self.structure.whiten(theta, columns, self.copies)[0]
             products = self.copies.sums(white[:, :1] * white)
             variance[self.known] -= products[:, 0]
             shift[self.known] = products[:, 1:]
-        observed = variance + self.structure.noise(theta[None])[0]
+        observed = variance + self.structure.noises(theta[None], self.new)[0]
         if not (observed > -1e-9 * np.abs(theta).max()).all():
             raise DataError(
                 "The fitted correlation is too negative for a subject with this many rows. "
@@ -167,7 +173,9 @@ def _read_history(
     coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
 
     complete, x, z, y = encode_new(design, history, response=True)
-    usable: Bools = np.r_[complete, np.zeros(len(frame), dtype=np.bool_)][ordered]
+    scales = read_new_scales(design.schedule, history, "history")
+    known = complete & ~np.isnan(scales).any(axis=1)
+    usable: Bools = np.r_[known, np.zeros(len(frame), dtype=np.bool_)][ordered]
     rows = ordered[usable]
     if len(rows) == 0:
         raise DataError("history has no complete row. Leave it out to predict the population mean.")
@@ -177,6 +185,7 @@ def _read_history(
             DataWarning,
         )
     clusters = group_rows(codes[rows], labels, None if time is None else time[rows], visit[usable])
+    clusters = replace(clusters, weight=scales[rows, 0], level=scales[rows, 1].astype(np.int64))
     structure.check(clusters)
     place = np.full(len(labels) + 1, -1)
     place[codes[rows]] = clusters.membership

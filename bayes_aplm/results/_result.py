@@ -33,6 +33,7 @@ from bayes_aplm.results._effects import (
 )
 from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported, Section
+from bayes_aplm.results._subjects import random_effects
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.results._variogram import Variogram
 from bayes_aplm.storage._file import write
@@ -243,6 +244,14 @@ class Result(Reported, ABC):
         white = self._structure.whiten(theta, errors[:, None], rows.clusters)[0]
         return rows.series(white[:, 0], "residual")
 
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's predicted `intercept` at time 0 and `slope`, with their errors in `…_se`.
+
+        They are departures from the population, as `ranef` gives. A fit's errors take its
+        estimates as known, as lme4's do; a posterior's do not.
+        """
+        return random_effects(self._expansion, self._structure, *self._uncertainty.some(1_000))
+
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The residuals' variogram beside the fitted one: `lag, pairs, observed, fitted`."""
         pairs = Variogram(self._design.rows.clusters, count("bins", bins))
@@ -406,6 +415,17 @@ class Result(Reported, ABC):
         return effect_section(heading, table, key)
 
     def _covariance_section(self, table: pd.DataFrame) -> Section:
-        fixed = ", ".join(self._covariance._fixed())
-        heading = f"Covariance: {type(self._covariance).__name__}"
-        return Section(heading, table, [f"Held fixed: {fixed}."] if fixed else [])
+        design, fixed = self._design, ", ".join(self._covariance._fixed())
+        schedule, part = design.schedule, "noise" if self._structure.scales_noise else "whole error"
+        lines = [f"Chosen automatically: {design.covariance_choice}"] * bool(
+            design.covariance_choice
+        )
+        lines += [f"Held fixed: {fixed}."] * bool(fixed)
+        if schedule.weights:
+            lines.append(f"The variance of a row's {part} is divided by its {schedule.weights}.")
+        if schedule.variance_by:
+            lines.append(
+                f"sd_ratio is the standard deviation of the {part} at a level of "
+                f"{schedule.variance_by}, over that at {schedule.levels[0]}."
+            )
+        return Section(f"Covariance: {type(self._covariance).__name__}", table, lines)

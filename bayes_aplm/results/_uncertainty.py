@@ -37,6 +37,10 @@ class Normal:
     unseen: Floats | None = None
     """The model-based part of a robust `covariance`: what rests on single clusters."""
 
+    def some(self, most: int) -> tuple[Floats, Floats]:
+        """θ and the estimate, as a single draw."""
+        return self.theta, self.mean[None]
+
     def p_values(self, contrasts: Floats, t: Floats, freedom: Floats) -> Floats:
         """Two-sided, and NaN where most of the variance rests on single clusters."""
         found = 2 * np.where(
@@ -111,6 +115,10 @@ class Draws:
     def lacks(self, contrasts: Floats) -> bool:
         """A posterior drops nothing."""
         return False
+
+    def some(self, most: int) -> tuple[Floats, Floats]:
+        """θ and the coefficients in at most `most` draws."""
+        return self.theta[self.thinned(most)], self.coefficients[self.thinned(most)]
 
     def thinned(self, most: int) -> slice:
         """At most `most` evenly spaced draws."""

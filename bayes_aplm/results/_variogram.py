@@ -43,9 +43,9 @@ class Variogram:
 
     def expected(self, structure: Structure, theta: Floats) -> Floats:
         """(Vⱼⱼ + Vₖₖ)/2 − Vⱼₖ for the same pairs, averaged over the rows of θ (S, k)."""
-        at, total = structure.coordinates(self.clusters), np.zeros(len(self.pairs))
+        at, total = structure.points(self.clusters), np.zeros(len(self.pairs))
         for row in theta[:, None]:
             variances = structure.variances(row, at)[0]
-            shared = structure.signal(row, at[self.first], at[self.second])[0]
+            shared = structure.shared(row, at[self.first], at[self.second])[0]
             total += self._average((variances[self.first] + variances[self.second]) / 2 - shared)
         return total / len(theta)

@@ -1,4 +1,4 @@
-"""Every benchmark, each peer beside us. Needs the `benchmark` extra, Rscript with nlme, and CD4."""
+"""Every benchmark, each peer beside us. Needs the `benchmark` extra, R with nlme and lme4, and CD4."""
 
 import compileall
 import os
@@ -16,7 +16,7 @@ from comparisons import common
 from comparisons.benchmark.timing import in_new_process as run
 
 Row = tuple[str, str, str, str, str, str]
-COVARIANCES = ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured")
+COVARIANCES = ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured", "slopes")
 
 
 def faster(work: str, ours: str, peer: str, ratio: float, must: float, aim: float) -> Row:
@@ -33,6 +33,7 @@ def fits() -> Iterator[Row]:
     for covariance, job, name, goals in (
         ("exchangeable", "statsmodels_fit", "statsmodels GEE, one λ", (15, 50)),
         ("rsm", "nlme_fit", "`nlme::lme`", (10, 40)),
+        ("slopes", "lme4_fit", "`lme4::lmer`", (10, 20)),
     ):
         ours, peer = run("jobs.cd4_fit", covariance)["seconds"], run(f"peers.{job}")["seconds"]
         yield faster(

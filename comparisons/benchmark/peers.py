@@ -38,11 +38,18 @@ def statsmodels_once() -> dict[str, float]:
     return {"terms": len(_gee(load()).params)}
 
 
+def _in_r(script: str, *arguments: str) -> dict[str, float]:
+    command = ["Rscript", str(Path(__file__).with_name(script)), *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    return {"seconds": float(done.stdout)}
+
+
 def nlme_fit() -> dict[str, float]:
-    command = ["Rscript", str(Path(__file__).with_name("lme.R")), os.environ["BENCHMARK_CD4"]]
-    return {
-        "seconds": float(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
-    }
+    return _in_r("lme.R", os.environ["BENCHMARK_CD4"])
+
+
+def lme4_fit() -> dict[str, float]:
+    return _in_r("lmer.R", os.environ["BENCHMARK_CD4"])
 
 
 def bambi_once() -> dict[str, float]:

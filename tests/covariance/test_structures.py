@@ -11,15 +11,25 @@ from bayes_aplm.covariance._gaussian import cluster_log_densities, colour
 from tests import dense
 from tests.helpers import COVARIANCES, model, ragged
 
+UNEQUAL = [{}, {"weights": "w"}, {"variance_by": "g"}, {"weights": "w", "variance_by": "g"}]
+
+
+def unequal_columns(data, options, rng):
+    columns = {"w": rng.choice([2.0, 8.0], len(data)), "g": rng.choice(list("abc"), len(data))}
+    return data.assign(**{name: columns[name] for name in options.values()})
+
 
 def setting(name, seed):
     """A structure on ragged clusters at a random θ, with its dense matrix."""
     data, rng = ragged(30, seed % 7, shared=name == "unstructured"), np.random.default_rng(seed)
-    aplm = model(data, "y ~ x1", name)
+    data = unequal_columns(data, UNEQUAL[seed % 4], rng)
+    aplm = model(data, "y ~ x1", name, **UNEQUAL[seed % 4])
     structure = aplm._covariance._bind(aplm._design.schedule, 1.0)
     theta = np.array(
         [
-            rng.uniform(0.9 * p.lower, 0.9) if p.kind == "correlation" else rng.lognormal()
+            rng.uniform(0.9 * p.lower, 0.9)
+            if p.kind in ("correlation", "cosine")
+            else rng.lognormal()
             for p in structure.parameters
         ]
     )
@@ -52,14 +62,16 @@ def test_whitening_and_cross_products_match_the_dense_matrix(name, seed):
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_collapsed_density_matches_scipy_and_its_gradient_finite_differences(name, seed):
     structure, theta, clusters, v, rng = setting(name, seed)
     matrix, owners = rng.standard_normal((len(v), 7)), np.array([0, 1, 2, 3, 3, 3])
     point, reduced = np.r_[theta, 2.0, 0.0, 0.05, 0.7], structure.reduce(matrix, clusters)
 
     def evaluate(at):
-        return _evaluator(type(structure))(at[: len(theta)], at[len(theta) :], owners, *reduced)
+        return _evaluator(*structure.arithmetic)(
+            at[: len(theta)], at[len(theta) :], owners, *reduced
+        )
 
     scaled = matrix[:, :-1] * point[len(theta) :][owners]
     expected = stats.multivariate_normal.logpdf(matrix[:, -1], cov=v + scaled @ scaled.T)
@@ -70,14 +82,15 @@ def test_collapsed_density_matches_scipy_and_its_gradient_finite_differences(nam
     assert_allclose(evaluate(point)[1:], slopes, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["car1", "rsm", "unstructured"])
-@pytest.mark.parametrize("times", ["regular", "irregular"])
-def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, times):
+@pytest.mark.parametrize("name", ["car1", "rsm", "unstructured", "slopes"])
+@pytest.mark.parametrize(("times", "unequal"), [("regular", 0), ("irregular", 0), ("regular", 3)])
+def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, times, unequal):
     """The reference adds up each cluster's dense matrix, over rows enough for several blocks."""
     data = ba.datasets.simulate(3_000, 1, cluster_size=(1, 5), times=times)
     if name == "unstructured":
         data = data.assign(time=data.groupby("id").cumcount()).sample(frac=0.8, random_state=0)
-    design, rng = model(data, "y ~ x1", name)._design, np.random.default_rng(0)
+    data = unequal_columns(data, UNEQUAL[unequal], rng := np.random.default_rng(0))
+    design = model(data, "y ~ x1", name, **UNEQUAL[unequal])._design
     structure = ba.covariance._REGISTRY[name]()._bind(design.schedule, 1.0)
     theta, clusters = rng.uniform(0.2, 0.6, len(structure.parameters)), design.rows.clusters
     matrix, adjoint = rng.standard_normal((design.n_rows, 6)), np.tril(rng.normal(size=(6, 6)))
@@ -85,13 +98,13 @@ def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, t
     def reference(theta):
         gram, log_det = 0, 0
         for rows in clusters.by_size():
-            v = structure.dense(theta[None], structure.coordinates(clusters)[rows])[0]
+            v = structure.dense(theta[None], structure.points(clusters)[rows])[0]
             gram += np.einsum("imp,imq->pq", matrix[rows], np.linalg.solve(v, matrix[rows]))
             log_det += np.linalg.slogdet(v)[1].sum()
         return gram, log_det, np.trace(adjoint @ gram @ adjoint.T) + log_det
 
     reduced = structure.reduce(matrix, clusters)
-    if times == "regular":
+    if times == "regular" and name != "slopes" and not unequal:
         assert len(reduced.table) < len(matrix) / 3
     gram, log_det, tape = structure.gram(theta, *reduced)
     assert_allclose(gram, reference(theta)[0], atol=1e-7)
@@ -104,7 +117,9 @@ def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, t
 def test_an_invalid_covariance_has_density_minus_infinity():
     structure, _, clusters, v, rng = setting("exchangeable", 0)
     reduced = structure.reduce(rng.standard_normal((len(v), 2)), clusters)
-    out = _evaluator(type(structure))(np.array([1, -0.9]), np.ones(1), np.zeros(1, int), *reduced)
+    out = _evaluator(*structure.arithmetic)(
+        np.array([1, -0.9]), np.ones(1), np.zeros(1, int), *reduced
+    )
     assert out.tolist() == [-np.inf, 0, 0, 0]
 
 

@@ -8,6 +8,7 @@ from tests import dense
 from tests.helpers import COVARIANCES, model, ragged
 
 NOISE = {
+    "slopes": lambda p: p["noise"],
     "independence": lambda p: p["variance"],
     "exchangeable": lambda p: p["variance"] * (1 - p["rho"]),
     "rsm": lambda p: p["noise"],

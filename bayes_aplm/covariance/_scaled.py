@@ -1,0 +1,177 @@
+"""Any structure V₀, with each row's whole error scaled by `weights` and `variance_by`: V = SV₀S.
+
+Let D_l hold the rows of level l times the roots of their weights, and zeros elsewhere. Then
+S⁻¹D = Σ D_l/ratio_l. So the structure's own kernels run once on [D_1 … D_L], and the blocks of
+their result are summed.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba.extending import register_jitable
+
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._native import cross_product, kernel
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints, Tensor
+from bayes_aplm.covariance._base import Parameter, Reduced, Structure
+from bayes_aplm.design._clusters import Clusters, Schedule
+from bayes_aplm.design._design import Rows
+
+
+@kernel
+def _shares(theta: Floats, levels: int) -> Floats:
+    """1/ratio for each level; the first level's is 1."""
+    shares = np.ones(levels)
+    for level in range(1, levels):
+        shares[level] = 1 / theta[len(theta) - levels + level]
+    return shares
+
+
+@kernel
+def _summed(wide: Floats, shares: Floats, reals: Floats) -> tuple[Floats, float]:
+    """D'V⁻¹D from the blocks, and log|S²|. `reals` ends with each level's rows and −Σ log w."""
+    levels = len(shares)
+    width, log_det = len(wide) // levels, reals[-1]
+    gram = np.zeros((width, width))
+    for level in range(levels):
+        log_det -= 2 * reals[level - levels - 1] * math.log(shares[level])
+        for j in range(width):
+            for other in range(levels):
+                both, row = shares[level] * shares[other], wide[level * width + j, other * width :]
+                for k in range(width):
+                    gram[j, k] += both * row[k]
+    return gram, log_det
+
+
+@kernel
+def _spread_adjoint(adjoint: Floats, shares: Floats) -> Floats:
+    """[R/ratio_1 … R/ratio_L] as the last rows of a matrix, which is then lower triangular."""
+    width, levels = len(adjoint), len(shares)
+    out = np.zeros((levels * width, levels * width))
+    for j in range(width):
+        for level in range(levels):
+            for k in range(j + 1):
+                out[(levels - 1) * width + j, level * width + k] = shares[level] * adjoint[j, k]
+    return out
+
+
+@kernel
+def _with_ratios(
+    own: Floats, wide: Floats, adjoint: Floats, shares: Floats, reals: Floats
+) -> Floats:
+    """The structure's `own` gradient, followed by that in the ratios."""
+    width, levels, square = len(adjoint), len(shares), cross_product(adjoint)
+    out = np.empty(len(own) + levels - 1)
+    for k in range(len(own)):
+        out[k] = own[k]
+    for level in range(1, levels):
+        total = 0.0
+        for j in range(width):
+            for other in range(levels):
+                for k in range(width):
+                    total += (
+                        shares[other] * square[j, k] * wide[level * width + j, other * width + k]
+                    )
+        out[len(own) + level - 1] = (
+            2 * shares[level] * (reals[level - levels - 1] - shares[level] * total)
+        )
+    return out
+
+
+@cache
+def scaled_kernels(plain: type[Structure]) -> tuple[Callable[..., Any], Callable[..., Floats]]:
+    """`gram` and `gradient`, as plain Python that numba can also compile. `ints` ends with L."""
+    gram_of, gradient_of = plain.gram, plain.gradient
+
+    def gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Any]:
+        levels = ints[-1]
+        wide, log_det, tape = gram_of(
+            theta[: len(theta) - levels + 1], table, reals[: -levels - 1], ints[:-1]
+        )
+        summed, log_scales = _summed(wide, _shares(theta, levels), reals)
+        return summed, log_det + log_scales, (wide, tape)
+
+    def gradient(
+        theta: Floats, table: Floats, reals: Floats, ints: Ints, tape: Any, adjoint: Floats
+    ) -> Floats:
+        levels = ints[-1]
+        own, shares = theta[: len(theta) - levels + 1], _shares(theta, levels)
+        slopes = gradient_of(
+            own, table, reals[: -levels - 1], ints[:-1], tape[1], _spread_adjoint(adjoint, shares)
+        )
+        return _with_ratios(slopes, tape[0], adjoint, shares, reals)
+
+    for function in (gram, gradient):  # numba confuses cached functions of one name
+        function.__qualname__ += plain.__name__
+    return register_jitable(gram), register_jitable(gradient)
+
+
+class Scaled(Structure):
+    """θ is the plain structure's, followed by the ratios."""
+
+    def __init__(
+        self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, y_scale: float
+    ) -> None:
+        self.plain = plain(fixed, replace(schedule, levels=()), y_scale)
+        self.gram, self.gradient = scaled_kernels(plain)
+        self.stationary, self.size = plain.stationary, len(self.plain.parameters)
+        super().__init__(fixed, schedule, y_scale)
+
+    @property
+    def arithmetic(self) -> tuple[type[Structure], bool]:
+        return type(self.plain), True
+
+    def declare(self) -> list[Parameter]:
+        return self.plain.parameters
+
+    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        (_, weight, level), levels = self.points(clusters).T, max(len(self.schedule.levels), 1)
+        require_memory(
+            "The columns for each level of variance_by", matrix.size * levels, "Merge levels."
+        )
+        wide, level = np.zeros((len(matrix), levels, matrix.shape[1])), level.astype(np.int64)
+        wide[np.arange(len(matrix)), level] = matrix * np.sqrt(weight)[:, None]
+        table, reals, ints = self.plain.reduce(wide.reshape(len(matrix), -1), clusters)
+        counts = np.bincount(level, minlength=levels)
+        return Reduced(table, np.r_[reals, counts, -np.log(weight).sum()], np.r_[ints, levels])
+
+    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        scales = np.sqrt(self.multipliers(theta[None], self.points(clusters))[0])
+        white, diagonal = self.plain.whiten(theta[: self.size], matrix / scales[:, None], clusters)
+        return white, diagonal * scales
+
+    def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        return self.plain.signal(theta[:, : self.size], a, b, xp)
+
+    def shared(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
+        scales = (self.multipliers(theta, a) * self.multipliers(theta, b)) ** 0.5
+        return super().shared(theta, a, b, xp) * scales
+
+    def noise(self, theta: Tensor) -> Tensor:
+        return self.plain.noise(theta[:, : self.size])
+
+    def coordinates(self, clusters: Clusters) -> Floats:
+        return self.plain.coordinates(clusters)
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        return self.plain.check(clusters)
+
+    def examine(self, rows: Rows) -> list[Note]:
+        self.plain.check_levels(rows.clusters)
+        self.refuse_exact_levels(rows)
+        return self.plain.examine(rows)
+
+    def overreaches(self, clusters: Clusters) -> bool:
+        return self.plain.overreaches(clusters)
+
+    def check_forecast(self, clusters: Clusters) -> list[Note]:
+        return self.plain.check_forecast(clusters)
+
+    def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
+        ratios = list(super().report(theta).items())[self.size :]
+        return self.plain.report(theta[:, : self.size], xp) | dict(ratios)

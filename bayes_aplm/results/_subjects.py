@@ -1,0 +1,38 @@
+"""Each subject's predicted intercept and slope."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._expansion import Expansion, residuals
+from bayes_aplm.design._subjects import key_columns
+from bayes_aplm.errors import APLMError
+
+
+def random_effects(
+    expansion: Expansion, structure: Structure, theta: Floats, coefficients: Floats
+) -> pd.DataFrame:
+    """The mean and deviation of each effect b given the data, mixed over the rows of θ and c.
+
+    With k = Cov(ε, b) and LL' = V, the mean is (L⁻¹k)'L⁻¹r and the variance Var(b) − |L⁻¹k|².
+    """
+    design, matrix = expansion.design, expansion.training_matrix()
+    clusters, moments = design.rows.clusters, np.zeros(1)
+    for own, c in zip(theta, coefficients, strict=True):
+        if not (effects := structure.subject_effects(own, clusters)):
+            raise APLMError(
+                "This covariance gives subjects no intercept of their own. 'slopes' and 'rsm' do, "
+                "and so does 'exchangeable' with equal variances and a positive correlation. For "
+                "a random intercept alone, use covariance.RandomSlopes(slope=0)."
+            )
+        links, variances = zip(*effects.values(), strict=True)
+        white = structure.whiten(own, np.column_stack([residuals(matrix, c), *links]), clusters)[0]
+        mean = clusters.sums(white[:, :1] * white[:, 1:])
+        moments = moments + np.array([mean, mean**2 + variances - clusters.sums(white[:, 1:] ** 2)])
+    mean, square = moments / len(theta)
+    deviation, columns = np.sqrt(np.maximum(square - mean**2, 0)), dict[str, Floats]()
+    for k, name in enumerate(effects):
+        columns |= {name: mean[:, k], f"{name}_se": deviation[:, k]}
+    index = clusters.labels.set_names(key_columns(design.cluster))
+    return pd.DataFrame(columns, index) * design.scaling.y_scale
