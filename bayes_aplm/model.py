@@ -15,6 +15,7 @@ from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Independence
 from bayes_aplm.design._blocks import read_scope
@@ -119,6 +120,7 @@ class APLM:
         seed: int | None = 0,
         select: str = "columns",
         trust_covariance: bool = True,
+        progress: bool = True,
     ) -> Fit:
         """The penalised spline estimator of Ma, Song and Wang (2013).
 
@@ -149,10 +151,12 @@ class APLM:
         select
             `"columns"`, as in the paper, or `"terms"`: a factor is selected whole, an interaction
             brings its margins, a smooth is absent, linear or non-linear, and the selected model is
-            refitted without the penalty.
+            refitted without the penalty. Terms may outnumber the rows.
         trust_covariance
             False calibrates the selection by the sandwich, so that a wrong covariance does not
             make it select noise.
+        progress
+            Show a progress bar if a step takes more than two seconds.
         """
         if penalty is None and lam is not None:
             raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
@@ -172,7 +176,8 @@ class APLM:
                 'Leave them out with select="terms".'
             )
         search = wanted if isinstance(wanted, int) else (wanted, self._folds(folds, seed))
-        return _engine.fit(self._design, self._covariance, scope, settings, se, search)
+        with showing(progress):
+            return _engine.fit(self._design, self._covariance, scope, settings, se, search)
 
     def rank_covariances(
         self,
@@ -213,12 +218,13 @@ class APLM:
         smooth_prior: priors.SmoothPrior | None = None,
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         cores: int | None = None,
         select: str = "columns",
         trust_covariance: bool = True,
+        sampler: str = "nuts",
     ) -> Posterior:
-        """The posterior, by NUTS on the model with its coefficients integrated out.
+        """Draws from the posterior.
 
         Parameters
         ----------
@@ -239,7 +245,8 @@ class APLM:
             The (centre, scale) that the priors refer to. The default is the response's mean and
             standard deviation; give it to make the priors independent of the response.
         target_accept
-            NUTS's acceptance rate. Raise it if there are divergences.
+            NUTS's acceptance rate. Raise it if there are divergences. The default is 0.9, or 0.99
+            for RSM with fewer than 100 clusters.
         cores
             How many chains run at once. The default is one for each core.
         select
@@ -248,22 +255,28 @@ class APLM:
         trust_covariance
             False widens each term's likelihood by the sandwich, which gives a quasi-posterior
             whose intervals and selection hold under a wrong covariance.
+        sampler
+            `"nuts"` runs on the PyMC model with its coefficients integrated out. `"gibbs"` draws
+            from the same posterior several times as fast.
         """
         chosen = _read_priors(prior, smooth_prior, covariance_prior)
         design = _rescaled(self._design, response_scale)
         scope = read_scope(design, select, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
-        accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
-        if flag("trust_covariance", trust_covariance):
-            calibration, doubts = None, _distrust.design_distrust_notes(design, self._covariance)
-        else:
-            calibration, doubts = _distrust.calibrate_design(design, self._covariance, scope), []
+        accept = None if target_accept is None else number("target_accept", target_accept, 0, 1)
+        if choice("sampler", sampler, ("nuts", "gibbs")) == "gibbs" and accept is not None:
+            raise APLMError('target_accept applies to NUTS. Leave it out with sampler="gibbs".')
+        seed = seed_or_none(seed)
+        trust = flag("trust_covariance", trust_covariance)
 
         from bayes_aplm.bayesian._engine import Run, sample
 
-        run = Run(*sizes, threads, accept, bool(progress))
-        return sample(design, self._covariance, scope, chosen, run, seed, calibration, doubts)
+        run, model = Run(sampler, *sizes, threads, accept, bool(progress)), self._covariance
+        with showing(progress):
+            calibration = None if trust else _distrust.calibrate_design(design, model, scope)
+            doubts = _distrust.design_distrust_notes(design, model) if trust else []
+            return sample(design, model, scope, chosen, run, seed, calibration, doubts)
 
     def to_pymc(
         self,

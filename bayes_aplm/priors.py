@@ -50,13 +50,24 @@ def _regularise(scale: Tensor, slab_variance: Tensor) -> Tensor:
     return scale / (1 + scale**2 / slab_variance) ** 0.5
 
 
+def _half_cauchy(normals: Floats) -> Floats:
+    """The quantiles of the half-Cauchy law that match those of standard `normals`."""
+    return 1 / np.tan(math.pi / 2 * special.ndtr(-normals))
+
+
 @dataclass(frozen=True)
 class Prior(ABC):
-    """Base of the priors on the linear terms."""
+    """Base of the priors on the linear terms.
+
+    `_scales` defines the prior in PyMC. `_shared` and `_local` give the same law as functions of
+    independent standard normals, which is how Metropolis moves propose from it.
+    """
 
     _exact_zeros: ClassVar[bool] = False
     _sweeps: ClassVar[int] = 0
-    """How many Metropolis proposals from `_redraw` each scale gets after each draw of NUTS."""
+    """How many Metropolis proposals from `_local` each scale gets after each draw of NUTS."""
+    _shared_size: ClassVar[int] = 0
+    """How many scalar variables the terms share."""
 
     def _constant(self, terms: int, rows: int) -> float:
         """The one number that depends on the data's size. It is data to a compiled model."""
@@ -66,11 +77,13 @@ class Prior(ABC):
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         """Add the prior's variables to the open PyMC model and return the scales (terms,)."""
 
-    def _redraw(
-        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
-    ) -> Floats:
-        """Independent scales (_sweeps, terms), given the prior's scalar variables by name."""
-        return np.empty((0, terms))
+    def _shared(self, normals: Floats) -> dict[str, Floats]:
+        """The prior's scalar variables by name, from normals of shape (_shared_size, ...)."""
+        return {}
+
+    @abstractmethod
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+        """The scales given those variables, from one normal each. The shapes broadcast."""
 
     @abstractmethod
     def _describe(self, terms: int, rows: int) -> str:
@@ -91,6 +104,7 @@ class Horseshoe(Prior):
     slab_scale: float = 2.0
     slab_df: float = 4.0
     _sweeps = 4
+    _shared_size = 2
 
     def __post_init__(self) -> None:
         given = [] if self.expected_nonzero is None else ["expected_nonzero"]
@@ -110,11 +124,14 @@ class Horseshoe(Prior):
         slab = pm.InverseGamma("slab_variance", half, half * self.slab_scale**2)
         return _regularise(free, slab)
 
-    def _redraw(
-        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
-    ) -> Floats:
-        local = np.abs(rng.standard_cauchy((self._sweeps, terms)))
-        return _regularise(constant * shared["global_scale"] * local, shared["slab_variance"])
+    def _shared(self, normals: Floats) -> dict[str, Floats]:
+        gamma = special.gammaincinv(self.slab_df / 2, special.ndtr(normals[1]))
+        slab = self.slab_df / 2 * self.slab_scale**2 / gamma
+        return {"global_scale": _half_cauchy(normals[0]), "slab_variance": slab}
+
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+        free = constant * shared["global_scale"] * _half_cauchy(normals)
+        return _regularise(free, shared["slab_variance"])
 
     def _describe(self, terms: int, rows: int) -> str:
         return (
@@ -147,10 +164,8 @@ class SpikeSlab(Prior):
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         return _gate(pm.Normal("activation", shape=terms), self.slab_scale, constant, pm.math)
 
-    def _redraw(
-        self, shared: Mapping[str, float], terms: int, constant: float, rng: np.random.Generator
-    ) -> Floats:
-        return _gate(rng.standard_normal((self._sweeps, terms)), self.slab_scale, constant)
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+        return _gate(normals, self.slab_scale, constant)
 
     def _describe(self, terms: int, rows: int) -> str:
         share = _expected(self.expected_nonzero, terms) / terms
@@ -163,6 +178,7 @@ class Lasso(Prior):
     """The Bayesian lasso (Park and Casella 2008): Laplace(0, b), with b half-Cauchy(`scale`)."""
 
     scale: float = 0.5
+    _shared_size = 1
 
     def __post_init__(self) -> None:
         _require_positive(self, "scale")
@@ -170,6 +186,12 @@ class Lasso(Prior):
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         mixing = pm.Exponential("local_variance", 0.5, shape=terms)
         return self.scale * pm.HalfCauchy("global_scale", 1) * pm.math.sqrt(mixing)
+
+    def _shared(self, normals: Floats) -> dict[str, Floats]:
+        return {"global_scale": _half_cauchy(normals[0])}
+
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+        return self.scale * shared["global_scale"] * np.sqrt(-2 * special.log_ndtr(-normals))
 
     def _describe(self, terms: int, rows: int) -> str:
         return f"Laplace (Bayesian lasso) with a half-Cauchy({self.scale:g}) scale"
@@ -187,6 +209,9 @@ class Normal(Prior):
 
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         return self.scale * pm.math.ones((terms,))
+
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+        return np.full(normals.shape, self.scale)
 
     def _describe(self, terms: int, rows: int) -> str:
         return f"normal with standard deviation {self.scale:g}"
@@ -230,10 +255,13 @@ class SmoothPrior:
             parts.append(pm.HalfStudentT("curve_scale", self.df, self.scale, shape=curves))
         return parts
 
-    def _redraw(self, sweeps: int, lines: int, curves: int, rng: np.random.Generator) -> Floats:
-        """Under spike-and-slab, independent scales (sweeps, lines + curves)."""
-        thresholds = np.repeat(self._thresholds(), (lines, curves))
-        return _gate(rng.standard_normal((sweeps, lines + curves)), self.scale, thresholds)
+    def _switched(self, normals: Floats, thresholds: Floats) -> Floats:
+        """Under spike-and-slab, the parts' scales from standard normals and their `_thresholds`."""
+        return _gate(normals, self.scale, thresholds)
+
+    def _curved(self, normals: Floats) -> Floats:
+        """Otherwise, the penalised parts' scales."""
+        return -self.scale * special.stdtrit(self.df, special.ndtr(-normals) / 2)
 
     def _thresholds(self) -> Floats:
         """u₀ of the line and of the penalised part."""

@@ -16,7 +16,7 @@ from bayes_aplm.core._native import kernel, source_key
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._marginal import marginal_deviance
-from bayes_aplm.covariance._scaled import scaled_kernels
+from bayes_aplm.covariance._scaled import kernels
 
 
 @kernel
@@ -50,9 +50,7 @@ def _pack(deviance: float, d_theta: Floats, d_scales: Floats) -> Floats:
 
 def _evaluator(structure: type[Structure], scaled: bool) -> Callable[..., Floats]:
     """Plain Python that numba can also compile: it only joins cached kernels."""
-    gram_of, gradient_of = (
-        scaled_kernels(structure) if scaled else (structure.gram, structure.gradient)
-    )
+    gram_of, gradient_of, _ = kernels(structure, scaled)
     plain = np.ascontiguousarray
 
     def evaluate(

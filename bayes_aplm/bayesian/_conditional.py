@@ -7,6 +7,7 @@ import numpy as np
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.bayesian._sweeps import sweep_scales
 from bayes_aplm.core._native import kernel
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.covariance._marginal import conditional_root
@@ -16,7 +17,9 @@ _BLOCK = 250
 
 
 @kernel
-def _draw(gram: Floats, spread: Floats, owners: Ints, normals: Floats, freedom: Floats) -> None:
+def draw_given(
+    gram: Floats, spread: Floats, owners: Ints, normals: Floats, freedom: Floats
+) -> None:
     """Overwrite standard `normals` with c = S·L⁻ᵀ(L⁻¹Sg + normals), for LL' = A = I + SGS.
 
     Each coefficient's effective degrees of freedom, 1 − (A⁻¹)ₖₖ, are added to its owner's.
@@ -48,16 +51,21 @@ def draw_coefficients(
     owners, (theta, scales, shared) = hierarchy.owners, found
     coefficients, freedom = rng.standard_normal((len(theta), len(owners))), np.zeros(scales.shape)
 
+    sweeps = hierarchy.priors.linear._sweeps
+    shape = sweeps, hierarchy.size
+
     def fill(first: int, rng: np.random.Generator) -> None:
         for s in range(first, min(first + _BLOCK, len(theta))):
             gram = hierarchy.structure.gram(theta[s], *reduced)[0]
-            proposals = hierarchy.proposals({name: shared[name][s] for name in shared}, rng)
-            if proposals.size:
-                hurdles = rng.exponential(size=proposals.shape)
-                sweep_scales(gram, scales[s], owners, proposals, hurdles)
-            _draw(gram, scales[s, owners], owners, coefficients[s], freedom[s])
+            if sweeps:
+                normals, proposals = rng.standard_normal(shape), np.empty(shape)
+                hierarchy.from_normals({n: shared[n][s] for n in shared}, normals, proposals)
+                sweep_scales(gram, scales[s], owners, proposals, rng.exponential(size=shape), 1)
+            draw_given(gram, scales[s, owners], owners, coefficients[s], freedom[s])
 
     firsts = range(0, len(theta), _BLOCK)
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, firsts, rng.spawn(len(firsts))))
+        done = pool.map(fill, firsts, rng.spawn(len(firsts)))
+        for _ in tracked(firsts, "Drawing coefficients"):
+            next(done)
     return coefficients, freedom

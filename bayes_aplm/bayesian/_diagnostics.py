@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_aplm.bayesian._convergence import convergence
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
@@ -34,6 +35,7 @@ class Diagnostics:
     ess: Floats
     statistics: dict[str, Any]
     """The sampler's own, each of shape (chains, draws)."""
+    sampler: str = "nuts"
 
     @property
     def divergences(self) -> int:
@@ -61,11 +63,13 @@ class Diagnostics:
 
 
 def diagnose(
-    expansion: Expansion, structure: Structure, draws: Draws, statistics: dict[str, Any]
+    expansion: Expansion,
+    structure: Structure,
+    draws: Draws,
+    statistics: dict[str, Any],
+    sampler: str,
 ) -> Diagnostics:
     """Check what users read. Each curve is checked at three quantiles of its column."""
-    from bayes_aplm.bayesian._arviz import convergence
-
     design, covariance = expansion.design, structure.report(draws.theta)
     names = [*design.names, *covariance]
     columns = [expansion.linear(draws.coefficients), *covariance.values()]
@@ -74,4 +78,4 @@ def diagnose(
         columns.append(draws.coefficients @ expansion.curve_map(curve, at).T)
         names += [f"{curve.label} at {share:.0%}" for share in _CURVE_POINTS]
     values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
-    return Diagnostics(tuple(names), *convergence(values), statistics)
+    return Diagnostics(tuple(names), *convergence(values), statistics, sampler)

@@ -7,11 +7,12 @@ import numpy as np
 from bayes_aplm.bayesian._coding import coded_matrix, credible_levels, decoded, widen
 from bayes_aplm.bayesian._conditional import draw_coefficients
 from bayes_aplm.bayesian._diagnostics import diagnose
+from bayes_aplm.bayesian._gibbs import run_gibbs
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._nuts import Run, run_nuts
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import pspline
-from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.bayesian._run import Run
+from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.covariance._base import Covariance
@@ -22,6 +23,9 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.results._calibration import Calibration
 from bayes_aplm.results._symptoms import coding_notes
 from bayes_aplm.results._uncertainty import Draws
+
+# With fewer clusters RSM's parts are barely identified, and NUTS needs short steps.
+_FEW_FOR_RSM = 100
 
 
 def sample(
@@ -34,12 +38,13 @@ def sample(
     calibration: Calibration | None,
     doubts: list[Note],
 ) -> Posterior:
-    """Run NUTS on the collapsed model, then draw the coefficients exactly.
+    """Run the Gibbs sampler, or NUTS on the collapsed model and then exact draws given it.
 
     The sandwich gives either a `calibration`, or `doubts` about the covariance that is trusted.
     """
     structure = covariance._bind(design.schedule, design.scaling.y_scale)
     expansion, notes = expand(design, pspline)
+    require_joint(expansion.width - 1)
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks, clusters = Blocks(expansion, scope), design.rows.clusters
@@ -53,15 +58,22 @@ def sample(
     rng = np.random.default_rng(seed)
 
     with one_blas_thread():
-        found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
-        coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
+        if run.sampler == "gibbs":
+            found, coefficients, freedom, statistics = run_gibbs(hierarchy, reduced, run, rng)
+        else:
+            from bayes_aplm.bayesian._nuts import run_nuts
+
+            careful = hierarchy.polar and design.n_clusters < _FEW_FOR_RSM
+            accept = run.target_accept or (0.99 if careful else 0.9)
+            found, statistics = run_nuts(hierarchy, reduced, run, accept, int(rng.integers(2**63)))
+            coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
     if not np.isfinite(coefficients).all():
         raise APLMError(
             "The sampler returned incomplete or undefined draws. Check whether the predictors "
             "reproduce the response exactly, and the covariance's fixed parameters."
         )
     draws = Draws(decoded(coefficients, recoding), found.theta)
-    diagnostics = diagnose(expansion, structure, draws, statistics)
+    diagnostics = diagnose(expansion, structure, draws, statistics, run.sampler)
     by_regions = scope.whole and not priors.linear._exact_zeros
     posterior = Posterior(
         _expansion=expansion,

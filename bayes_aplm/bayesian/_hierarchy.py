@@ -69,6 +69,7 @@ class Hierarchy:
         self.terms, *sizes = (int(run.sum()) for run in runs)
         self.gated, self.ungated = (sizes[0], sizes[1]), (sizes[2], sizes[3])
         self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
+        self._thresholds = np.repeat(priors.smooth._thresholds(), self.gated)
         order = np.concatenate([np.flatnonzero(run) for run in runs])
         self.places: Ints = np.zeros(len(blocks), dtype=np.int64)
         self.places[order] = 1 + np.arange(len(order))
@@ -93,16 +94,30 @@ class Hierarchy:
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
         return self.priors, structure.arithmetic, free, self.terms, self.gated, self.ungated
 
-    def proposals(self, shared: Mapping[str, float], rng: np.random.Generator) -> Floats:
-        """Draws (sweeps, ·) from the prior of each term's scale, given its scalar variables.
+    @property
+    def polar(self) -> bool:
+        """Whether both of RSM's components are free, so that samplers use `_polar_roots`."""
+        return bool((self.structure.kinds[self.groups[0]] == "component").sum() == 2)
 
-        Under spike-and-slab the smooths' scales follow.
+    @property
+    def size(self) -> int:
+        """The number of distinct scales after the unshrunk one."""
+        return self.terms + sum(self.gated) + sum(self.ungated)
+
+    def from_normals(self, shared: Mapping[str, Any], normals: Floats, out: Floats) -> None:
+        """Fill `out` (..., size) with those scales, given the prior's scalar variables.
+
+        Independent standard `normals` (..., size) give a draw from the prior.
         """
-        linear = self.priors.linear
-        parts = [linear._redraw(shared, self.terms, self._constant, rng)] if self.terms else []
-        if linear._exact_zeros:
-            parts.append(self.priors.smooth._redraw(linear._sweeps, *self.gated, rng))
-        return np.hstack(parts) if parts else np.empty((0, 0))
+        linear, smooth, terms = self.priors.linear, self.priors.smooth, self.terms
+        lines, curves = terms + sum(self.gated), self.size - self.ungated[1]
+        if terms:
+            out[..., :terms] = linear._local(shared, normals[..., :terms], self._constant)
+        if lines > terms:
+            out[..., terms:lines] = smooth._switched(normals[..., terms:lines], self._thresholds)
+        if self.size > lines:
+            out[..., lines:curves] = smooth.line_scale
+            out[..., curves:] = smooth._curved(normals[..., curves:])
 
     def by_smooth(self, by_scale: Floats) -> Floats:
         """The sum of (S, distinct scales) over each smooth's line and curved part."""
@@ -133,7 +148,7 @@ class Hierarchy:
         variances, deviations, correlations, rates, ratios = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts, share = [constants[fixed]] if len(fixed) else [], 0.0
-        if straighten and (self.structure.kinds[variances] == "component").sum() == 2:
+        if straighten and self.polar:
             roots, share = _polar_roots(pm, prior, len(variances) - 2)
             parts.append(roots**2)
         elif len(variances):

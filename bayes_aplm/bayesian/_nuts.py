@@ -1,14 +1,13 @@
 """Running nutpie's NUTS on the collapsed model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import nutpie
-from joblib import cpu_count
 
 from bayes_aplm.bayesian._callbacks import nutpie_model
 from bayes_aplm.bayesian._density import compiled_density
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
+from bayes_aplm.bayesian._run import Run
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.errors import APLMError
 
@@ -24,24 +23,8 @@ _STATISTICS = {
 }
 
 
-@dataclass(frozen=True)
-class Run:
-    """The sampler's settings."""
-
-    draws: int
-    tune: int
-    chains: int
-    cores: int | None
-    target_accept: float
-    progress: bool
-
-    @property
-    def threads(self) -> int:
-        return min(self.cores or cpu_count(), self.chains)
-
-
 def run_nuts(
-    hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
+    hierarchy: Hierarchy, reduced: Reduced, run: Run, accept: float, seed: int
 ) -> tuple[Hyperparameters, dict[str, Any]]:
     """The draws, and NUTS's statistics."""
     density, constants = compiled_density(hierarchy, run.progress), hierarchy.constants()
@@ -53,7 +36,7 @@ def run_nuts(
         chains=run.chains,
         cores=run.threads,
         seed=seed,
-        target_accept=run.target_accept,
+        target_accept=accept,
         save_warmup=False,
         progress_bar=run.progress,
         blocking=False,  # a blocking call would return a partial trace on an interrupt

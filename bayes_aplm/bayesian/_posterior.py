@@ -66,7 +66,7 @@ class Posterior(Result):
 
     @property
     def divergences(self) -> int:
-        """The number of divergent draws after tuning."""
+        """The number of divergent draws after tuning. The Gibbs sampler has none."""
         return self._diagnostics.divergences
 
     @property
@@ -198,9 +198,12 @@ class Posterior(Result):
         """The model, its posterior, every prior used, the sampler's health, and every note."""
         found = self._diagnostics
         chains, draws = found.statistics["diverging"].shape
+        how = (
+            "by Gibbs sampling," if found.sampler == "gibbs" else f"{self.divergences} divergences,"
+        )
         health = (
-            f"{chains} chains of {draws:,} draws, seed {self.seed}: {self.divergences} "
-            f"divergences, largest R-hat {show_r_hat(np.nanmax(found.r_hat))}, least ESS "
+            f"{chains} chains of {draws:,} draws, seed {self.seed}: {how} largest R-hat "
+            f"{show_r_hat(np.nanmax(found.r_hat))}, least ESS "
             f"{np.floor(np.nanmin(found.ess)):,.0f}."
         )
         theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))

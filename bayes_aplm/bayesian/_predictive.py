@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy, double_precision
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import colour
@@ -33,7 +34,9 @@ def predictive_checks(
         return np.r_[(clusters.sums(errors) / clusters.sizes).std(ddof=1), pairs.observed(errors)]
 
     some, real, simulated = draws.thinned(replicates), [], []
-    for theta, coefficients in zip(draws.theta[some], draws.coefficients[some], strict=True):
+    for theta, coefficients in zip(
+        tracked(draws.theta[some], "Replicating"), draws.coefficients[some], strict=True
+    ):
         real.append(statistics(residuals(matrix, coefficients)))
         simulated.append(
             statistics(colour(structure, theta, rng.standard_normal(len(matrix)), clusters))
@@ -60,7 +63,7 @@ def replicate_data(
     cells = len(draws.theta) * design.n_rows
     require_memory("The predictive draws", cells, "Lower draws.", MAX_DRAW_BYTES)
     out = draws.coefficients @ matrix.T
-    for row, theta in zip(out, draws.theta, strict=True):
+    for row, theta in zip(out, tracked(draws.theta, "Replicating"), strict=True):
         row += colour(structure, theta, rng.standard_normal(len(row)), design.rows.clusters)
     return design.scaling.y_center + design.scaling.y_scale * out
 

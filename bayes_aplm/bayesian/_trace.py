@@ -11,6 +11,7 @@ from bayes_aplm._version import __version__
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._notes import warn
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.covariance._gaussian import cluster_log_densities
@@ -26,8 +27,8 @@ def cluster_log_likelihood(expansion: Expansion, structure: Structure, draws: Dr
     cells = len(draws.theta) * design.n_clusters
     require_memory("The log-likelihood of each cluster", cells, "Lower draws.", MAX_DRAW_BYTES)
     out, clusters = np.empty((len(draws.theta), design.n_clusters)), design.rows.clusters
-    for s, (theta, coefficients) in enumerate(zip(draws.theta, draws.coefficients, strict=True)):
-        errors = residuals(matrix, coefficients)
+    for s, theta in enumerate(tracked(draws.theta, "Log-likelihood")):
+        errors = residuals(matrix, draws.coefficients[s])
         out[s] = cluster_log_densities(structure, theta, errors, clusters, design.scaling.y_scale)
     return out
 

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.comparison._export import html_page, latex_table
+from bayes_aplm.comparison._export import html_figure, html_page, latex_table
 from bayes_aplm.comparison._measures import overlap, selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.core._arguments import choice, number
 from bayes_aplm.core._types import Bools
 from bayes_aplm.errors import StorageError
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.frequentist._summary import describe_penalty, describe_source
 from bayes_aplm.results._effects import ESTIMATES, effect_section
 from bayes_aplm.results._report import (
     Reported,
@@ -91,6 +91,9 @@ class Comparison(Reported):
 
         The fit's come from the full model, and the posterior's are shrunk by its prior.
         """
+        if variables is between is None and self.fit._settings.wide:
+            either = [*self.fit.selected_terms, *self.posterior.selected_terms]
+            variables = self.fit._predictors_of(either, at)
         ours, theirs = (
             result.effects(variables, at=at, between=between, level=self.level, data=data)
             for result in (self.fit, self.posterior)
@@ -123,7 +126,7 @@ class Comparison(Reported):
 
     def summary(self) -> Summary:
         """Selection, intervals and curves, with the evidence on each disagreement."""
-        terms, fit, posterior = self.terms, self.fit, self.posterior
+        terms, fit, posterior = self._brief(self.terms), self.fit, self.posterior
         sizes = posterior._hierarchy.terms, posterior._design.n_rows
         prior = posterior._priors.linear._describe(*sizes) if sizes[0] else "no term is shrunk"
         methods = [
@@ -142,6 +145,7 @@ class Comparison(Reported):
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
         remarks = [_KEY] * (len(measures) > 0) + interval_remarks(fit, terms)
+        by_term = self._brief(self.formula_terms)
         curves = self.smooths.drop(columns="apart").rename(index=fit._smooth_labels)
         return render(
             [
@@ -151,7 +155,7 @@ class Comparison(Reported):
                     self.selection_table if fit._selects else None,
                     [self._describe_selection()],
                 ),
-                Section("Terms", self.formula_terms if self._by_term and fit._selects else None),
+                Section("Terms", by_term if self._by_term and fit._selects else None),
                 self._effect_section(),
                 Section(
                     f"Coefficients with {100 * self.level:g}% intervals",
@@ -183,7 +187,8 @@ class Comparison(Reported):
         if kind == "overview":
             verdicts = self.formula_terms if self._by_term else self.terms
             columns, terms = (
-                t.assign(disputed=~t["agree"] & self.fit._selects) for t in (self.terms, verdicts)
+                t.assign(disputed=~t["agree"] & self.fit._selects)
+                for t in map(self._brief, (self.terms, verdicts))
             )
             return _comparison.overview(self.fit, self.posterior, columns, terms, self.level)
         label = "Inclusion probability" if self.posterior._exact_zeros else "Level of the interval"
@@ -209,21 +214,16 @@ class Comparison(Reported):
         """Write the comparison, its figure and both summaries as one self-contained file."""
         from bayes_aplm.plots._style import closing
 
-        caption = (
-            "Paired intervals, the selection of each analysis, and the curves with their bands."
-        )
+        figures = []
+        for kind, caption in self._captions().items():
+            with closing(self.plot(kind)) as figure:
+                figures.append(html_figure(figure, caption))
         parts = {
             "The fit": self.fit.summary(self.level),
             "The posterior": self.posterior.summary(self.level),
         }
-        with closing(self.plot()) as figure:
-            page = html_page(
-                f"Two analyses of {self.fit._design.response}",
-                self.summary(),
-                figure,
-                caption,
-                parts,
-            )
+        title = f"Two analyses of {self.fit._design.response}"
+        page = html_page(title, self.summary(), figures, parts)
         try:
             Path(path).expanduser().write_text(page, encoding="utf-8")
         except OSError as error:
@@ -234,6 +234,15 @@ class Comparison(Reported):
     @property
     def _by_term(self) -> bool:
         return self.fit._scope.whole or self.posterior._scope.whole
+
+    def _captions(self) -> dict[str, str]:
+        """The report's figures, by kind."""
+        text = "Paired intervals, the selection of each analysis, and the curves with their bands."
+        return {"overview": text}
+
+    def _brief(self, table: pd.DataFrame) -> pd.DataFrame:
+        """For wide data, the rows that either side selects."""
+        return table[table["fit_selected"] | table["posterior_selected"] | (not self.fit._wide)]
 
     def _agreement(self, fit: Bools, posterior: Bools) -> dict[str, float]:
         """From each side's verdicts on its own blocks."""
@@ -253,17 +262,17 @@ class Comparison(Reported):
             sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
             return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
 
-        model = "full" if self.fit._settings.model is None else "selected"
-        key = f"The fit's effects and p-values come from the {model} model, without the penalty."
+        key = f"The fit's effects and p-values are found {describe_source(self.fit)}, unpenalised."
         return effect_section(f"Effects with {100 * self.level:g}% intervals", table, key)
 
     def _intervals(self, side: str) -> list[str]:
         columns = [f"{side}_{name}" for name in ("estimate", "lower", "upper", "selected")]
+        rows = self._brief(self.terms)[columns]
         return [
             "dropped  "
             if np.isnan(lower)
             else f"{format_interval(estimate, lower, upper)} {'*' if selected else ' '}"
-            for estimate, lower, upper, selected in self.terms[columns].itertuples(index=False)
+            for estimate, lower, upper, selected in rows.itertuples(index=False)
         ]
 
     def _describe_selection(self) -> str:

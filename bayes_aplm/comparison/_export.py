@@ -47,13 +47,16 @@ def latex_table(table: pd.DataFrame) -> str:
     return "\n".join([*top, *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
-def html_page(
-    title: str, main: Summary, figure: Any, caption: str, parts: dict[str, Summary]
-) -> str:
-    """A page with no script and no link: the figure is embedded."""
-    image = io.BytesIO()
+def html_figure(figure: Any, caption: str) -> str:
+    """A caption, and the image embedded."""
+    image, text = io.BytesIO(), html.escape(caption)
     figure.savefig(image, format="png", dpi=130)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return f'<p>{text}</p><img alt="{text}" src="{source}">'
+
+
+def html_page(title: str, main: Summary, figures: list[str], parts: dict[str, Summary]) -> str:
+    """A page with no script and no link."""
     rest = "".join(
         f"<h2>{html.escape(name)}</h2>{part._repr_html_()}" for name, part in parts.items()
     )
@@ -62,7 +65,6 @@ def html_page(
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
         f"<h1>{html.escape(title)}</h1>{main._repr_html_()}"
-        f"<h2>Figure</h2><p>{html.escape(caption)}</p>"
-        f'<img alt="{html.escape(caption)}" src="{source}">'
+        f"<h2>Figure{'s' * (len(figures) > 1)}</h2>{''.join(figures)}"
         f"{rest}</body></html>\n"
     )

@@ -11,6 +11,7 @@ from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._groups import charges
+from bayes_aplm.frequentist._screening import extended_charge
 
 _BORDERLINE_Z = (1.5, 3.0)
 _BORDERLINE_INCLUSION = (0.25, 0.75)
@@ -35,7 +36,9 @@ def reasons(fit: Fit, posterior: Posterior) -> pd.DataFrame:
 
 def interval_remarks(fit: Fit, terms: pd.DataFrame) -> list[str]:
     """For each term whose intervals differ widely, what selection and the penalty did to it."""
-    full, lines = fit._full, []
+    if (full := fit._full) is None:
+        return []
+    lines = []
     table = fit.coefficients().assign(
         full=full.estimate, full_se=full.model_se if fit._se == "model" else full.robust_se
     )
@@ -94,6 +97,7 @@ class _Dispute:
         full, statistics = self.fit._full, self.fit._statistics
         if statistics is not None:
             return -special.ndtri(special.chdtrc(len(self.block.columns), statistics[self.k]) / 2)
+        assert full is not None  # only whole terms are selected without it
         factor = 1 if self.fit._calibration is None else self.fit._calibration.factors[self.k]
         return abs(full.estimate[self.k] / full.model_se[self.k]) / factor
 
@@ -112,9 +116,12 @@ class _Dispute:
         kind = "model-based" if fit._calibration is None else "calibrated"
         ours = f"its unpenalised estimate is {self.z():.1f} {kind} standard errors from 0"
         if fit._statistics is not None:
-            needed = charges(fit._blocks.sizes, math.log(fit._design.n_rows))[self.k]
+            wide, blocks = fit._settings.wide, fit._blocks
+            single = extended_charge(fit._design.n_rows, int(blocks.open.sum()) * wide)
+            needed = charges(blocks.sizes, single)[self.k]
+            where = "beside the selected terms" if wide else "in the full model"
             ours = (
-                f"its {kind} χ² in the full model is {fit._statistics[self.k]:.1f} on "
+                f"its {kind} χ² {where} is {fit._statistics[self.k]:.1f} on "
                 f"{len(self.block.columns)} df, where selection needs about {needed:.1f}"
             )
         if self.posterior._exact_zeros:
@@ -138,7 +145,8 @@ class _Dispute:
 
     def correlations(self) -> Floats:
         """With each unrelated linear block: the correlation, or the largest canonical one."""
-        matrix, blocks = self.fit._full.correlation, self.fit._blocks
+        blocks = self.fit._blocks
+        matrix = self.fit._full.correlation if self.fit._full else self.plain_correlation()
         skip, found = self.fit._design.slopes.start, np.zeros(len(blocks))
         own = np.array(self.columns, dtype=np.int64) - skip
         for j, block in enumerate(blocks if self.columns else ()):
@@ -150,6 +158,13 @@ class _Dispute:
                     cross = np.linalg.solve(np.linalg.cholesky(matrix[np.ix_(at, at)]), cross).T
                 found[j] = cross.item() if cross.size == 1 else np.linalg.norm(cross, 2)
         return found
+
+    def plain_correlation(self) -> Floats:
+        """For wide data, which have no full model. Without the rows, no partner is named."""
+        design = self.fit._design
+        if design.stored_rows is None:
+            return np.eye(len(design.names) - design.intercept)
+        return np.atleast_2d(np.corrcoef(design.rows.x[:, design.slopes], rowvar=False))
 
     def partner(self) -> str:
         """The most correlated term, preferring one that the other side selects instead."""
@@ -176,7 +191,7 @@ class _Dispute:
     def errors(self) -> str:
         sides = {"fit": self.fit, "posterior": self.posterior}
         trusting = [name for name, result in sides.items() if result._calibration is None]
-        if not (trusting and self.columns):
+        if not (trusting and self.columns and self.fit._full):
             return ""
         ratios = self.fit._full.robust_se[self.columns] / self.fit._full.model_se[self.columns]
         if 1 / _ERROR_RATIO < (ratio := math.sqrt((ratios**2).mean())) < _ERROR_RATIO:

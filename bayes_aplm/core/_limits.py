@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from bayes_aplm.errors import LimitError
 
-MAX_COLUMNS = 5_000
+MAX_COLUMNS = 50_000
+MAX_JOINT_COLUMNS = 5_000
 MAX_EXPANSION_STEPS = 200_000
 MAX_KNOTS = 200
 MAX_TEXT_LEVELS = 100
@@ -29,6 +30,15 @@ def require_columns(columns: float, what: str = "columns") -> None:
         raise LimitError(
             f"The formula expands to as many as {min(columns, 1e18):,.0f} {what}; the limit is "
             f"{MAX_COLUMNS:,}. Lower the order of the interactions, or merge levels of the factors."
+        )
+
+
+def require_joint(columns: int) -> None:
+    """Refuse too many columns for a method that forms all their cross-products."""
+    if columns > MAX_JOINT_COLUMNS:
+        raise LimitError(
+            f"The model has {columns:,} columns; the limit is {MAX_JOINT_COLUMNS:,}, except for "
+            'fit(select="terms"). Use that, or fewer terms.'
         )
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding
@@ -81,6 +82,17 @@ def kernel(function: F) -> F:
     if can_cache():
         compiled._cache = _QuickCache(function)
     return cast(F, compiled)
+
+
+def specialised(function: F, name: str, **kernels: Any) -> F:
+    """`kernel`, with some of the global names that it calls bound to other `kernels`.
+
+    numba cannot cache a closure over kernels, nor one that takes them as arguments. Each `name`
+    must stand for one set of them.
+    """
+    copy = FunctionType(function.__code__, function.__globals__ | kernels)
+    copy.__qualname__ += name
+    return cast(F, kernel(copy))
 
 
 @cache
@@ -166,3 +178,29 @@ def times_lower(matrix: Floats, lower: Floats, transposed: bool) -> None:
     left, upper, plain = _cell(_LEFT).ctypes, _cell(_UPPER).ctypes, _cell(_PLAIN).ctypes
     how = _cell(_TRANSPOSED if transposed else _PLAIN).ctypes
     _dtrmm(left, upper, how, plain, p, n, one, lower.ctypes, p, matrix.ctypes, p)
+
+
+@kernel
+def times_rows(matrix: Floats, weights: Floats) -> Floats:
+    """MW', for M of shape (n, p) and a few rows of weights (m, p)."""
+    out = np.empty((len(matrix), len(weights)))
+    for i in range(len(matrix)):
+        for k in range(len(weights)):
+            total = 0.0
+            for j in range(matrix.shape[1]):
+                total += matrix[i, j] * weights[k, j]
+            out[i, k] = total
+    return out
+
+
+@kernel
+def between_rows(square: Floats, weights: Floats) -> Floats:
+    """WSW', for a symmetric S. Weights of 0 cost nothing."""
+    half = np.zeros(weights.shape)
+    for k in range(len(weights)):
+        for i in range(len(square)):
+            weight = weights[k, i]
+            if weight != 0:
+                for j in range(len(square)):
+                    half[k, j] += weight * square[i, j]
+    return times_rows(half, weights)

@@ -18,7 +18,7 @@ from bayes_aplm.covariance._base import (
     order_notes,
     refuse_ties,
 )
-from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table
+from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table, narrow_moments
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._design import Rows
 from bayes_aplm.errors import DataWarning
@@ -53,6 +53,7 @@ def _gram(theta: Floats, table: Floats, lags: Floats, counts: Ints) -> tuple[Flo
 class _AR1(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(combined_gradient)
+    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance"), Parameter("rho", "correlation")]

@@ -80,11 +80,14 @@ class Structure(ABC):
     - `gradient(θ, *reduced, tape, R)` returns ∂/∂θ of tr(R·D'V⁻¹D·R') + log|V|, for lower
       triangular R. It may overwrite the tape.
 
+    A third serves the Gibbs sampler: `narrow(*reduced, W)` returns the table of DW'.
+
     A *point* is a row's coordinate, its weight and its level of `variance_by`.
     """
 
     gram: Callable[..., tuple[Floats, float, Any]]
     gradient: Callable[..., Floats]
+    narrow: Callable[..., Floats]
     stationary = True
     """Whether a row's variance is free of its time."""
     scales_noise = False

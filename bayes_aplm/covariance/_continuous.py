@@ -18,7 +18,7 @@ from bayes_aplm.covariance._base import (
     refuse_ties,
     require_times,
 )
-from bayes_aplm.covariance._pooling import pool
+from bayes_aplm.covariance._pooling import narrow_rows, pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.storage._tags import stored
@@ -98,6 +98,7 @@ def _gradient(
 class _Continuous(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(_gradient)
+    narrow = staticmethod(narrow_rows)
 
     def check(self, clusters: Clusters) -> list[Note]:
         require_times(self.schedule, "CAR(1) and RSM measure")

@@ -11,7 +11,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
-from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table
+from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table, narrow_moments
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import DataError
 from bayes_aplm.storage._tags import stored
@@ -53,6 +53,7 @@ def _split(matrix: Floats, starts: Ints) -> tuple[Floats, Floats]:
 class _Exchangeable(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(combined_gradient)
+    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         lower = -1 / max(self.schedule.largest - 1, 1)

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
-from bayes_aplm.covariance._moments import combine, combined_gradient
+from bayes_aplm.covariance._moments import combine, combined_gradient, narrow_moments
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.storage._tags import stored
 
@@ -26,6 +26,7 @@ def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floa
 class _Independence(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(combined_gradient)
+    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance")]

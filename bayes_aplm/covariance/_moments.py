@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._native import cross_product, kernel
+from bayes_aplm.core._native import between_rows, cross_product, kernel
 from bayes_aplm.core._types import Floats, Ints
 
 
@@ -44,4 +44,16 @@ def combined_gradient(
                 trace += flat[j] * matrix[j]
         for i in range(len(theta)):
             out[i] += trace * tape[k, i]
+    return out
+
+
+@kernel
+def narrow_moments(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+    """Each WSₖW', flattened."""
+    size, width = weights.shape
+    out = np.empty((len(table), size * size))
+    for k in range(len(table)):
+        part = between_rows(table[k].reshape((width, width)), weights)
+        for j in range(size * size):
+            out[k, j] = part[j // size, j % size]
     return out

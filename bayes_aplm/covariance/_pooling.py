@@ -6,7 +6,8 @@ laid end to end. The R of a QR factorisation has the same ones, and no more rows
 
 import numpy as np
 
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._native import kernel, times_rows
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.design._clusters import Clusters
 
@@ -35,3 +36,9 @@ def pool(matrix: Floats, clusters: Clusters, *features: Floats) -> Reduced:
         clusters, rows = clusters.take(np.flatnonzero(weights))
         table, coordinate, weights = table[rows], coordinate[rows], weights[weights > 0]
     return Reduced(table, np.r_[coordinate.T.ravel(), weights], clusters.starts)
+
+
+@kernel
+def narrow_rows(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+    """The pooled rows of DW'."""
+    return times_rows(table, weights)

@@ -83,10 +83,27 @@ def _with_ratios(
     return out
 
 
+@kernel
+def _by_level(weights: Floats, levels: int) -> Floats:
+    """The block diagonal matrix with `weights` once for each level."""
+    size, width = weights.shape
+    out = np.zeros((levels * size, levels * width))
+    for level in range(levels):
+        for j in range(size):
+            for k in range(width):
+                out[level * size + j, level * width + k] = weights[j, k]
+    return out
+
+
 @cache
-def scaled_kernels(plain: type[Structure]) -> tuple[Callable[..., Any], Callable[..., Floats]]:
-    """`gram` and `gradient`, as plain Python that numba can also compile. `ints` ends with L."""
-    gram_of, gradient_of = plain.gram, plain.gradient
+def kernels(plain: type[Structure], scaled: bool) -> tuple[Callable[..., Any], ...]:
+    """`gram`, `gradient` and `narrow`, for a `Structure.arithmetic`.
+
+    The `scaled` ones are plain Python that numba can also compile. Their `ints` ends with L.
+    """
+    gram_of, gradient_of, narrow_of = plain.gram, plain.gradient, plain.narrow
+    if not scaled:
+        return gram_of, gradient_of, narrow_of
 
     def gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Any]:
         levels = ints[-1]
@@ -106,9 +123,12 @@ def scaled_kernels(plain: type[Structure]) -> tuple[Callable[..., Any], Callable
         )
         return _with_ratios(slopes, tape[0], adjoint, shares, reals)
 
-    for function in (gram, gradient):  # numba confuses cached functions of one name
+    def narrow(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+        return narrow_of(table, reals[: -ints[-1] - 1], ints[:-1], _by_level(weights, ints[-1]))
+
+    for function in (gram, gradient, narrow):  # numba confuses cached functions of one name
         function.__qualname__ += plain.__name__
-    return register_jitable(gram), register_jitable(gradient)
+    return tuple(map(register_jitable, (gram, gradient, narrow)))
 
 
 class Scaled(Structure):
@@ -118,7 +138,7 @@ class Scaled(Structure):
         self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, y_scale: float
     ) -> None:
         self.plain = plain(fixed, replace(schedule, levels=()), y_scale)
-        self.gram, self.gradient = scaled_kernels(plain)
+        self.gram, self.gradient, self.narrow = kernels(plain, True)
         self.stationary, self.size = plain.stationary, len(self.plain.parameters)
         super().__init__(fixed, schedule, y_scale)
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._native import between_rows, cross_product, kernel, times_lower, times_rows
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, require_times
@@ -140,6 +140,20 @@ def _gradient(
 
 
 @kernel
+def _narrow(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+    (size, width), sums = weights.shape, 2 * ints[1 + ints[0]]
+    levels = (len(table) - sums) // width
+    out = np.empty((levels * size + sums, size))
+    for level in range(levels + 1):
+        rows = table[level * width :]
+        part = between_rows(rows[:width], weights) if level < levels else times_rows(rows, weights)
+        for j in range(len(part)):
+            for k in range(size):
+                out[level * size + j, k] = part[j, k]
+    return out
+
+
+@kernel
 def _whiten(
     theta: Floats, noise: Floats, time: Floats, matrix: Floats, starts: Ints
 ) -> tuple[Floats, Floats]:
@@ -172,6 +186,7 @@ def _whiten(
 class _Slopes(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(_gradient)
+    narrow = staticmethod(_narrow)
     stationary = False
     scales_noise = True
 

@@ -26,7 +26,7 @@ from bayes_aplm.covariance._base import (
     order_notes,
     refuse_ties,
 )
-from bayes_aplm.covariance._pooling import pool
+from bayes_aplm.covariance._pooling import narrow_rows, pool
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._design import Rows
 from bayes_aplm.errors import DataError, DataWarning, LimitError
@@ -135,6 +135,7 @@ def _gradient(
 class _Unstructured(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(_gradient)
+    narrow = staticmethod(narrow_rows)
     stationary = False
 
     def declare(self) -> list[Parameter]:

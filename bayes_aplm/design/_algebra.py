@@ -6,6 +6,7 @@ It sees only stand-ins, so no column's name can be mistaken for an operator or f
 import math
 import re
 from collections.abc import Callable, Hashable, Iterator
+from itertools import groupby
 from typing import Any, Generic, TypeVar
 
 from formulaic import Formula
@@ -42,6 +43,7 @@ class Algebra(Generic[V]):
                 raise FormulaError(_random_effects_advice(text))
             pieces.append(f"%{piece}%" if kind == "operator" and piece.isalpha() else piece)
         self._source, self.has_dot = " ".join(pieces), _DOT in pieces
+        self._named = set(self._stand_ins)
 
     def mentioned(self, *, added: bool) -> list[V]:
         """The variables that the formula adds, the response included, or those it subtracts."""
@@ -52,6 +54,20 @@ class Algebra(Generic[V]):
     def expand(self, dot: list[V]) -> tuple[V, bool, list[tuple[V, ...]]]:
         """The response, whether there is an intercept, and the terms in order of degree."""
         require_columns(len(dot))
+        # formulaic is slow on thousands of terms. Two columns stand for each run of those that
+        # only the dot names, which serves unless it multiplies them.
+        few, hidden = list[V](), dict[V, list[V]]()
+        for named, group in groupby(dot, lambda variable: variable in self._named):
+            run = list(group)
+            few += run if named else run[:2]
+            hidden |= {run[1]: run[2:]} if len(run) > 2 and not named else {}
+        response, intercept, terms = self._expand(few)
+        if any(len(term) > 1 and not hidden.keys().isdisjoint(term) for term in terms):
+            return self._expand(dot)
+        whole = ([term, *zip(hidden.get(term[0], ()))] for term in terms)
+        return response, intercept, [term for run in whole for term in run]
+
+    def _expand(self, dot: list[V]) -> tuple[V, bool, list[tuple[V, ...]]]:
         names = list(map(self._stand_in, dot))
         # Groups keep the parser's recursion shallow.
         groups = [f"({' + '.join(names[i : i + 50])})" for i in range(0, len(names), 50)]

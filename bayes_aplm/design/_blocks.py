@@ -1,8 +1,7 @@
 """What is selected: blocks of coefficients, each with its margins, and their coding-free form."""
 
-from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -57,10 +56,11 @@ def read_scope(design: Design, select: str, keep: str | Iterable[str]) -> Scope:
             selectable[term.columns] = False
             parts |= set() if term.smooth is None else {2 * term.smooth, 2 * term.smooth + 1}
     if whole:
-        terms, below = design.terms, _margins(design)
-        kept = {k for k, term in enumerate(terms) if not selectable[term.columns].all()}
+        terms, closed = design.terms, set(np.flatnonzero(~selectable).tolist())
+        kept = {k for k, term in enumerate(terms) if not closed.isdisjoint(term.columns)}
         kept |= {len(terms) + part for part in parts} | set(_constant_term(design))
-        for k in kept.union(*(below[k] for k in kept)):
+        below = _margins(design) if kept else {}
+        for k in kept.union(*(below.get(k, ()) for k in kept)):
             if k < len(terms):
                 selectable[terms[k].columns] = False
             else:
@@ -86,16 +86,15 @@ def _constant_term(design: Design) -> list[int]:
     return [] if design.intercept else list(found)[:1]
 
 
-def _margins(design: Design) -> list[list[int]]:
+def _margins(design: Design) -> dict[int, list[int]]:
     """For the linear terms, then each smooth's line and curved part: those that lie below."""
-    products: list[Counter[str]] = [term.factors for term in design.terms]
+    products = [term.factors for term in design.terms]
     for term in design.smooth_terms:
-        products += [replace(term, smooth=None).factors, term.factors]
-    constant = set(_constant_term(design))
-    return [
-        sorted(set(below) | constant) if k not in constant else below
-        for k, below in enumerate(lying_below(products))
-    ]
+        products += [term.line, term.factors]
+    constant, below = _constant_term(design), lying_below(products)
+    for k in range(len(products) * len(constant)):
+        below[k] = sorted({*below.get(k, ()), *constant} - {k})
+    return below
 
 
 class Blocks(list[Block]):
@@ -107,10 +106,10 @@ class Blocks(list[Block]):
 
     def __init__(self, expansion: Expansion, scope: Scope) -> None:
         design, self.whole, self.width = expansion.design, scope.whole, expansion.width
-        skip = int(design.intercept)
+        skip, selectable = int(design.intercept), scope.selectable.tolist()
         self += [Block(design.names[0], "", range(1), "linear", False)] * skip
         for term in design.terms:
-            is_open = scope.selectable[term.columns].tolist()
+            is_open = selectable[term.columns.start : term.columns.stop]
             if scope.whole:
                 self.append(Block(term.label, term.label, term.columns, "linear", is_open[0]))
                 continue
@@ -122,9 +121,9 @@ class Blocks(list[Block]):
             self.append(Block(label, label, term.columns[:lines], "line", line))
             rest, own = term.columns[lines:], (len(self) - 1,)
             self.append(Block(f"{label} non-linear", label, rest, "curve", curve, own))
-        for k, below in enumerate(_margins(design) if scope.whole else (), skip):
+        for k, below in _margins(design).items() if scope.whole else ():
             if below:
-                self[k] = self[k]._replace(margins=tuple(skip + j for j in below))
+                self[skip + k] = self[skip + k]._replace(margins=tuple(skip + j for j in below))
 
     @cached_property
     def sizes(self) -> Ints:
@@ -134,11 +133,16 @@ class Blocks(list[Block]):
     def open(self) -> Bools:
         return np.array([block.open for block in self])
 
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The number of each block with that of each of its margins."""
+        return [(k, margin) for k, block in enumerate(self) for margin in block.margins]
+
     def of(self, part: str) -> Bools:
         """Which blocks are `"linear"`, a smooth's `"line"`, or its `"curve"`."""
         return np.array([block.part == part for block in self])
 
-    def holding(self, coefficients: Floats) -> Bools:
+    def holding(self, coefficients: Floats | Bools) -> Bools:
         """Which blocks have a coefficient that is not 0, for (..., width)."""
         counts = np.cumsum(np.insert(coefficients != 0, 0, False, axis=-1), axis=-1)
         return np.diff(counts[..., np.r_[0, np.cumsum(self.sizes)]]) > 0
@@ -147,9 +151,8 @@ class Blocks(list[Block]):
         """Each block's value (..., blocks), raised to the largest of the blocks above it."""
         own = values * (self.sizes > 0)
         out = own.copy()
-        for k, block in enumerate(self):
-            for margin in block.margins:
-                out[..., margin] = np.maximum(out[..., margin], own[..., k])
+        for k, margin in self.pairs:
+            out[..., margin] = np.maximum(out[..., margin], own[..., k])
         return out * (self.sizes > 0)
 
     def by_term(self, values: np.ndarray) -> np.ndarray:

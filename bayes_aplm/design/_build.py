@@ -1,6 +1,5 @@
 """From a user's table to a `Design`, and from new rows to the same columns."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import choice, listing
-from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._notes import Note, announce, explained_by
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._cells import thin_support, two_valued
@@ -20,12 +18,13 @@ from bayes_aplm.design._columns import (
     as_frame,
     is_factor,
     read_column,
-    refuse_digit_dates,
+    read_columns,
     require_real_factor,
     require_unit,
 )
-from bayes_aplm.design._design import Design, Rows, Scaling
+from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._encoder import Encoder, Linear
+from bayes_aplm.design._examine import examine
 from bayes_aplm.design._formula import ParsedFormula, parse_formula
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
@@ -73,12 +72,12 @@ def _build(
 ) -> Design:
     codes, labels = number_subjects(key, frame)
     clock, visits = (None, ()) if time is None else read_time(frame, time)
-    available = [str(name) for name in frame.columns]
+    available = list(map(str, frame.columns.tolist()))
     weights = None if unequal[0] is None else Column(read_weights(frame, unequal[0]))
     groups = None if unequal[1] is None else read_column(frame, unequal[1])
     reserved = {*key_columns(key), time or "", unequal[0] or ""}
     terms, remarks = parse_formula(formula, available, reserved)
-    columns = {name: read_column(frame, name) for name in terms.columns(available, response=True)}
+    columns = read_columns(frame, terms.columns(available, response=True))
     notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
 
     cluster = ", ".join(key_columns(key))
@@ -113,7 +112,7 @@ def _build(
         notes += shared_id_notes(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
-    scaling, signature = _examine(rows, linear.names, terms)
+    scaling, signature = examine(rows, linear.names, terms, linear.term_sizes)
     modifiers = _modifiers(terms, linear, z)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(terms, linear, clusters)
@@ -183,7 +182,7 @@ def read_new(
     """Which new rows are complete, and the model's columns in those."""
     encoder = design.encoder
     needed = encoder.terms.columns(list(encoder.units), response=response)
-    columns = {name: read_column(frame, name) for name in needed}
+    columns = read_columns(frame, needed)
     for name, column in columns.items():
         if not is_factor(column.values):
             require_unit(name, column, encoder.units[name])
@@ -243,57 +242,3 @@ def _complete_rows(
     whole = f" That removes {lost:,} whole cluster(s)." if lost else ""
     notes.append(Note(f"{problem} and were dropped.{whole}", DataWarning))
     return ~dropped
-
-
-def _examine(
-    rows: Rows, names: tuple[str, ...], terms: ParsedFormula
-) -> tuple[Scaling, dict[str, Floats]]:
-    """Refuse constant and collinear columns; return the scaling and the data's signature."""
-    skip, n = int(terms.intercept), len(rows.y)
-    labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
-    if twice := [
-        name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
-    ]:
-        raise FormulaError(
-            f"Two terms are called {listing(twice)}. Rename the column that has this name."
-        )
-    parts = rows.x[:, skip:], rows.z[:, : len(terms.common)], rows.y[:, None]
-    mean = np.concatenate([part.mean(axis=0) for part in parts])
-    gram = np.zeros((len(mean), len(mean)))
-    for some in row_chunks(n):
-        block = np.concatenate([part[some].T for part in parts])
-        block -= mean[:, None]
-        gram += block @ block.T
-    spread = np.sqrt(np.diag(gram) / n)
-    if not np.isfinite(spread).all():
-        huge = [label for label, sd in zip(labels, spread, strict=True) if not np.isfinite(sd)]
-        raise DataError(f"The values of {listing(huge)} overflow. Express them in larger units.")
-    if flat := [
-        name for name, sd, m in zip(labels, spread, mean, strict=True) if sd <= 1e-12 * abs(m)
-    ]:
-        raise DataError(
-            f"These columns are constant in the rows used: {listing(flat, 12)}. Remove them from "
-            "the formula."
-        )
-    for smooth, values in zip(terms.common, rows.z.T, strict=False):
-        refuse_digit_dates(smooth.name, values)
-        if not ((values > values.min()) & (values < values.max())).any():
-            raise DataError(
-                f"{smooth.label} has only two distinct values, which cannot show a curve. "
-                f"Enter {smooth.name!r} as a linear term."
-            )
-
-    between = rows.clusters.sums(rows.y - mean[-1])
-    moments = np.column_stack([mean / spread, np.log(spread), gram[-1] / (n * spread * spread[-1])])
-    signature = dict(zip(labels, moments, strict=True))
-    signature["the clusters"] = np.array([n, len(between), between @ between / gram[-1, -1]])
-
-    width = len(names) - skip
-    if not terms.intercept:  # nothing would absorb the centres
-        mean[width:-1] = 0
-        gram += n * np.outer(mean, mean)
-        mean, spread = np.zeros_like(mean), np.sqrt(np.diag(gram) / n)
-    if len(labels) > 1:
-        require_independent(gram[:-1, :-1], labels[:-1], pairs_only=len(labels) >= n)
-    center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
-    return Scaling(center, scale, float(mean[-1]), float(spread[-1])), signature

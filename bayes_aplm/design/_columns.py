@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -33,6 +33,7 @@ _DATE = re.compile(
 )
 _BLANKS = {"", ".", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
 _MOST_NUMBERS_AMONG_LABELS = 5
+_MANY_COLUMNS = 100
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\ufeff"))
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -45,7 +46,7 @@ class Column(NamedTuple):
     declared: bool = False
 
     def missing(self) -> Bools:
-        return np.asarray(pd.isna(self.values))
+        return self.values.isna().to_numpy() if is_factor(self.values) else np.isnan(self.values)
 
     def take(self, rows: Any) -> Values:
         return self.values.iloc[rows] if is_factor(self.values) else self.values[rows]
@@ -93,7 +94,7 @@ def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
     """The one column called `name`."""
     if not isinstance(name, str):
         raise DataError(f"Name a column with a string, not with {type(name).__name__}.")
-    names = [str(label) for label in frame.columns]
+    names = list(map(str, frame.columns.tolist()))
     if names.count(name) > 1:
         raise DataError(f"The data have more than one column called {name!r}. Rename one.")
     if name not in names:
@@ -147,6 +148,23 @@ def read_column(frame: pd.DataFrame, name: str) -> Column:
     if kind in _NUMERIC_OBJECTS:
         return Column(_floats(series))
     return Column(_factor(pd.Categorical(series.map(str, na_action="ignore")), name))
+
+
+def read_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, Column]:
+    """`read_column` for each name. Many columns of plain numbers are read in one step."""
+    found = {}
+    if len(names) > _MANY_COLUMNS:
+        labels, wanted = list(map(str, frame.columns.tolist())), set(names)
+        times = Counter(labels)
+        at = [
+            k
+            for k, (label, kind) in enumerate(zip(labels, frame.dtypes.tolist(), strict=True))
+            if isinstance(kind, np.dtype) and kind.kind in "fiub"
+            if label in wanted and times[label] == 1
+        ]
+        block = np.ascontiguousarray(frame.iloc[:, at].to_numpy(dtype=np.float64).T)
+        found = {labels[k]: Column(values) for k, values in zip(at, block, strict=True)}
+    return {name: found.get(name) or read_column(frame, name) for name in names}
 
 
 def _floats(series: pd.Series) -> Floats:

@@ -1,5 +1,6 @@
 """The checked data as arrays: what both engines start from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from bayes_aplm.design._subjects import Key, key_columns
 from bayes_aplm.design._terms import Term, with_margins
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
+
+_FEW_TERMS = 20
 
 
 @stored("rows")
@@ -40,6 +43,20 @@ class Rows:
         """One value for each row, back in the input's order."""
         order = np.argsort(self.source)
         return pd.Series(values[order], index=self.labels[order], name=name)
+
+    def crowded(self, term_sizes: Sequence[int]) -> bool:
+        """Whether the linear terms that are constant in each cluster outnumber the clusters."""
+        if len(term_sizes) <= max(len(self.clusters), _FEW_TERMS):
+            return False
+        lasts = (self.x.shape[1] - sum(term_sizes) + np.cumsum(term_sizes) - 1)[
+            np.array(term_sizes) > 0
+        ]
+        later = np.flatnonzero(self.clusters.follows)
+        for some in (later[:1], later):  # one pair of rows rules out most columns
+            lasts = lasts[
+                (self.x[np.ix_(some, lasts)] == self.x[np.ix_(some - 1, lasts)]).all(axis=0)
+            ]
+        return len(lasts) >= max(len(self.clusters), _FEW_TERMS)
 
 
 @stored("scaling")

@@ -103,9 +103,34 @@ class Encoder:
     def _multiply(
         self, terms: list[list[str]], coded: dict[str, Any], rows: int
     ) -> tuple[Floats, Any, Ints]:
-        """The columns, their names, and each one's term; −1 for the intercept."""
+        """The columns, their names, and each one's term; −1 for the intercept.
+
+        A number that is in no interaction needs no coding, and goes past formulaic.
+        """
+        inside = {name for term in terms if len(term) > 1 for name in term}
+        bare = {
+            k: coded[name]
+            for k, (name, *_) in enumerate(terms)
+            if name not in inside and type(coded[name]) is np.ndarray and coded[name].ndim == 1
+        }
+        rest = np.array([k for k in range(len(terms)) if k not in bare] + [-1])
+        some, names, owner = self._code([terms[k] for k in rest[:-1]], coded, rows)
+        owner = np.r_[rest[owner], list(bare)].astype(np.int64)
+        names = np.array([*names, *(terms[k][0] for k in bare)], dtype=object)
+        order, columns = np.argsort(owner, kind="stable"), [*some.T, *bare.values()]
+        x = np.array([columns[k] for k in order]).reshape(len(order), rows).T
+        return x, names[order], owner[order]
+
+    def _code(
+        self, terms: list[list[str]], coded: dict[str, Any], rows: int
+    ) -> tuple[Floats, Any, Ints]:
+        """`_multiply`, by formulaic."""
+        if not terms:
+            ones = int(self.terms.intercept)
+            return np.ones((rows, ones)), ["Intercept"] * ones, np.full(ones, -1)
         # Under its own name, a column such as `1` or `Intercept` would merge with another.
-        known, implied = list(coded), [[variable.name] for variable in self.terms.implied]
+        implied = [[variable.name] for variable in self.terms.implied]
+        known = list(dict.fromkeys(name for term in terms for name in term))
         stand_in = {name: f"{_MARK}{k}{_MARK}" for k, name in enumerate(known)}
         products = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
             Term([Factor(stand_in[name], eval_method="lookup") for name in term])
@@ -116,7 +141,7 @@ class Encoder:
             return re.sub(rf"{_MARK}(\d+){_MARK}", lambda found: known[int(found[1])], text)
 
         spec = ModelSpec(SimpleFormula(products), na_action="ignore", output="pandas")
-        context = {stand_in[name]: value for name, value in coded.items()}
+        context = {stand_in[name]: _for_formulaic(coded[name]) for name in known}
         try:
             matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
         except (FormulaicError, ValueError) as error:
@@ -187,7 +212,12 @@ class Encoder:
         if array.shape[:1] != (len(labels),):
             raise FormulaError(f"{name!r} must give a value for each row.")
         require_finite(name, array, labels)
-        return array, FactorValues(array, kind="numerical") if array.ndim == 1 else value
+        return array, array if array.ndim == 1 else value
+
+
+def _for_formulaic(value: Any) -> Any:
+    plain = type(value) is np.ndarray and value.ndim == 1
+    return FactorValues(value, kind="numerical") if plain else value
 
 
 def _aliases(

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_aplm.core._limits import require_columns, require_memory, row_chunks
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis
@@ -119,20 +119,26 @@ class Expansion:
         rows = self.design.rows
         return self.matrix(rows.x, rows.z, rows.y)
 
-    def coefficient_map(self) -> tuple[Floats, Floats]:
-        """(L, offset) with β = offset + y_scale·L·c, for standardised coefficients c."""
-        scaling = self.design.scaling
-        contrasts = np.eye(self.n_linear, self.width) / scaling.x_scale[:, None]
-        offset = np.zeros(self.n_linear)
-        if self.design.intercept:
+    def coefficient_map(self, at: Ints | None = None) -> tuple[Floats, Floats]:
+        """(L, offset) with β = offset + y_scale·L·c, for standardised coefficients c.
+
+        `at` picks some of β, in increasing order.
+        """
+        scaling, at = self.design.scaling, np.arange(self.n_linear) if at is None else at
+        contrasts, offset = np.zeros((len(at), self.width)), np.zeros(len(at))
+        contrasts[np.arange(len(at)), at] = 1 / scaling.x_scale[at]
+        if self.design.intercept and 0 in at:
             contrasts[0, : self.n_linear] -= scaling.x_center / scaling.x_scale
             offset[0] = scaling.y_center
         return contrasts, offset
 
     def linear(self, coefficients: Floats) -> Floats:
         """β in the data's units, shape (..., d₁), from standardised coefficients (..., width)."""
-        contrasts, offset = self.coefficient_map()
-        return offset + self.design.scaling.y_scale * (coefficients @ contrasts.T)
+        scaling = self.design.scaling
+        beta = coefficients[..., : self.n_linear] * (scaling.y_scale / scaling.x_scale)
+        if self.design.intercept:
+            beta[..., 0] += scaling.y_center - beta @ scaling.x_center
+        return beta
 
     def curve_map(self, curve: Curve, at: Floats) -> Floats:
         """L with curve(at) = y_scale·L·c.

@@ -90,7 +90,8 @@ class ParsedFormula:
     @property
     def implied(self) -> list[Variable]:
         """Main effects that a smooth supplies: `arm:t + s(t)` is coded as if t were a term."""
-        interacting = [v for v in self.linear_variables if (v,) not in self.linear]
+        inside = {variable for term in self.linear if len(term) > 1 for variable in term}
+        interacting = [v for v in inside if (v,) not in self.linear]
         return [smooth.variable for smooth in self.common if smooth.variable in interacting]
 
     def columns(self, available: list[str], *, response: bool) -> list[str]:
@@ -194,10 +195,11 @@ def _sort_terms(
 
 def _smooth_term(variables: tuple[Variable, ...]) -> Smooth | None:
     """`s(t)`, `s(t, by=g)` or `g:s(t)`; None for a linear term."""
+    if len(variables) == 1:
+        return _smooth(variables[0])
     read = {variable: _smooth(variable) for variable in variables}
-    smooths = [smooth for smooth in read.values() if smooth]
-    if len(variables) == 1 or not smooths:
-        return read[variables[0]]
+    if not (smooths := [smooth for smooth in read.values() if smooth]):
+        return None
     if len(variables) > 2 or len(smooths) > 1 or smooths[0].by:
         raise FormulaError(
             f"{':'.join(v.name for v in variables)}: a smooth can vary with one other variable, as "

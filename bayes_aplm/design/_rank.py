@@ -5,27 +5,42 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.errors import DataError
 
 _TOLERANCE = 1e-11
 
 
-def require_independent(gram: Floats, names: Sequence[str], *, pairs_only: bool = False) -> None:
-    """Refuse linearly dependent columns, given their cross-products.
-
-    With more columns than rows some dependence is certain, and `pairs_only` looks for copies alone.
-    """
+def require_independent(gram: Floats, names: Sequence[str]) -> None:
+    """Refuse linearly dependent columns, given their cross-products."""
     norms = np.sqrt(np.diag(gram))
     norms[norms == 0] = 1
     cosines = gram / np.outer(norms, norms)
-    if pairs_only:
-        involved = (np.abs(cosines) > 1 - _TOLERANCE).sum(axis=0) > 1
-    else:
-        if np.linalg.eigvalsh(cosines)[0] > _TOLERANCE:
-            return
+    if np.linalg.eigvalsh(cosines)[0] <= _TOLERANCE:
         values, vectors = np.linalg.eigh(cosines)
-        involved = np.linalg.norm(vectors[:, values <= 2 * _TOLERANCE], axis=1) > 1e-4
+        _refuse(names, np.linalg.norm(vectors[:, values <= 2 * _TOLERANCE], axis=1) > 1e-4)
+
+
+def require_distinct(
+    parts: Sequence[Floats], centres: Floats, scales: Floats, names: Sequence[str]
+) -> None:
+    """Refuse columns of the `parts` that are copies of one another, but for origin and unit.
+
+    Copies have equal projections on any vector, so sorting by one brings them together.
+    """
+    probes = np.random.default_rng(0).standard_normal((8, len(parts[0])))
+    probes /= np.sqrt(probes.shape[1])
+    marks = (
+        np.hstack([probes @ part for part in parts]) - np.outer(probes.sum(1), centres)
+    ) / scales
+    marks *= np.sign(marks[:1])
+    order, involved = np.argsort(marks[0]), np.zeros(len(names), dtype=np.bool_)
+    same = np.abs(np.diff(marks[:, order])).max(axis=0, initial=0) < 1e-6
+    involved[order[1:][same]] = involved[order[:-1][same]] = True
+    _refuse(names, involved)
+
+
+def _refuse(names: Sequence[str], involved: Bools) -> None:
     if involved.any():
         terms = dict.fromkeys(name for name, hit in zip(names, involved, strict=True) if hit)
         raise DataError(

@@ -24,14 +24,20 @@ class Term:
     """The labels of the model's terms that lie below it, as `arm` and `week` do `arm:week`."""
 
     @property
-    def factors(self) -> Counter[str]:
+    def factors(self) -> list[str]:
         """What it is a product of. A power repeats its column, and a curve adds to its line."""
-        found = Counter(name for variable in self.variables for name in _factors(variable))
-        return found + Counter([f"~{self.variables[-1].name}"] * (self.smooth is not None))
+        return self.line + [f"~{self.variables[-1].name}"] * (self.smooth is not None)
+
+    @property
+    def line(self) -> list[str]:
+        """The `factors` of a smooth's straight part, or of a linear term."""
+        return [name for variable in self.variables for name in _factors(variable)]
 
 
 def _factors(variable: Variable) -> list[str]:
     """`I(x**2)` is x twice and `I(a*b)` is a and b. Any other expression stands for itself."""
+    if variable.is_column:
+        return [variable.name]
 
     def product(node: ast.expr) -> list[str] | None:
         match node:
@@ -42,33 +48,39 @@ def _factors(variable: Variable) -> list[str]:
                 return first and second and first + second
         return [name] if (name := dotted_name(node)) else None
 
-    match None if variable.is_column else parse(variable.expression):
+    match parse(variable.expression):
         case ast.Call(ast.Name("I"), [argument]):
             return product(argument) or [variable.name]
     return [variable.name]
 
 
-def lying_below(products: Sequence[Counter[str]]) -> list[list[int]]:
-    """For each product, the numbers of those whose factors are a proper part of its own."""
+def lying_below(products: Sequence[list[str]]) -> dict[int, list[int]]:
+    """For each product of several factors, the numbers of those that are a proper part of it."""
     holding: dict[str, list[int]] = {}
     for k, product in enumerate(products):
-        holding.setdefault(min(product, default=""), []).append(k)
-    return [
-        sorted(k for name in product for k in holding.get(name, ()) if products[k] < product)
-        for product in products
-    ]
+        holding.setdefault(product[0], []).append(k)
+    return {
+        j: sorted(
+            k
+            for name in set(product)
+            for k in holding.get(name, ())
+            if len(products[k]) < len(product) and Counter(products[k]) < Counter(product)
+        )
+        for j, product in enumerate(products)
+        if len(product) > 1
+    }
 
 
 def with_margins(terms: Iterable[Term]) -> tuple[Term, ...]:
     """The terms, each told its margins among them. A smooth is one through its line too."""
     terms = list(terms)
-    lines = [replace(term, smooth=None).factors for term in terms]
-    below = lying_below([*(term.factors for term in terms), *lines])
-
-    def labels(k: int) -> tuple[str, ...]:
-        return tuple(terms[j].label for j in sorted({j % len(terms) for j in below[k]} - {k}))
-
-    return tuple(replace(term, margins=labels(k)) for k, term in enumerate(terms))
+    owners = [*range(len(terms)), *(k for k, t in enumerate(terms) if t.smooth is not None)]
+    lines = [terms[k].line for k in owners[len(terms) :]]
+    for k, below in lying_below([*(term.factors for term in terms), *lines]).items():
+        if k < len(terms):
+            labels = (terms[j].label for j in sorted({owners[j] for j in below} - {k}))
+            terms[k] = replace(terms[k], margins=tuple(labels))
+    return tuple(terms)
 
 
 def find_terms(terms: Sequence[Term], text: str, available: list[str]) -> list[Term]:

@@ -9,11 +9,14 @@ from tqdm import tqdm
 from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Structure
+from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
 from bayes_aplm.frequentist._gls import Regression
 from bayes_aplm.frequentist._selection import Estimator
+from bayes_aplm.frequentist._wide import WideData
 from bayes_aplm.results._report import Reported, Section, Summary, render
 
 
@@ -66,6 +69,24 @@ class Bootstrap(Reported):
         )
 
 
+def _again(
+    estimator: Estimator, structure: Structure, matrix: Floats, clusters: Clusters
+) -> tuple[Floats, float, list[Note]]:
+    """The coefficients, λ and notes for one resample."""
+    settings, names = estimator.settings, estimator.expansion.column_names
+    if not settings.wide:
+        result = estimator(Regression(matrix, clusters, structure, names))
+        return result.point.coefficients, result.path.lams[result.path.best], result.notes
+    data = WideData(matrix, clusters, structure, estimator.blocks, names)
+    if settings.model is None:
+        chosen = data.select(settings)
+        return chosen.coefficients, chosen.path.lams[chosen.path.best], chosen.notes
+    regression = data.regression(estimator.blocks.holding(settings.model))
+    covariance, coefficients = regression.estimate_covariance(), np.zeros(len(names))
+    coefficients[settings.model] = regression.solve(covariance.theta).coefficients
+    return coefficients, 0.0, covariance.notes
+
+
 @one_blas_thread()
 def bootstrap(
     estimator: Estimator,
@@ -85,13 +106,12 @@ def bootstrap(
             rng.integers(design.n_clusters, size=design.n_clusters)
         )
         try:
-            regression = Regression(matrix[rows], clusters, structure, expansion.column_names)
-            result = estimator(regression)
+            with showing(False):
+                found[r], lams[r], remarks = _again(estimator, structure, matrix[rows], clusters)
         except APLMError as error:
             failures[r] = str(error)
             continue
-        found[r], lams[r] = result.point.coefficients, result.path.lams[result.path.best]
-        doubtful += any(note.category for note in result.notes)
+        doubtful += any(note.category is ConvergenceWarning for note in remarks)
     if len(found) < 2:
         raise DataError(f"The resamples cannot be fitted. {next(iter(failures.values()))}")
     notes = []

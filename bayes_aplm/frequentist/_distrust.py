@@ -8,6 +8,7 @@ from scipy import special
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope, recode
@@ -20,7 +21,7 @@ from bayes_aplm.frequentist._sandwich import Corrected, robust_meats, unseen_cov
 from bayes_aplm.results._calibration import Calibration
 
 # A warning needs a ratio that matters, and one that chance gives in 2% of sound models.
-_LARGE_RATIO = 1.3
+LARGE_RATIO = 1.3
 _FALSE_ALARMS = 0.02
 
 
@@ -32,7 +33,7 @@ def calibrate(
     corrected = Corrected(regression, point)
     robust = corrected.covariance() + (unseen_covariance(regression, point) if rests_on_one else 0)
     found: list[tuple[float, float]] = []
-    for block in blocks:
+    for block in tracked(blocks, "Calibrating"):
         if not len(contrasts := to_blocks[block.columns]):
             found.append(found[-1])
             continue
@@ -75,24 +76,26 @@ def distrust_notes(
     """
     influence, model = full.inverse[: len(names)], np.diag(full.inverse)[: len(names)]
     quick = ((influence @ meat) * influence).sum(axis=1) / model
-    if not len(suspects := np.flatnonzero(watched & (quick > (0.9 * _LARGE_RATIO) ** 2))):
+    if not len(suspects := np.flatnonzero(watched & (quick > (0.9 * LARGE_RATIO) ** 2))):
         return []
     corrected, rows = Corrected(regression, Point.unpenalised(full)), np.eye(regression.width)
     ratios = np.sqrt(np.diag(corrected.covariance())[: len(names)] / model)
     found = []
-    for k in sorted(suspects[ratios[suspects] > _LARGE_RATIO], key=lambda k: -ratios[k])[:10]:
+    for k in sorted(suspects[ratios[suspects] > LARGE_RATIO], key=lambda k: -ratios[k])[:10]:
         freedom = corrected.freedom(rows[k])
         found += [k] * int(
             special.chdtrc(freedom, freedom * ratios[k] ** 2) < _FALSE_ALARMS / watched.sum()
         )
-    if not found:
-        return []
+    return [distrust_note([names[k] for k in found], ratios[found[0]])] if found else []
+
+
+def distrust_note(names: list[str], largest: float) -> Note:
     text = (
-        f"The robust standard errors of {listing(names[k] for k in found)} are up to "
-        f"{ratios[found[0]]:.1f} times the model-based ones, so the covariance does not fit the "
-        "data and noise may be selected. Pass trust_covariance=False, or use a richer covariance."
+        f"The robust standard errors of {listing(names)} are up to {largest:.1f} times the "
+        "model-based ones, so the covariance does not fit the data and noise may be selected. "
+        "Pass trust_covariance=False, or use a richer covariance."
     )
-    return [Note(text, DataWarning)]
+    return Note(text, DataWarning)
 
 
 @one_blas_thread()

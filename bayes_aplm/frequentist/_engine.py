@@ -21,6 +21,7 @@ from bayes_aplm.frequentist._knots import cross_validate, full_regression, with_
 from bayes_aplm.frequentist._path import Settings
 from bayes_aplm.frequentist._sandwich import robust_meats
 from bayes_aplm.frequentist._selection import Estimate, Estimator
+from bayes_aplm.frequentist._wide import is_wide, wide_data
 from bayes_aplm.results._symptoms import coding_notes
 
 _FEW_CLUSTERS = 40
@@ -43,6 +44,10 @@ def fit(
     expansion, basis_notes = with_knots(design, knots)
     if scope.whole or not settings.trust:
         expansion = expansion.lines_first()
+    notes += basis_notes
+    if scope.whole and settings.selects and is_wide(expansion):
+        found = _fit_wide(expansion, covariance, scope, replace(settings, wide=True), se, notes)
+        return replace(found, _knot_scores=knot_scores)
     regression, estimator = (
         full_regression(expansion, structure),
         Estimator(expansion, scope, settings),
@@ -57,7 +62,7 @@ def fit(
         whole = uncertainty(regression, expansion, Point.unpenalised(full), se, full_meat, carry)
         normal = replace(whole, mean=point.coefficients)
 
-    notes += [*basis_notes, *result.notes, *_few_clusters(design, se)]
+    notes += [*result.notes, *_few_clusters(design, se)]
     if settings.selects and not scope.whole:
         notes += coding_notes(design, point.active)
     if settings.selects and settings.trust:
@@ -75,6 +80,39 @@ def fit(
         _full=_full_model(full, full_meat, expansion),
         _knot_scores=knot_scores,
         _statistics=_statistics(result, estimator.blocks) if scope.whole else None,
+    )
+
+
+def _fit_wide(
+    expansion: Expansion,
+    covariance: Covariance,
+    scope: Scope,
+    settings: Settings,
+    se: str,
+    notes: list[Note],
+) -> Fit:
+    design, blocks = expansion.design, Blocks(expansion, scope)
+    structure = covariance._bind(design.schedule, design.scaling.y_scale)
+    data = wide_data(expansion, structure, blocks)
+    found = data.select(settings)
+    regression = data.regression(blocks.holding(found.coefficients))
+    point, support = Point.unpenalised(regression.solve(found.theta)), found.coefficients != 0
+    meat = robust_meats(regression, found.theta, [point.coefficients])[0]
+    normal = uncertainty(regression, expansion, point, se, meat, support=np.flatnonzero(support))
+    return Fit(
+        _expansion=expansion,
+        _covariance=covariance,
+        _uncertainty=normal,
+        _scope=scope,
+        _calibration=None if settings.trust else found.scores.calibration,
+        notes=design.notes + announce([*notes, *found.notes, *_few_clusters(design, se)]),
+        _settings=settings,
+        _se=se,
+        _path=found.path,
+        _full=None,
+        _knot_scores=None,
+        _statistics=found.scores.statistics
+        / (1 if settings.trust else found.scores.calibration.factors**2),
     )
 
 

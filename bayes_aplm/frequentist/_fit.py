@@ -12,6 +12,7 @@ from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
+from bayes_aplm.frequentist._double import DoubleSelection
 from bayes_aplm.frequentist._path import Path, Settings
 from bayes_aplm.frequentist._selection import Estimator
 from bayes_aplm.frequentist._summary import summarise
@@ -47,7 +48,8 @@ class Fit(Result):
     _settings: Settings
     _se: str
     _path: Path
-    _full: FullModel
+    _full: FullModel | None
+    """None for wide data."""
     _knot_scores: Floats | None
     _statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
@@ -119,19 +121,20 @@ class Fit(Result):
         A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
         estimates that it has pulled towards 0.
         """
-        contrasts, offset = self._expansion.coefficient_map()
-        freedom = self._uncertainty.freedom[: len(offset)]
-        values = self._uncertainty.interval(contrasts, coverage(level), freedom)
-        selected = self._chosen
-        values[~selected, 1:] = np.nan
+        selected, at = self._chosen, np.flatnonzero(self._chosen)
+        contrasts, offsets = self._expansion.coefficient_map(at)
+        freedom, offset = self._uncertainty.freedom[: len(selected)], np.zeros(len(selected))
+        values, p = np.tile([0, np.nan, np.nan, np.nan], (len(offset), 1)), offset + np.nan
+        values[at] = self._uncertainty.interval(contrasts, coverage(level), freedom[at])
+        offset[at] = offsets
         table = self._table(values, offset, self._columns)
         t = (table["estimate"] / table["se"]).to_numpy()
-        table["selected"] = selected
-        table["p_value"] = self._uncertainty.p_values(contrasts, t, freedom)
+        p[at] = self._uncertainty.p_values(contrasts, t[at], freedom[at])
+        table["selected"], table["p_value"] = selected, p
         if self._se == "corrected":
             table["df"] = np.where(selected, freedom, np.nan)
-        if self._settings.selects and not self._scope.whole:
-            table["shrunk"] = self._shrunk(table["estimate"].to_numpy())
+        if self._full and self._settings.selects and not self._scope.whole:
+            table["shrunk"] = self._shrunk(self._full, table["estimate"].to_numpy())
         return table
 
     def tests(self) -> pd.DataFrame:
@@ -140,9 +143,14 @@ class Fit(Result):
         The columns are `df, df_denominator, statistic` (an F), `p_value`, and the adjusted `p_holm`
         and `p_fdr`. A smooth has two rows: whether it has any effect, and whether it is non-linear.
         The tests are of type II: a term is tested as if the terms above it were left out.
+
+        With wide data, the selected terms are tested by double selection, and the adjusted
+        p-values allow for all the candidates.
         """
-        clusters = self._design.n_clusters if self._se == "robust" else None
-        return table_of_tests(self._inference.tests, clusters)
+        clusters, tests = self._design.n_clusters, self._inference.tests
+        total = sum(bool(block.term and block.columns) for block in self._blocks)
+        untested = (total - len(tests)) * self._doubly
+        return table_of_tests(tests, clusters if self._se == "robust" else None, untested)
 
     def refit(self) -> "Fit":
         """The selected model without a penalty, with its own estimate of the covariance.
@@ -150,7 +158,9 @@ class Fit(Result):
         Its means, effects and tests are those of that model, and so ignore the selection.
         """
         used = self._uncertainty.mean != 0
-        model = Unpenalised(self._expansion, self._structure, self._se, used, None)
+        model = Unpenalised(
+            self._expansion, self._structure, self._se, used, None, self._settings.wide
+        )
         return replace(
             self,
             notes=tuple(dict.fromkeys(self.notes + announce(model.notes))),
@@ -188,28 +198,41 @@ class Fit(Result):
     def _selects(self) -> bool:
         return self._settings.selects or self._settings.model is not None
 
+    @property
+    def _doubly(self) -> bool:
+        """Whether means, effects and tests come from double selection."""
+        return self._settings.wide and self._settings.model is None
+
+    @property
+    def _wide(self) -> bool:
+        return self._settings.wide
+
     @cached_property
-    def _inference(self) -> Unpenalised | Saved:
+    def _inference(self) -> Unpenalised | Saved | DoubleSelection:
         design, settings, model = self._design, self._settings, self._settings.model
         if self._snapshot is not None:
-            return Saved(design, self._snapshot)
+            return Saved(design, self._snapshot, self._doubly)
         if design.stored_rows is None:
             if self._selects:
                 raise APLMError(NOT_SAVED)
             return Saved(design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
+        if settings.wide:
+            used, theta = self._uncertainty.mean != 0, self._uncertainty.theta[0]
+            selected = Unpenalised(self._expansion, self._structure, self._se, used, theta, True)
+            return DoubleSelection(selected, self._blocks, settings) if self._doubly else selected
         expansion = self._expansion if self._scope.whole else self._expansion.lines_first()
         used = np.ones(expansion.width, dtype=np.bool_) if model is None else model
-        theta = None if settings.reestimate and model is None else self._uncertainty.theta[0]
-        return Unpenalised(expansion, self._structure, self._se, used, theta)
+        own = None if settings.reestimate and model is None else self._uncertainty.theta[0]
+        return Unpenalised(expansion, self._structure, self._se, used, own)
 
     def _without_rows(self) -> Self:
         if self._design.stored_rows is None:
             return self
         return replace(super()._without_rows(), _snapshot=self._inference.snapshot())
 
-    def _shrunk(self, estimates: Floats) -> Bools:
+    def _shrunk(self, full: FullModel, estimates: Floats) -> Bools:
         """Where the penalty holds a selected estimate 0.01 standard errors from its optimum."""
-        full, slopes, shrunk = self._full, self._design.slopes, np.zeros(len(estimates), np.bool_)
+        slopes, shrunk = self._design.slopes, np.zeros(len(estimates), np.bool_)
         roots = np.sqrt(np.diag(np.linalg.inv(full.correlation))) / full.model_se[slopes]
         if self._calibration is not None:
             roots /= self._calibration.factors[slopes]

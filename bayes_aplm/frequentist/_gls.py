@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._limits import require_joint
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._expansion import residuals
@@ -87,8 +88,10 @@ class Regression:
         if self.width >= self.rows:
             raise DataError(
                 f"The model has {self.width:,} columns, splines included, and only {self.rows:,} "
-                "rows. fit needs more rows than columns: use sample, or fewer terms."
+                "rows. This needs more rows than columns: use fit(select='terms'), sample, or "
+                "fewer terms."
             )
+        require_joint(self.width - 1)
         gram = matrix.T @ matrix
         require_independent(gram[:-1, :-1], names)
         # Working with the least-squares residual avoids cancellation when the fit is very close.
@@ -101,6 +104,20 @@ class Regression:
                 "Remove the predictor that is computed from the response."
             )
         self.reduced = structure.reduce(matrix, clusters)
+
+    @classmethod
+    def on(
+        cls,
+        support: Ints | None,
+        matrix: Floats,
+        clusters: Clusters,
+        structure: Structure,
+        names: list[str],
+    ) -> "Regression":
+        """The regression on a copy of some columns; on the matrix itself if `support` is None."""
+        if support is not None:
+            matrix, names = matrix.take(np.append(support, -1), 1), [names[k] for k in support]
+        return cls(matrix, clusters, structure, names)
 
     def estimate_covariance(self, used: Bools | None = None) -> Reml:
         """REML with the `used` columns in the mean: by default, all."""

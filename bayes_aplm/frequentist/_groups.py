@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import linalg, special
 
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.frequentist._descent import descend
@@ -26,7 +27,7 @@ def geometric_grid(top: float, bottom: float) -> Floats:
 
 def orthonormalise(columns: Floats, edges: Ints) -> None:
     """Make each block of X' (p, n) orthonormal, in place."""
-    columns /= np.linalg.norm(columns, axis=1, keepdims=True)
+    columns /= np.maximum(np.sqrt(np.einsum("ij,ij->i", columns, columns)), 1e-150)[:, None]
     for g in np.flatnonzero(np.diff(edges) > 1):
         block = columns[edges[g] : edges[g + 1]]
         block[:] = np.linalg.qr(block.T)[0].T
@@ -85,7 +86,9 @@ class GroupProblem:
     def path(self, full: Solution) -> Path:
         """The models proposed along λ, each with its unpenalised refit in `full`'s coding."""
         lams = self.grid() if self.settings.grid is None else self.settings.grid
-        models, converged = (np.array(part) for part in zip(*map(self.propose, lams), strict=True))
+        models, converged = (
+            np.array(part) for part in zip(*map(self.propose, tracked(lams, "Path")), strict=True)
+        )
         distinct, which = np.unique(models, axis=0, return_inverse=True)
         dropped = ~np.repeat(distinct, self.blocks.sizes, axis=1)
         refits = np.array([full.restricted(out, np.zeros(out.sum())) for out in dropped])

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._design import Design
@@ -24,10 +25,12 @@ def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, l
     return expand(design, partial(centred_basis, default_knots=knots))
 
 
-def full_regression(expansion: Expansion, structure: Structure) -> Regression:
-    """The regression on all of a design's rows."""
-    clusters = expansion.design.rows.clusters
-    return Regression(expansion.training_matrix(), clusters, structure, expansion.column_names)
+def full_regression(
+    expansion: Expansion, structure: Structure, support: Ints | None = None
+) -> Regression:
+    """The regression on all of a design's rows, and on all its columns or those of a `support`."""
+    matrix, clusters = expansion.training_matrix(), expansion.design.rows.clusters
+    return Regression.on(support, matrix, clusters, structure, expansion.column_names)
 
 
 def cross_validate(
@@ -39,10 +42,12 @@ def cross_validate(
     """
     if all(smooth.knots is not None for smooth in design.smooths):
         raise APLMError("No smooth is left to choose knots for. Write s(z) without knots=.")
+    if len(design.names) >= design.n_rows:
+        raise APLMError("Choosing knots needs more rows than columns. Give knots a number.")
     scores = np.full((len(candidates), 3), np.nan)
     scores[:, 0] = candidates
     sizes, notes = design.rows.clusters.sizes, []
-    for row, knots in zip(scores, candidates, strict=True):
+    for row, knots in zip(scores, tracked(candidates, "Knots"), strict=True):
         expansion = with_knots(design, knots)[0]
         open_bases = [
             b for b, s in zip(expansion.bases, design.smooths, strict=True) if s.knots is None

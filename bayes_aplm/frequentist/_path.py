@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Scaling
 from bayes_aplm.frequentist import _lqa
@@ -31,6 +32,8 @@ class Settings:
     trust: bool = True
     model: Bools | None = None
     """For a refit, the columns that it keeps."""
+    wide: bool = False
+    """Whether the candidates are so many that the full model is never fitted."""
 
     @property
     def selects(self) -> bool:
@@ -65,8 +68,12 @@ class Path:
 
     @property
     def best(self) -> int:
-        """The smallest λ with the least BIC. Rounding error does not break ties."""
-        return int(np.argmax(self.bic <= self.bic.min() + 1e-9))
+        return self.least(self.bic)
+
+    @staticmethod
+    def least(scores: Floats) -> int:
+        """The smallest λ with the least score. Rounding error does not break ties."""
+        return int(np.argmax(scores <= scores.min() + 1e-9))
 
 
 class Problem:
@@ -138,7 +145,9 @@ class Problem:
     def path(self, variance: float) -> tuple[Path, Floats]:
         """The path, and the standardised diagonal of n_T·Σ_λ (width,) at its best λ."""
         lams = self.grid() if self.settings.grid is None else self.settings.grid
-        b, ridges, converged = (np.array(part) for part in zip(*map(self.solve, lams), strict=True))
+        b, ridges, converged = (
+            np.array(part) for part in zip(*map(self.solve, tracked(lams, "Path")), strict=True)
+        )
         freedom = np.array(list(map(self.effective_parameters, b, ridges)), dtype=np.float64)
         coefficients = self.full.restricted(self.columns, b / self.units)
         path = Path(lams, coefficients, freedom, self.bic(b, freedom, variance), converged)

@@ -74,7 +74,7 @@ class Estimator:
         else:
             path, ridge, active = self._by_columns(regression, judged)
         point = Point(full, path.coefficients[path.best], ridge, active)
-        return Estimate(point, path, judged, calibration, covariance.notes + _path_notes(path))
+        return Estimate(point, path, judged, calibration, covariance.notes + path_notes(path))
 
     def _judge(self, regression: Regression, full: Solution) -> tuple[Solution, Calibration | None]:
         if self.settings.trust and not self.scope.whole:
@@ -101,7 +101,7 @@ class Estimator:
         return path, ridge, active
 
 
-def _path_notes(path: Path) -> list[Note]:
+def path_notes(path: Path) -> list[Note]:
     if path.converged.all():
         return []
     where = "at the chosen λ" if not path.converged[path.best] else "elsewhere on the path"

@@ -23,6 +23,10 @@ _SELECTION_CAVEAT = (
     "These intervals and p-values ignore the selection, and a dropped term has none. Report the "
     "full model's, which hold whatever was selected."
 )
+_WIDE_CAVEAT = (
+    "These are the selected columns, and their intervals and p-values ignore the selection. "
+    "effects gives intervals by double selection."
+)
 _CALIBRATED = (
     "The selection took each term's standard errors to be factor times the model-based ones."
 )
@@ -49,7 +53,7 @@ def summarise(fit: "Fit", level: float) -> Summary:
             fit._selection_section(),
             _coefficient_section(fit, level),
             Section("Smooths", smooths.rename(index=fit._smooth_labels), cross_validated),
-            fit._effect_section(level, f"Effects in the {_model(fit)} model"),
+            fit._effect_section(level, f"Effects {describe_source(fit)}"),
             test_section(fit),
             calibration_section(fit.calibration, _CALIBRATED),
             covariance._replace(lines=[*covariance.lines, *_describe_likelihood(fit)]),
@@ -59,12 +63,19 @@ def summarise(fit: "Fit", level: float) -> Summary:
 
 
 def _model(fit: "Fit") -> str:
-    return "full" if fit._settings.model is None else "selected"
+    return "selected" if fit._settings.wide or fit._settings.model is not None else "full"
+
+
+def describe_source(fit: "Fit") -> str:
+    """Where means, effects and tests come from."""
+    return "by double selection" if fit._doubly else f"in the {_model(fit)} model"
 
 
 def _coefficient_section(fit: "Fit", level: float) -> Section:
     table, lines = fit.coefficients(level), [_SELECTION_CAVEAT] * fit._selects
-    if fit._settings.selects:
+    if fit._settings.wide:
+        table, lines = table[table["selected"]], [_WIDE_CAVEAT]
+    elif fit._settings.selects:
         lines += [_SHRUNK] * bool(table.get("shrunk", pd.Series()).any())
         with suppress(APLMError), collecting():  # the section of effects says what is missing
             source = fit._inference
@@ -77,7 +88,7 @@ def _coefficient_section(fit: "Fit", level: float) -> Section:
 
 def test_section(fit: "Fit") -> Section:
     """The tests, with their warnings as remarks."""
-    heading = f"Tests in the {_model(fit)} model"
+    heading = f"Tests {describe_source(fit)}"
     try:
         with collecting() as remarks:
             table = fit.tests()
@@ -105,8 +116,8 @@ def describe_penalty(fit: "Fit") -> str:
         return "No penalty: the selected model, refitted with its own covariance."
     if settings.penalty is None:
         return "No penalty: the full model."
-    how = f", the least BIC of {tried} values" if tried > 1 else ""
-    source = "the selected" if settings.reestimate else "the full"
+    how = f", the least {'extended ' * settings.wide}BIC of {tried} values" if tried > 1 else ""
+    source = "the selected" if settings.reestimate or settings.wide else "the full"
     covariance = f" Covariance by REML on {source} model." if fit._structure.free.any() else ""
     what, refit = f"{settings.tuning} tuning", ""
     if fit._scope.whole:

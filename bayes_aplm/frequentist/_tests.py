@@ -8,7 +8,7 @@ from scipy import special
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import warn
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
@@ -19,28 +19,33 @@ from bayes_aplm.results._uncertainty import Normal
 _COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
 
 
-def hypotheses(expansion: Expansion, point: Point) -> Iterator[tuple[str, Floats]]:
+def term_blocks(expansion: Expansion) -> Blocks:
+    """Whole terms, whatever was selected or kept."""
+    return Blocks(expansion, Scope(np.ones(expansion.n_linear, dtype=np.bool_), whole=True))
+
+
+def hypotheses(blocks: Blocks, point: Point, at: Ints) -> Iterator[tuple[str, Floats]]:
     """For each term, the contrasts that give its coefficients once the terms above it are dropped.
 
     A smooth is tested whole, and then its curved part alone. Its line must come first in its basis.
+    `at` has the place of each of the point's coefficients among the blocks'.
     """
-    blocks = Blocks(expansion, Scope(np.ones(expansion.n_linear, dtype=np.bool_), whole=True))
-    above: list[set[int]] = [set() for _ in blocks]
-    for k, block in enumerate(blocks):
-        for margin in block.margins:
-            above[margin] |= {k} if blocks[margin].term else set()
+    above: dict[int, set[int]] = {}
+    for k, margin in blocks.pairs:
+        above.setdefault(margin, set()).update({k} if blocks[margin].term else ())
+    place = dict(zip(at[point.active].tolist(), np.flatnonzero(point.active).tolist(), strict=True))
 
     def columns(numbers: set[int]) -> list[int]:
-        return [c for k in sorted(numbers) for c in blocks[k].columns if point.active[c]]
+        return [place[c] for k in sorted(numbers) for c in blocks[k].columns if c in place]
 
     for k, block in enumerate(blocks):
         own = {k, k + 1} if block.part == "line" else {k}
-        tested, higher = columns(own), columns(set().union(*(above[j] for j in own)) - own)
-        if block.term and tested:
+        if block.term and (tested := columns(own)):
+            higher = columns(set().union(*(above.get(j, ()) for j in own)) - own)
             contrasts = np.zeros((len(tested), blocks.width))
-            contrasts[:, tested] = np.eye(len(tested))
+            contrasts[:, at[tested]] = np.eye(len(tested))
             cross, model = point.bread[np.ix_(higher, tested)], point.bread[np.ix_(higher, higher)]
-            contrasts[:, higher] = -np.linalg.solve(model, cross).T
+            contrasts[:, at[higher]] = -np.linalg.solve(model, cross).T
             yield block.label, contrasts
 
 
@@ -50,7 +55,7 @@ def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None) -> Floa
     Then F = Q·(η − d + 1)/(ηd) on d and η − d + 1 degrees of freedom, and otherwise Q/d.
     """
     d, estimate = len(contrasts), contrasts @ normal.mean
-    covariance = contrasts @ normal.covariance @ contrasts.T
+    covariance, contrasts = normal.spread(contrasts), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     eta = np.inf if corrected is None else corrected.freedom(contrasts)
     if eta <= d - 1 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
@@ -64,22 +69,22 @@ def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None) -> Floa
     return np.array([d, eta - d + 1, statistic, p])
 
 
-def adjusted(p: Floats) -> tuple[Floats, Floats]:
-    """Holm's p-values, and Benjamini and Hochberg's."""
+def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
+    """Holm's p-values, and Benjamini and Hochberg's. The `untested` count as having p = 1."""
     order, ranks = np.argsort(p), np.arange(1, len(p) + 1)
-    holm = np.maximum.accumulate(p[order] * ranks[::-1])
-    fdr = np.minimum.accumulate((p[order] * len(p) / ranks)[::-1])[::-1]
+    holm = np.maximum.accumulate(p[order] * (untested + ranks[::-1]))
+    fdr = np.minimum.accumulate((p[order] * (untested + len(p)) / ranks)[::-1])[::-1]
     return np.minimum(holm, 1)[np.argsort(order)], np.minimum(fdr, 1)[np.argsort(order)]
 
 
-def table_of_tests(tests: dict[str, Floats], clusters: int | None) -> pd.DataFrame:
+def table_of_tests(tests: dict[str, Floats], clusters: int | None, untested: int) -> pd.DataFrame:
     """`clusters` is their number if the errors are the uncorrected sandwich's."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, _COLUMNS, float).astype({"df": int})
     known = table["p_value"].notna().to_numpy()
     table["p_holm"] = table["p_fdr"] = np.nan
     table.loc[known, ["p_holm", "p_fdr"]] = np.column_stack(
-        adjusted(table["p_value"].to_numpy()[known])
+        adjusted(table["p_value"].to_numpy()[known], untested)
     )
     if not known.all():
         warn(

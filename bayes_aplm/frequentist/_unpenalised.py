@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._design import Design
@@ -19,7 +20,7 @@ from bayes_aplm.frequentist._errors import uncertainty
 from bayes_aplm.frequentist._gls import Point
 from bayes_aplm.frequentist._knots import full_regression
 from bayes_aplm.frequentist._sandwich import Corrected, robust_meats
-from bayes_aplm.frequentist._tests import hypotheses, wald
+from bayes_aplm.frequentist._tests import hypotheses, term_blocks, wald
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._uncertainty import Normal, enclosing
 from bayes_aplm.storage._tags import stored
@@ -66,9 +67,9 @@ class _Answers:
 class Saved(_Answers):
     """The answers of a `Snapshot`."""
 
-    def __init__(self, design: Design, snapshot: Snapshot) -> None:
+    def __init__(self, design: Design, snapshot: Snapshot, doubly: bool = False) -> None:
         self.expansion, self.normal = Expansion(design, snapshot.bases), snapshot.normal
-        self._snapshot = snapshot
+        self._snapshot, self._doubly = snapshot, doubly
 
     @property
     def tests(self) -> dict[str, Floats]:
@@ -86,6 +87,11 @@ class Saved(_Answers):
         return self._snapshot
 
     def freedom(self, contrasts: Floats) -> Floats:
+        if self._doubly:
+            raise APLMError(
+                "Double selection needs the subjects' rows, and the result was saved with "
+                "rows=False. Load a file saved with its rows."
+            )
         if np.isfinite(self.normal.freedom).any() and ((contrasts != 0).sum(axis=1) > 1).any():
             text = (
                 "The result was saved with rows=False, so a contrast cannot get its own degrees of "
@@ -96,33 +102,45 @@ class Saved(_Answers):
 
 
 class Unpenalised(_Answers):
-    """GLS on the `used` columns, with θ by REML on them unless it is given."""
+    """GLS on the `used` columns, with θ by REML on them unless it is given.
+
+    For `wide` data, the other columns enter no matrix.
+    """
 
     @one_blas_thread()
     def __init__(
-        self, expansion: Expansion, structure: Structure, se: str, used: Bools, theta: Floats | None
+        self,
+        expansion: Expansion,
+        structure: Structure,
+        se: str,
+        used: Bools,
+        theta: Floats | None,
+        wide: bool = False,
     ) -> None:
         self.expansion, self.se, self.notes = expansion, se, list[Note]()
-        self.regression = regression = full_regression(expansion, structure)
+        support = np.flatnonzero(used) if wide else None
+        self.at = np.arange(len(used)) if support is None else support
+        self.regression = regression = full_regression(expansion, structure, support)
         if theta is None:
-            estimated = regression.estimate_covariance(used)
+            estimated = regression.estimate_covariance(used[self.at])
             theta, self.notes = estimated.theta, estimated.notes
-        self.point = Point.unpenalised(regression.solve(theta), used)
+        self.point = Point.unpenalised(regression.solve(theta), used[self.at])
         self.corrected = Corrected(regression, self.point) if se == "corrected" else None
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
-        self.normal = uncertainty(regression, expansion, self.point, se, meat)
+        self.normal = uncertainty(regression, expansion, self.point, se, meat, support=support)
 
     def freedom(self, contrasts: Floats) -> Floats:
         if self.corrected is None:
             return np.full(len(contrasts), np.inf)
-        return np.array(list(map(self.corrected.freedom, contrasts)))
+        return np.array(list(map(self.corrected.freedom, contrasts[:, self.at])))
 
     @cached_property
     def tests(self) -> dict[str, Floats]:
         with one_blas_thread():
-            tested = hypotheses(self.expansion, self.point)
+            tested = list(hypotheses(term_blocks(self.expansion), self.point, self.at))
             return {
-                label: wald(contrasts, self.normal, self.corrected) for label, contrasts in tested
+                label: wald(contrasts, self.normal, self.corrected)
+                for label, contrasts in tracked(tested, "Tests")
             }
 
     @cached_property
@@ -137,7 +155,7 @@ class Unpenalised(_Answers):
             + full.misfit
             + change @ full.information @ change
             + spare * math.log(math.tau * scaling.y_scale**2)
-            + 2 * np.log(scaling.x_scale[used[: len(scaling.x_scale)]]).sum()
+            + 2 * np.log(scaling.x_scale[self.at[used & (self.at < len(scaling.x_scale))]]).sum()
         )
         parameters = used.sum() + structure.free.sum()
         return {

@@ -23,9 +23,13 @@ _MOST_DOTS = 3_000
 
 
 def slope_names(results: "Mapping[str, Result]") -> list[str]:
-    """The linear terms of any of the results, the intercept aside."""
+    """The linear terms of any of the results, the intercept aside. For wide data, the selected."""
     designs = [result._design for result in results.values()]
-    return list(dict.fromkeys(name for d in designs for name in d.names[d.slopes]))
+    names = list(dict.fromkeys(name for d in designs for name in d.names[d.slopes]))
+    if not any(result._wide for result in results.values()):
+        return names
+    chosen = {name for result in results.values() for name in result.selected}
+    return [name for name in names if name in chosen]
 
 
 def draw_intervals(
@@ -195,7 +199,7 @@ def path(table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[s
         raise APLMError("This fit has no path to plot. Fit with a penalty and lam=None.")
     figure = style.new_figure(7.5, 5.5)
     top, bottom = map(style.tidy, figure.subplots(2, 1, sharex=True, height_ratios=[2, 1]))
-    for term in slopes.columns.difference(selected):
+    for term in slopes.columns[slopes.any()].difference(selected):
         top.plot(slopes[term][shown], color="#BBBBBB", linewidth=1)
     for k, term in enumerate(selected):
         top.plot(slopes[term][shown], pick(LINES, k), color=pick(COLOURS, k), label=text(term, 25))

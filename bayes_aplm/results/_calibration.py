@@ -25,11 +25,15 @@ class Calibration:
     """The degrees of freedom ν of Σ_CR2."""
     theta: Floats
     """The covariance parameters at which both were found."""
+    tail: float = 0.025
+    """Where the t and the normal law are compared. Among many candidates it lies further out."""
 
     @property
     def factors(self) -> Floats:
-        """r = ratio·t_ν(0.975)/1.96, and at least 1."""
-        caution = special.stdtrit(np.minimum(self.freedom, 1e12), 0.975) / special.ndtri(0.975)
+        """r = ratio·t_ν(tail)/z(tail), and at least 1."""
+        caution = special.stdtrit(np.minimum(self.freedom, 1e12), self.tail) / special.ndtri(
+            self.tail
+        )
         return np.maximum(self.ratio * caution, 1)
 
     def table(self, blocks: Blocks) -> pd.DataFrame:
@@ -44,7 +48,7 @@ def calibration_section(table: pd.DataFrame | None, what: str) -> Section:
         return Section("Calibration")
     lines = [
         f"The covariance is not trusted. {what} ratio is the robust standard error over the "
-        "model-based one in the full model. factor adds an allowance for the degrees of freedom, "
+        "model-based one. factor adds an allowance for the degrees of freedom, "
         "and is at least 1."
     ]
     if len(table) > _MOST_ROWS:

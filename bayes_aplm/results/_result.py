@@ -1,7 +1,7 @@
 """The questions that a fit and a posterior both answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -21,6 +21,7 @@ from bayes_aplm.design._columns import (
 )
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion, residuals
+from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.results._calibration import Calibration
 from bayes_aplm.results._courses import choose_axes, observed_means, subject_courses
 from bayes_aplm.results._effects import (
@@ -202,20 +203,25 @@ class Result(Reported, ABC):
         every predictor outside `at` is shown. `at`, `data` and `simultaneous` are as for `means`;
         p-values are never adjusted.
 
-        A fit's effects come from the full model, so they hold for dropped terms too.
+        A fit's effects come from the full model, so they hold for dropped terms too. With wide
+        data they come from double selection, and the default is the selected predictors.
         """
         source, level = self._inference, coverage(level)
+        if variables is between is None and self._wide:
+            variables = self._predictors_of(self.selected_terms, at)
         question = ask_effects(source.expansion, variables, at, between, data)
         return answer(source, question, level, simultaneous)
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix of `coefficients()`; NaN for a term that a fit drops."""
-        contrasts = self._expansion.coefficient_map()[0] * self._design.scaling.y_scale
-        known = self.coefficients()["se"].notna().to_numpy()
-        matrix = contrasts @ self._uncertainty.covariance @ contrasts.T
-        return pd.DataFrame(
-            np.where(np.outer(known, known), matrix, np.nan), self._columns, self._columns
-        )
+        """The covariance matrix of `coefficients()`; NaN for a term that a fit drops.
+
+        A fit to wide data lists the selected terms alone.
+        """
+        at = np.flatnonzero(self._chosen | (not self._wide))
+        contrasts = self._expansion.coefficient_map(at)[0] * self._design.scaling.y_scale
+        known = self.coefficients()["se"].notna().to_numpy()[at]
+        matrix = np.where(np.outer(known, known), self._uncertainty.spread(contrasts), np.nan)
+        return pd.DataFrame(matrix, self._columns[at], self._columns[at])
 
     def predict(
         self, data: Any, level: float = LEVEL, history: Any = None, *, interval: str = "mean"
@@ -279,6 +285,19 @@ class Result(Reported, ABC):
     @property
     def _design(self) -> Design:
         return self._expansion.design
+
+    @property
+    def _wide(self) -> bool:
+        """Whether the candidates are so many that tables and plots show the selected ones alone."""
+        return False
+
+    def _predictors_of(self, labels: Collection[str], at: Any) -> list[str]:
+        """The data's columns that these terms read, but for those in `at`."""
+        predictors, wanted = Predictors(self._design), set(labels)
+        held = set(map(predictors.named, at if isinstance(at, Mapping) else ()))
+        variables = (v for t in self._expansion.terms if t.label in wanted for v in t.variables)
+        names = dict.fromkeys(name for v in variables for name in predictors.reads[v])
+        return [name for name in names if name not in held]
 
     @property
     def _selectable(self) -> Bools:
@@ -393,9 +412,12 @@ class Result(Reported, ABC):
         ]
         return f" Exempt from selection: {', '.join(kept)}." if kept else ""
 
-    def _selection_section(self, *lines: str) -> Section:
-        shown = self._scope.whole and not self.selection["kept"].all()
-        return Section("Terms", self.selection, lines) if shown else Section("Terms")
+    def _selection_section(self) -> Section:
+        table, brief = self.selection, self._wide
+        if not self._scope.whole or table["kept"].all():
+            return Section("Terms")
+        rest = f"The other {(~table['selected']).sum():,} terms are not selected."
+        return Section("Terms", table[table["selected"] | (not brief)], [rest] * brief)
 
     def _effect_section(self, level: float, heading: str) -> Section:
         """The effects, unless they would only repeat the coefficients."""
@@ -407,7 +429,7 @@ class Result(Reported, ABC):
         simple = all(
             len(term.variables) == 1 and term.variables[0].is_column for term in self._design.terms
         )
-        if simple and not self._design.modifiers:
+        if simple and not self._design.modifiers and not self._wide:
             return Section(heading)
         key = (
             "A factor's effects are differences of adjusted means; a number's is its average slope."

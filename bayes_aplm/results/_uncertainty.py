@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -36,6 +36,16 @@ class Normal:
     """(1, k) covariance parameters."""
     unseen: Floats | None = None
     """The model-based part of a robust `covariance`: what rests on single clusters."""
+    support: Ints | None = None
+    """For wide data, the coefficients that `covariance` and `unseen` cover. The others are 0."""
+
+    def own(self, contrasts: np.ndarray) -> np.ndarray:
+        """The entries (..., width) that belong to the `support`."""
+        return contrasts if self.support is None else contrasts[..., self.support]
+
+    def spread(self, contrasts: Floats) -> Floats:
+        """The covariance matrix of these contrasts."""
+        return self.own(contrasts) @ self.covariance @ self.own(contrasts).T
 
     def some(self, most: int) -> tuple[Floats, Floats]:
         """θ and the estimate, as a single draw."""
@@ -56,7 +66,8 @@ class Normal:
         """Whether most of each contrast's variance rests on single clusters."""
         if self.unseen is None:
             return np.zeros(len(contrasts), dtype=np.bool_)
-        return 2 * ((contrasts @ self.unseen) * contrasts).sum(axis=1) > self._variance(contrasts)
+        own = self.own(contrasts)
+        return 2 * ((own @ self.unseen) * own).sum(axis=1) > self._variance(contrasts)
 
     def interval(self, contrasts: Floats, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. A contrast takes the least freedom of the coefficients in it."""
@@ -68,27 +79,32 @@ class Normal:
         self, contrasts: Floats, grid: Floats, level: float, freedom: float | None = None
     ) -> Floats:
         """Intervals that hold jointly over `grid`, by the quantile of the largest |t| there."""
+        grid = self.own(grid)
         used = grid.any(axis=0)
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(used, used)])
         loadings = grid[:, used] @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         loadings /= np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-150)
         rng = np.random.default_rng(0)  # a quadrature rule: the band is the same on every call
         largest = np.abs(rng.standard_normal((_BAND_DRAWS, used.sum())) @ loadings.T).max(axis=1)
-        if np.isfinite(freedom := freedom or self.freedom[used].min()):
+        if np.isfinite(freedom := freedom or self.own(self.freedom)[used].min()):
             largest /= np.sqrt(rng.chisquare(freedom, _BAND_DRAWS) / freedom)
         sd = np.sqrt(self._variance(contrasts))
         return _around(contrasts @ self.mean, sd, np.quantile(largest, level))
 
     def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
         """Intervals for Lc plus an error term that is known through `condition`."""
-        shift, variance = condition(self.theta[0], np.eye(len(self.mean) + 1))
-        adjusted = contrasts - shift[:, :-1]
+        at = np.r_[self.own(np.arange(len(self.mean))), -1].astype(np.int64)
+        weights, adjusted = np.zeros((len(self.mean) + 1, len(at))), contrasts.copy()
+        weights[at, np.arange(len(at))] = 1
+        shift, variance = condition(self.theta[0], weights)
+        adjusted[:, at[:-1]] -= shift[:, :-1]
         estimate = adjusted @ self.mean + shift[:, -1]
         freedom = self.least_freedom(contrasts)
         return _wald(estimate, self._variance(adjusted) + variance, freedom, level)
 
     def _variance(self, contrasts: Floats) -> Floats:
-        return np.maximum(((contrasts @ self.covariance) * contrasts).sum(axis=1), 0)
+        own = self.own(contrasts)
+        return np.maximum(((own @ self.covariance) * own).sum(axis=1), 0)
 
     def least_freedom(self, contrasts: Floats) -> Floats:
         return np.where(contrasts != 0, self.freedom, np.inf).min(axis=1)
@@ -108,9 +124,9 @@ class Draws:
     def mean(self) -> Floats:
         return self.coefficients.mean(axis=0)
 
-    @property
-    def covariance(self) -> Floats:
-        return np.atleast_2d(np.cov(self.coefficients, rowvar=False))
+    def spread(self, contrasts: Floats) -> Floats:
+        """The covariance matrix of these contrasts."""
+        return np.atleast_2d(np.cov(contrasts @ self.coefficients.T))
 
     def lacks(self, contrasts: Floats) -> bool:
         """A posterior drops nothing."""

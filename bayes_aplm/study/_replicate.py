@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Floats
 from bayes_aplm.datasets import Truth
 from bayes_aplm.design._columns import as_frame
@@ -54,7 +55,7 @@ def run_replicate(
     record: Record = {"replicate": replicate, "runs": [], "rows": []}
     for name, method in methods.items():
         key, started = {"replicate": replicate, "method": name}, time.perf_counter()
-        with collecting() as warned, one_blas_thread():
+        with collecting() as warned, one_blas_thread(), showing(False):
             try:
                 data, truth = generated(generate, data_seed)  # afresh: a method may change its copy
                 run, rows = _score(method(data, method_seed), as_frame(data), truth, level)

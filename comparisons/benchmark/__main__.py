@@ -1,4 +1,4 @@
-"""Every benchmark, each peer beside us. Needs the `benchmark` extra, R with nlme and lme4, and CD4."""
+"""Every benchmark, each peer beside us. docs/benchmarks.md says what it needs."""
 
 import compileall
 import os

@@ -68,14 +68,15 @@ def model_probabilities(y, fixed, v, blocks, shares, nodes=24):
     return np.array(list(weights)), np.array(list(weights.values())) / sum(weights.values())
 
 
-def test_inclusion_and_class_probabilities_match_enumeration():
+@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+def test_inclusion_and_class_probabilities_match_enumeration(sampler):
     errors = ba.covariance.Exchangeable(**FIXED)
     data, truth = ba.datasets.simulate(
         40, 2, beta=[0.7, 0.3], correlation=0.9, covariance=errors, return_truth=True
     )
     data["y"] -= truth.curves["z2"](data["z2"]) + 0.7 * truth.curves["z1"](data["z1"])
     aplm = model(data, "y ~ x1 + x2 + s(z1, knots=2)", errors)
-    posterior = aplm.sample(prior=ba.priors.SpikeSlab(1), seed=1, progress=False)
+    posterior = aplm.sample(prior=ba.priors.SpikeSlab(1), sampler=sampler, seed=1, progress=False)
     y, x, v = standardised(data, ["x1", "x2"])
     z = data["z1"].to_numpy()
     basis = pspline(Smooth(Variable("z1", True), 2), z, [])[0](z)
@@ -97,12 +98,8 @@ def test_the_horseshoes_proposals_are_its_conditional_prior():
         scales = prior._scales(pm, 2, 0.3)
     variables = [scales, built["global_scale"], built["slab_variance"]]
     scales, common, slab = pm.draw(variables, 4_000, random_seed=rng, mode="FAST_COMPILE")
-    again = np.array(
-        [
-            prior._redraw({"global_scale": tau, "slab_variance": c2}, 2, 0.3, rng)[-1]
-            for tau, c2 in zip(common, slab, strict=True)
-        ]
-    )
+    shared = {"global_scale": common[:, None], "slab_variance": slab[:, None]}
+    again = prior._local(shared, rng.standard_normal(scales.shape), 0.3)
     for unit in (1, common, np.sqrt(slab), scales[:, 1]):
         assert stats.ks_2samp(scales[:, 0] / unit, again[:, 0] / unit).pvalue > 1e-3
 

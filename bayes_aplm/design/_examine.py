@@ -1,0 +1,80 @@
+"""A last look at the coded columns: their scaling, their signature, and those that add nothing."""
+
+from collections import Counter
+
+import numpy as np
+
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._limits import row_chunks
+from bayes_aplm.core._types import Floats
+from bayes_aplm.design._columns import refuse_digit_dates
+from bayes_aplm.design._design import Rows, Scaling
+from bayes_aplm.design._formula import ParsedFormula
+from bayes_aplm.design._rank import require_distinct, require_independent
+from bayes_aplm.errors import DataError, FormulaError
+
+_MOST_JOINT = 1_000
+"""Beyond this many columns, or where some dependence is certain, only copies are looked for."""
+
+
+def examine(
+    rows: Rows, names: tuple[str, ...], terms: ParsedFormula, term_sizes: tuple[int, ...]
+) -> tuple[Scaling, dict[str, Floats]]:
+    """Refuse constant and collinear columns; return the scaling and the data's signature."""
+    skip, n = int(terms.intercept), len(rows.y)
+    labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
+    if twice := [
+        name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
+    ]:
+        raise FormulaError(
+            f"Two terms are called {listing(twice)}. Rename the column that has this name."
+        )
+    parts = rows.x[:, skip:], rows.z[:, : len(terms.common)], rows.y[:, None]
+    mean = np.concatenate([part.mean(axis=0) for part in parts])
+    count = len(labels)
+    joint = count < min(n, _MOST_JOINT) and not rows.crowded(term_sizes)
+    gram, squares, with_y = np.zeros((count * joint,) * 2), np.zeros(count), np.zeros(count)
+    for some in row_chunks(n):
+        block = np.concatenate([part[some].T for part in parts])
+        block -= mean[:, None]
+        if joint:
+            gram += block @ block.T
+            squares, with_y = gram.diagonal(), gram[-1]
+        else:
+            squares += np.einsum("ij,ij->i", block, block)
+            with_y += block @ block[-1]
+    spread = np.sqrt(squares / n)
+    if not np.isfinite(spread).all():
+        huge = [label for label, sd in zip(labels, spread, strict=True) if not np.isfinite(sd)]
+        raise DataError(f"The values of {listing(huge)} overflow. Express them in larger units.")
+    if flat := [
+        name for name, sd, m in zip(labels, spread, mean, strict=True) if sd <= 1e-12 * abs(m)
+    ]:
+        raise DataError(
+            f"These columns are constant in the rows used: {listing(flat, 12)}. Remove them from "
+            "the formula."
+        )
+    for smooth, values in zip(terms.common, rows.z.T, strict=False):
+        refuse_digit_dates(smooth.name, values)
+        if not ((values > values.min()) & (values < values.max())).any():
+            raise DataError(
+                f"{smooth.label} has only two distinct values, which cannot show a curve. "
+                f"Enter {smooth.name!r} as a linear term."
+            )
+
+    between = rows.clusters.sums(rows.y - mean[-1])
+    moments = np.column_stack([mean / spread, np.log(spread), with_y / (n * spread * spread[-1])])
+    signature = dict(zip(labels, moments, strict=True))
+    signature["the clusters"] = np.array([n, len(between), between @ between / squares[-1]])
+
+    width = len(names) - skip
+    if not terms.intercept:  # nothing would absorb the centres
+        mean[width:-1] = 0
+        gram = gram + n * np.outer(mean, mean) if joint else gram
+        mean, spread = np.zeros_like(mean), np.sqrt(spread**2 + mean**2)
+    if not joint:
+        require_distinct(parts[:2], mean[:-1], spread[:-1], labels[:-1])
+    elif count > 1:
+        require_independent(gram[:-1, :-1], labels[:-1])
+    center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
+    return Scaling(center, scale, float(mean[-1]), float(spread[-1])), signature
