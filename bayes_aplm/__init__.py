@@ -1,6 +1,7 @@
 """Variable selection in additive partially linear models for longitudinal data.
 
-Build an `APLM`, then `fit` it, `sample` it, and `compare` the two.
+`analyse` runs a whole analysis. For each step, build an `APLM`, then `fit` it, `sample` it, and
+`compare` the two.
 """
 
 import importlib as _importlib
@@ -8,6 +9,7 @@ import typing as _typing
 
 from bayes_aplm import covariance, datasets, penalties, priors
 from bayes_aplm._version import __version__
+from bayes_aplm.analysis import analyse
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._trace import Loo
 from bayes_aplm.comparison._comparison import Comparison
@@ -51,6 +53,7 @@ __all__ = [
     "Study",
     "Truth",
     "__version__",
+    "analyse",
     "compare",
     "covariance",
     "datasets",

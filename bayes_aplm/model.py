@@ -218,7 +218,7 @@ class APLM:
         smooth_prior: priors.SmoothPrior | None = None,
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
-        target_accept: float | None = None,
+        target_accept: float = 0.9,
         cores: int | None = None,
         select: str = "columns",
         trust_covariance: bool = True,
@@ -245,8 +245,8 @@ class APLM:
             The (centre, scale) that the priors refer to. The default is the response's mean and
             standard deviation; give it to make the priors independent of the response.
         target_accept
-            NUTS's acceptance rate. Raise it if there are divergences. The default is 0.9, or 0.99
-            for RSM with fewer than 100 clusters.
+            NUTS's acceptance rate. Raise it if there are divergences. Under RSM with fewer than 100
+            clusters it is at least 0.995. The Gibbs sampler does not use it.
         cores
             How many chains run at once. The default is one for each core.
         select
@@ -264,10 +264,8 @@ class APLM:
         scope = read_scope(design, select, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
-        accept = None if target_accept is None else number("target_accept", target_accept, 0, 1)
-        if choice("sampler", sampler, ("nuts", "gibbs")) == "gibbs" and accept is not None:
-            raise APLMError('target_accept applies to NUTS. Leave it out with sampler="gibbs".')
-        seed = seed_or_none(seed)
+        accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
+        choice("sampler", sampler, ("nuts", "gibbs"))
         trust = flag("trust_covariance", trust_covariance)
 
         from bayes_aplm.bayesian._engine import Run, sample

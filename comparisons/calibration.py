@@ -22,9 +22,11 @@ class Case(NamedTuple):
     covariance: str
     formula: str = PLAIN
     select: str = "columns"
+    sampler: str = "nuts"
 
     def __str__(self) -> str:
-        return f"{self.prior} with {self.covariance}" + ", whole terms" * (self.select == "terms")
+        how = ", whole terms" * (self.select == "terms") + ", by Gibbs" * (self.sampler == "gibbs")
+        return f"{self.prior} with {self.covariance}{how}"
 
 
 CASES = (
@@ -32,6 +34,8 @@ CASES = (
     Case("spike_slab", "exchangeable"),
     Case("spike_slab", "exchangeable", TERMS, "terms"),
     Case("horseshoe", "slopes"),
+    Case("horseshoe", "rsm", sampler="gibbs"),
+    Case("spike_slab", "slopes", TERMS, "terms", "gibbs"),
 )
 POINTS = (10, 50, 80)
 """Places on the curve's grid of 100 points."""
@@ -68,7 +72,9 @@ def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> d
     run = {"chains": 1, "draws": 990, "seed": seed, "progress": False, "cores": 1}
     with common.counting_warnings():
         model = common.simulated_model(data, case.covariance, case.formula)
-        posterior = model.sample(prior=case.prior, select=case.select, **run, **SCALE)
+        posterior = model.sample(
+            prior=case.prior, select=case.select, sampler=case.sampler, **run, **SCALE
+        )
     draws = posterior.trace["posterior"]
     pairs = {
         term: (draws["beta"].sel(term=term), value)

@@ -23,7 +23,9 @@ SCENARIOS: dict[str, tuple[Any, str, str]] = {
 def methods(working: str) -> dict[str, Any]:
     def sample(data: Any, seed: int, **options: Any) -> ba.Posterior:
         model = common.simulated_model(data, working)
-        return model.sample(prior="spike_slab", seed=seed, **options, **common.SHORT_RUN)
+        return model.sample(
+            prior="spike_slab", sampler="gibbs", seed=seed, **options, **common.SHORT_RUN
+        )
 
     return {
         "SCAD, the defaults": partial(common.fit, working=working),
@@ -34,7 +36,7 @@ def methods(working: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    options, blocks = common.arguments(__doc__, replicates=200), []
+    options, blocks = common.arguments(__doc__, replicates=600), []
     for seed, (name, (generate, working, description)) in enumerate(SCENARIOS.items()):
         study = ba.run_study(
             generate,
@@ -58,7 +60,7 @@ def main() -> None:
         "`trust_covariance=False`. C counts the 5 zeros found and I the 3 signals lost. Coverage "
         "and width are for the signals' 95% intervals. `warns` is the share of runs that warn "
         "about robust errors. Monte Carlo errors are in parentheses. Each posterior has one chain "
-        "of 500 draws.",
+        "of 500 draws, by the Gibbs sampler.",
         *blocks,
     )
 

@@ -31,6 +31,7 @@ LAYERS = {
     "bayesian": ENGINE | {"priors"},
     "comparison": ENGINE | {"frequentist", "bayesian"},
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
+    "analysis": {"covariance", "bayesian", "comparison", "model"},
     "model": {"design", "covariance", "penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]

@@ -47,7 +47,8 @@ class Diagnostics:
         if self.divergences:
             texts.append(
                 f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
-                "the posterior may be biased. Raise target_accept, for example to 0.99."
+                "the posterior may be biased. Raise target_accept, for example to 0.999, or "
+                'pass sampler="gibbs".'
             )
         if (high := self.r_hat > MAX_R_HAT).any():
             texts.append(

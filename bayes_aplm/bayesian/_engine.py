@@ -24,9 +24,6 @@ from bayes_aplm.results._calibration import Calibration
 from bayes_aplm.results._symptoms import coding_notes
 from bayes_aplm.results._uncertainty import Draws
 
-# With fewer clusters RSM's parts are barely identified, and NUTS needs short steps.
-_FEW_FOR_RSM = 100
-
 
 def sample(
     design: Design,
@@ -48,7 +45,7 @@ def sample(
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks, clusters = Blocks(expansion, scope), design.rows.clusters
-    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows)
+    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows, design.n_clusters)
     matrix, recoding = coded_matrix(expansion, blocks)
     if calibration is not None:
         widen(matrix, blocks, calibration, structure, clusters)
@@ -63,9 +60,7 @@ def sample(
         else:
             from bayes_aplm.bayesian._nuts import run_nuts
 
-            careful = hierarchy.polar and design.n_clusters < _FEW_FOR_RSM
-            accept = run.target_accept or (0.99 if careful else 0.9)
-            found, statistics = run_nuts(hierarchy, reduced, run, accept, int(rng.integers(2**63)))
+            found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
             coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
     if not np.isfinite(coefficients).all():
         raise APLMError(

@@ -74,7 +74,7 @@ def generative_model(
     expansion, notes = expand(design, pspline)
     announce(notes)
     blocks = Blocks(expansion, scope)
-    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows)
+    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows, design.n_clusters)
     recoding = coded_matrix(expansion, blocks)[1]
     errors = _ClusteredNormal(structure, rows, scaling.y_scale)
     order = errors.order

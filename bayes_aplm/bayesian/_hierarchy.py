@@ -15,6 +15,7 @@ from bayes_aplm.storage._tags import stored
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
+_FEW_CLUSTERS = 100
 
 
 def double_precision() -> Any:
@@ -53,7 +54,9 @@ class Hierarchy:
     `places` gives each block's place among them, and `owners` each coefficient's.
     """
 
-    def __init__(self, priors: Priors, blocks: Blocks, structure: Structure, rows: int) -> None:
+    def __init__(
+        self, priors: Priors, blocks: Blocks, structure: Structure, rows: int, clusters: int
+    ) -> None:
         self.priors, self.structure, self.rows = priors, structure, rows
         gated, lines, curves = (
             blocks.open & priors.linear._exact_zeros,
@@ -86,18 +89,18 @@ class Hierarchy:
                 kinds == "ratio",
             )
         ]
+        self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
+        """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
+        self.delicate = self.polar and clusters < _FEW_CLUSTERS
+        """Whether they are so weakly identified that NUTS needs logarithms and short steps."""
 
     @property
     def shape(self) -> tuple[Any, ...]:
         """Equal for two hierarchies that build the same graph, whatever their `constants`."""
         structure = self.structure
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
-        return self.priors, structure.arithmetic, free, self.terms, self.gated, self.ungated
-
-    @property
-    def polar(self) -> bool:
-        """Whether both of RSM's components are free, so that samplers use `_polar_roots`."""
-        return bool((self.structure.kinds[self.groups[0]] == "component").sum() == 2)
+        sizes = self.terms, self.gated, self.ungated
+        return self.priors, structure.arithmetic, free, self.delicate, sizes
 
     @property
     def size(self) -> int:
@@ -148,7 +151,7 @@ class Hierarchy:
         variances, deviations, correlations, rates, ratios = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts, share = [constants[fixed]] if len(fixed) else [], 0.0
-        if straighten and self.polar:
+        if straighten and self.polar and not self.delicate:
             roots, share = _polar_roots(pm, prior, len(variances) - 2)
             parts.append(roots**2)
         elif len(variances):

@@ -11,6 +11,7 @@ from bayes_aplm.bayesian._run import Run
 from bayes_aplm.covariance._base import Reduced
 from bayes_aplm.errors import APLMError
 
+_SHORT_STEPS = 0.995
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -24,7 +25,7 @@ _STATISTICS = {
 
 
 def run_nuts(
-    hierarchy: Hierarchy, reduced: Reduced, run: Run, accept: float, seed: int
+    hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
 ) -> tuple[Hyperparameters, dict[str, Any]]:
     """The draws, and NUTS's statistics."""
     density, constants = compiled_density(hierarchy, run.progress), hierarchy.constants()
@@ -36,7 +37,7 @@ def run_nuts(
         chains=run.chains,
         cores=run.threads,
         seed=seed,
-        target_accept=accept,
+        target_accept=max(run.target_accept, _SHORT_STEPS * hierarchy.delicate),
         save_warmup=False,
         progress_bar=run.progress,
         blocking=False,  # a blocking call would return a partial trace on an interrupt

@@ -259,7 +259,8 @@ class Posterior(Result):
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self._priors, self._blocks, self._structure, self._design.n_rows)
+        sizes = self._design.n_rows, self._design.n_clusters
+        return Hierarchy(self._priors, self._blocks, self._structure, *sizes)
 
     @cached_property
     def _linear_draws(self) -> Floats:

@@ -14,7 +14,7 @@ class Run:
     tune: int
     chains: int
     cores: int | None
-    target_accept: float | None
+    target_accept: float
     progress: bool
 
     @property

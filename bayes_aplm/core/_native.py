@@ -6,6 +6,8 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 """
 
 import hashlib
+import itertools
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -16,6 +18,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 from numba.extending import get_cython_function_address
@@ -27,6 +30,21 @@ from bayes_aplm.errors import APLMError
 F = TypeVar("F", bound=Callable[..., Any])
 
 _UPPER, _LOWER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "ULNLT")
+
+
+def _number_afresh() -> None:
+    """Start numba's count of functions at a random place.
+
+    The count is all that tells apart the machine code of functions with one name, and every graph
+    of PyTensor has the same name. If each process counted from 1, two models cached by different
+    processes could share a symbol, and a third process would run one in place of the other.
+    """
+    FunctionIdentity._unique_ids = itertools.count(int.from_bytes(os.urandom(7)))
+
+
+_number_afresh()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_number_afresh)
 
 
 @cache

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bayes_aplm.errors import APLMError, APLMWarning
 
 _INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
-_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_LISTENER: ContextVar[Callable[["Note"], None] | None] = ContextVar("listener", default=None)
 
 
 class Note(NamedTuple):
@@ -23,8 +23,8 @@ class Note(NamedTuple):
 
 def warn(text: str, category: type[APLMWarning]) -> None:
     """Issue a warning that points at the user's line, however deep the call."""
-    if (collected := _COLLECTED.get()) is not None:
-        collected.append(text)
+    if (listener := _LISTENER.get()) is not None:
+        listener(Note(text, category))
         return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
@@ -53,11 +53,26 @@ def explained_by(notes: list[Note]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
-    """Gather the package's warnings in a list. Unlike `catch_warnings`, this is thread-safe."""
-    collected: list[str] = []
-    token = _COLLECTED.set(collected)
+def _listening(listener: Callable[[Note], None]) -> Iterator[None]:
+    """Divert the package's warnings. Unlike `catch_warnings`, this is thread-safe."""
+    token = _LISTENER.set(listener)
     try:
-        yield collected
+        yield
     finally:
-        _COLLECTED.reset(token)
+        _LISTENER.reset(token)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather the texts of the warnings in a list."""
+    texts: list[str] = []
+    with _listening(lambda note: texts.append(note.text)):
+        yield texts
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[Note]]:
+    """Hold the warnings back, for `announce` to issue each once."""
+    notes: list[Note] = []
+    with _listening(notes.append):
+        yield notes

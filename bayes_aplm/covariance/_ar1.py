@@ -130,3 +130,4 @@ class AR1(Covariance):
     variance: float | None = None
     rho: float | None = None
     _structure = _AR1
+    _meaning = "the correlation falls by the same factor with each visit"

@@ -45,6 +45,8 @@ class Covariance:
     """Base of the covariance structures."""
 
     _structure: ClassVar[type["Structure"]]
+    _meaning: ClassVar[str]
+    """In plain words, for reports."""
 
     def __post_init__(self) -> None:
         for name, value in self._fixed().items():

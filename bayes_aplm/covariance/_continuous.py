@@ -182,6 +182,7 @@ class CAR1(Covariance):
     variance: float | None = None
     decay: float | None = None
     _structure = _CAR1
+    _meaning = "the correlation falls steadily with the time between visits"
 
 
 @stored("covariance.rsm")
@@ -198,6 +199,7 @@ class RSM(Covariance):
     serial: float | None = None
     decay: float | None = None
     _structure = _RSM
+    _meaning = "each subject has a level of their own, drifts about it, and is measured with noise"
 
     def __post_init__(self) -> None:
         super().__post_init__()

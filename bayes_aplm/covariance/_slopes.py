@@ -316,6 +316,7 @@ class RandomSlopes(Covariance):
     slope: float | None = None
     rho: float | None = None
     _structure = _Slopes
+    _meaning = "each subject has a level and a slope in time of their own"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -255,3 +255,4 @@ class Unstructured(Covariance):
     """
 
     _structure = _Unstructured
+    _meaning = "each visit has its own variance, and each pair of visits its own correlation"

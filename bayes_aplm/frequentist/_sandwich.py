@@ -93,7 +93,13 @@ class Corrected:
             return np.inf
         scale = (vectors[:, seen] / np.sqrt(values[seen])).T
         own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
-        total = _spread(own - shared) - _spread(shared)
+        total = _spread(own - shared)
+        # The sum below includes i = j, which cannot be subtracted accurately for a cluster that
+        # is fitted almost exactly. Such clusters are paired with the others one by one.
+        for i in np.flatnonzero(np.trace(shared, axis1=1, axis2=2) > 100):
+            heavy, through[i], shared[i] = through[i].copy(), 0, 0
+            total += 2 * _spread(through @ heavy.T)
+        total -= _spread(shared)
         for one in through.transpose(1, 0, 2):
             cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
             total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
@@ -106,5 +112,6 @@ class Corrected:
 
 
 def _spread(matrices: Floats) -> float:
-    """Σ tr(M²) + tr(M)² over symmetric matrices."""
-    return float((matrices**2).sum() + (np.trace(matrices, axis1=1, axis2=2) ** 2).sum())
+    """Σ tr(M²) + tr(M)² over the matrices."""
+    squares = (matrices * matrices.transpose(0, 2, 1)).sum()
+    return float(squares + (np.trace(matrices, axis1=1, axis2=2) ** 2).sum())

@@ -27,6 +27,7 @@ from bayes_aplm.frequentist._selection import path_notes
 
 _MOST_COLUMNS = 200
 _MOST_ROUNDS = 10
+_FEW_TERMS = 10
 
 
 def lacks_full_model(expansion: Expansion) -> bool:
@@ -124,7 +125,12 @@ class WideData:
         refits = self._refits(models, covariance.theta)
         path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
         found = scores_at(candidates, chosen, *evidence)
-        notes += [*covariance.notes, *path_notes(path), *self._doubts(found) * settings.trust]
+        notes += [*covariance.notes, *path_notes(path)]
+        if settings.trust:
+            # Many false terms would absorb the very correlation that the check looks for.
+            few = models[np.argmax((models & ~fixed).sum(axis=1) <= _FEW_TERMS)]
+            dense = (chosen & ~fixed).sum() > _FEW_TERMS
+            notes += self._doubts(scores_at(candidates, few, *evidence) if dense else found)
         return Selection(path, covariance.theta, found, notes)
 
     def _refits(self, models: Bools, theta: Floats) -> Floats:

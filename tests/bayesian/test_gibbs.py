@@ -96,7 +96,7 @@ def test_the_prior_of_theta_is_that_of_the_pymc_model(name, spike_slab):
     prior = ba.priors.CovariancePrior(0.7, 5, 1.5, 2, 0.8, 0.6)
     structure = aplm.covariance._bind(aplm._design.schedule, 1.0)
     priors = type(spike_slab._priors)(ba.priors.Normal(), ba.priors.SmoothPrior(), prior)
-    hierarchy = type(spike_slab._hierarchy)(priors, spike_slab._blocks, structure, 100)
+    hierarchy = type(spike_slab._hierarchy)(priors, spike_slab._blocks, structure, 100, 25)
     with pm.Model() as built:
         theta = hierarchy.theta(pm, hierarchy.constants())
     values, size, rows = built.value_vars, len(structure.fixed), layout(hierarchy)

@@ -50,21 +50,25 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
 
 @pytest.mark.slow
 def test_warm_caches_give_the_same_draws_without_compiling(tmp_path):
+    """Models that separate processes have cached must not be confused when one loads both."""
     code = """
 from numba.core import event
 from bayes_aplm.priors import Lasso
 from tests.helpers import model, quick_sample, ragged
 with event.install_recorder("numba:run_pass") as passes:
-    for prior in (Lasso(0.5), Lasso(0.6)):
+    for prior in map(Lasso, %r):
         found = quick_sample(model(ragged()), prior=prior)
         print(float(found.trace["sample_stats"]["lp"].sum()), found.coefficients()["se"].sum())
 print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buffer))
 """
     caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
-    cold, warm = (run_python(code, env=os.environ | caches).splitlines() for _ in range(2))
-    assert cold[:2] == warm[:2]
-    assert cold[0].split()[0] != cold[1].split()[0]  # a prior's numbers are in the cache's key
-    assert int(cold[2]) > int(warm[2]) == 0
+    *cold, warm = (
+        run_python(code % scales, env=os.environ | caches).splitlines()
+        for scales in ([0.4], [0.51], [5.1], [0.4, 0.51, 5.1])
+    )
+    assert [lines[0] for lines in cold] == warm[:3]
+    assert len({line.split()[0] for line in warm[:3]}) == 3  # a prior's numbers are in the key
+    assert int(cold[0][1]) > int(warm[3]) == 0
 
 
 def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monkeypatch, capsys):

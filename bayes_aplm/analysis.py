@@ -1,0 +1,104 @@
+"""The front door: both engines, with the options that make them safe on real data."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._findings import Analysis
+from bayes_aplm.comparison._tables import compare
+from bayes_aplm.core._arguments import LEVEL, count, coverage, seed_or_none
+from bayes_aplm.core._notes import Note, announce, collecting, gathering
+from bayes_aplm.core._progress import showing
+from bayes_aplm.covariance import Covariance
+from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.model import APLM
+
+__all__ = ["analyse"]
+
+_DRAWS = 1_000
+_LONGER = 4
+
+
+def analyse(
+    formula: str,
+    data: Any,
+    *,
+    cluster: str | Sequence[str],
+    time: str | None = None,
+    covariance: str | Covariance = "auto",
+    keep: str | Iterable[str] = (),
+    seed: int | None = None,
+    progress: bool = True,
+    level: float = LEVEL,
+    draws: int | None = None,
+    missing: str = "drop",
+    weights: str | None = None,
+    variance_by: str | None = None,
+) -> Comparison:
+    """Select terms by the penalised fit and by the posterior, and compare the two.
+
+    Both select whole terms and allow for a wrong covariance. The fit has `se="corrected"`, and the
+    posterior has the spike-and-slab prior and the Gibbs sampler. Print the result, or call its
+    `to_html`, for a report. Its `fit` and `posterior` answer further questions.
+
+    Parameters
+    ----------
+    formula, data, cluster, time, covariance, missing, weights, variance_by
+        As for `APLM`. By default the covariance is the best by BIC.
+    keep
+        Terms that are in the model whatever the data say, such as the treatment.
+    seed
+        The same seed gives the same posterior draws.
+    progress
+        Show a progress bar if a step takes more than two seconds.
+    level
+        The level of the intervals.
+    draws
+        The draws of each of four chains. The default is 1,000, and then 4,000 if the diagnostics
+        ask for more.
+    """
+    level, seed = coverage(level), seed_or_none(seed)
+    draws = None if draws is None else count("draws", draws, 10)
+    keep = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else keep
+    with showing(progress), gathering() as warned:
+        model = APLM(
+            formula,
+            data,
+            cluster=cluster,
+            time=time,
+            covariance=covariance,
+            missing=missing,
+            weights=weights,
+            variance_by=variance_by,
+        )
+        fit = model.fit(select="terms", trust_covariance=False, se="corrected", keep=keep)
+        posterior = _posterior(model, keep, seed, draws)
+        with collecting():  # the posterior has given its own warnings
+            found = compare(fit, posterior, level)
+    announce(warned)
+    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes)))
+    return Analysis(*(getattr(found, field.name) for field in fields(found)))
+
+
+def _posterior(model: APLM, keep: Any, seed: int | None, draws: int | None) -> Posterior:
+    """Calibrated where there is a full model, and run for longer if the chains need it."""
+    run: dict[str, Any] = {"prior": "spike_slab", "sampler": "gibbs", "select": "terms"}
+    trust, doubts = False, []
+    for times in (1, _LONGER):
+        run |= {"keep": keep, "seed": seed, "draws": draws or _DRAWS * times, "tune": 400 * times}
+        with gathering() as warned:
+            try:
+                posterior = model.sample(trust_covariance=trust, **run)
+            except DataError:
+                posterior, trust = model.sample(**run), True
+                text = (
+                    "There are too many candidates to fit them all at once, so the posterior "
+                    "trusts the covariance. If that is wrong, rely on the fit's selection."
+                )
+                doubts = [Note(text, DataWarning)]
+        if draws or not posterior._diagnostics.problems():
+            break
+    announce(warned)
+    return replace(posterior, notes=posterior.notes + announce(doubts))

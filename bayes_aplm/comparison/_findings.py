@@ -1,0 +1,198 @@
+"""The report of `analyse`, which reads from the top like a short results section."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._headlines import headline_effects
+from bayes_aplm.core._notes import collecting
+from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist._summary import describe_source
+from bayes_aplm.results._courses import choose_axes
+from bayes_aplm.results._report import Section, Summary, interval_text, render
+
+_FEW_SUBJECTS = 20
+_LARGE_RATIO = 1.5
+_LITTLE_OVERLAP = 0.5
+_MOST_NAMES = 8
+_STIFF = 1.5
+_SHAPES = {"absent": "absent", "linear": "a straight line", "nonlinear": "curved"}
+
+
+def _names(names: Iterable[str]) -> str:
+    """Such as `a, b and c`."""
+    if len(shown := list(dict.fromkeys(names))) > _MOST_NAMES:
+        shown[_MOST_NAMES - 1 :] = [f"{len(shown) - _MOST_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Comparison):
+    """What `analyse` returns: a `Comparison` whose summary is written for a first reading."""
+
+    def summary(self) -> Summary:
+        """The data, the selected terms, the effects, where the two differ, and the cautions."""
+        return render(
+            [
+                Section("Data and covariance", None, self._data()),
+                self._selection(),
+                self._effects(),
+                Section("Where the two differ", None, self._differences()),
+                Section("What to be wary of", None, self._cautions()),
+                Section("Methods", None, self._methods()),
+            ]
+        )
+
+    def _data(self) -> list[str]:
+        design, covariance = self.fit._design, self.fit._covariance
+        lines = [
+            design.formula,
+            f"{design.n_rows:,} rows from {design.n_clusters:,} subjects ({design.cluster_label}).",
+            f"The covariance is {covariance!r}".removesuffix("()") + f": {covariance._meaning}.",
+        ]
+        if design.covariance_choice:
+            lines[-1] += f" It was chosen from the data. {design.covariance_choice}"
+        return lines
+
+    @cached_property
+    def _tests(self) -> tuple[pd.Series, list[str]]:
+        with collecting() as remarks:
+            return self.fit.tests()["p_value"], remarks
+
+    @cached_property
+    def _both_effects(self) -> tuple[pd.DataFrame | None, list[str]]:
+        try:
+            with collecting() as remarks:
+                return headline_effects(self), remarks
+        except APLMError as error:
+            return None, [f"No effects are shown. {error}"]
+
+    def _selection(self) -> Section:
+        terms = self._brief(self.formula_terms)
+        ours, theirs, free = terms["fit_selected"], terms["posterior_selected"], ~terms["kept"]
+        verdicts = {
+            "Kept in the model": ~free,
+            "Selected by both the fit and the posterior": free & ours & theirs,
+            "By the fit only": ours & ~theirs,
+            "By the posterior only": theirs & ~ours,
+        }
+        lines = [f"{who}: {_names(terms.index[at])}." for who, at in verdicts.items() if at.any()]
+        if not (free & (ours | theirs)).any() and not self.formula_terms["kept"].all():
+            lines.append("Neither the fit nor the posterior selects any candidate.")
+        table = pd.DataFrame(
+            {"fit": ours, "posterior": theirs, "inclusion": terms["inclusion"]}
+        ).assign(p_value=self._tests[0])
+        key = (
+            "inclusion is the posterior probability that the term is in the model. p_value tests "
+            f"the whole term {describe_source(self.fit)}, and is not adjusted for the number of "
+            "terms."
+        )
+        lines = [" ".join(lines), *self._shapes(), key]
+        return Section("Which terms matter", table, lines if len(terms) else [])
+
+    def _shapes(self) -> list[str]:
+        lines, both = [], (self.fit.smooths["class"], self.posterior.smooths["class"])
+        for smooth, ours, theirs in zip(self.fit._design.smooths, *both, strict=True):
+            if ours == theirs == "absent":
+                continue
+            what = smooth.label
+            if smooth.by:
+                what += f", which is how the effect of {smooth.by.name} changes with {smooth.name},"
+            shape = _SHAPES[ours]
+            if ours != theirs:
+                shape += f" in the fit and {_SHAPES[theirs]} in the posterior"
+            lines.append(f"{what} is {shape}.")
+        return [" ".join(lines)] * bool(lines)
+
+    def _effects(self) -> Section:
+        heading = f"Effects on {self.fit._design.response}, with {100 * self.level:g}% intervals"
+        if (found := self._both_effects[0]) is None or found.empty:
+            return Section(heading)
+        sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
+        key = (
+            "Each is a difference of adjusted means, averaged over the rows. A slope is the change "
+            f"per unit. Report the fit's: they are estimated {describe_source(self.fit)}, so the "
+            "selection does not distort them. The posterior pulls weak effects towards 0."
+        )
+        table = pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
+        return Section(heading, table, [key])
+
+    def _differences(self) -> list[str]:
+        lines = self._describe_disagreements() or ["They select the same terms."]
+        if (found := self._both_effects[0]) is not None:
+            clear = [found[f"{s}_lower"] * found[f"{s}_upper"] > 0 for s in ("fit", "posterior")]
+            apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
+            if len(apart):
+                lines.append(
+                    f"The two intervals for {_names(apart.index.get_level_values(0))} share less "
+                    "than half their length. The fit's allows for every candidate, while the "
+                    "posterior shrinks weak terms and smooths its curves."
+                )
+        return lines + self._stiff_curves()
+
+    def _stiff_curves(self) -> list[str]:
+        expansion, lines = self.fit._expansion, []
+        edf = self.posterior.smooths["edf"]
+        for smooth, place, used in zip(
+            expansion.design.smooths, expansion.slices, edf, strict=True
+        ):
+            if used > _STIFF * (allowed := place.stop - place.start):
+                lines.append(
+                    f"The posterior's {smooth.label} has {used:.0f} degrees of freedom, and the "
+                    f"fit's at most {allowed}. The fit may credit other terms with what its curve "
+                    "misses: raise knots= in s(...) to see."
+                )
+        return lines
+
+    def _cautions(self) -> list[str]:
+        design, lines = self.fit._design, list(self.notes)
+        lines = [
+            line
+            + " That is an ordinary result: a simpler covariance would fit as well."
+            * ("at the boundary" in line)
+            for line in lines
+        ]
+        if design.n_clusters < _FEW_SUBJECTS:
+            lines.append(
+                f"With {design.n_clusters} subjects only strong effects can be selected, and the "
+                "choice of covariance is uncertain."
+            )
+        table = self.fit.calibration
+        if table is not None and not self.fit._wide:
+            ratios = table["ratio"][table["ratio"] > _LARGE_RATIO].sort_values(ascending=False)
+            if len(ratios):
+                lines.append(
+                    "The covariance does not fit well: the robust errors of "
+                    f"{_names(ratios.index)} are up to {ratios.max():.1f} times the model-based "
+                    "ones. The selection and the intervals allow for that. weights= or "
+                    "variance_by= may make them sharper."
+                )
+        lines += [*self._tests[1], *self._both_effects[1]]
+        terms = self.formula_terms
+        if not (terms["fit_selected"] & terms["posterior_selected"]).all():
+            lines.append("A term that is not selected may still have an effect: read its interval.")
+        return list(dict.fromkeys(lines))
+
+    def _methods(self) -> list[str]:
+        found = self.posterior._diagnostics
+        chains, draws = found.statistics["diverging"].shape
+        who = "Both are" if self.posterior._calibration is not None else "The fit is"
+        return [
+            f"The fit selects whole terms by SCAD and {'an extended ' * self.fit._wide}BIC, and "
+            "has cluster-robust standard errors (CR2). The posterior has a spike-and-slab prior, "
+            f"and selects a term whose inclusion exceeds 0.5. {who} calibrated by robust errors, "
+            f"in case the covariance is wrong. The sampler ran {chains} chains of {draws:,} draws "
+            f"with seed {self.posterior.seed}; the least effective sample size is "
+            f"{np.nanmin(found.ess):,.0f}."
+        ]
+
+    def _captions(self) -> dict[str, str]:
+        with suppress(APLMError):
+            choose_axes(self.fit._expansion, self.fit._selectable, None, None)
+            return {"means": "Adjusted and observed means."} | super()._captions()
+        return super()._captions()
