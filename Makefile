@@ -10,7 +10,7 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-# The notebooks, installation from a wheel and from git, and the uncollapsed sampler.
+# The notebooks, installation from a wheel and from git, and the longer checks of the samplers.
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 

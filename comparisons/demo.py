@@ -2,6 +2,6 @@
 
 import bayes_aplm as ba
 
-trial = ba.datasets.simulate_trial(seed=1)
+trial = ba.datasets.simulate_trial(seed=0)
 formula = "score ~ baseline + site + sex + age + bmi + smoker + s(week, by=arm)"
 print(ba.analyse(formula, trial, cluster="id", time="week", keep="arm", seed=1))

@@ -154,7 +154,7 @@ class Analysis(Comparison):
         lines = [
             line
             + " That is an ordinary result: a simpler covariance would fit as well."
-            * ("at the boundary" in line)
+            * ("at the boundary," in line)
             for line in lines
         ]
         if design.n_clusters < _FEW_SUBJECTS:

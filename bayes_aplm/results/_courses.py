@@ -55,7 +55,8 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
 def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd.DataFrame]:
     """The grid for the adjusted means, and the observed means: the `names`, then the response.
 
-    A number with many values is cut at its deciles.
+    A number with many values is cut at its deciles. One with few is its own grid, because an
+    unpenalised spline can swing widely between values that it fits exactly.
     """
     predictors, grid, keys = Predictors(design), dict[str, Any](), dict[str, Any]()
     for name in names:
@@ -64,13 +65,14 @@ def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd
             grid[name] = predictors.ordered_levels(name) or np.unique(values).tolist()
             keys[name] = pd.Categorical(np.asarray(values, dtype=object), grid[name])
             continue
-        places = values
-        if len(np.unique(values)) > _MOST_VISITS:
+        places, drawn = values, np.unique(values)
+        if len(drawn) > _MOST_VISITS:
+            drawn = np.linspace(values.min(), values.max(), 50)
             bins = pd.qcut(values, _BINS, duplicates="drop")
             places = pd.Series(values).groupby(bins, observed=True).transform("mean").to_numpy()
         unit = design.encoder.units[name]
         keys[name] = in_user_units(places, unit)
-        grid[name] = in_user_units(np.linspace(values.min(), values.max(), 50), unit)
+        grid[name] = in_user_units(drawn, unit)
     response = pd.Series(design.rows.y, name=f"mean of {design.response}")
     groups = response.groupby(
         [pd.Series(key, name=name) for name, key in keys.items()], observed=True

@@ -7,6 +7,7 @@ import statistics
 import tempfile
 from collections.abc import Iterator
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -14,50 +15,19 @@ import pandas as pd
 import bayes_aplm as ba
 from comparisons import common
 from comparisons.benchmark.timing import in_new_process as run
+from comparisons.wide import simulate
 
-Row = tuple[str, str, str, str, str, str]
+Row = tuple[str, str, str, str]
 COVARIANCES = ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured", "slopes")
 
 
-def faster(work: str, ours: str, peer: str, ratio: float, must: float, aim: float) -> Row:
-    verdicts = (f"{goal:g}×: {'met' if ratio >= goal else '**missed**'}" for goal in (must, aim))
-    return work, ours, peer, f"{ratio:.{2 if ratio < 2 else 1}f}× as fast", *verdicts
+def faster(work: str, ours: str, peer: str, ratio: float) -> Row:
+    return work, ours, peer, f"{ratio:.{2 if ratio < 2 else 1}f}× as fast"
 
 
-def at_most(work: str, ours: str, peer: str, ratio: float, must: float, aim: float) -> Row:
-    verdicts = (f"≤ {goal:g}×: {'met' if ratio <= goal else '**missed**'}" for goal in (must, aim))
-    return work, ours, peer, f"{ratio:.2f}× the peer", *verdicts
-
-
-def fits() -> Iterator[Row]:
-    for covariance, job, name, goals in (
-        ("exchangeable", "statsmodels_fit", "statsmodels GEE, one λ", (15, 50)),
-        ("rsm", "nlme_fit", "`nlme::lme`", (10, 40)),
-        ("slopes", "lme4_fit", "`lme4::lmer`", (10, 20)),
-    ):
-        ours, peer = run("jobs.cd4_fit", covariance)["seconds"], run(f"peers.{job}")["seconds"]
-        yield faster(
-            f"CD4 fit, {covariance}",
-            f"{1e3 * ours:.0f} ms",
-            f"{name}: {peer:.2f} s",
-            peer / ours,
-            *goals,
-        )
-    jobs = "jobs.one_fit", "peers.statsmodels_once"
-    turns = [[run(job)["wall"] for job in jobs] for _ in range(21)]
-    ours, peer = map(statistics.median, zip(*turns, strict=True))
-    yield faster(
-        "New process to a fit", f"{ours:.2f} s", f"statsmodels: {peer:.2f} s", peer / ours, 1, 2
-    )
-    big = run("jobs.million_rows")
-    ours, peer = big["seconds"], big["peer"]
-    yield at_most(
-        "1,000,000 rows: time", f"{ours:.2f} s", f"`lstsq`: {peer:.2f} s", ours / peer, 1.5, 0.5
-    )
-    ours, peer = big["peak"] / 1e9, big["matrix"] / 1e9
-    yield at_most(
-        "1,000,000 rows: memory", f"{ours:.2f} GB", f"the matrix: {peer:.2f} GB", ours / peer, 4, 2
-    )
+def timed(work: str, ours: float, name: str, peer: float) -> Row:
+    texts = [f"{1e3 * t:.0f} ms" if t < 0.2 else f"{t:.{2 if t < 5 else 1}f} s" for t in (ours, peer)]
+    return faster(work, texts[0], f"{name}: {texts[1]}", peer / ours)
 
 
 def speed(found: dict[str, float]) -> str:
@@ -65,30 +35,57 @@ def speed(found: dict[str, float]) -> str:
     return f"{rate:,.1f} ESS/s ({found['seconds']:.1f} s, {found['divergences']:.0f} divergences)"
 
 
+def sampled(work: str, ours: dict[str, float], name: str, peer: dict[str, float]) -> Row:
+    ratio = ours["ess"] / ours["seconds"] / (peer["ess"] / peer["seconds"])
+    return faster(work, speed(ours), f"{name}: {speed(peer)}", ratio)
+
+
+def fits() -> Iterator[Row]:
+    for covariance, job, name in (
+        ("exchangeable", "statsmodels_fit", "statsmodels GEE, one λ"),
+        ("rsm", "nlme_fit", "`nlme::lme`"),
+        ("slopes", "lme4_fit", "`lme4::lmer`"),
+    ):
+        ours, peer = run("jobs.cd4_fit", covariance)["seconds"], run(f"peers.{job}")["seconds"]
+        yield timed(f"CD4 fit, {covariance}", ours, name, peer)
+    jobs = "jobs.one_fit", "peers.statsmodels_once"
+    turns = [[run(job)["wall"] for job in jobs] for _ in range(21)]
+    ours, peer = map(statistics.median, zip(*turns, strict=True))
+    yield timed("New process to a fit", ours, "statsmodels", peer)
+    big = run("jobs.million_rows")
+    yield timed("1,000,000 rows: time", big["seconds"], "`lstsq`", big["peer"])
+    ours, peer = big["peak"] / 1e9, big["matrix"] / 1e9
+    memory = f"{ours:.2f} GB", f"the matrix: {peer:.2f} GB", f"{ours / peer:.2f}× as large"
+    yield "1,000,000 rows: memory", *memory
+    ours = run("jobs.many_candidates")["seconds"]
+    for job, name in (("skglm_path", "skglm, MCP"), ("glmnet_path", "glmnet, lasso")):
+        yield timed("800 rows, 4,000 candidates", ours, name, run(f"peers.{job}")["seconds"])
+
+
 def posteriors(folder: Path) -> Iterator[Row]:
-    for covariance, goals in (("exchangeable", (15, 50)), ("rsm", (40, 200))):
+    for covariance in ("exchangeable", "rsm"):
         ours, peer = run("jobs.cd4_posterior", covariance), run("peers.plain_pymc", covariance)
-        ratio = ours["ess"] / ours["seconds"] / (peer["ess"] / peer["seconds"])
-        yield faster(
-            f"CD4 posterior, {covariance}", speed(ours), f"plain PyMC: {speed(peer)}", ratio, *goals
-        )
+        yield sampled(f"CD4 posterior by NUTS, {covariance}", ours, "plain PyMC", peer)
+
+    def wall(*job: str) -> float:
+        cache = folder / job[0]
+        flags = f"base_compiledir={cache}"
+        return run(*job, NUMBA_CACHE_DIR=str(cache), PYTENSOR_FLAGS=flags)["wall"]
+
     for state in ("cold", "warm"):
-        ours, peer = (
-            run(
-                job,
-                NUMBA_CACHE_DIR=str(folder / job),
-                PYTENSOR_FLAGS=f"base_compiledir={folder / job}",
-            )["wall"]
-            for job in ("jobs.one_posterior", "peers.bambi_once")
-        )
-        yield faster(
-            f"New process to a posterior, {state}",
-            f"{ours:.1f} s",
-            f"Bambi: {peer:.1f} s",
-            peer / ours,
-            1,
-            3,
-        )
+        nuts, bambi = wall("jobs.one_posterior", "nuts"), wall("peers.bambi_once")
+        yield timed(f"New process to a NUTS posterior, {state}", nuts, "Bambi", bambi)
+    gibbs = statistics.median([wall("jobs.one_posterior", "gibbs") for _ in range(4)][1:])
+    yield timed("New process to a Gibbs posterior, warm", gibbs, "Bambi", bambi)
+
+
+def samplers() -> Iterator[Row]:
+    for panel, prior in product(("CD4", "Males"), ("spike_slab", "horseshoe")):
+        gibbs, nuts = (run("jobs.serial_posterior", panel, prior, s) for s in ("gibbs", "nuts"))
+        yield sampled(f"{panel} by Gibbs, rsm, {prior}", gibbs, "NUTS", nuts)
+        if (panel, prior) == ("CD4", "spike_slab"):
+            seconds = run("jobs.cd4_analysis")["seconds"]
+            yield timed("`analyse` on CD4", seconds, "that NUTS run", nuts["seconds"])
 
 
 def growth() -> pd.DataFrame:
@@ -96,16 +93,8 @@ def growth() -> pd.DataFrame:
     for covariance in COVARIANCES:
         found = run("jobs.scaling", covariance)
         kinds = ("fit", "fit_memory", "sample", "sample_memory")
-        ratios = [found[f"{kind}_large"] / found[f"{kind}_small"] for kind in kinds]
-        rows.append((covariance, *ratios, "met" if max(ratios) <= 12 else "**missed**"))
-    columns = [
-        "covariance",
-        "fit: time",
-        "fit: memory",
-        "sample: time",
-        "sample: memory",
-        "at most 12×",
-    ]
+        rows.append((covariance, *(found[f"{k}_large"] / found[f"{k}_small"] for k in kinds)))
+    columns = ["covariance", "fit: time", "fit: memory", "sample: time", "sample: memory"]
     return pd.DataFrame(rows, columns=columns)
 
 
@@ -118,7 +107,7 @@ def machine() -> str:
             if "model name" in line
         ]
         processor = names[0] if names else processor
-    packages = ("numpy", "numba", "pymc", "nutpie", "statsmodels", "bambi")
+    packages = ("numpy", "numba", "pymc", "nutpie", "statsmodels", "bambi", "skglm")
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     software = f"{platform.system()}, Python {platform.python_version()}, {versions}"
     return f"{os.cpu_count()} cores of {processor}, {software}."
@@ -131,21 +120,28 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         os.environ["BENCHMARK_CD4"] = str(Path(folder) / "cd4.csv")
         ba.datasets.load_cd4().to_csv(os.environ["BENCHMARK_CD4"], index=False)
-        rows = [*fits(), *posteriors(Path(folder))]
+        os.environ["BENCHMARK_WIDE"] = str(Path(folder) / "wide.csv")
+        simulate(0).filter(regex=r"^(y|x\d+)$").to_csv(os.environ["BENCHMARK_WIDE"], index=False)
+        rows = [*fits(), *posteriors(Path(folder)), *samplers()]
     again, wide = run("jobs.second_data_set"), run("jobs.wide")
+    gibbs, tenfold = run("jobs.wide_posterior"), run("jobs.tenfold_candidates")
     common.publish(
         options.out / "benchmarks.md",
         "Benchmarks",
         "benchmark",
         f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
         common.markdown(
-            pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio", "Must reach", "Aim"])
+            pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])
         ),
         f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions "
         f"and takes {again['second']:.1f} s; the first compiles {again['compiled_first']:.0f} and "
         f"takes {again['first']:.1f} s.",
         f"With 200 linear terms and 2,000 rows, the fit takes {wide['fit']:.2f} s, and two chains "
-        f"of the horseshoe give {speed(wide)}.",
+        f"of the horseshoe give {speed(wide)} by NUTS.",
+        f"With 500 candidates and 2,000 rows, spike-and-slab by Gibbs has a least ESS of "
+        f"{gibbs['ess']:,.0f} after {gibbs['seconds']:.1f} s.",
+        f"With 800 rows, 20,000 candidates take {tenfold['time']:.1f} times the time of 2,000, and "
+        f"{tenfold['memory']:.1f} times the memory.",
         "## Ten times the rows",
         "Each entry is the larger run over the smaller: 200,000 rows against 20,000 for `fit`, and "
         "10,000 against 1,000 for `sample`.",

@@ -27,23 +27,44 @@ def one_fit() -> dict[str, float]:
     return {"terms": len(cd4_model(ba.datasets.load_cd4(), "exchangeable").fit().coefficients())}
 
 
-def one_posterior() -> dict[str, float]:
-    posterior = cd4_model(ba.datasets.load_cd4(), "exchangeable").sample(seed=1, progress=False)
-    return {"terms": len(posterior.coefficients())}
+def one_posterior(sampler: str) -> dict[str, float]:
+    model = cd4_model(ba.datasets.load_cd4(), "exchangeable")
+    return {"terms": len(model.sample(sampler=sampler, seed=1, progress=False).coefficients())}
 
 
-def _sampling(model: ba.APLM, **options: Any) -> dict[str, float]:
+def _sampling(model: ba.APLM, covariance_too: bool = False, **options: Any) -> dict[str, float]:
     """A short run compiles the model, and the second is timed."""
     with counting_warnings():
-        model.sample(draws=10, tune=10, chains=1, progress=False)
+        model.sample(**options | {"draws": 10, "tune": 10, "chains": 1, "progress": False})
         started = time.perf_counter()
         posterior = model.sample(seed=1, progress=False, **options)
-    seconds, ess = time.perf_counter() - started, posterior.coefficients()["ess"].min()
+    seconds = time.perf_counter() - started
+    names = [*posterior.coefficients().index]
+    names += [*posterior.covariance_parameters.index] * covariance_too
+    ess = posterior.diagnostics["ess"][names].min()
     return {"seconds": seconds, "ess": ess, "divergences": posterior.divergences}
 
 
 def cd4_posterior(covariance: str) -> dict[str, float]:
     return _sampling(cd4_model(ba.datasets.load_cd4(), covariance))
+
+
+def serial_posterior(panel: str, prior: str, sampler: str) -> dict[str, float]:
+    from comparisons.real_panels import PANELS
+
+    load, formula, cluster, visit = PANELS[panel]
+    model = ba.APLM(formula, load(), cluster=cluster, time=visit, covariance="rsm")
+    return _sampling(model, covariance_too=True, prior=prior, sampler=sampler)
+
+
+def cd4_analysis() -> dict[str, float]:
+    data = ba.datasets.load_cd4()
+
+    def work() -> None:
+        with counting_warnings():
+            ba.analyse(CD4, data, cluster="id", time="year", seed=1, progress=False).summary()
+
+    return {"seconds": median_seconds(work, 3)}
 
 
 def second_data_set() -> dict[str, float]:
@@ -97,6 +118,32 @@ def wide() -> dict[str, float]:
         return ba.APLM("y ~ . + s(z1) + s(z2)", data, cluster="id", time="time")
 
     return {"fit": median_seconds(lambda: model().fit(), 3)} | _sampling(model(), chains=2)
+
+
+def wide_posterior() -> dict[str, float]:
+    data = ba.datasets.simulate(400, 0, cluster_size=5, n_covariates=500)
+    model = ba.APLM("y ~ . + s(z1) + s(z2)", data, cluster="id", time="time")
+    return _sampling(model, covariance_too=True, prior="spike_slab", sampler="gibbs")
+
+
+def _wide_fit(candidates: int) -> Callable[[], Any]:
+    from comparisons.wide import simulate
+
+    data = simulate(0, candidates=candidates)
+    model = partial(ba.APLM, "y ~ . + s(z1) + s(z2)", data, cluster="id", time="time")
+    return lambda: model().fit(select="terms", progress=False).coefficients()
+
+
+def many_candidates() -> dict[str, float]:
+    return {"seconds": median_seconds(_wide_fit(4_000), 9)}
+
+
+def tenfold_candidates() -> dict[str, float]:
+    small, large = _wide_fit(2_000), _wide_fit(20_000)
+    return {
+        "time": median_seconds(large, 5) / median_seconds(small, 5),
+        "memory": peak_bytes(large) / peak_bytes(small),
+    }
 
 
 def scaling(covariance: str) -> dict[str, float]:

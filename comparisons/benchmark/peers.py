@@ -1,4 +1,4 @@
-"""The peers, on the same CD4 model. They never import bayes_aplm, which would be timed."""
+"""The peers, on the same data. They never import bayes_aplm, which would be timed."""
 
 import os
 import subprocess
@@ -50,6 +50,20 @@ def nlme_fit() -> dict[str, float]:
 
 def lme4_fit() -> dict[str, float]:
     return _in_r("lmer.R", os.environ["BENCHMARK_CD4"])
+
+
+def skglm_path() -> dict[str, float]:
+    from skglm import MCPRegression
+
+    data = pd.read_csv(os.environ["BENCHMARK_WIDE"])
+    y, x = data.pop("y").to_numpy(), np.asfortranarray((data - data.mean()) / data.std())
+    y = y - y.mean()
+    path = np.abs(x.T @ y).max() / len(y) * np.geomspace(1, 0.05, 100)
+    return {"seconds": median_seconds(lambda: MCPRegression(fit_intercept=False).path(x, y, path), 9)}
+
+
+def glmnet_path() -> dict[str, float]:
+    return _in_r("glmnet.R", os.environ["BENCHMARK_WIDE"])
 
 
 def bambi_once() -> dict[str, float]:

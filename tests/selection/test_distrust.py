@@ -119,3 +119,13 @@ def test_calibration_needs_a_full_model():
     data = ba.datasets.simulate(10, 0, n_covariates=40)
     with pytest.raises(ba.DataError, match="trust_covariance=False needs the full model"):
         model(data, "y ~ .").sample(trust_covariance=False)
+
+
+def test_the_degrees_of_freedom_when_one_cluster_is_fitted_almost_exactly():
+    data = panel(n=30)
+    data.loc[data.index[0], "x1"] = 3e4
+    d = np.column_stack([np.ones(len(data)), stats.zscore(data[["x1", "x2"]])])
+    reference = dense.Corrected(data["y"].to_numpy(), d, data["id"])
+    with collecting():
+        table = model(data, "y ~ x1 + x2", WRONG).fit(penalty=None, se="corrected").coefficients()
+    assert_allclose(table["df"][1:], [reference.freedom(np.eye(3)[[k]]) for k in (1, 2)], 1e-3)
