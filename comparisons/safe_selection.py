@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 import bayes_aplm as ba
 from comparisons import common
 from comparisons.posterior_study import persistent, simulate
@@ -36,7 +38,7 @@ def methods(working: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    options, blocks = common.arguments(__doc__, replicates=600), []
+    options, blocks, tables = common.arguments(__doc__, replicates=600), [], {}
     for seed, (name, (generate, working, description)) in enumerate(SCENARIOS.items()):
         study = ba.run_study(
             generate,
@@ -52,6 +54,8 @@ def main() -> None:
         shown["warns"] = runs["warnings"].str.contains(common.DOUBT).groupby(runs["method"]).mean()
         shown["failed"] = table["failed"]
         blocks += [f"## {name}", description, common.markdown(shown.reset_index())]
+        tables[name] = table[[k + suffix for k in digits for suffix in ("", "_mcse")]]
+    pd.concat(tables, names=["scenario"]).round(4).to_csv(options.out / "safe_performance.csv")
     common.publish(
         options.out / "safe_selection.md",
         "Whole terms and calibration, in simulation",

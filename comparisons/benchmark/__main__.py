@@ -26,7 +26,9 @@ def faster(work: str, ours: str, peer: str, ratio: float) -> Row:
 
 
 def timed(work: str, ours: float, name: str, peer: float) -> Row:
-    texts = [f"{1e3 * t:.0f} ms" if t < 0.2 else f"{t:.{2 if t < 5 else 1}f} s" for t in (ours, peer)]
+    texts = [
+        f"{1e3 * t:.0f} ms" if t < 0.2 else f"{t:.{2 if t < 5 else 1}f} s" for t in (ours, peer)
+    ]
     return faster(work, texts[0], f"{name}: {texts[1]}", peer / ours)
 
 
@@ -130,9 +132,7 @@ def main() -> None:
         "Benchmarks",
         "benchmark",
         f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
-        common.markdown(
-            pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])
-        ),
+        common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
         f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions "
         f"and takes {again['second']:.1f} s; the first compiles {again['compiled_first']:.0f} and "
         f"takes {again['first']:.1f} s.",

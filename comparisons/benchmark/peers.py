@@ -59,7 +59,9 @@ def skglm_path() -> dict[str, float]:
     y, x = data.pop("y").to_numpy(), np.asfortranarray((data - data.mean()) / data.std())
     y = y - y.mean()
     path = np.abs(x.T @ y).max() / len(y) * np.geomspace(1, 0.05, 100)
-    return {"seconds": median_seconds(lambda: MCPRegression(fit_intercept=False).path(x, y, path), 9)}
+    return {
+        "seconds": median_seconds(lambda: MCPRegression(fit_intercept=False).path(x, y, path), 9)
+    }
 
 
 def glmnet_path() -> dict[str, float]:
