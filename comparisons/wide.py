@@ -13,38 +13,43 @@ from joblib import Parallel, delayed
 import bayes_aplm as ba
 from comparisons import common
 
-SIGNALS = {"x3": 1.0, "x40": -0.8, "x500": 0.6, "x501": 0.5, "x3000": -0.5}
+SIGNALS = {"x3": 2.0, "x40": -1.6, "x500": 1.2, "x501": 1.0, "x3000": -1.0}
 CANDIDATES = 4_000
-SETTINGS: dict[str, tuple[bool, str, bool]] = {
-    "Candidates vary by visit": (False, "exchangeable", True),
-    "The same, calibrated": (False, "exchangeable", False),
-    "Half are constant in a subject; wrong covariance": (True, "independence", True),
-    "The same, calibrated ": (True, "independence", False),
+# name: (the signals' size, half are constant in a subject, working covariance, trusted)
+SETTINGS: dict[str, tuple[float, bool, str, bool]] = {
+    "Clear signals": (1, False, "exchangeable", True),
+    "Clear signals, calibrated": (1, False, "exchangeable", False),
+    "Signals of half the size": (0.5, False, "exchangeable", True),
+    "Wrong covariance": (1, True, "independence", True),
+    "Wrong covariance, calibrated": (1, True, "independence", False),
 }
 
 
-def simulate(seed: int, subject_level: bool = False, candidates: int = CANDIDATES) -> pd.DataFrame:
+def simulate(
+    seed: int, subject_level: bool = False, candidates: int = CANDIDATES, size: float = 1
+) -> pd.DataFrame:
     """200 clusters of 4, with errors of variance 1 and correlation 0.5."""
     names = [f"x{k}" for k in range(1, candidates + 1)]
     return ba.datasets.simulate(
         200,
         seed,
-        beta=[SIGNALS.get(name, 0) for name in names],
+        beta=[size * SIGNALS.get(name, 0) for name in names],
         cluster_size=4,
         covariance=ba.covariance.Exchangeable(variance=1, rho=0.5),
         subject_level=names[9::2] * subject_level,
     )
 
 
-def run(seed: int, subject_level: bool, working: str, trust: bool) -> dict[str, Any]:
+def run(seed: int, size: float, subject_level: bool, working: str, trust: bool) -> dict[str, Any]:
     with common.counting_warnings():
         model = common.simulated_model(
-            simulate(seed, subject_level), working, "y ~ . + s(z1) + s(z2)"
+            simulate(seed, subject_level, size=size), working, "y ~ . + s(z1) + s(z2)"
         )
         fit = model.fit(select="terms", trust_covariance=trust, se="corrected", progress=False)
-        effects, truth = fit.effects(list(SIGNALS)), list(SIGNALS.values())
+        effects, truth = fit.effects(list(SIGNALS)), size * np.array([*SIGNALS.values()])
     return {
         "all five found": set(SIGNALS) <= set(fit.selected),
+        "signals found": len(set(SIGNALS) & set(fit.selected)),
         "false terms": len(set(fit.selected) - set(SIGNALS)),
         "coverage": ((effects["lower"] <= truth) & (effects["upper"] >= truth)).mean(),
         "warns": common.doubts_covariance(fit),
@@ -77,7 +82,7 @@ def main() -> None:
         tasks = (delayed(run)(seed, *setting) for seed in range(options.replicates))
         found = pd.DataFrame(Parallel(options.jobs)(tasks), dtype=np.float64)
         cells = {k: f"{values.mean():.3f} ({values.sem():.3f})" for k, values in found.items()}
-        rows.append({"setting": name.strip()} | cells)
+        rows.append({"setting": name} | cells)
     genes = yeast()
     common.publish(
         options.out / "wide.md",
@@ -85,7 +90,11 @@ def main() -> None:
         "wide",
         f"## {CANDIDATES:,} candidates and 800 rows",
         f"{simulate.__doc__} The five signals are {', '.join(map(str, SIGNALS.values()))}, and the "
-        f"model has two smooths. {options.replicates} replicates, with Monte Carlo errors in "
+        "model has two smooths. A candidate's standard deviation is 0.25, so the least signal is "
+        "about 9 standard errors from 0, and about 4.5 at half the size. Under the wrong "
+        "covariance, half of the candidates and three of the signals are constant in a subject, "
+        "and the errors are analysed as independent.",
+        f"{options.replicates} replicates, with Monte Carlo errors in "
         "parentheses. Coverage is that of the signals' 95% intervals by double selection, with "
         '`se="corrected"`. `warns` is the share of runs that warn about robust errors.',
         common.markdown(pd.DataFrame(rows)),

@@ -21,7 +21,6 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.filterwarnings("ignore:loo is unreliable")  # the guide's data have such a subject
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )

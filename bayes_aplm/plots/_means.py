@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.core._arguments import LEVEL
@@ -51,7 +52,7 @@ def means(
                 axes.fill_between(at, own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
             axes.plot(dots, seen.iloc[:, -1], pick(MARKERS, k), color=colour, ms=4, mfc="white")
         if places:
-            axes.set_xticks(range(len(places)), [text(label, 14) for label in places])
+            _name_levels(axes, list(places))
         if rest:
             axes.legend(frameon=False, title=text(rest[0]), ncols=1 + len(groups) // 7)
         style.label_column(axes, column, result._design.encoder.units[column])
@@ -59,6 +60,13 @@ def means(
     note = f"Lines: adjusted means with {100 * level:g}% intervals. Markers: observed means."
     figure.supxlabel(note, fontsize=9)
     return figure
+
+
+def _name_levels(axes: Axes, levels: list[Any]) -> None:
+    """Upright where the names would run into each other."""
+    crowded = len(levels) * min(max(len(str(level)) for level in levels), 14) > 50
+    names = [text(level, 24 if crowded else 14) for level in levels]
+    axes.set_xticks(range(len(levels)), names, rotation=90 * crowded, fontsize=10 - 2 * crowded)
 
 
 def _places(adjusted: pd.Series, observed: pd.Series) -> dict[Any, int]:

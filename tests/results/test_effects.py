@@ -2,6 +2,8 @@
 
 import json
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -368,6 +370,17 @@ def test_compare_sets_the_effects_side_by_side(results, tmp_path):
     comparison.to_html(tmp_path / "report.html")
     assert "b - a" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "b - a" in comparison.to_latex("effects")
+
+
+def test_many_long_levels_do_not_overlap():
+    data = panel()
+    data["trade"] = [f"A long name of trade {k % 12}" for k in range(len(data))]
+    fit = ba.APLM("y ~ x1 + trade", data, cluster="id").fit(penalty=None)
+    figure = ba.plots.means(fit, "trade")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert len(boxes) == 12
+    assert all(left.x1 <= right.x0 for left, right in pairwise(boxes))
 
 
 def test_the_plots_draw_the_tables(results):
