@@ -1,7 +1,6 @@
 """Adjusted means, effects and tests, against R and against `predict`."""
 
 import json
-
 from itertools import pairwise
 
 import numpy as np
