@@ -153,6 +153,8 @@ def main() -> None:
         part.supylabel("ECDF less the uniform", fontsize=10)
         quantities = table.drop(columns="divergences")
         panels = part.subplots(2, -(-quantities.shape[1] // 2), sharex=True, sharey=True).ravel()
+        for spare in panels[quantities.shape[1] :]:
+            spare.set_visible(False)
         for axes, (name, values) in zip(panels, quantities.items(), strict=False):
             below = counts(values.to_numpy())
             axes.fill_between(GRID, *band, color="#DDDDDD")
@@ -163,7 +165,9 @@ def main() -> None:
     result = pd.DataFrame(rows, columns=["case", "quantity", "p"])
     overall = min(result["p"].min() * tests, 1)
     diverged = "; ".join(
-        f"{(table['divergences'] > 0).sum()} under {case}" for case, table in found.items()
+        f"{(table['divergences'] > 0).sum()} under {case}"
+        for case, table in found.items()
+        if case.sampler == "nuts"
     )
     common.publish(
         options.out / "calibration.md",
@@ -173,7 +177,7 @@ def main() -> None:
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
         f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "
-        f"Runs with a divergence, all included: {diverged}.",
+        f"NUTS runs with a divergence, all included: {diverged}.",
         f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels.",
         "![Rank distributions with a simultaneous band](calibration.png)",
         common.markdown(result),

@@ -17,6 +17,8 @@ from bayes_aplm.storage._tags import stored
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+_STUCK = 0.05
+"""An acceptance rate. R-hat and ESS are undefined for a lone chain that never moves."""
 _CURVE_POINTS = (0.1, 0.5, 0.9)
 
 
@@ -49,6 +51,11 @@ class Diagnostics:
                 f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
                 "the posterior may be biased. Raise target_accept, for example to 0.999, or "
                 'pass sampler="gibbs".'
+            )
+        if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
+            texts.append(
+                "In at least one chain the covariance parameters hardly moved, so the posterior "
+                'is unreliable. Raise tune, or pass sampler="nuts".'
             )
         if (high := self.r_hat > MAX_R_HAT).any():
             texts.append(

@@ -92,7 +92,7 @@ class Hierarchy:
         self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
         """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
         self.delicate = self.polar and clusters < _FEW_CLUSTERS
-        """Whether they are so weakly identified that NUTS needs logarithms and short steps."""
+        """Whether they are so weakly identified that both samplers need short steps."""
 
     @property
     def shape(self) -> tuple[Any, ...]:

@@ -6,7 +6,7 @@ Its likelihood reads the residual alone, so a step costs far less than one of NU
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +17,18 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Reduced, Structure
 from bayes_aplm.covariance._scaled import kernels
 
-_ACCEPTANCE = 0.8
-_LENGTH = 1.8
-"""In standard deviations. A normal law is drawn afresh at π/2."""
-_MOST_STEPS = 24
+
+class _Pace(NamedTuple):
+    acceptance: float
+    length: float
+    """In standard deviations. A normal law is drawn afresh at π/2."""
+    most_steps: int
+
+
+_USUAL = _Pace(0.8, 1.8, 24)
+_CAREFUL = _Pace(0.95, 6.0, 100)
+"""With few clusters, RSM's noise and serial variances lie on a bent ridge. The usual pace seldom
+enters the narrow arm in which the noise is near 0."""
 _WINDOWS = np.array([0.04, 0.1, 0.2, 0.4, 0.8])
 
 # Each structure's own kernels take these names in its copy of `_trajectory`.
@@ -116,6 +124,7 @@ class ThetaChain:
         self.theta = constrain(self.state[0], self.rows, np.zeros(len(self.rows)))[0]
         self.gram = structure.gram(self.theta, *reduced)[0]
         self.move = _compiled(*structure.arithmetic)
+        self.pace = _CAREFUL if hierarchy.delicate else _USUAL
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0
         self.history, self.ends = np.empty((tune, 2, self.size)), set((_WINDOWS * tune).astype(int))
 
@@ -130,7 +139,9 @@ class ThetaChain:
         if not self.size:
             return 1.0, 0.0, 0
         step = self.step * (0.7 + 0.6 * jitter if jitter > 0.1 else 0.03 + 7 * jitter)
-        steps = min(max(round(_LENGTH / self.step), 1), _MOST_STEPS)
+        # From a poor start, a long trajectory would fling θ far into the tails.
+        pace = self.pace if done > _WINDOWS[1] * self.tune else _USUAL
+        steps = min(max(round(pace.length / self.step), 1), pace.most_steps)
         path = self.state, self.rows, self.root, step, steps, momentum, hurdle
         self.theta, self.gram, rate = self.move(*path, coefficients, *self.reduced)
         if done < self.tune:
@@ -140,10 +151,12 @@ class ThetaChain:
     def _adapt(self, done: int, rate: float) -> None:
         self.history[done] = self.state
         gain = 1.5 / (1 + done - self.since) ** 0.6
-        self.step = min(self.step * math.exp(gain * (rate - _ACCEPTANCE)), _LENGTH)
+        self.step = min(self.step * math.exp(gain * (rate - self.pace.acceptance)), _USUAL.length)
         recent = self.history[(self.since + 1) : done + 1]
         if done not in self.ends or len(recent) < 5 or not np.isfinite(recent).all():
             return
         if (np.ptp(recent, axis=0) > 1e-12).all():
-            self.root = fisher_root(recent[:, 0], recent[:, 1])
-            self.step, self.since = 0.7 * self.size**-0.25, done
+            with np.errstate(invalid="ignore", divide="ignore"):
+                root = fisher_root(recent[:, 0], recent[:, 1])
+            if np.isfinite(root).all():  # in a straight tail, the slopes vary by rounding alone
+                self.root, self.step, self.since = root, 0.7 * self.size**-0.25, done

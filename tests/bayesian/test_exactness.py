@@ -162,6 +162,7 @@ def test_the_generative_likelihood_matches_scipy(name):
     assert_allclose(logp, stats.multivariate_normal.logpdf(data["y"], found["mu"], v), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_pymcs_own_functions_work_on_an_extended_model():
     data = ragged(8).sample(frac=1, random_state=0)
     with model(data, "y ~ x1", ba.covariance.Exchangeable(**FIXED)).to_pymc("normal") as built:

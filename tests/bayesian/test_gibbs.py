@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import signal, stats
 
 import bayes_aplm as ba
-from bayes_aplm.bayesian import _gibbs
+from bayes_aplm.bayesian import _gibbs, _leapfrog
 from bayes_aplm.bayesian._convergence import convergence
 from bayes_aplm.bayesian._coordinates import constrain, layout
 from bayes_aplm.core import _progress
@@ -151,6 +151,18 @@ def test_signals_far_above_the_noise(data, prior):
     found = posterior.coefficients().loc["x1"]
     assert abs(found["estimate"] - exact["estimate"]) < exact["se"]
     assert found["se"] == pytest.approx(exact["se"], rel=0.15)
+
+
+def test_a_metric_that_cannot_be_estimated_is_not_taken(data, monkeypatch):
+    monkeypatch.setattr(_leapfrog, "fisher_root", lambda *_: np.full((2, 2), np.nan))
+    posterior = gibbs(model(data))
+    assert posterior.trace["sample_stats"]["acceptance_rate"].mean() > 0.5
+
+
+def test_a_lone_stuck_chain_warns(data, monkeypatch):
+    monkeypatch.setattr(_leapfrog.ThetaChain, "advance", lambda *_: (0.0, 0.1, 1))
+    with pytest.warns(ba.ConvergenceWarning, match="hardly moved"):
+        model(data).sample(sampler="gibbs", chains=1, draws=4_000, seed=1)
 
 
 def test_more_columns_than_rows():

@@ -187,6 +187,7 @@ def test_every_structure_with_weights_and_levels(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["slopes", "exchangeable"])
+@pytest.mark.slow
 def test_the_posterior_with_weights_and_levels(name, tmp_path):
     data = unequal()
     aplm = model(data, covariance=name, **UNEQUAL)

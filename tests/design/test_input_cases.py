@@ -31,6 +31,7 @@ def test_row_order_and_a_duplicated_index(data, covariance):
         assert moved.equals(before)
 
 
+@pytest.mark.slow
 def test_row_order_does_not_change_the_draws(data):
     assert_same_fit(
         quick_sample(model(data.sample(frac=1, random_state=0))), quick_sample(model(data))
