@@ -138,4 +138,4 @@ def test_installed_outside_the_checkout(source, tmp_path):
         f"{LIGHT}\nprint(ba.__file__)\n{(ROOT / 'comparisons' / 'demo.py').read_text()}", **options
     )
     assert str(site) in output
-    assert "They agree on" in output
+    assert "Selected by both the fit and the posterior" in output
