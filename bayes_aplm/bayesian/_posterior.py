@@ -24,6 +24,13 @@ from bayes_aplm.results._calibration import calibration_section
 from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
+from bayes_aplm.results._sections import (
+    covariance_section,
+    describe_data,
+    describe_kept,
+    own_effects_section,
+    selection_section,
+)
 from bayes_aplm.results._uncertainty import Draws, enclosing, tails
 from bayes_aplm.storage._tags import stored
 
@@ -131,7 +138,7 @@ class Posterior(Result):
         if not self._exact_zeros:
             return np.nan
         judged = self._blocks.open & self._chosen_blocks & ~self._blocks.of("curve")
-        return float((1 - self._support[judged]).sum() / max(judged.sum(), 1))
+        return float((1 - self._support[judged]).sum() / max(int(judged.sum()), 1))
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, selected, r_hat, ess`, and `inclusion` under spike-and-slab.
@@ -209,21 +216,21 @@ class Posterior(Result):
         theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))
         lower, upper = (theta.quantile(share) for share in tails(level))
         covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
-        rule = f"Selected means that {self._rule}.{self._describe_kept()}"
+        rule = f"Selected means that {self._rule}.{describe_kept(self)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
         heading = "Posterior" if self._calibration is None else "Quasi-posterior"
         return render(
             [
-                Section(heading, None, [*self._describe_data(), health]),
-                self._selection_section(),
+                Section(heading, None, [*describe_data(self), health]),
+                selection_section(self),
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
                 ),
                 Section("Smooths", self.smooths.rename(index=self._smooth_labels)),
-                self._effect_section(level, "Effects"),
+                own_effects_section(self, level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
-                self._covariance_section(covariance),
+                covariance_section(self, covariance),
                 Section("Priors, on the standardised scale", None, self._hierarchy.describe()),
                 Section("Notes", None, self.notes),
             ]

@@ -30,6 +30,7 @@ from bayes_aplm.results._report import (
     render,
 )
 from bayes_aplm.results._result import Result
+from bayes_aplm.results._sections import describe_data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +131,7 @@ class Comparison(Reported):
         sizes = posterior._hierarchy.terms, posterior._design.n_rows
         prior = posterior._priors.linear._describe(*sizes) if sizes[0] else "no term is shrunk"
         methods = [
-            *fit._describe_data(),
+            *describe_data(fit),
             f"Fit: {describe_penalty(fit)} Standard errors: {fit._se}.",
             f"Posterior: {prior}. A term is selected when {posterior._rule}."
             + " It is a quasi-posterior, calibrated by the sandwich."

@@ -254,4 +254,4 @@ def is_exact(rows: Rows, at: Bools) -> bool:
     x /= np.maximum(np.linalg.norm(x, axis=0), 1e-150)
     weights, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-9)
     rest = y - x @ weights if len(y) > rank + 2 else y
-    return len(y) > 2 and rest.std() < 1e-6 * rows.y.std()
+    return len(y) > 2 and bool(rest.std() < 1e-6 * rows.y.std())

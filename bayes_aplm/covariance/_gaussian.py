@@ -21,7 +21,7 @@ def cluster_log_densities(
 def colour(structure: Structure, theta: Floats, white: Floats, clusters: Clusters) -> Floats:
     """L·white, for LL' = V: independent errors (n,) become errors with covariance V."""
     out, points = np.empty(len(white)), structure.points(clusters)
-    for rows in clusters.by_size():
+    for rows in clusters.by_size:
         cells = 10 * rows.size * rows.shape[1]
         require_memory("Simulating these clusters", cells, "Use smaller clusters.")
         root = np.linalg.cholesky(structure.dense(theta[None], points[rows])[0])

@@ -17,7 +17,7 @@ def pool(matrix: Floats, clusters: Clusters, *features: Floats) -> Reduced:
     log|V|; and the clusters' starts."""
     coordinate = np.column_stack(features)
     weights, table = np.ones(len(clusters)), matrix
-    for rows in clusters.by_size():
+    for rows in clusters.by_size:
         enough = rows.shape[1] * matrix.shape[1]
         if len(rows) <= enough:
             continue

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._columns import Values, is_factor
 from bayes_aplm.errors import DataWarning
@@ -16,14 +16,20 @@ from bayes_aplm.errors import DataWarning
 _FEW = 3
 
 
-def _groups(variables: Sequence[str], values: Mapping[str, Values]) -> dict[str, pd.Categorical]:
+class _Group(NamedTuple):
+    codes: Ints
+    levels: Sequence[Any]
+
+
+def _groups(variables: Sequence[str], values: Mapping[str, Values]) -> dict[str, _Group]:
     """Those of a term's variables that divide the rows: factors, and numbers with two values."""
     found = {}
     for name in variables:
         if is_factor(value := values[name]):
-            found[name] = value.array
+            found[name] = _Group(value.array.codes, value.array.categories)
         elif value.ndim == 1 and (len(variables) > 1) and two_valued(value):
-            found[name] = pd.Categorical(value)
+            low, high = value.min(), value.max()
+            found[name] = _Group((value > low).astype(np.int64), sorted({low, high}))
     return found
 
 
@@ -31,8 +37,8 @@ def two_valued(values: Floats) -> bool:
     return bool(((values == values.min()) | (values == values.max())).all())
 
 
-def _cells(groups: Mapping[str, pd.Categorical]) -> tuple[Ints, tuple[int, ...]]:
-    shape = tuple(len(group.categories) for group in groups.values())
+def _cells(groups: Mapping[str, _Group]) -> tuple[Ints, tuple[int, ...]]:
+    shape = tuple(len(group.levels) for group in groups.values())
     return np.ravel_multi_index([group.codes for group in groups.values()], shape), shape
 
 
@@ -41,10 +47,23 @@ def has_hollow_cell(variables: Sequence[str], values: Mapping[str, Values]) -> b
     if len(variables) < 2 or not (groups := _groups(variables, values)):
         return False
     cell, shape = _cells(groups)
-    numbers = (pd.DataFrame(values[name]) for name in variables if name not in groups)
-    return len(np.unique(cell)) < math.prod(shape) or any(
-        (table.groupby(cell).nunique().max(axis=1) <= table.shape[1]).any() for table in numbers
+    if (cells := math.prod(shape)) > len(cell) or not np.bincount(cell, minlength=cells).all():
+        return True
+    numbers = (values[name].reshape(len(cell), -1).T for name in variables if name not in groups)
+    return any(
+        not np.any([_takes_more(len(table), column, cell, cells) for column in table], axis=0).all()
+        for table in numbers
     )
+
+
+def _takes_more(count: int, column: Floats, cell: Ints, cells: int) -> Bools:
+    """Whether the column takes more than `count` values in each cell."""
+    one = np.empty(cells)
+    for _ in range(count):
+        one[cell] = column
+        others = column != one[cell]
+        column, cell = column[others], cell[others]
+    return np.bincount(cell, minlength=cells) > 0
 
 
 def find_aliases(x: Floats, droppable: Sequence[bool]) -> dict[int, Floats]:
@@ -85,7 +104,7 @@ def thin_support(
             occupied, counts = np.unique(pairs // len(clusters), return_counts=True)
             for at, count in zip(occupied[counts <= most], counts[counts <= most], strict=True):
                 levels = zip(groups.values(), np.unravel_index(at, shape), strict=True)
-                where = ", ".join(str(group.categories[k]) for group, k in levels)
+                where = ", ".join(str(group.levels[k]) for group, k in levels)
                 found[f"{':'.join(variables)} at {where}"] = int(count)
     firsts = clusters.starts[: min(2 * _FEW + 1, len(clusters))]
     for name, column in numbers.items():

@@ -81,10 +81,11 @@ class Clusters:
             starts, self.labels[chosen], self.time[rows], self.visit[rows], weight, level
         )
 
-    def by_size(self) -> Iterator[Ints]:
+    @cached_property
+    def by_size(self) -> list[Ints]:
         """For each size m, the row numbers of the clusters of that size, shape (clusters, m)."""
-        for size in np.unique(self.sizes):
-            yield self.starts[:-1][self.sizes == size, None] + np.arange(size)
+        firsts, sizes = self.starts[:-1], self.sizes
+        return [firsts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
 
     def folds(self, number: int, seed: int | None) -> Ints:
         """A balanced random assignment of clusters to `number` folds."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,18 +106,19 @@ class Encoder:
     ) -> tuple[Floats, Any, Ints]:
         """The columns, their names, and each one's term; −1 for the intercept.
 
-        A number that is in no interaction needs no coding, and goes past formulaic.
+        Products of numbers that meet no factor or basis need no coding, and go past formulaic.
         """
-        inside = {name for term in terms if len(term) > 1 for name in term}
+        numbers = {name for name, value in coded.items() if _is_number(value)}
+        inside = {name for term in terms if not numbers.issuperset(term) for name in term}
         bare = {
-            k: coded[name]
-            for k, (name, *_) in enumerate(terms)
-            if name not in inside and type(coded[name]) is np.ndarray and coded[name].ndim == 1
+            k: reduce(np.multiply, (coded[name] for name in term))
+            for k, term in enumerate(terms)
+            if inside.isdisjoint(term)
         }
         rest = np.array([k for k in range(len(terms)) if k not in bare] + [-1])
         some, names, owner = self._code([terms[k] for k in rest[:-1]], coded, rows)
         owner = np.r_[rest[owner], list(bare)].astype(np.int64)
-        names = np.array([*names, *(terms[k][0] for k in bare)], dtype=object)
+        names = np.array([*names, *(":".join(terms[k]) for k in bare)], dtype=object)
         order, columns = np.argsort(owner, kind="stable"), [*some.T, *bare.values()]
         x = np.array([columns[k] for k in order]).reshape(len(order), rows).T
         return x, names[order], owner[order]
@@ -129,8 +131,8 @@ class Encoder:
             ones = int(self.terms.intercept)
             return np.ones((rows, ones)), ["Intercept"] * ones, np.full(ones, -1)
         # Under its own name, a column such as `1` or `Intercept` would merge with another.
-        implied = [[variable.name] for variable in self.terms.implied]
         known = list(dict.fromkeys(name for term in terms for name in term))
+        implied = [[variable.name] for variable in self.terms.implied if variable.name in known]
         stand_in = {name: f"{_MARK}{k}{_MARK}" for k, name in enumerate(known)}
         products = [Term([Factor("1", eval_method="literal")])] * self.terms.intercept + [
             Term([Factor(stand_in[name], eval_method="lookup") for name in term])
@@ -215,9 +217,12 @@ class Encoder:
         return array, array if array.ndim == 1 else value
 
 
+def _is_number(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim == 1
+
+
 def _for_formulaic(value: Any) -> Any:
-    plain = type(value) is np.ndarray and value.ndim == 1
-    return FactorValues(value, kind="numerical") if plain else value
+    return FactorValues(value, kind="numerical") if _is_number(value) else value
 
 
 def _aliases(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bayes_aplm.frequentist._selection import Estimator
 from bayes_aplm.frequentist._summary import summarise
 from bayes_aplm.frequentist._tests import table_of_tests
 from bayes_aplm.frequentist._unpenalised import NOT_SAVED, Saved, Snapshot, Unpenalised
+from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._report import Summary
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._uncertainty import Normal
@@ -127,15 +128,16 @@ class Fit(Result):
         values, p = np.tile([0, np.nan, np.nan, np.nan], (len(offset), 1)), offset + np.nan
         values[at] = self._uncertainty.interval(contrasts, coverage(level), freedom[at])
         offset[at] = offsets
-        table = self._table(values, offset, self._columns)
-        t = (table["estimate"] / table["se"]).to_numpy()
-        p[at] = self._uncertainty.p_values(contrasts, t[at], freedom[at])
+        table: dict[str, Any] = dict(zip(ESTIMATES, self._in_units(values, offset).T, strict=True))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = table["estimate"][at] / table["se"][at]
+        p[at] = self._uncertainty.p_values(contrasts, t, freedom[at])
         table["selected"], table["p_value"] = selected, p
         if self._se == "corrected":
             table["df"] = np.where(selected, freedom, np.nan)
         if self._full and self._settings.selects and not self._scope.whole:
-            table["shrunk"] = self._shrunk(self._full, table["estimate"].to_numpy())
-        return table
+            table["shrunk"] = self._shrunk(self._full, table["estimate"])
+        return pd.DataFrame(table, self._columns)
 
     def tests(self) -> pd.DataFrame:
         """A joint test of each term in the full model, whatever was selected.

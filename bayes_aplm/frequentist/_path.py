@@ -130,7 +130,7 @@ class Problem:
         """e(λ) = tr{(Q̈ + n_T·Σ_λ)⁻¹Q̈} for the paper's tuning, else the non-zero coefficients."""
         active = b != 0
         if self.settings.tuning != "paper":
-            return self.intercept + active.sum()
+            return self.intercept + int(np.count_nonzero(active))
         curvature = self.curvature[np.ix_(active, active)]
         return (
             self.intercept + np.linalg.solve(curvature + np.diag(ridge[active]), curvature).trace()

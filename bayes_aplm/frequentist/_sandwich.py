@@ -42,7 +42,7 @@ def unseen_covariance(regression: Regression, point: Point) -> Floats:
     """
     white = regression.whitened(point.full.theta)[:, :-1]
     basis, found = np.linalg.qr(white[:, point.active])[0], []
-    for rows in regression.clusters.by_size():
+    for rows in regression.clusters.by_size:
         left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
         found.append((left.transpose(0, 2, 1) @ white[rows])[singular**2 > 1 - 1e-10])
     loadings = np.concatenate(found) @ point.bread
@@ -64,11 +64,8 @@ class Corrected:
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
         self.adjusted = np.empty_like(self.plain)
-        for rows in self.clusters.by_size():
-            left, singular, right = np.linalg.svd(self.plain[rows], full_matrices=False)
-            spare = 1 - singular**2
-            factor = np.where(spare > 1e-10, singular / np.sqrt(np.maximum(spare, 1e-10)), 0)
-            self.adjusted[rows] = (left * factor[:, None, :]) @ right
+        for rows in self.clusters.by_size:
+            self.adjusted[rows] = _adjust(self.plain[rows])
 
     def covariance(self) -> Floats:
         """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
@@ -108,7 +105,16 @@ class Corrected:
     @cached_property
     def _by_size(self) -> list[tuple[Ints, Ints, Floats]]:
         member = self.clusters.membership
-        return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.clusters.by_size()]
+        return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.clusters.by_size]
+
+
+def _adjust(u: Floats) -> Floats:
+    """(I − UU')^(−1/2)·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
+    if u.shape[1] > u.shape[2]:
+        return _adjust(u.transpose(0, 2, 1)).transpose(0, 2, 1)
+    leverage, vectors = np.linalg.eigh(u @ u.transpose(0, 2, 1))
+    factor = np.where(1 - leverage > 1e-10, np.maximum(1 - leverage, 1e-10) ** -0.5, 0)
+    return ((vectors * factor[:, None, :]) @ vectors.transpose(0, 2, 1)) @ u
 
 
 def _spread(matrices: Floats) -> float:

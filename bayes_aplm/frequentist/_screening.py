@@ -96,7 +96,7 @@ class Candidates:
         if len(at) and values[0] < 1e-9:
             return math.inf
         explained = (((some @ response) @ vectors) ** 2 / values).sum()
-        return max(1 - explained / (response @ response), 1e-14)
+        return max(float(1 - explained / (response @ response)), 1e-14)
 
     def _path(
         self, response: Floats, costs: Floats, corners: Floats, grid: Floats | None

@@ -10,6 +10,13 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.results._calibration import calibration_section
 from bayes_aplm.results._effects import Question, answer
 from bayes_aplm.results._report import Section, Summary, interval_text, render
+from bayes_aplm.results._sections import (
+    covariance_section,
+    describe_data,
+    describe_kept,
+    own_effects_section,
+    selection_section,
+)
 
 if TYPE_CHECKING:
     from bayes_aplm.frequentist._fit import Fit
@@ -46,14 +53,14 @@ def summarise(fit: "Fit", level: float) -> Summary:
     ).join(fit.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
     cross_validated = [] if fit._knot_scores is None else ["Knots chosen by cross-validation."]
     method = [describe_penalty(fit), f"Standard errors: {STANDARD_ERRORS[fit._se]}."]
-    covariance = fit._covariance_section(fit.covariance_parameters.to_frame())
+    covariance = covariance_section(fit, fit.covariance_parameters.to_frame())
     return render(
         [
-            Section("Penalised spline fit", None, [*fit._describe_data(), *method]),
-            fit._selection_section(),
+            Section("Penalised spline fit", None, [*describe_data(fit), *method]),
+            selection_section(fit),
             _coefficient_section(fit, level),
             Section("Smooths", smooths.rename(index=fit._smooth_labels), cross_validated),
-            fit._effect_section(level, f"Effects {describe_source(fit)}"),
+            own_effects_section(fit, level, f"Effects {describe_source(fit)}"),
             test_section(fit),
             calibration_section(fit.calibration, _CALIBRATED),
             covariance._replace(lines=[*covariance.lines, *_describe_likelihood(fit)]),
@@ -125,5 +132,5 @@ def describe_penalty(fit: "Fit") -> str:
     calibrated = " The selection is calibrated by the sandwich." * (not settings.trust)
     return (
         f"Penalty {settings.penalty}, {what}, λ = {fit.lam:.4g}{how}.{refit}{calibrated}"
-        f"{fit._describe_kept()}{covariance}"
+        f"{describe_kept(fit)}{covariance}"
     )

@@ -146,7 +146,7 @@ class Averages:
 
         def derivatives(table: Table, rows: int) -> Floats:
             found = []
-            for step in np.array([1e-5, 1e-6]) * (span or max(abs(limits[0]), 1)):
+            for step in np.array([1e-5, 1e-6]) * float(span or np.maximum(abs(limits[0]), 1)):
                 below, above = (np.clip(table[name] + h, low, high) for h in (-step, step))
                 rise = part(table | {name: above}, rows) - part(table | {name: below}, rows)
                 found.append(rise / (above - below)[:, None])

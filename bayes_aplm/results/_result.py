@@ -30,10 +30,9 @@ from bayes_aplm.results._effects import (
     answer,
     ask_effects,
     ask_means,
-    effect_section,
 )
 from bayes_aplm.results._prediction import predict, warn_beyond_range
-from bayes_aplm.results._report import Reported, Section
+from bayes_aplm.results._report import Reported
 from bayes_aplm.results._subjects import random_effects
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.results._variogram import Variogram
@@ -386,68 +385,9 @@ class Result(Reported, ABC):
         """Standardised residuals, sorted by cluster and time."""
         return residuals(self._expansion.training_matrix(), self._uncertainty.mean)
 
-    def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
+    def _in_units(self, values: Floats, offset: Any) -> Floats:
         """Standardised (estimate, se, lower, upper) in the data's units."""
-        shifted = values * self._design.scaling.y_scale + np.multiply.outer(offset, [1, 0, 1, 1])
-        return pd.DataFrame(shifted, index=index, columns=ESTIMATES)
+        return values * self._design.scaling.y_scale + np.multiply.outer(offset, [1, 0, 1, 1])
 
-    def _describe_data(self) -> list[str]:
-        design = self._design
-        time = "" if design.time is None else f", ordered by {design.time}"
-        return [
-            design.formula,
-            f"{design.n_rows:,} rows in {design.n_clusters:,} clusters of "
-            f"{design.cluster_label}{time}.",
-        ]
-
-    def _describe_kept(self) -> str:
-        exempt = [block for block in self._blocks if block.term and not block.open]
-        whole = {block.term for block in exempt if block.part == "curve"}
-        kept = [
-            block.label
-            if block.part == "linear" or block.term in whole
-            else f"the line of {block.term}"
-            for block in exempt
-            if block.part != "curve"
-        ]
-        return f" Exempt from selection: {', '.join(kept)}." if kept else ""
-
-    def _selection_section(self) -> Section:
-        table, brief = self.selection, self._wide
-        if not self._scope.whole or table["kept"].all():
-            return Section("Terms")
-        rest = f"The other {(~table['selected']).sum():,} terms are not selected."
-        return Section("Terms", table[table["selected"] | (not brief)], [rest] * brief)
-
-    def _effect_section(self, level: float, heading: str) -> Section:
-        """The effects, unless they would only repeat the coefficients."""
-
-        def table() -> pd.DataFrame:
-            found = self.effects(level=level).set_index(["variable", "contrast"])
-            return found.drop(columns="df", errors="ignore")
-
-        simple = all(
-            len(term.variables) == 1 and term.variables[0].is_column for term in self._design.terms
-        )
-        if simple and not self._design.modifiers and not self._wide:
-            return Section(heading)
-        key = (
-            "A factor's effects are differences of adjusted means; a number's is its average slope."
-        )
-        return effect_section(heading, table, key)
-
-    def _covariance_section(self, table: pd.DataFrame) -> Section:
-        design, fixed = self._design, ", ".join(self._covariance._fixed())
-        schedule, part = design.schedule, "noise" if self._structure.scales_noise else "whole error"
-        lines = [f"Chosen automatically: {design.covariance_choice}"] * bool(
-            design.covariance_choice
-        )
-        lines += [f"Held fixed: {fixed}."] * bool(fixed)
-        if schedule.weights:
-            lines.append(f"The variance of a row's {part} is divided by its {schedule.weights}.")
-        if schedule.variance_by:
-            lines.append(
-                f"sd_ratio is the standard deviation of the {part} at a level of "
-                f"{schedule.variance_by}, over that at {schedule.levels[0]}."
-            )
-        return Section(f"Covariance: {type(self._covariance).__name__}", table, lines)
+    def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
+        return pd.DataFrame(self._in_units(values, offset), index=index, columns=ESTIMATES)

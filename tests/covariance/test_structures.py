@@ -97,7 +97,7 @@ def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, t
 
     def reference(theta):
         gram, log_det = 0, 0
-        for rows in clusters.by_size():
+        for rows in clusters.by_size:
             v = structure.dense(theta[None], structure.points(clusters)[rows])[0]
             gram += np.einsum("imp,imq->pq", matrix[rows], np.linalg.solve(v, matrix[rows]))
             log_det += np.linalg.slogdet(v)[1].sum()
