@@ -58,7 +58,9 @@ def sensitivity(
         if used:
             axes.axvline(used, color=GREY, linewidth=1, label="In use")
         axes.set_ylabel("Agreement in selection")
-    panels[0].set(xlabel="The fit's λ", xscale="log" if len(positive) else "linear")
+    panels[0].set_xlabel("The fit's λ")
+    if len(positive):
+        style.log_axis(panels[0])
     panels[1].set_xlabel(f"{label} needed for selection")
     figure.legend(
         *panels[1].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False

@@ -61,7 +61,7 @@ def draw_curves(
     for axes, smooth in zip(panels, names, strict=True):
         for k, (name, result) in enumerate(results.items()):
             if smooth in result.smooth_names:
-                curve = result.smooth(smooth, level=level, simultaneous=simultaneous)
+                curve = result._drawn_curve(smooth, level, simultaneous)
                 style.draw_band(axes, style.plottable(curve["at"]), curve, k, name, bands)
         first = next(result for result in results.values() if smooth in result.smooth_names)
         own, design = first._expansion.curves[first.smooth_names.index(smooth)], first._design
@@ -117,6 +117,7 @@ def curves(
     """The centred curves of one result, or of several overlaid, given by name.
 
     With `residuals`, a rug and the first result's partial residuals lie under each curve.
+    A curve in a column with at most 25 distinct values is drawn through those values alone.
     """
     named = checked(results)
     names = list(dict.fromkeys(name for result in named.values() for name in result.smooth_names))
@@ -205,8 +206,9 @@ def path(table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[s
         top.plot(slopes[term][shown], pick(LINES, k), color=pick(COLOURS, k), label=text(term, 25))
     if 0 < len(selected) <= 12:
         top.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="Selected")
-    top.set(xscale="log", ylabel="Coefficient × standard deviation")
+    top.set_ylabel("Coefficient × standard deviation")
     bottom.plot(table["lam"][shown], table["bic"][shown], color="black")
+    style.log_axis(bottom)
     bottom.set(
         xlabel=f"λ (dashed: the chosen {lam:.3g})" if lam else "λ (0 is chosen)", ylabel="BIC"
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from bayes_aplm.errors import APLMError
@@ -138,3 +139,13 @@ def closing(figure: Figure) -> Iterator[Figure]:
         yield figure
     finally:
         plt.close(figure)
+
+
+def log_axis(axes: Any) -> None:
+    """A logarithmic x axis with plain numbers, which are short enough not to overlap."""
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    if high < 100 * low:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -11,7 +11,7 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Structure
 from bayes_aplm.design._columns import in_user_units
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
 
@@ -78,6 +78,16 @@ def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd
         [pd.Series(key, name=name) for name, key in keys.items()], observed=True
     )
     return grid, groups.mean().reset_index()
+
+
+def few_points(expansion: Expansion, curve: Curve) -> Any:
+    """The values to draw a curve at, if its column has so few that it may swing between them."""
+    design = expansion.design
+    if (rows := design.stored_rows) is None:
+        return None
+    values = np.unique(expansion.arguments(curve, rows.x, rows.z))
+    unit = design.encoder.units.get(design.smooths[curve.smooth].name, "")
+    return in_user_units(values, unit) if len(values) <= _MOST_VISITS else None
 
 
 def subject_courses(

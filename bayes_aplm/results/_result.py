@@ -23,7 +23,7 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion, residuals
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.results._calibration import Calibration
-from bayes_aplm.results._courses import choose_axes, observed_means, subject_courses
+from bayes_aplm.results._courses import choose_axes, few_points, observed_means, subject_courses
 from bayes_aplm.results._effects import (
     ESTIMATES,
     Inference,
@@ -357,6 +357,10 @@ class Result(Reported, ABC):
             for curve in self._expansion.curves
             if curve.level is not None and smooths[curve.smooth].label == label
         }
+
+    def _drawn_curve(self, name: str, level: float, simultaneous: bool) -> pd.DataFrame:
+        at = few_points(self._expansion, self._expansion.curves[self.smooth_names.index(name)])
+        return self.smooth(name, at, level, simultaneous=simultaneous)
 
     def _mean_course(self, along: Any, by: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The adjusted and the observed means, for `plots.means`."""

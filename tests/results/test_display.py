@@ -47,6 +47,16 @@ def test_curves_are_overlaid(fit, posterior):
     assert len(axes.get_legend().texts) == 2
 
 
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_curve_in_a_few_visits_is_drawn_through_them(dated):
+    trial = ba.datasets.simulate_trial(seed=0)
+    if dated:
+        trial["week"] = np.datetime64("2020-01-01") + trial["week"] * np.timedelta64(7, "D")
+    fit = ba.APLM("score ~ s(week, knots=4)", trial, cluster="id", time="week").fit()
+    line = drawn(fit.plot("smooths")).axes[0].lines[0]
+    assert_allclose(line.get_ydata(), fit.smooth("week", np.unique(trial["week"]))["estimate"])
+
+
 @pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", r"$\frac$"])
 def test_names_stay_text(data, name, tmp_path):
     renamed = data.rename(
