@@ -2,6 +2,7 @@
 
 import _thread
 import itertools
+import signal
 
 import arviz as az
 import numpy as np
@@ -9,7 +10,8 @@ import pymc as pm
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import signal, stats
+from scipy import stats
+from scipy.signal import lfilter
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian import _gibbs, _leapfrog
@@ -197,7 +199,15 @@ def test_a_short_run_warns_and_shows_its_progress(data, monkeypatch, capsys):
         assert ("Sampling" in capsys.readouterr().err) == progress
 
 
-def test_an_interrupt_stops_the_chains(data, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores interrupts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_stops_the_chains(data, monkeypatch, interruptible):
     blocks, proposals = [], _gibbs._proposals
 
     def interrupting(*arguments):
@@ -225,7 +235,7 @@ print({"pymc", "pytensor", "arviz", "nutpie"} & set(sys.modules))
 @pytest.mark.parametrize("draws", [10, 101, 500])
 def test_r_hat_and_ess_are_arvizs(draws):
     noise = np.random.default_rng(draws).standard_normal((3, draws))
-    series = [signal.lfilter([1], [1, -rho], noise) for rho in (-0.7, 0, 0.5, 0.99)]
+    series = [lfilter([1], [1, -rho], noise) for rho in (-0.7, 0, 0.5, 0.99)]
     values = np.dstack([*series, np.maximum(series[2], 0.5), noise * [[1], [1], [5]]])
     labelled = xr.Dataset({"x": (("chain", "draw", "k"), values)})
     r_hat, ess = convergence(values)
