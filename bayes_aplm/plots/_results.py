@@ -68,8 +68,7 @@ def draw_curves(
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         if residuals and design.stored_rows is not None:
             _draw_rows_of_curve(axes, *first._partial_residuals(own))
-        column = design.smooths[own.smooth].name
-        style.label_column(axes, column, design.encoder.units.get(column, ""))
+        style.label_column(axes, design.smooths[own.smooth].name, first._expansion.unit(own))
         band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
         axes.set_ylabel(text(own.label + band, 30))
     if panels and len(results) > 1:
@@ -117,7 +116,8 @@ def curves(
     """The centred curves of one result, or of several overlaid, given by name.
 
     With `residuals`, a rug and the first result's partial residuals lie under each curve.
-    A curve in a column with at most 25 distinct values is drawn through those values alone.
+    A curve in a column with at most 25 distinct values is drawn through those values alone,
+    unless the result was saved without its rows.
     """
     named = checked(results)
     names = list(dict.fromkeys(name for result in named.values() for name in result.smooth_names))

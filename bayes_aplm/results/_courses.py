@@ -1,4 +1,4 @@
-"""What the plots in the data's units draw: means over time, and single subjects' courses."""
+"""What the plots in the data's units draw: means over time, curves, and subjects' courses."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -82,12 +82,24 @@ def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd
 
 def few_points(expansion: Expansion, curve: Curve) -> Any:
     """The values to draw a curve at, if its column has so few that it may swing between them."""
-    design = expansion.design
-    if (rows := design.stored_rows) is None:
+    if (rows := expansion.design.stored_rows) is None:
         return None
     values = np.unique(expansion.arguments(curve, rows.x, rows.z))
-    unit = design.encoder.units.get(design.smooths[curve.smooth].name, "")
-    return in_user_units(values, unit) if len(values) <= _MOST_VISITS else None
+    return in_user_units(values, expansion.unit(curve)) if len(values) <= _MOST_VISITS else None
+
+
+def partial_residuals(
+    expansion: Expansion, curve: Curve, coefficients: Floats, errors: Floats
+) -> tuple[Any, Floats | None]:
+    """A curve's column in its rows, and the curve plus the residuals unless it is a slope."""
+    design, rows = expansion.design, expansion.design.rows
+    points = expansion.arguments(curve, rows.x, rows.z)
+    shown = in_user_units(points, expansion.unit(curve))
+    if design.smooths[curve.smooth].by and curve.level is None:
+        return shown, None
+    own = expansion.arguments(curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape))
+    fitted = expansion.curve_map(curve, points) @ coefficients
+    return shown, design.scaling.y_scale * (fitted + own)
 
 
 def subject_courses(

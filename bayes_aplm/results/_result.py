@@ -23,7 +23,13 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion, residuals
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.results._calibration import Calibration
-from bayes_aplm.results._courses import choose_axes, few_points, observed_means, subject_courses
+from bayes_aplm.results._courses import (
+    choose_axes,
+    few_points,
+    observed_means,
+    partial_residuals,
+    subject_courses,
+)
 from bayes_aplm.results._effects import (
     ESTIMATES,
     Inference,
@@ -344,7 +350,7 @@ class Result(Reported, ABC):
         curves = {curve.name: curve for curve in self._expansion.curves}
         bare = next((curve.name for curve in curves.values() if curve.label == name), name)
         curve = curves[choice("smooth", bare, curves)]
-        unit = self._design.encoder.units.get(self._design.smooths[curve.smooth].name, "")
+        unit = self._expansion.unit(curve)
         points = curve.grid() if at is None else read_points("at", at, unit)
         warn_beyond_range(self._design, curve, points)
         return curve, in_user_units(points, unit), self._expansion.curve_map(curve, points)
@@ -373,17 +379,7 @@ class Result(Reported, ABC):
         return subject_courses(self._design, self._structure, theta, self._errors(), subjects)
 
     def _partial_residuals(self, curve: Curve) -> tuple[Any, Floats | None]:
-        """A curve's column in its rows, and the curve plus the residuals unless it is a slope."""
-        design, rows, expansion = self._design, self._design.rows, self._expansion
-        smooth, points = design.smooths[curve.smooth], expansion.arguments(curve, rows.x, rows.z)
-        shown = in_user_units(points, design.encoder.units.get(smooth.name, ""))
-        if smooth.by and curve.level is None:
-            return shown, None
-        errors = expansion.arguments(
-            curve, rows.x, np.broadcast_to(self._errors()[:, None], rows.z.shape)
-        )
-        fitted = expansion.curve_map(curve, points) @ self._uncertainty.mean
-        return shown, design.scaling.y_scale * (fitted + errors)
+        return partial_residuals(self._expansion, curve, self._uncertainty.mean, self._errors())
 
     def _errors(self) -> Floats:
         """Standardised residuals, sorted by cluster and time."""
