@@ -135,6 +135,10 @@ class Design:
         """The smooths, as yet without columns, which depend on their bases."""
         return tuple(Term(s.label, s.variables, range(0), j) for j, s in enumerate(self.smooths))
 
+    def smooth_unit(self, j: int) -> str:
+        """The unit of smooth j's column, if it holds dates or durations."""
+        return self.encoder.units.get(self.smooths[j].name, "")
+
     def modifier(self, smooth: int) -> Modifier | None:
         first = len(self.smooths) - len(self.modifiers)
         return self.modifiers[smooth - first] if smooth >= first else None

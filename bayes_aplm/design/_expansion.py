@@ -159,10 +159,6 @@ class Expansion:
         contrasts[:, self.slices[j]] = np.kron(self.bases[j](at), weights)
         return contrasts
 
-    def unit(self, curve: Curve) -> str:
-        """The unit of a curve's column, if it holds dates or durations."""
-        return self.design.encoder.units.get(self.design.smooths[curve.smooth].name, "")
-
     def arguments(self, curve: Curve, x: Floats, z: Floats) -> Floats:
         """The values of a curve's column, in those rows that it describes."""
         modifier = self.design.modifier(curve.smooth)

@@ -68,7 +68,7 @@ def draw_curves(
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         if residuals and design.stored_rows is not None:
             _draw_rows_of_curve(axes, *first._partial_residuals(own))
-        style.label_column(axes, design.smooths[own.smooth].name, first._expansion.unit(own))
+        style.label_column(axes, design.smooths[own.smooth].name, design.smooth_unit(own.smooth))
         band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
         axes.set_ylabel(text(own.label + band, 30))
     if panels and len(results) > 1:

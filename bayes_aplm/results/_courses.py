@@ -85,7 +85,8 @@ def few_points(expansion: Expansion, curve: Curve) -> Any:
     if (rows := expansion.design.stored_rows) is None:
         return None
     values = np.unique(expansion.arguments(curve, rows.x, rows.z))
-    return in_user_units(values, expansion.unit(curve)) if len(values) <= _MOST_VISITS else None
+    unit = expansion.design.smooth_unit(curve.smooth)
+    return in_user_units(values, unit) if len(values) <= _MOST_VISITS else None
 
 
 def partial_residuals(
@@ -94,7 +95,7 @@ def partial_residuals(
     """A curve's column in its rows, and the curve plus the residuals unless it is a slope."""
     design, rows = expansion.design, expansion.design.rows
     points = expansion.arguments(curve, rows.x, rows.z)
-    shown = in_user_units(points, expansion.unit(curve))
+    shown = in_user_units(points, design.smooth_unit(curve.smooth))
     if design.smooths[curve.smooth].by and curve.level is None:
         return shown, None
     own = expansion.arguments(curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape))

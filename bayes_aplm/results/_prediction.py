@@ -87,7 +87,7 @@ def warn_beyond_range(design: Design, curve: Curve, values: Floats, slack: float
     name, (low, high) = design.smooths[curve.smooth].name, curve.limits
     slack = (slack + 1e-9) * (high - low)
     if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
-        unit = design.encoder.units.get(name, "")
+        unit = design.smooth_unit(curve.smooth)
         ends = in_user_units(np.array([low, high]), unit)
         shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
         how = "The curve is continued as a straight line there"

@@ -350,7 +350,7 @@ class Result(Reported, ABC):
         curves = {curve.name: curve for curve in self._expansion.curves}
         bare = next((curve.name for curve in curves.values() if curve.label == name), name)
         curve = curves[choice("smooth", bare, curves)]
-        unit = self._expansion.unit(curve)
+        unit = self._design.smooth_unit(curve.smooth)
         points = curve.grid() if at is None else read_points("at", at, unit)
         warn_beyond_range(self._design, curve, points)
         return curve, in_user_units(points, unit), self._expansion.curve_map(curve, points)
