@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 import bayes_aplm as ba
 from tests.helpers import FORMULA, model, ragged
 
+pytest.register_assert_rewrite("tests.compatibility.kept")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -1,4 +1,4 @@
-"""Keeps what a release answers and saves. Run it once, on that release, and never again.
+"""Keeps what the latest release answers and saves. Run it once, on that release, and never again.
 
 With this folder copied into a checkout of the release:
 `python -m tests.compatibility.record tests/compatibility/<commit>`.
@@ -12,7 +12,8 @@ import warnings
 from pathlib import Path
 
 import bayes_aplm as ba
-from tests.compatibility import program
+from tests.compatibility import second_program as program
+from tests.compatibility.program import plain
 from tests.helpers import moments
 
 
@@ -46,26 +47,29 @@ def surface():
 
 def main(folder):
     folder.mkdir()
-    posteriors = {name: program.sample(prior) for name, prior in program.PRIORS.items()}
+    analysis = program.analyse()
+    posteriors = {name: program.sample(name) for name in ("horseshoe", "spike_slab")}
+    posteriors["analyse"] = analysis.posterior
     with tempfile.TemporaryDirectory() as scratch:
-        rest = program.the_rest(program.model().fit(), posteriors["horseshoe"], Path(scratch))
+        rest = program.the_rest(analysis, Path(scratch))
     answers = {
         "surface": surface(),
         "fits": program.fits(),
-        "cd4": program.cd4(),
+        "wide fits": program.wide_fits(),
         "posteriors": {name: moments(program.draws(found)) for name, found in posteriors.items()},
         "the rest": rest,
-        "study": program.study(None, 4),
     }
-    program.study(folder / "checkpoint", 2)
-    for name, *results in program.saved_results():
-        for rows in (True, False):
-            stem = f"{name}-{'rows' if rows else 'bare'}"
-            paths = [folder / f"{stem}-{kind}.nc" for kind in ("fit", "posterior")]
+    pairs, fits = list(program.saved_results()), program.saved_fits()
+    for rows, suffix in ((True, "rows"), (False, "bare")):
+        for name, *results in pairs:
+            paths = [folder / f"{name}-{suffix}-{kind}.nc" for kind in ("fit", "posterior")]
             for result, path in zip(results, paths, strict=True):
-                program.save(result, path, rows)
-            answers[stem] = program.reopened(*paths, rows)
-    lines = [f"{json.dumps(key)}: {json.dumps(program.plain(v))}" for key, v in answers.items()]
+                result.save(path, rows=rows)
+            answers[f"{name}-{suffix}"] = program.reopened(*paths, rows)
+        for name, fit in fits.items():
+            fit.save(path := folder / f"{name}-{suffix}-fit.nc", rows=rows)
+            answers[f"{name}-{suffix}"] = program.reopened_fit(path, rows)
+    lines = [f"{json.dumps(key)}: {json.dumps(plain(value))}" for key, value in answers.items()]
     (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 

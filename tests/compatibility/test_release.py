@@ -5,12 +5,10 @@ import re
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from tests.compatibility import program
-from tests.compatibility.record import surface
-from tests.helpers import moments
+from tests.compatibility.kept import assert_distribution_kept, assert_kept, assert_signatures_kept
 
 RELEASE = Path(__file__).parent / "21c84b4"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
@@ -25,22 +23,6 @@ for _stem in ("car1-rows", "car1-bare"):
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")  # new ones are no break
 
 
-def assert_kept(found, expected, where="", rtol=1e-5):
-    """Everything expected is there. The tolerance is that of REML's search on another machine."""
-    if isinstance(expected, dict):
-        assert [key for key in found if key in expected] == list(expected), where
-        for key in expected:
-            assert_kept(found[key], expected[key], f"{where}/{key}", rtol)
-    elif isinstance(expected, list):
-        assert len(found) == len(expected), where
-        for k, pair in enumerate(zip(found, expected, strict=True)):
-            assert_kept(*pair, f"{where}/{k}", rtol)
-    elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=rtol, abs=rtol / 10), where
-    else:
-        assert found == expected, where
-
-
 def test_the_program_uses_every_public_name():
     source = Path(program.__file__).read_text()
     names = {name.split(".")[-1] for name in ANSWERS["surface"]}
@@ -50,12 +32,7 @@ def test_the_program_uses_every_public_name():
 
 
 def test_names_and_arguments():
-    current = surface()
-    for name, released in ANSWERS["surface"].items():
-        assert [argument for argument in current[name] if argument in released] == released, name
-        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
-        assert current[name][: len(positional)] == positional, name
-        assert all(new[2] is not None for new in current[name] if new not in released), name
+    assert_signatures_kept(ANSWERS["surface"])
 
 
 def test_fits():
@@ -68,9 +45,8 @@ def test_cd4(cd4):
 
 @pytest.mark.parametrize("prior", program.PRIORS)
 def test_a_posterior_keeps_its_distribution(prior):
-    found, error = moments(program.draws(program.sample(program.PRIORS[prior])))
-    expected, its_error = np.array(ANSWERS["posteriors"][prior])
-    assert (np.abs(found - expected) < 4 * np.hypot(error, its_error)).all()
+    draws = program.draws(program.sample(program.PRIORS[prior]))
+    assert_distribution_kept(draws, ANSWERS["posteriors"][prior])
 
 
 def test_plots_reports_and_errors(tmp_path):
