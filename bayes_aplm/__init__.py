@@ -8,6 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 from bayes_aplm import covariance, datasets, penalties, priors
+from bayes_aplm._load import load
 from bayes_aplm._version import __version__
 from bayes_aplm.analysis import analyse
 from bayes_aplm.bayesian._posterior import Posterior
@@ -28,7 +29,6 @@ from bayes_aplm.errors import (
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
-from bayes_aplm.storage._file import load
 from bayes_aplm.study._runner import run_study
 from bayes_aplm.study._study import Study
 

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
+from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._findings import Analysis
 from bayes_aplm.comparison._tables import compare
-from bayes_aplm.core._arguments import LEVEL, count, coverage, seed_or_none
+from bayes_aplm.core._arguments import LEVEL, as_list, count, coverage, seed_or_none
 from bayes_aplm.core._notes import Note, announce, collecting, gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
@@ -61,7 +62,7 @@ def analyse(
     """
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
-    keep = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else keep
+    keep = as_list(keep)
     with showing(progress), gathering() as warned:
         model = APLM(
             formula,
@@ -98,7 +99,7 @@ def _posterior(model: APLM, keep: Any, seed: int | None, draws: int | None) -> P
                     "trusts the covariance. If that is wrong, rely on the fit's selection."
                 )
                 doubts = [Note(text, DataWarning)]
-        if draws or not posterior._diagnostics.problems():
+        if draws or not PosteriorEvidence(posterior).problems:
             break
     announce(warned)
     return replace(posterior, notes=posterior.notes + announce(doubts))

@@ -12,6 +12,7 @@ from bayes_aplm import covariance as structures
 from bayes_aplm import penalties, priors
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._notes import Note, announce
@@ -21,11 +22,13 @@ from bayes_aplm.covariance import Covariance, Independence
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import build_design
 from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError, DataWarning, LimitError
-from bayes_aplm.frequentist import _distrust, _engine, _knots, _ranking
+from bayes_aplm.frequentist import _engine, _knots, _ranking
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.frequentist._path import Settings
 from bayes_aplm.frequentist._summary import STANDARD_ERRORS
+from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.working._model import bind
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -115,7 +118,7 @@ class APLM:
         keep: str | Iterable[str] = (),
         zero_below: float | None = None,
         reestimate: bool = False,
-        knots: int | str | Sequence[int] = _knots.DEFAULT_KNOTS,
+        knots: int | str | Sequence[int] = DEFAULT_KNOTS,
         folds: int = 5,
         seed: int | None = 0,
         select: str = "columns",
@@ -268,13 +271,11 @@ class APLM:
         choice("sampler", sampler, ("nuts", "gibbs"))
         trust = flag("trust_covariance", trust_covariance)
 
-        from bayes_aplm.bayesian._engine import Run, sample
+        from bayes_aplm.bayesian._engine import sample
 
-        run, model = Run(sampler, *sizes, threads, accept, bool(progress)), self._covariance
+        run = Run(sampler, *sizes, threads, accept, bool(progress))
         with showing(progress):
-            calibration = None if trust else _distrust.calibrate_design(design, model, scope)
-            doubts = _distrust.design_distrust_notes(design, model) if trust else []
-            return sample(design, model, scope, chosen, run, seed, calibration, doubts)
+            return sample(design, self._covariance, scope, chosen, run, seed, trust)
 
     def to_pymc(
         self,
@@ -301,14 +302,14 @@ class APLM:
         return generative_model(design, self._covariance, scope, chosen)
 
     def _folds(self, folds: int, seed: int | None) -> Ints:
-        if count("folds", folds, 2) > (clusters := self._design.n_clusters):
+        if count("folds", folds, 2) > (clusters := len(self._design.rows.grouping.units)):
             raise APLMError(f"folds={folds} exceeds the {clusters} clusters. Lower it.")
-        return self._design.rows.clusters.folds(folds, seed_or_none(seed))
+        return self._design.rows.grouping.folds(folds, seed_or_none(seed))
 
 
 def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:
     """Check the covariance against the visits. Single rows leave only a variance to estimate."""
-    structure = covariance._bind(design.schedule, design.scaling.y_scale)
+    structure = bind(covariance, design)
     notes = structure.examine(design.rows)
     shared = ~structure.is_variance & (structure.kinds != "ratio")
     if design.schedule.largest > 1 or not structure.free[shared].any():
@@ -363,4 +364,4 @@ def _rescaled(design: Design, response_scale: Any) -> Design:
     scale = number("The scale", response_scale[1], 0)
     if center and not design.intercept:
         raise APLMError("Without an intercept, the centre in response_scale must be 0.")
-    return replace(design, scaling=replace(design.scaling, y_center=center, y_scale=scale))
+    return replace(design, family=replace(design.family, centre=center, scale=scale))

@@ -115,11 +115,8 @@ class Horseshoe(Prior):
         return expected / (terms - expected) / math.sqrt(rows)
 
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
-        free = (
-            constant
-            * pm.HalfCauchy("global_scale", 1)
-            * pm.HalfCauchy("local_scale", 1, shape=terms)
-        )
+        free = constant * pm.HalfCauchy("global_scale", 1)
+        free *= pm.HalfCauchy("local_scale", 1, shape=terms)
         half = self.slab_df / 2
         slab = pm.InverseGamma("slab_variance", half, half * self.slab_scale**2)
         return _regularise(free, slab)

@@ -1,6 +1,7 @@
 """The public surface, the direction of imports, and installation."""
 
 import ast
+import graphlib
 import os
 import subprocess
 import sys
@@ -14,28 +15,37 @@ import bayes_aplm as ba
 from tests.helpers import ROOT, run_python
 
 PACKAGE = ROOT / "bayes_aplm"
-ENGINE = {"design", "covariance", "results", "plots"}
-# What each folder or public module may import, beside `errors`, `core` and `storage`.
+BASE = {"_families", "design", "covariance", "working"}
+ENGINE = BASE | {"results", "plots"}
+# What each folder or top module may import, beside `errors`, `core` and `storage`.
 LAYERS = {
     "errors": set(),
     "core": set(),
     "storage": set(),
     "penalties": set(),
     "priors": set(),
-    "design": set(),
+    "_families": set(),
+    "design": {"_families"},
     "covariance": {"design"},
     "datasets": {"design", "covariance"},
-    "results": {"design", "covariance"},
-    "plots": set(),
+    "working": BASE,
+    "results": BASE,
+    "plots": {"results"},
     "frequentist": ENGINE | {"penalties"},
     "bayesian": ENGINE | {"priors"},
-    "comparison": ENGINE | {"frequentist", "bayesian"},
+    "comparison": {"results", "plots", "frequentist", "bayesian"},
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
+    "_load": {"frequentist", "bayesian"},
     "analysis": {"covariance", "bayesian", "comparison", "model"},
-    "model": {"design", "covariance", "penalties", "priors", "frequentist", "bayesian"},
+    "model": BASE | {"penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
-FOR_ANNOTATIONS = {"storage": {"frequentist", "bayesian"}, "plots": {"results"}}
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        file.read_bytes()
+    )
+    for file in PACKAGE.rglob("*.py")
+}
 LIGHT = """
 import sys, bayes_aplm as ba
 print(ba.APLM("y ~ . + s(z1)", ba.datasets.simulate(seed=0), cluster="id").fit())
@@ -48,13 +58,35 @@ def test_a_fit_imports_neither_pymc_nor_matplotlib():
     assert "Penalised spline fit" in run_python(LIGHT)
 
 
-def imported(node):
-    """The package's parts that the code under `node` imports."""
-    for inner in ast.walk(node):
-        if isinstance(inner, ast.Import | ast.ImportFrom):
-            stem = f"{inner.module}." if isinstance(inner, ast.ImportFrom) else ""
-            paths = (f"{stem}{alias.name}.".split(".") for alias in inner.names)
-            yield from (path[1] for path in paths if path[0] == "bayes_aplm")
+def imported(tree):
+    """Each dotted name that is imported anywhere under `tree`, in functions too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "a relative import would escape these tests"
+            stem = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from (stem + alias.name for alias in node.names)
+
+
+def own_modules(tree):
+    names = (name for name in imported(tree) if name.startswith("bayes_aplm"))
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def private_attributes(tree):
+    """Those of anything but `self`. Names that end in an underscore belong to protocols."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Attribute(ast.Name("self") | ast.Call(ast.Name("super"))):
+                pass
+            case ast.Attribute(attr=name) | ast.Call(
+                ast.Name("getattr"), [_, ast.Constant(name), *_]
+            ):
+                if name.startswith("_") and not name.endswith("_"):
+                    yield name
+
+
+def in_layer(layer):
+    return {name: tree for name, tree in MODULES.items() if name.split(".")[1:2] == [layer]}
 
 
 def test_every_part_has_a_layer():
@@ -65,12 +97,37 @@ def test_every_part_has_a_layer():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     below = FOUNDATIONS[: FOUNDATIONS.index(layer)] if layer in FOUNDATIONS else FOUNDATIONS
-    for file in [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]:
-        for node in ast.parse(file.read_bytes()).body:
-            allowed = LAYERS[layer] | {layer, *below}
-            if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-                allowed |= FOR_ANNOTATIONS.get(layer, set())
-            assert set(imported(node)) <= allowed, file
+    for name, tree in in_layer(layer).items():
+        parts = {module.split(".")[1] for module in own_modules(tree)}
+        assert parts <= LAYERS[layer] | {layer, *below}, name
+
+
+def test_no_import_cycle():
+    """Lazy imports and those for annotations count. `plots` reads results as evidence alone, so
+    even a result's `plot` closes no cycle."""
+    graph = {name: own_modules(tree) - {name} for name, tree in MODULES.items()}
+    assert "bayes_aplm.plots._results" in graph["bayes_aplm.frequentist._fit"]  # a lazy one
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("layer", ["comparison", "plots", "study"])
+def test_readers_of_results_reach_no_private_attribute(layer):
+    sample = ast.parse("self.fit._design, self._own, getattr(fit, '_path'), page._repr_html_()")
+    assert set(private_attributes(sample)) == {"_design", "_path"}
+    for name, tree in in_layer(layer).items():
+        assert list(private_attributes(tree)) == [], name
+
+
+def test_internals_stand_behind_one_door():
+    inner = (
+        "numba.core",
+        "pytensor.link",
+        "nutpie.compile_pymc:",
+        "nutpie.compile_pymc ",
+        "pymc.pytensorf",
+    )
+    users = {name for name, tree in MODULES.items() if any(p in ast.unparse(tree) for p in inner)}
+    assert users == {"bayes_aplm.core._internals"}
 
 
 def test_the_reference_lists_every_public_name():

@@ -4,21 +4,21 @@ import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._blocks import Blocks, Recoding, recode
-from bayes_aplm.design._clusters import Clusters
-from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.results._calibration import Calibration
+from bayes_aplm.design._blocks import Blocks, Recoding, Scope, recode
+from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.errors import DataError
+from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._gls import Regression, Solution
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._sandwich import robust_meats
 
 
-def coded_matrix(expansion: Expansion, blocks: Blocks) -> tuple[Floats, Recoding | None]:
-    """[DT y], and T. Columns that are selected one by one need no T."""
-    matrix = expansion.training_matrix()
+def coded_matrix(model: WorkingModel, blocks: Blocks) -> tuple[Floats, Recoding | None]:
+    """[DT z], and T. Columns that are selected one by one need no T."""
     if not blocks.whole:
-        return matrix, None
-    recoding = recode(blocks, matrix, penalised=True)
-    matrix[:, :-1] = matrix[:, :-1] @ recoding.matrix
-    return matrix, recoding
+        return model.matrix, None
+    recoding = recode(blocks, model.matrix, penalised=True)
+    return recoding.applied(model.matrix), recoding
 
 
 def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
@@ -26,24 +26,53 @@ def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
     return coefficients if recoding is None else (recoding.matrix @ coefficients.T).T.copy()
 
 
-def widen(
-    matrix: Floats,
-    blocks: Blocks,
-    calibration: Calibration,
-    structure: Structure,
-    clusters: Clusters,
-) -> None:
-    """Turn [D y] into [DK, y − Dĉ + DKĉ], for K = diag(1/r) (Chandler and Bate 2007).
+def calibrate_model(model: WorkingModel, scope: Scope) -> Calibration:
+    """P-splines borrow the factors of the fit's default bases."""
+    try:
+        expansion, regression, full = _full_model(model)
+    except DataError as error:
+        raise DataError(
+            "trust_covariance=False needs the full model to be fitted without a prior, so use "
+            f"fewer terms or leave that argument out. {error}"
+        ) from None
+    blocks = Blocks(expansion, scope)
+    to_blocks = np.linalg.inv(recode(blocks, regression.matrix).matrix.toarray())
+    return calibrate(regression, full, blocks, to_blocks, model.design.rests_on_one)
+
+
+def understated(model: WorkingModel) -> dict[str, float]:
+    """`understated_errors`, which cannot be found where the full model cannot be fitted."""
+    try:
+        _, regression, full = _full_model(model)
+    except DataError:
+        return {}
+    names, meat = model.design.names, robust_meats(regression, full.theta, [full.coefficients])[0]
+    return understated_errors(
+        regression, full, meat, names, np.arange(len(names)) >= model.design.intercept
+    )
+
+
+def _full_model(model: WorkingModel) -> tuple[Expansion, Regression, Solution]:
+    expansion = with_knots(model.design)[0].lines_first()
+    regression = WorkingModel(expansion, model.structure).regression()
+    return expansion, regression, regression.solve(regression.estimate_covariance().theta)
+
+
+def widened(
+    model: WorkingModel, matrix: Floats, blocks: Blocks, calibration: Calibration
+) -> Floats:
+    """[D y] as [DK, y − Dĉ + DKĉ], for K = diag(1/r) (Chandler and Bate 2007).
 
     The likelihood keeps its peak ĉ and its residuals, and each block's spread grows by its r.
     A P-spline may have more functions than the data determine, so a wide prior steadies its ĉ.
     """
-    white = structure.whiten(calibration.theta, matrix, clusters)[0]
+    white = model.whiten(calibration.theta, matrix)
     gram, ridge = white.T @ white, np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2
     estimate = np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1])
     shrink = 1 / np.repeat(calibration.factors, blocks.sizes)
-    matrix[:, -1] -= matrix[:, :-1] @ ((1 - shrink) * estimate)
-    matrix[:, :-1] *= shrink
+    out = matrix * np.append(shrink, 1)
+    out[:, -1] -= matrix[:, :-1] @ ((1 - shrink) * estimate)
+    return out
 
 
 def interval_level(draws: Floats) -> float:

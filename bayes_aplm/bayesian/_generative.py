@@ -1,7 +1,5 @@
 """The same model with nothing integrated out, as an ordinary PyMC model."""
 
-import math
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,10 +10,11 @@ from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Tensor
-from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
-from bayes_aplm.design._design import Design, Rows
+from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import expand
+from bayes_aplm.working._model import WorkingModel
 
 
 class _ClusteredNormal:
@@ -25,8 +24,9 @@ class _ClusteredNormal:
     factorisation.
     """
 
-    def __init__(self, structure: Structure, rows: Rows, y_scale: float) -> None:
-        self.structure, self.clusters, self.y_scale = structure, rows.clusters, y_scale
+    def __init__(self, model: WorkingModel) -> None:
+        structure, rows = model.structure, model.design.rows
+        self.structure, self.clusters, self.family = structure, rows.clusters, model.design.family
         self.order = np.argsort(rows.source)
         sizes, largest = self.clusters.sizes, structure.schedule.largest
         cells = 8 * len(sizes) * largest**2
@@ -38,10 +38,8 @@ class _ClusteredNormal:
             [sizes, structure.points(self.clusters)[padded].reshape(len(sizes), -1)]
         )
         patterns, self.pattern = np.unique(visits, axis=0, return_inverse=True)
-        self.points, real = (
-            patterns[:, 1:].reshape(-1, largest, 3),
-            np.arange(largest) < patterns[:, :1],
-        )
+        self.points = patterns[:, 1:].reshape(-1, largest, 3)
+        real = np.arange(largest) < patterns[:, :1]
         self.identity = np.eye(largest)
         self.mask = 1.0 * (real[:, :, None] & real[:, None, :])
 
@@ -53,35 +51,28 @@ class _ClusteredNormal:
     def logp(self, value: Tensor, mu: Tensor, theta: Tensor) -> Tensor:
         roots = self._roots(theta)
         whitener = pt.linalg.solve_triangular(roots, self.identity, lower=True, b_ndim=2)
-        errors = ((value - mu) / self.y_scale)[self.padded] * self.real
+        errors = self.family.pearson(value, mu)[self.padded] * self.real
         white = (whitener[self.pattern] * errors[:, None, :]).sum(axis=2)
         log_roots = pt.log((roots * self.identity).sum(axis=2)).sum(axis=1)
-        constant = len(self.order) * math.log(self.y_scale * math.tau**0.5)
-        return -(white**2).sum() / 2 - log_roots[self.pattern].sum() - constant
+        log_det = 2 * log_roots[self.pattern].sum()
+        return self.family.log_density((white**2).sum(), log_det, len(self.order))
 
     def draw(self, mu: Tensor, theta: Tensor, size: Tensor) -> Tensor:
         white = pm.Normal.dist(shape=self.real.shape)
         errors = (self._roots(theta)[self.pattern] * white[:, None, :]).sum(axis=2)
-        return mu + self.y_scale * errors.ravel()[np.flatnonzero(self.real)[self.order]]
+        return self.family.response(mu, errors.ravel()[np.flatnonzero(self.real)[self.order]])
 
 
 def generative_model(
     design: Design, covariance: Covariance, scope: Scope, priors: Priors
 ) -> pm.Model:
     """See `APLM.to_pymc`."""
-    rows, scaling = design.rows, design.scaling
-    structure = covariance._bind(design.schedule, scaling.y_scale)
     expansion, notes = expand(design, pspline)
     announce(notes)
-    blocks = Blocks(expansion, scope)
-    hierarchy = Hierarchy(priors, blocks, structure, design.n_rows, design.n_clusters)
-    recoding = coded_matrix(expansion, blocks)[1]
-    errors = _ClusteredNormal(structure, rows, scaling.y_scale)
-    order = errors.order
-    matrix, (contrasts, offset) = (
-        expansion.training_matrix()[order, :-1],
-        expansion.coefficient_map(),
-    )
+    working, blocks = WorkingModel.of(expansion, covariance), Blocks(expansion, scope)
+    structure, rows, errors = working.structure, design.rows, _ClusteredNormal(working)
+    hierarchy, order = Hierarchy(priors, blocks, structure, design), errors.order
+    recoding = coded_matrix(working, blocks)[1]
     coords = {
         "term": design.names,
         "row": rows.source[order],
@@ -102,14 +93,14 @@ def generative_model(
             if free:
                 pm.Deterministic(name, value[0])
         scales = hierarchy.scales(pm, constants)[hierarchy.owners]
-        scaled = scaling.y_scale * scales * pm.Normal("standardised", dims="coefficient")
+        c = scales * pm.Normal("standardised", dims="coefficient")
         if recoding is not None:
-            scaled = pt.dot(recoding.matrix.toarray(), scaled)
-        pm.Deterministic("beta", offset + pt.dot(contrasts, scaled), dims="term")
+            c = pt.dot(recoding.matrix.toarray(), c)
+        pm.Deterministic("beta", expansion.coefficients().value(c), dims="term")
         if design.smooths:
-            curves = [pt.dot(expansion.curve_map(c, c.grid()), scaled) for c in expansion.curves]
+            curves = [expansion.curve(curve, curve.grid()).value(c) for curve in expansion.curves]
             pm.Deterministic("curve", pt.stack(curves), dims=("smooth", "point"))
-        mu = pm.Deterministic("mu", scaling.y_center + pt.dot(matrix, scaled), dims="row")
+        mu = pm.Deterministic("mu", working.means(c)[order], dims="row")
         pm.CustomDist(
             "y",
             mu,

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._base import Structure
+from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
+from bayes_aplm.design._design import Design
 from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
 from bayes_aplm.storage._tags import stored
 
@@ -55,20 +56,13 @@ class Hierarchy:
     """
 
     def __init__(
-        self, priors: Priors, blocks: Blocks, structure: Structure, rows: int, clusters: int
+        self, priors: Priors, blocks: Blocks, structure: Structure, design: Design
     ) -> None:
-        self.priors, self.structure, self.rows = priors, structure, rows
-        gated, lines, curves = (
-            blocks.open & priors.linear._exact_zeros,
-            *map(blocks.of, ("line", "curve")),
-        )
-        runs = (
-            blocks.open & blocks.of("linear"),
-            lines & gated,
-            curves & gated,
-            lines & ~gated,
-            curves & ~gated,
-        )
+        self.priors, self.structure, self.rows = priors, structure, design.n_rows
+        gated = blocks.open & priors.linear._exact_zeros
+        lines, curves = blocks.of("line"), blocks.of("curve")
+        runs = [blocks.open & blocks.of("linear"), lines & gated, curves & gated]
+        runs += [lines & ~gated, curves & ~gated]
         self.terms, *sizes = (int(run.sum()) for run in runs)
         self.gated, self.ungated = (sizes[0], sizes[1]), (sizes[2], sizes[3])
         self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
@@ -79,19 +73,12 @@ class Hierarchy:
         self.owners: Ints = np.repeat(self.places, blocks.sizes)
         self._smooth_places = self.places[lines], self.places[curves]
         free, kinds = structure.free, structure.kinds
-        self.groups = [
-            np.flatnonzero(free & kind)
-            for kind in (
-                structure.is_variance,
-                kinds == "deviation",
-                np.isin(kinds, ("correlation", "cosine")),
-                kinds == "rate",
-                kinds == "ratio",
-            )
-        ]
+        groups = [structure.is_variance, kinds == "deviation"]
+        groups += [np.isin(kinds, ("correlation", "cosine")), kinds == "rate", kinds == "ratio"]
+        self.groups = [np.flatnonzero(free & group) for group in groups]
         self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
         """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
-        self.delicate = self.polar and clusters < _FEW_CLUSTERS
+        self.weakly_identified = self.polar and design.n_clusters < _FEW_CLUSTERS
         """Whether they are so weakly identified that both samplers need short steps."""
 
     @property
@@ -100,7 +87,7 @@ class Hierarchy:
         structure = self.structure
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
         sizes = self.terms, self.gated, self.ungated
-        return self.priors, structure.arithmetic, free, self.delicate, sizes
+        return self.priors, structure.arithmetic, free, self.weakly_identified, sizes
 
     @property
     def size(self) -> int:
@@ -151,7 +138,7 @@ class Hierarchy:
         variances, deviations, correlations, rates, ratios = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts, share = [constants[fixed]] if len(fixed) else [], 0.0
-        if straighten and self.polar and not self.delicate:
+        if straighten and self.polar and not self.weakly_identified:
             roots, share = _polar_roots(pm, prior, len(variances) - 2)
             parts.append(roots**2)
         elif len(variances):

@@ -9,27 +9,29 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._coding import decoded, interval_level
-from bayes_aplm.bayesian._diagnostics import Diagnostics, show_r_hat
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
+from bayes_aplm.bayesian.chains._diagnostics import Diagnostics, show_r_hat
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
+from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._subjects import key_columns
+from bayes_aplm.design.table._subjects import key_columns
 from bayes_aplm.errors import DataWarning
-from bayes_aplm.results._calibration import calibration_section
 from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
 from bayes_aplm.results._sections import (
+    calibration_section,
     covariance_section,
     describe_data,
     describe_kept,
     own_effects_section,
     selection_section,
+    smooth_section,
 )
 from bayes_aplm.results._uncertainty import Draws, enclosing, tails
 from bayes_aplm.storage._tags import stored
@@ -48,10 +50,10 @@ class _Inference(NamedTuple):
     expansion: Expansion
     draws: Draws
 
-    def infer(self, contrasts: Floats, level: float, simultaneous: bool) -> pd.DataFrame:
-        values = self.draws.interval(contrasts, level)
-        if simultaneous and len(contrasts) > 1:
-            values = enclosing(values, self.draws.band(contrasts, contrasts, level))
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+        values = self.draws.interval(estimand, level)
+        if simultaneous and len(estimand) > 1:
+            values = enclosing(values, self.draws.band(estimand, estimand, level))
         return pd.DataFrame(values, columns=ESTIMATES)
 
 
@@ -89,7 +91,7 @@ class Posterior(Result):
         It also holds the observed data, the sampler's statistics, and one log-likelihood term for
         each cluster.
         """
-        model = self._expansion, self._structure, self._uncertainty
+        model = self._model, self._uncertainty
         return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics)
 
     def predictive_trace(self, *, seed: int | None = 0) -> Any:
@@ -98,7 +100,7 @@ class Posterior(Result):
         It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
         left out, `loo_pit` takes `cluster_mean`.
         """
-        model = self._expansion, self._structure, self._uncertainty
+        model = self._model, self._uncertainty
         replicates = replicate_data(*model, np.random.default_rng(seed_or_none(seed)))
         return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics, replicates)
 
@@ -137,8 +139,8 @@ class Posterior(Result):
         """
         if not self._exact_zeros:
             return np.nan
-        judged = self._blocks.open & self._chosen_blocks & ~self._blocks.of("curve")
-        return float((1 - self._support[judged]).sum() / max(int(judged.sum()), 1))
+        selected = self._blocks.open & self._chosen_blocks & ~self._blocks.of("curve")
+        return float((1 - self._support[selected]).sum() / max(int(selected.sum()), 1))
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, selected, r_hat, ess`, and `inclusion` under spike-and-slab.
@@ -147,10 +149,8 @@ class Posterior(Result):
         its 95% interval excludes 0, whatever `level` is. Under `select="terms"`, a column has the
         verdict and the inclusion probability of its term.
         """
-        contrasts, offset = self._expansion.coefficient_map()
-        table = self._table(
-            self._uncertainty.interval(contrasts, coverage(level)), offset, self._columns
-        )
+        values = self._uncertainty.interval(self._expansion.coefficients(), coverage(level))
+        table = pd.DataFrame(values, self._columns, ESTIMATES)
         table["selected"] = self._chosen
         table[["r_hat", "ess"]] = self.diagnostics.to_numpy()[: len(table)]
         if self._exact_zeros:
@@ -159,8 +159,8 @@ class Posterior(Result):
 
     def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
         """Draws of a centred curve: a row per draw, chain after chain, and a column per point."""
-        _, points, contrasts = self._curve(name, at)
-        values = self._design.scaling.y_scale * (self._uncertainty.coefficients @ contrasts.T)
+        _, points, estimand = self._curve(name, at)
+        values = estimand.value(self._uncertainty.coefficients)
         return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
 
     def mean_draws(self, at: Mapping[str, Any] | None = None, *, data: Any = None) -> pd.DataFrame:
@@ -186,7 +186,9 @@ class Posterior(Result):
                 "is too low. To compare models by loo, sample with trust_covariance=True."
             )
             warn(text, DataWarning)
-        labels = self._design.rows.clusters.labels.set_names(key_columns(self._design.cluster))
+        labels = self._design.rows.grouping.units.labels.set_names(
+            key_columns(self._design.cluster)
+        )
         return leave_one_cluster_out(self.trace, labels, len(self._scales))
 
     def predictive_checks(
@@ -197,7 +199,7 @@ class Posterior(Result):
         `p_value` is the share of replicates at or above the data. One near 0 or 1 points to a
         wrong covariance.
         """
-        model = self._expansion, self._structure, self._uncertainty
+        model = self._model, self._uncertainty
         rng = np.random.default_rng(seed_or_none(seed))
         return predictive_checks(*model, count("replicates", replicates, 2), coverage(level), rng)
 
@@ -213,10 +215,10 @@ class Posterior(Result):
             f"{show_r_hat(np.nanmax(found.r_hat))}, least ESS "
             f"{np.floor(np.nanmin(found.ess)):,.0f}."
         )
-        theta = pd.DataFrame(self._structure.report(self._uncertainty.theta))
+        theta = pd.DataFrame(self._model.structure.report(self._uncertainty.theta))
         lower, upper = (theta.quantile(share) for share in tails(level))
         covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
-        rule = f"Selected means that {self._rule}.{describe_kept(self)}"
+        rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
         heading = "Posterior" if self._calibration is None else "Quasi-posterior"
@@ -227,7 +229,7 @@ class Posterior(Result):
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
                 ),
-                Section("Smooths", self.smooths.rename(index=self._smooth_labels)),
+                smooth_section(self, self.smooths),
                 own_effects_section(self, level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
                 covariance_section(self, covariance),
@@ -236,38 +238,35 @@ class Posterior(Result):
             ]
         )
 
-    def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
+    def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
-        `"residuals"`, `"variogram"`, `"checks"` (predictive) or `"prior"` (with the posterior)."""
+        `"residuals"`, `"variogram"`, `"checks"` (predictive) or `"prior"` (with the posterior).
+        One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _posterior, _results
 
         choice("kind of plot", kind, (*_results.KINDS, "checks", "prior"))
         if kind == "checks":
-            return _posterior.checks(self.predictive_checks(level=level), self._lag_label, level)
+            return _posterior.checks(self, self.predictive_checks(level=level), level, ax)
         if kind == "prior":
             prior = prior_draws(self._hierarchy, _PRIOR_DRAWS, np.random.default_rng(self.seed))
             prior = replace(prior, coefficients=decoded(prior.coefficients, self._recoding))
             return _posterior.prior_and_posterior(
-                self._named(prior), self._named(self._uncertainty)
+                self._named(prior), self._named(self._uncertainty), ax
             )
-        return _results.KINDS[kind](self, level)
+        return _results.KINDS[kind](self, level=level, ax=ax)
 
     @property
     def _inference(self) -> _Inference:
         return _Inference(self._expansion, self._uncertainty)
 
     def _draws_of(self, question: Question) -> pd.DataFrame:
-        labels, contrasts, offset = question
-        values = (
-            offset + self._design.scaling.y_scale * self._uncertainty.coefficients @ contrasts.T
-        )
+        labels, values = question.labels, question.estimand.value(self._uncertainty.coefficients)
         columns = labels.set_index(list(labels)).index if labels.shape[1] else ["mean"]
         return pd.DataFrame(values, columns=columns).rename_axis("draw")
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        sizes = self._design.n_rows, self._design.n_clusters
-        return Hierarchy(self._priors, self._blocks, self._structure, *sizes)
+        return Hierarchy(self._priors, self._blocks, self._model.structure, self._design)
 
     @cached_property
     def _linear_draws(self) -> Floats:
@@ -324,5 +323,6 @@ class Posterior(Result):
     def _named(self, draws: Draws) -> pd.DataFrame:
         """Draws of the slopes and of the free covariance parameters, in the data's units."""
         linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._columns)
-        theta = pd.DataFrame(self._structure.report(draws.theta)).loc[:, self._structure.free]
+        structure = self._model.structure
+        theta = pd.DataFrame(structure.report(draws.theta)).loc[:, structure.free]
         return pd.concat([linear.iloc[:, self._design.slopes], theta], axis=1)

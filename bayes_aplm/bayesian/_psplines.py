@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
+from bayes_aplm.design.formula._parser import Smooth
 
-DEFAULT_KNOTS = 16
+_DEFAULT_KNOTS = 16
 _ENOUGH_KNOTS = 4
 
 
@@ -20,7 +20,7 @@ def pspline(smooth: Smooth, z: Floats, groups: list[Bools]) -> tuple[Basis, list
     the constant and the line over the rows, and scaled so that E[mean of (Zw)²] = s².
     The prior carries a curve where one of the `groups` has no rows.
     """
-    wanted = DEFAULT_KNOTS if smooth.knots is None else smooth.knots
+    wanted = _DEFAULT_KNOTS if smooth.knots is None else smooth.knots
     distinct = np.unique(z)
     plain = plain_basis(z, *largest_size(len(distinct), wanted, smooth.degree), smooth.placement)
     moments = second_moments(plain, z)

@@ -13,29 +13,26 @@ from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance._base import Structure
-from bayes_aplm.covariance._gaussian import cluster_log_densities
-from bayes_aplm.design._expansion import Expansion, residuals
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.results._report import Reported, Section, Summary, render
 from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.working._model import WorkingModel
 
 
-def cluster_log_likelihood(expansion: Expansion, structure: Structure, draws: Draws) -> Floats:
-    """log N(yᵢ; Dᵢc, Vᵢ) in the data's units, shape (S, clusters)."""
-    design, matrix = expansion.design, expansion.training_matrix()
-    cells = len(draws.theta) * design.n_clusters
-    require_memory("The log-likelihood of each cluster", cells, "Lower draws.", MAX_DRAW_BYTES)
-    out, clusters = np.empty((len(draws.theta), design.n_clusters)), design.rows.clusters
+def unit_log_likelihood(model: WorkingModel, draws: Draws) -> Floats:
+    """Of each independent unit in the data's units, shape (S, units)."""
+    shape = len(draws.theta), len(model.grouping.units)
+    require_memory(
+        "The log-likelihood of each cluster", math.prod(shape), "Lower draws.", MAX_DRAW_BYTES
+    )
+    out = np.empty(shape)
     for s, theta in enumerate(tracked(draws.theta, "Log-likelihood")):
-        errors = residuals(matrix, draws.coefficients[s])
-        out[s] = cluster_log_densities(structure, theta, errors, clusters, design.scaling.y_scale)
+        out[s] = model.log_densities(theta, draws.coefficients[s])
     return out
 
 
 def build_trace(
-    expansion: Expansion,
-    structure: Structure,
+    model: WorkingModel,
     draws: Draws,
     smooth_freedom: Floats,
     statistics: dict[str, Any],
@@ -46,7 +43,8 @@ def build_trace(
 
     from bayes_aplm.bayesian._arviz import container
 
-    design, shape = expansion.design, statistics["diverging"].shape
+    expansion, design, structure = model.expansion, model.design, model.structure
+    shape = statistics["diverging"].shape
 
     def group(variables: dict[str, tuple[Any, ...]], **labels: Any) -> xr.Dataset:
         shaped = {
@@ -68,12 +66,12 @@ def build_trace(
         "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),
     }
     if (rows := design.stored_rows) is not None:
-        pointwise = cluster_log_likelihood(expansion, structure, draws)
-        ids, order = {"cluster": _writable(rows.clusters.labels)}, np.argsort(rows.source)
+        pointwise, units = unit_log_likelihood(model, draws), model.grouping.units
+        ids, order = {"cluster": _writable(units.labels)}, np.argsort(rows.source)
         labels, observed = {"row": rows.source[order]}, {"y": ("row", rows.y[order])}
         if replicates is not None:
-            labels, means = labels | ids, rows.clusters.sums(np.c_[rows.y, replicates.T]).T
-            means /= rows.clusters.sizes
+            labels, means = labels | ids, units.sums(np.c_[rows.y, replicates.T]).T
+            means /= units.sizes
             observed["cluster_mean"] = "cluster", means[0]
             drawn = {"y": (replicates[:, order], "row"), "cluster_mean": (means[1:], "cluster")}
             groups["posterior_predictive"] = group(drawn, **labels)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._export import html_figure, html_page, latex_table
 from bayes_aplm.comparison._measures import overlap, selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.core._arguments import choice, number
-from bayes_aplm.core._types import Bools
 from bayes_aplm.errors import StorageError
+from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.frequentist._summary import describe_penalty, describe_source
 from bayes_aplm.results._effects import ESTIMATES, effect_section
 from bayes_aplm.results._report import (
     Reported,
@@ -68,7 +69,7 @@ class Comparison(Reported):
         median `width_ratio`. An undefined measure is NaN. Terms that both keep are not counted.
         If either side has `select="terms"`, formula terms are counted, and else columns.
         """
-        measures = self._agreement(self.fit._chosen_blocks, self.posterior._chosen_blocks)
+        measures = self._agreement(self._ours.blocks["selected"], self._theirs.blocks["selected"])
         ratios = self.terms["width_ratio"].dropna()
         intervals = {"overlap": self.terms["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
         return pd.Series(measures | intervals, name="agreement", dtype=float)
@@ -92,9 +93,9 @@ class Comparison(Reported):
 
         The fit's come from the full model, and the posterior's are shrunk by its prior.
         """
-        if variables is between is None and self.fit._settings.wide:
+        if variables is between is None and self._ours.wide:
             either = [*self.fit.selected_terms, *self.posterior.selected_terms]
-            variables = self.fit._predictors_of(either, at)
+            variables = self._ours.predictors_of(either, at)
         ours, theirs = (
             result.effects(variables, at=at, between=between, level=self.level, data=data)
             for result in (self.fit, self.posterior)
@@ -109,9 +110,8 @@ class Comparison(Reported):
 
     def agreement_by_lam(self) -> pd.DataFrame:
         """The selection measures at each λ of the fit's path, against the posterior's selection."""
-        path = self.fit._blocks.holding(self.fit._path.coefficients)
-        rows = [self._agreement(chosen, self.posterior._chosen_blocks) for chosen in path]
-        return pd.DataFrame(rows, pd.Index(self.fit._path.lams, name="lam", copy=True))
+        path, theirs = self._ours.path(), self._theirs.blocks["selected"]
+        return pd.DataFrame([self._agreement(own, theirs) for own in path.to_numpy()], path.index)
 
     def agreement_by_threshold(self, thresholds: Iterable[float] | None = None) -> pd.DataFrame:
         """The selection measures as the posterior's threshold moves, against the fit's selection.
@@ -119,49 +119,49 @@ class Comparison(Reported):
         A threshold is an inclusion probability under spike-and-slab, and else an interval's level.
         """
         if thresholds is None:
-            thresholds = _INCLUSIONS if self.posterior._exact_zeros else _LEVELS
+            thresholds = _INCLUSIONS if self._theirs.exact_zeros else _LEVELS
         values = [number("Each threshold", threshold, 0, 1) for threshold in thresholds]
-        support = self.posterior._support
-        rows = [self._agreement(self.fit._chosen_blocks, support > value) for value in values]
+        ours = self._ours.blocks["selected"]
+        rows = [self._agreement(ours, self._theirs.support > value) for value in values]
         return pd.DataFrame(rows, pd.Index(values, name="threshold"))
 
     def summary(self) -> Summary:
         """Selection, intervals and curves, with the evidence on each disagreement."""
-        terms, fit, posterior = self._brief(self.terms), self.fit, self.posterior
-        sizes = posterior._hierarchy.terms, posterior._design.n_rows
-        prior = posterior._priors.linear._describe(*sizes) if sizes[0] else "no term is shrunk"
+        terms, fit, posterior = self._brief(self.terms), self._ours, self._theirs
         methods = [
-            *describe_data(fit),
-            f"Fit: {describe_penalty(fit)} Standard errors: {fit._se}.",
-            f"Posterior: {prior}. A term is selected when {posterior._rule}."
-            + " It is a quasi-posterior, calibrated by the sandwich."
-            * (posterior._calibration is not None),
+            *describe_data(self.fit),
+            f"Fit: {fit.penalty} Standard errors: {fit.se}.",
+            f"Posterior: {posterior.prior}. A term is selected when {posterior.rule}.",
         ]
+        if posterior.calibrated:
+            methods[-1] += " It is a quasi-posterior, calibrated by the sandwich."
         both = pd.DataFrame(
             {side: self._intervals(side) for side in ("fit", "posterior")}, terms.index
         )
-        verdicts = ["agree"] * fit._selects + ["inclusion", "frequency"]
+        verdicts = (
+            ["agree", "inclusion", "frequency"] if fit.selects else ["inclusion", "frequency"]
+        )
         both = both.join(terms.filter(items=[] if self._by_term else verdicts))
         measures = terms.loc[
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
-        remarks = [_KEY] * (len(measures) > 0) + interval_remarks(fit, terms)
+        remarks = [_KEY, *interval_remarks(fit, terms)] if len(measures) else []
         by_term = self._brief(self.formula_terms)
-        curves = self.smooths.drop(columns="apart").rename(index=fit._smooth_labels)
+        curves = self.smooths.drop(columns="apart").rename(index=fit.curves["label"])
         return render(
             [
                 Section("Penalised fit against posterior", None, methods),
                 Section(
                     "Selection",
-                    self.selection_table if fit._selects else None,
+                    self.selection_table if fit.selects else None,
                     [self._describe_selection()],
                 ),
-                Section("Terms", by_term if self._by_term and fit._selects else None),
+                Section("Terms", by_term if self._by_term and fit.selects else None),
                 self._effect_section(),
                 Section(
                     f"Coefficients with {100 * self.level:g}% intervals",
                     both,
-                    ["* selected"] * (len(both) > 0),
+                    ["* selected"] if len(both) else [],
                 ),
                 Section("Intervals", measures, [*remarks, *self._describe_dropped()]),
                 Section("Curves", curves, self._describe_curves()),
@@ -170,32 +170,28 @@ class Comparison(Reported):
             ]
         )
 
-    def plot(self, kind: str = "overview") -> "Figure":
+    def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
-        λ and against the posterior's threshold. `"effects"` and `"means"`: those of both."""
+        λ and against the posterior's threshold. `"effects"` and `"means"`: those of both.
+        One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _comparison, effects, means
 
-        if choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means")) in (
-            "effects",
-            "means",
-        ):
-            results = {"Fit": self.fit, "Posterior": self.posterior}
-            return (
-                effects(results, level=self.level)
-                if kind == "effects"
-                else means(results, level=self.level)
-            )
+        choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means"))
+        both: dict[str, Result] = {"Fit": self.fit, "Posterior": self.posterior}
+        if kind in ("effects", "means"):
+            draw = effects if kind == "effects" else means
+            return draw(both, level=self.level, ax=ax)
         if kind == "overview":
             verdicts = self.formula_terms if self._by_term else self.terms
             columns, terms = (
-                t.assign(disputed=~t["agree"] & self.fit._selects)
+                t.assign(disputed=~t["agree"] & self._ours.selects)
                 for t in map(self._brief, (self.terms, verdicts))
             )
-            return _comparison.overview(self.fit, self.posterior, columns, terms, self.level)
-        label = "Inclusion probability" if self.posterior._exact_zeros else "Level of the interval"
+            return _comparison.overview(both, columns, terms, self.level, ax)
+        label = "Inclusion probability" if self._theirs.exact_zeros else "Level of the interval"
         by_lam, by_threshold = self.agreement_by_lam(), self.agreement_by_threshold()
         return _comparison.sensitivity(
-            by_lam, self.fit.lam, by_threshold, self.posterior._threshold, label
+            by_lam, self.fit.lam, by_threshold, self._theirs.threshold, label, ax
         )
 
     def to_latex(self, table: str = "terms") -> str:
@@ -223,7 +219,7 @@ class Comparison(Reported):
             "The fit": self.fit.summary(self.level),
             "The posterior": self.posterior.summary(self.level),
         }
-        title = f"Two analyses of {self.fit._design.response}"
+        title = f"Two analyses of {self._ours.response}"
         page = html_page(title, self.summary(), figures, parts)
         try:
             Path(path).expanduser().write_text(page, encoding="utf-8")
@@ -232,9 +228,17 @@ class Comparison(Reported):
                 f"Cannot write {str(path)!r}: {error.strerror}. Check the folder."
             ) from error
 
+    @cached_property
+    def _ours(self) -> FitEvidence:
+        return FitEvidence(self.fit)
+
+    @cached_property
+    def _theirs(self) -> PosteriorEvidence:
+        return PosteriorEvidence(self.posterior)
+
     @property
     def _by_term(self) -> bool:
-        return self.fit._scope.whole or self.posterior._scope.whole
+        return self._ours.whole or self._theirs.whole
 
     def _captions(self) -> dict[str, str]:
         """The report's figures, by kind."""
@@ -243,27 +247,24 @@ class Comparison(Reported):
 
     def _brief(self, table: pd.DataFrame) -> pd.DataFrame:
         """For wide data, the rows that either side selects."""
-        return table[table["fit_selected"] | table["posterior_selected"] | (not self.fit._wide)]
+        return table[table["fit_selected"] | table["posterior_selected"] | (not self._ours.wide)]
 
-    def _agreement(self, fit: Bools, posterior: Bools) -> dict[str, float]:
+    def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
         """From each side's verdicts on its own blocks."""
-
-        def counted(result: Result, chosen: Bools) -> Bools:
-            if self._by_term:
-                return result._blocks.by_term(chosen)[~self.formula_terms["kept"].to_numpy()]
-            judged = self.fit._selectable | self.posterior._selectable
-            return chosen[: len(judged)][judged]
-
-        found = selection_agreement(counted(self.fit, fit), counted(self.posterior, posterior))
-        return found | dict.fromkeys(() if self.fit._selects else _SHARES, math.nan)
+        ours, theirs, blocks = np.asarray(fit), np.asarray(posterior), self._ours.blocks
+        if self._by_term:
+            ours, theirs = self._ours.by_term(ours), self._theirs.by_term(theirs)
+            counted = ~self.formula_terms["kept"]
+        else:
+            counted = (blocks["part"] == "linear") & (blocks["open"] | self._theirs.blocks["open"])
+        found = selection_agreement(ours[counted], theirs[counted])
+        return found if self._ours.selects else found | dict.fromkeys(_SHARES, math.nan)
 
     def _effect_section(self) -> Section:
         def table() -> pd.DataFrame:
-            found = self.effects().set_index(["variable", "contrast"])
-            sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
-            return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
+            return paired_effects(self.effects().set_index(["variable", "contrast"]))
 
-        key = f"The fit's effects and p-values are found {describe_source(self.fit)}, unpenalised."
+        key = f"The fit's effects and p-values are found {self._ours.source}, unpenalised."
         return effect_section(f"Effects with {100 * self.level:g}% intervals", table, key)
 
     def _intervals(self, side: str) -> list[str]:
@@ -278,12 +279,13 @@ class Comparison(Reported):
 
     def _describe_selection(self) -> str:
         found, total = self.agreement, int(self.selection_table.to_numpy().sum())
-        if not self.fit._selects:
-            shared = f" On average they overlap by {found['overlap']:.0%}." * (len(self.terms) > 0)
-            return (
+        if not self._ours.selects:
+            text = (
                 "This fit has no penalty and selects nothing, so only the intervals are compared."
-                f"{shared}"
             )
+            if len(self.terms):
+                text += f" On average they overlap by {found['overlap']:.0%}."
+            return text
         if total == 0:
             return "No term is open to selection, so the measures of agreement are undefined."
         jaccard, kappa = f"{found['jaccard']:.2f}", f"{found['kappa']:.2f}"
@@ -308,7 +310,7 @@ class Comparison(Reported):
     def _describe_curves(self) -> list[str]:
         lines = []
         for name, (apart, shared) in self.smooths[["apart", "overlap"]].iterrows():
-            label = self.fit._smooth_labels[name]
+            label = self._ours.curves["label"][name]
             if np.isnan(shared):
                 lines.append(f"{label}: the fit drops it.")
                 continue
@@ -321,12 +323,15 @@ class Comparison(Reported):
         return lines
 
     def _describe_disagreements(self) -> list[str]:
-        lines, fit = [], self.fit
-        in_fit = {*fit.selected_terms} if self._by_term else set()
-        in_fit |= {
-            block.label for block, on in zip(fit._blocks, fit._chosen_blocks, strict=True) if on
-        }
+        lines, blocks = [], self._ours.blocks.query("selected")
+        in_fit = {*blocks["label"], *(blocks["term"] if self._by_term else ())}
         for term, sentences in self.reasons.groupby("term", sort=False)["sentence"]:
             side = "fit" if term in in_fit else "posterior"
             lines.append(f"{term}: only the {side} selects it. {' '.join(sentences)}")
         return lines
+
+
+def paired_effects(found: pd.DataFrame) -> pd.DataFrame:
+    """`Comparison.effects` as a report shows it."""
+    sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
+    return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)

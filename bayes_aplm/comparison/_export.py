@@ -37,7 +37,7 @@ def latex_table(table: pd.DataFrame) -> str:
         texts[1:] = [
             "--" if t == "-" else f"$-${t[1:]}" if t.startswith("-") else t for t in texts[1:]
         ]
-        return "{}" * texts[0].startswith("*") + " & ".join(texts) + r" \\"
+        return ("{}" if texts[0].startswith("*") else "") + " & ".join(texts) + r" \\"
 
     header = line(
         [table.index.name or "", *(str(name).replace("_", " ") for name in table.columns)]
@@ -65,6 +65,6 @@ def html_page(title: str, main: Summary, figures: list[str], parts: dict[str, Su
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
         f"<h1>{html.escape(title)}</h1>{main._repr_html_()}"
-        f"<h2>Figure{'s' * (len(figures) > 1)}</h2>{''.join(figures)}"
+        f"<h2>{'Figures' if len(figures) > 1 else 'Figure'}</h2>{''.join(figures)}"
         f"{rest}</body></html>\n"
     )

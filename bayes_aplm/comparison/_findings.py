@@ -5,16 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import pandas as pd
 
-from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._comparison import Comparison, paired_effects
 from bayes_aplm.comparison._headlines import headline_effects
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist._summary import describe_source
-from bayes_aplm.results._courses import choose_axes
-from bayes_aplm.results._report import Section, Summary, interval_text, render
+from bayes_aplm.results._report import Section, Summary, render
 
 _FEW_SUBJECTS = 20
 _LARGE_RATIO = 1.5
@@ -49,14 +46,15 @@ class Analysis(Comparison):
         )
 
     def _data(self) -> list[str]:
-        design, covariance = self.fit._design, self.fit._covariance
+        fit = self._ours
         lines = [
-            design.formula,
-            f"{design.n_rows:,} rows from {design.n_clusters:,} subjects ({design.cluster_label}).",
-            f"The covariance is {covariance!r}".removesuffix("()") + f": {covariance._meaning}.",
+            fit.formula,
+            f"{fit.n_rows:,} rows from {fit.n_clusters:,} subjects ({fit.cluster}).",
+            f"The covariance is {fit.covariance!r}".removesuffix("()")
+            + f": {fit.covariance_meaning}.",
         ]
-        if design.covariance_choice:
-            lines[-1] += f" It was chosen from the data. {design.covariance_choice}"
+        if fit.covariance_choice:
+            lines[-1] += f" It was chosen from the data. {fit.covariance_choice}"
         return lines
 
     @cached_property
@@ -68,7 +66,7 @@ class Analysis(Comparison):
     def _both_effects(self) -> tuple[pd.DataFrame | None, list[str]]:
         try:
             with collecting() as remarks:
-                return headline_effects(self), remarks
+                return headline_effects(self, self._ours), remarks
         except APLMError as error:
             return None, [f"No effects are shown. {error}"]
 
@@ -89,7 +87,7 @@ class Analysis(Comparison):
         ).assign(p_value=self._tests[0])
         key = (
             "inclusion is the posterior probability that the term is in the model. p_value tests "
-            f"the whole term {describe_source(self.fit)}, and is not adjusted for the number of "
+            f"the whole term {self._ours.source}, and is not adjusted for the number of "
             "terms."
         )
         lines = [" ".join(lines), *self._shapes(), key]
@@ -97,30 +95,28 @@ class Analysis(Comparison):
 
     def _shapes(self) -> list[str]:
         lines, both = [], (self.fit.smooths["class"], self.posterior.smooths["class"])
-        for smooth, ours, theirs in zip(self.fit._design.smooths, *both, strict=True):
+        for smooth, ours, theirs in zip(self._ours.smooths.itertuples(), *both, strict=True):
             if ours == theirs == "absent":
                 continue
             what = smooth.label
             if smooth.by:
-                what += f", which is how the effect of {smooth.by.name} changes with {smooth.name},"
+                what += f", which is how the effect of {smooth.by} changes with {smooth.column},"
             shape = _SHAPES[ours]
             if ours != theirs:
                 shape += f" in the fit and {_SHAPES[theirs]} in the posterior"
             lines.append(f"{what} is {shape}.")
-        return [" ".join(lines)] * bool(lines)
+        return [" ".join(lines)] if lines else []
 
     def _effects(self) -> Section:
-        heading = f"Effects on {self.fit._design.response}, with {100 * self.level:g}% intervals"
+        heading = f"Effects on {self._ours.response}, with {100 * self.level:g}% intervals"
         if (found := self._both_effects[0]) is None or found.empty:
             return Section(heading)
-        sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
         key = (
             "Each is a difference of adjusted means, averaged over the rows. A slope is the change "
-            f"per unit. Report the fit's: they are estimated {describe_source(self.fit)}, so the "
-            "selection does not distort them. The posterior pulls weak effects towards 0."
+            f"per unit. Report the fit's: they are estimated {self._ours.source}, "
+            "so the selection does not distort them. The posterior pulls weak effects towards 0."
         )
-        table = pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
-        return Section(heading, table, [key])
+        return Section(heading, paired_effects(found), [key])
 
     def _differences(self) -> list[str]:
         lines = self._describe_disagreements() or ["They select the same terms."]
@@ -136,12 +132,9 @@ class Analysis(Comparison):
         return lines + self._stiff_curves()
 
     def _stiff_curves(self) -> list[str]:
-        expansion, lines = self.fit._expansion, []
-        edf = self.posterior.smooths["edf"]
-        for smooth, place, used in zip(
-            expansion.design.smooths, expansion.slices, edf, strict=True
-        ):
-            if used > _STIFF * (allowed := place.stop - place.start):
+        lines, edf = [], self.posterior.smooths["edf"]
+        for smooth, used in zip(self._ours.smooths.itertuples(), edf, strict=True):
+            if used > _STIFF * (allowed := smooth.width):
                 lines.append(
                     f"The posterior's {smooth.label} has {used:.0f} degrees of freedom, and the "
                     f"fit's at most {allowed}. The fit may credit other terms with what its curve "
@@ -150,20 +143,15 @@ class Analysis(Comparison):
         return lines
 
     def _cautions(self) -> list[str]:
-        design, lines = self.fit._design, list(self.notes)
-        lines = [
-            line
-            + " That is an ordinary result: a simpler covariance would fit as well."
-            * ("at the boundary," in line)
-            for line in lines
-        ]
-        if design.n_clusters < _FEW_SUBJECTS:
+        ordinary = " That is an ordinary result: a simpler covariance would fit as well."
+        lines = [note + ordinary if "at the boundary," in note else note for note in self.notes]
+        if (subjects := self._ours.n_clusters) < _FEW_SUBJECTS:
             lines.append(
-                f"With {design.n_clusters} subjects only strong effects can be selected, and the "
+                f"With {subjects} subjects only strong effects can be selected, and the "
                 "choice of covariance is uncertain."
             )
         table = self.fit.calibration
-        if table is not None and not self.fit._wide:
+        if table is not None and not self._ours.wide:
             ratios = table["ratio"][table["ratio"] > _LARGE_RATIO].sort_values(ascending=False)
             if len(ratios):
                 lines.append(
@@ -179,20 +167,19 @@ class Analysis(Comparison):
         return list(dict.fromkeys(lines))
 
     def _methods(self) -> list[str]:
-        found = self.posterior._diagnostics
-        chains, draws = found.statistics["diverging"].shape
-        who = "Both are" if self.posterior._calibration is not None else "The fit is"
+        run, criterion = self._theirs, "an extended BIC" if self._ours.wide else "BIC"
+        who = "Both are" if run.calibrated else "The fit is"
         return [
-            f"The fit selects whole terms by SCAD and {'an extended ' * self.fit._wide}BIC, and "
-            "has cluster-robust standard errors (CR2). The posterior has a spike-and-slab prior, "
-            f"and selects a term whose inclusion exceeds 0.5. {who} calibrated by robust errors, "
-            f"in case the covariance is wrong. The sampler ran {chains} chains of {draws:,} draws "
-            f"with seed {self.posterior.seed}; the least effective sample size is "
-            f"{np.nanmin(found.ess):,.0f}."
+            f"The fit selects whole terms by SCAD and {criterion}, and has cluster-robust standard "
+            "errors (CR2). The posterior has a spike-and-slab prior, and selects a term whose "
+            f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
+            f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
+            f"{self.posterior.seed}; the least effective sample size is "
+            f"{self.posterior.diagnostics['ess'].min():,.0f}."
         ]
 
     def _captions(self) -> dict[str, str]:
         with suppress(APLMError):
-            choose_axes(self.fit._expansion, self.fit._selectable, None, None)
+            self._ours.profile_axes()
             return {"means": "Adjusted and observed means."} | super()._captions()
         return super()._captions()

@@ -3,16 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison import _measures
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._reasons import reasons
 from bayes_aplm.core._arguments import LEVEL, coverage, listing
 from bayes_aplm.core._notes import Note, announce
-from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist._bootstrap import Bootstrap
+from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.results._evidence import Evidence
 
 _LIMITS = ["lower", "upper"]
 
@@ -33,30 +35,37 @@ def compare(
             f"{type(fit).__name__} and {type(posterior).__name__}."
         )
     level = coverage(level)
-    _require_same(fit._design, posterior._design)
-    terms, formula_terms = _term_table(fit, posterior, level), _formula_table(fit, posterior)
+    ours, theirs = FitEvidence(fit), PosteriorEvidence(posterior)
+    _require_same(ours, theirs)
+    terms, formula_terms = _term_table(fit, theirs, level), _formula_table(fit, posterior)
     if bootstrap is not None:
         original = fit.coefficients()["estimate"]
-        if not isinstance(bootstrap, Bootstrap) or not bootstrap._original.equals(original):
+        if not isinstance(bootstrap, Bootstrap) or not bootstrap.coefficients()["estimate"].equals(
+            original
+        ):
             raise APLMError("bootstrap must be the result of this fit's bootstrap().")
         terms["frequency"] = bootstrap.frequency
         formula_terms["frequency"] = bootstrap.term_frequency
-    notes = [Note(note.text) for note in posterior._diagnostics.problems()]
-    if fit._covariance != posterior._covariance or _covariance(fit) != _covariance(posterior):
+    notes = [Note(text) for text in theirs.problems]
+    if ours.covariance != theirs.covariance or _covariance(ours) != _covariance(theirs):
         text = (
-            f"The covariances differ: the fit has {_covariance(fit)} and the posterior "
-            f"{_covariance(posterior)}. That alone can explain a disagreement."
+            f"The covariances differ: the fit has {_covariance(ours)} and the posterior "
+            f"{_covariance(theirs)}. That alone can explain a disagreement."
         )
         notes.append(Note(text, DataWarning))
-    notes += _method_notes(fit, posterior)
-    tables = terms, _smooth_table(fit, posterior, level), reasons(fit, posterior)
+    notes += _method_notes(ours, theirs)
+    smooths = _smooth_table(fit, posterior, level)
+    if ours.judges_smooths and theirs.judges_smooths:
+        for side, result in (("fit", fit), ("posterior", posterior)):
+            smooths[f"{side}_class"] = result.smooths["class"]
+    tables = terms, smooths, reasons(ours, theirs)
     return Comparison(fit, posterior, level, *tables, announce(notes), formula_terms)
 
 
-def _method_notes(fit: Fit, posterior: Posterior) -> list[Note]:
+def _method_notes(fit: FitEvidence, posterior: Evidence) -> list[Note]:
     ours, theirs = (
-        {"select": f'"{result._scope.select}"', "trust_covariance": result._calibration is None}
-        for result in (fit, posterior)
+        {"select": f'"{side.select}"', "trust_covariance": not side.calibrated}
+        for side in (fit, posterior)
     )
     return [
         Note(
@@ -65,7 +74,7 @@ def _method_notes(fit: Fit, posterior: Posterior) -> list[Note]:
             DataWarning,
         )
         for name in ours
-        if ours[name] != theirs[name] and fit._selects
+        if ours[name] != theirs[name] and fit.selects
     ]
 
 
@@ -80,19 +89,15 @@ def _formula_table(fit: Fit, posterior: Posterior) -> pd.DataFrame:
     return pd.DataFrame(columns).join(theirs.filter(items=["inclusion"]))
 
 
-def _covariance(result: Fit | Posterior) -> str:
-    time, schedule = result._design.time, result._design.schedule
-    parts = {
-        "over": time,
-        "weighted by": schedule.weights,
-        "with variances by": schedule.variance_by,
-    }
+def _covariance(side: Evidence) -> str:
+    parts = {"over": side.time, "weighted by": side.schedule.weights}
+    parts["with variances by"] = side.schedule.variance_by
     return " ".join(
-        [str(result._covariance), *(f"{how} {name}" for how, name in parts.items() if name)]
+        [str(side.covariance), *(f"{how} {name}" for how, name in parts.items() if name)]
     )
 
 
-def _require_same(first: Design, second: Design) -> None:
+def _require_same(first: Evidence, second: Evidence) -> None:
     fix = "Take both results from one model, or from models that differ in covariance only."
     if odd := sorted(set(first.signature) ^ set(second.signature)):
         raise DataError(f"The results have different terms: {listing(odd)} in only one. {fix}")
@@ -112,9 +117,9 @@ def _require_same(first: Design, second: Design) -> None:
         raise DataError(f"The results use different data, which shows in {listing(changed)}. {fix}")
 
 
-def _term_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
-    slopes = fit._design.slopes
-    ours, theirs = fit.coefficients(level).iloc[slopes], posterior.coefficients(level).iloc[slopes]
+def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.DataFrame:
+    slopes = posterior.columns.index
+    ours, theirs = (result.coefficients(level).loc[slopes] for result in (fit, posterior.result))
     shown = ["estimate", "lower", "upper", "selected"]
     table = pd.concat(
         [ours[shown].add_prefix("fit_"), theirs[shown].add_prefix("posterior_")], axis=1
@@ -126,7 +131,7 @@ def _term_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
         width_ratio=_measures.width_ratio(confidence, credible),
         difference_in_se=(theirs["estimate"] - ours["estimate"]) / ours["se"],
         se_difference=theirs["se"] - ours["se"],
-        mass_inside=_measures.mass_inside(posterior._linear_draws[:, slopes], confidence),
+        mass_inside=_measures.mass_inside(posterior.linear_draws()[slopes].to_numpy(), confidence),
         covers_zero=(theirs["lower"] <= 0) & (theirs["upper"] >= 0),
     )
     return table.join(theirs.filter(items=["inclusion"]))
@@ -146,8 +151,4 @@ def _smooth_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
         similarity = _measures.overlap(*bands).mean(), _measures.width_ratio(*bands).mean()
         records.append((*distance, *similarity, apart.mean(), where))
     columns = ["distance", "largest_gap", "overlap", "width_ratio", "share_apart", "apart"]
-    table = pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)
-    if fit._judges_smooths and posterior._judges_smooths:
-        for side, result in (("fit", fit), ("posterior", posterior)):
-            table[f"{side}_class"] = result.smooths["class"]
-    return table
+    return pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)

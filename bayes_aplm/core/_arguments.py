@@ -23,6 +23,11 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
+def as_list(given: Any) -> list[Any]:
+    """One value or several. Text is one."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
 def unknown(what: str, given: object, valid: Collection[str]) -> str:
     """A message for a name that is not among the valid ones, with the nearest of them."""
     folded = {name.casefold(): name for name in valid}

@@ -6,10 +6,7 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 """
 
 import hashlib
-import itertools
-import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -18,33 +15,15 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.bytecode import FunctionIdentity
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 from numba.extending import get_cython_function_address
-from threadpoolctl import ThreadpoolController
 
+from bayes_aplm.core._internals import cached_jit
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _UPPER, _LOWER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "ULNLT")
-
-
-def _number_afresh() -> None:
-    """Start numba's count of functions at a random place.
-
-    The count is all that tells apart the machine code of functions with one name, and every graph
-    of PyTensor has the same name. If each process counted from 1, two models cached by different
-    processes could share a symbol, and a third process would run one in place of the other.
-    """
-    FunctionIdentity._unique_ids = itertools.count(int.from_bytes(os.urandom(7)))
-
-
-_number_afresh()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_number_afresh)
 
 
 @cache
@@ -59,25 +38,6 @@ def source_key() -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
-class _QuickCache(FunctionCache):
-    """Loads machine code without first setting up the compiler, which takes half a second."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
-
-
-@cache
-def can_cache() -> bool:
-    """Whether numba finds a folder to write to. Without one, each process compiles afresh."""
-    try:
-        FunctionCache(source_key.__wrapped__)
-    except RuntimeError:
-        return False
-    return True
-
-
 def _refuse_without_compiler(*arguments: Any) -> None:
     raise APLMError(
         "NUMBA_DISABLE_JIT is set, and this package's calls to LAPACK work only when compiled. "
@@ -90,16 +50,8 @@ def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_without_compiler)
     function.__qualname__ += f"_{source_key()}"
-    compiled = numba.njit(
-        function,
-        nogil=True,
-        error_model="numpy",
-        fastmath={"reassoc", "contract"},
-        no_cfunc_wrapper=True,
-    )
-    if can_cache():
-        compiled._cache = _QuickCache(function)
-    return cast(F, compiled)
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return cast(F, cached_jit(function, fastmath={"reassoc", "contract"}, **options))
 
 
 def specialised(function: F, name: str, **kernels: Any) -> F:
@@ -111,18 +63,6 @@ def specialised(function: F, name: str, **kernels: Any) -> F:
     copy = FunctionType(function.__code__, function.__globals__ | kernels)
     copy.__qualname__ += name
     return cast(F, kernel(copy))
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """On small matrices NumPy's and SciPy's thread pools only fight each other and the chains."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
@@ -140,8 +80,12 @@ _dsyrk = _routine("blas", "dsyrk", 10)
 
 @kernel
 def _cell(value: int) -> Any:
-    """An integer or a letter that Fortran can take by reference."""
-    cell = np.empty(1, np.int32)
+    """An integer or a letter that Fortran can take by reference.
+
+    It has 64 bits, as SciPy's ILP64 builds need. numba's machines are little-endian, so the other
+    builds find their 32 bits at the same address.
+    """
+    cell = np.empty(1, np.int64)
     cell[0] = value
     return cell
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bayes_aplm.errors import APLMError, APLMWarning
 
@@ -53,26 +53,16 @@ def explained_by(notes: list[Note]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _listening(listener: Callable[[Note], None]) -> Iterator[None]:
-    """Divert the package's warnings. Unlike `catch_warnings`, this is thread-safe."""
-    token = _LISTENER.set(listener)
+def gathering(record: Callable[[Note], Any] = lambda note: note) -> Iterator[list[Any]]:
+    """Hold the warnings back, for `announce`. Unlike `catch_warnings`, this is thread-safe."""
+    found: list[Any] = []
+    token = _LISTENER.set(lambda note: found.append(record(note)))
     try:
-        yield
+        yield found
     finally:
         _LISTENER.reset(token)
 
 
-@contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> contextlib.AbstractContextManager[list[str]]:
     """Gather the texts of the warnings in a list."""
-    texts: list[str] = []
-    with _listening(lambda note: texts.append(note.text)):
-        yield texts
-
-
-@contextlib.contextmanager
-def gathering() -> Iterator[list[Note]]:
-    """Hold the warnings back, for `announce` to issue each once."""
-    notes: list[Note] = []
-    with _listening(notes.append):
-        yield notes
+    return gathering(lambda note: note.text)

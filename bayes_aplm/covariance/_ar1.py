@@ -10,17 +10,11 @@ from bayes_aplm.core._native import kernel
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
-from bayes_aplm.covariance._base import (
-    Covariance,
-    Parameter,
-    Reduced,
-    Structure,
-    order_notes,
-    refuse_ties,
-)
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table, narrow_moments
-from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.covariance._structure import Parameter, Reduced, Structure, order_notes, refuse_ties
 from bayes_aplm.design._design import Rows
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 

@@ -10,16 +10,16 @@ from bayes_aplm.core._native import cross_product, kernel, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
-from bayes_aplm.covariance._base import (
-    Covariance,
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._pooling import narrow_rows, pool
+from bayes_aplm.covariance._structure import (
     Parameter,
     Reduced,
     Structure,
     refuse_ties,
     require_times,
 )
-from bayes_aplm.covariance._pooling import narrow_rows, pool
-from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.storage._tags import stored
 
@@ -38,24 +38,24 @@ def _block(starts: Ints, first: int, columns: int) -> Ints:
 
 
 @kernel
-def _multiplier(theta: Floats, reals: Floats, rows: int, j: int) -> float:
-    """ratio²/weight for row j. Only with unequal variances has `reals` the weights and levels."""
-    if len(reals) < 3 * rows:
+def _multiplier(theta: Floats, values: Floats, rows: int, j: int) -> float:
+    """ratio²/weight for row j. Only with unequal variances has `values` the weights and levels."""
+    if len(values) < 3 * rows:
         return 1.0
-    level = int(reals[2 * rows + j])
-    return (theta[3 + level] * theta[3 + level] if level else 1.0) / reals[rows + j]
+    level = int(values[2 * rows + j])
+    return (theta[3 + level] * theta[3 + level] if level else 1.0) / values[rows + j]
 
 
 @kernel
-def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+def _gram(theta: Floats, matrix: Floats, values: Floats, starts: Ints) -> tuple[Floats, float, Any]:
     """θ is (serial, decay) for CAR(1), and (noise, intercept, serial, decay, *ratios) for RSM."""
     at = 0 if len(theta) == 2 else 2
     variance, intercept = (theta[0], theta[1]) if at else (0.0, 0.0)
     rows, columns = matrix.shape
     noise, forget, gram, done = np.empty(rows), np.empty(rows), np.zeros((columns, columns)), 0
     for j in range(rows):
-        noise[j] = variance * _multiplier(theta, reals, rows, j)
-        forget[j] = -math.expm1(-theta[at + 1] * reals[j])
+        noise[j] = variance * _multiplier(theta, values, rows, j)
+        forget[j] = -math.expm1(-theta[at + 1] * values[j])
     record = _kalman.filter_gains(noise, intercept, theta[at], forget, starts)
     while done < len(starts) - 1:
         block = _block(starts, done, columns)
@@ -64,22 +64,22 @@ def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[F
             for j in range(columns):
                 gram[i, j] += part[i, j]
         done += len(block) - 1
-    return gram, _kalman.log_determinant(record, reals[1 - len(starts) :], starts), record
+    return gram, _kalman.log_determinant(record, values[1 - len(starts) :], starts), record
 
 
 @kernel
 def _gradient(
-    theta: Floats, matrix: Floats, reals: Floats, starts: Ints, record: Floats, adjoint: Floats
+    theta: Floats, matrix: Floats, values: Floats, starts: Ints, record: Floats, adjoint: Floats
 ) -> Floats:
     """tr(V⁻¹V̇) − Σ a'V̇a over the columns a of V⁻¹DR', where V̇ is I, J, K or −serial·K∘lag."""
     rows, done, at = len(matrix), 0, 0 if len(theta) == 2 else 2
     own, out = np.empty(rows), np.zeros(len(theta))
-    slopes = _kalman.traces(record, reals, reals[1 - len(starts) :], starts, own)
+    slopes = _kalman.traces(record, values, values[1 - len(starts) :], starts, own)
     while done < len(starts) - 1:
         block = _block(starts, done, len(adjoint))
         white = _kalman.innovations(record, matrix, block)
         times_lower(white, adjoint, True)
-        forms = _kalman.quadratic_forms(record, white, reals, block, own)
+        forms = _kalman.quadratic_forms(record, white, values, block, own)
         for k in range(3):
             slopes[k] -= forms[k]
         done += len(block) - 1
@@ -87,8 +87,8 @@ def _gradient(
     if at:
         out[1] = slopes[0]
         for j in range(rows):
-            slope = own[j] * _multiplier(theta, reals, rows, j)
-            level = int(reals[2 * rows + j]) if len(theta) > 4 else 0
+            slope = own[j] * _multiplier(theta, values, rows, j)
+            level = int(values[2 * rows + j]) if len(theta) > 4 else 0
             out[0] += slope
             if level:
                 out[3 + level] += 2 * slope * theta[0] / theta[3 + level]

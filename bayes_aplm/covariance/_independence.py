@@ -8,15 +8,18 @@ import numpy as np
 
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._moments import combine, combined_gradient, narrow_moments
-from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.covariance._structure import Parameter, Reduced, Structure
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.storage._tags import stored
 
 
 @kernel
-def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Floats]:
-    variance, rows = theta[0], ints[0]
+def _gram(
+    theta: Floats, table: Floats, values: Floats, indices: Ints
+) -> tuple[Floats, float, Floats]:
+    variance, rows = theta[0], indices[0]
     weights, tape = np.empty(1), np.empty((2, 1))
     weights[0] = 1 / variance
     tape[0, 0], tape[1, 0] = -1 / (variance * variance), rows / variance

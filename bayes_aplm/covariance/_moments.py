@@ -32,7 +32,7 @@ def combine(weights: Floats, table: Floats) -> Floats:
 
 @kernel
 def combined_gradient(
-    theta: Floats, table: Floats, reals: Floats, ints: Ints, tape: Floats, adjoint: Floats
+    theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Floats, adjoint: Floats
 ) -> Floats:
     """The gradient, from a tape whose rows are ∂wₖ/∂θ and, last, ∂log|V|/∂θ."""
     out, flat = np.zeros(len(theta)), cross_product(adjoint).reshape(adjoint.size)
@@ -48,7 +48,7 @@ def combined_gradient(
 
 
 @kernel
-def narrow_moments(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+def narrow_moments(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
     """Each WSₖW', flattened."""
     size, width = weights.shape
     out = np.empty((len(table), size * size))

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_aplm.core._native import kernel, times_rows
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance._base import Reduced
-from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.covariance._structure import Reduced
+from bayes_aplm.design.table._clusters import Clusters
 
 
 def pool(matrix: Floats, clusters: Clusters, *features: Floats) -> Reduced:
@@ -39,6 +39,6 @@ def pool(matrix: Floats, clusters: Clusters, *features: Floats) -> Reduced:
 
 
 @kernel
-def narrow_rows(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
+def narrow_rows(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
     """The pooled rows of DW'."""
     return times_rows(table, weights)

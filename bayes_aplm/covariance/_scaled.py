@@ -18,9 +18,9 @@ from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._native import cross_product, kernel
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._base import Parameter, Reduced, Structure
-from bayes_aplm.design._clusters import Clusters, Schedule
+from bayes_aplm.covariance._structure import Parameter, Reduced, Structure
 from bayes_aplm.design._design import Rows
+from bayes_aplm.design.table._clusters import Clusters, Schedule
 
 
 @kernel
@@ -33,13 +33,13 @@ def _shares(theta: Floats, levels: int) -> Floats:
 
 
 @kernel
-def _summed(wide: Floats, shares: Floats, reals: Floats) -> tuple[Floats, float]:
-    """D'V⁻¹D from the blocks, and log|S²|. `reals` ends with each level's rows and −Σ log w."""
+def _summed(wide: Floats, shares: Floats, values: Floats) -> tuple[Floats, float]:
+    """D'V⁻¹D from the blocks, and log|S²|. `values` ends with each level's rows and −Σ log w."""
     levels = len(shares)
-    width, log_det = len(wide) // levels, reals[-1]
+    width, log_det = len(wide) // levels, values[-1]
     gram = np.zeros((width, width))
     for level in range(levels):
-        log_det -= 2 * reals[level - levels - 1] * math.log(shares[level])
+        log_det -= 2 * values[level - levels - 1] * math.log(shares[level])
         for j in range(width):
             for other in range(levels):
                 both, row = shares[level] * shares[other], wide[level * width + j, other * width :]
@@ -62,7 +62,7 @@ def _spread_adjoint(adjoint: Floats, shares: Floats) -> Floats:
 
 @kernel
 def _with_ratios(
-    own: Floats, wide: Floats, adjoint: Floats, shares: Floats, reals: Floats
+    own: Floats, wide: Floats, adjoint: Floats, shares: Floats, values: Floats
 ) -> Floats:
     """The structure's `own` gradient, followed by that in the ratios."""
     width, levels, square = len(adjoint), len(shares), cross_product(adjoint)
@@ -78,7 +78,7 @@ def _with_ratios(
                         shares[other] * square[j, k] * wide[level * width + j, other * width + k]
                     )
         out[len(own) + level - 1] = (
-            2 * shares[level] * (reals[level - levels - 1] - shares[level] * total)
+            2 * shares[level] * (values[level - levels - 1] - shares[level] * total)
         )
     return out
 
@@ -99,32 +99,35 @@ def _by_level(weights: Floats, levels: int) -> Floats:
 def kernels(plain: type[Structure], scaled: bool) -> tuple[Callable[..., Any], ...]:
     """`gram`, `gradient` and `narrow`, for a `Structure.arithmetic`.
 
-    The `scaled` ones are plain Python that numba can also compile. Their `ints` ends with L.
+    The `scaled` ones are plain Python that numba can also compile. Their `indices` ends with L.
     """
     gram_of, gradient_of, narrow_of = plain.gram, plain.gradient, plain.narrow
     if not scaled:
         return gram_of, gradient_of, narrow_of
 
-    def gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Any]:
-        levels = ints[-1]
+    def gram(
+        theta: Floats, table: Floats, values: Floats, indices: Ints
+    ) -> tuple[Floats, float, Any]:
+        levels = indices[-1]
         wide, log_det, tape = gram_of(
-            theta[: len(theta) - levels + 1], table, reals[: -levels - 1], ints[:-1]
+            theta[: len(theta) - levels + 1], table, values[: -levels - 1], indices[:-1]
         )
-        summed, log_scales = _summed(wide, _shares(theta, levels), reals)
+        summed, log_scales = _summed(wide, _shares(theta, levels), values)
         return summed, log_det + log_scales, (wide, tape)
 
     def gradient(
-        theta: Floats, table: Floats, reals: Floats, ints: Ints, tape: Any, adjoint: Floats
+        theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Any, adjoint: Floats
     ) -> Floats:
-        levels = ints[-1]
+        levels = indices[-1]
         own, shares = theta[: len(theta) - levels + 1], _shares(theta, levels)
-        slopes = gradient_of(
-            own, table, reals[: -levels - 1], ints[:-1], tape[1], _spread_adjoint(adjoint, shares)
-        )
-        return _with_ratios(slopes, tape[0], adjoint, shares, reals)
+        spread = _spread_adjoint(adjoint, shares)
+        slopes = gradient_of(own, table, values[: -levels - 1], indices[:-1], tape[1], spread)
+        return _with_ratios(slopes, tape[0], adjoint, shares, values)
 
-    def narrow(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
-        return narrow_of(table, reals[: -ints[-1] - 1], ints[:-1], _by_level(weights, ints[-1]))
+    def narrow(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
+        return narrow_of(
+            table, values[: -indices[-1] - 1], indices[:-1], _by_level(weights, indices[-1])
+        )
 
     for function in (gram, gradient, narrow):  # numba confuses cached functions of one name
         function.__qualname__ += plain.__name__
@@ -135,12 +138,12 @@ class Scaled(Structure):
     """θ is the plain structure's, followed by the ratios."""
 
     def __init__(
-        self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, y_scale: float
+        self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, scale: float
     ) -> None:
-        self.plain = plain(fixed, replace(schedule, levels=()), y_scale)
+        self.plain = plain(fixed, replace(schedule, levels=()), scale)
         self.gram, self.gradient, self.narrow = kernels(plain, True)
         self.stationary, self.size = plain.stationary, len(self.plain.parameters)
-        super().__init__(fixed, schedule, y_scale)
+        super().__init__(fixed, schedule, scale)
 
     @property
     def arithmetic(self) -> tuple[type[Structure], bool]:
@@ -156,9 +159,9 @@ class Scaled(Structure):
         )
         wide, level = np.zeros((len(matrix), levels, matrix.shape[1])), level.astype(np.int64)
         wide[np.arange(len(matrix)), level] = matrix * np.sqrt(weight)[:, None]
-        table, reals, ints = self.plain.reduce(wide.reshape(len(matrix), -1), clusters)
+        table, values, indices = self.plain.reduce(wide.reshape(len(matrix), -1), clusters)
         counts = np.bincount(level, minlength=levels)
-        return Reduced(table, np.r_[reals, counts, -np.log(weight).sum()], np.r_[ints, levels])
+        return Reduced(table, np.r_[values, counts, -np.log(weight).sum()], np.r_[indices, levels])
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         scales = np.sqrt(self.multipliers(theta[None], self.points(clusters))[0])

@@ -16,13 +16,19 @@ from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._native import between_rows, cross_product, kernel, times_lower, times_rows
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._base import Covariance, Parameter, Reduced, Structure, require_times
-from bayes_aplm.design._clusters import Clusters, Schedule
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._structure import Parameter, Reduced, Structure, require_times
 from bayes_aplm.design._design import Rows
+from bayes_aplm.design.table._clusters import Clusters, Schedule
 from bayes_aplm.errors import APLMError, DataWarning
 from bayes_aplm.storage._tags import stored
 
 _FEWEST_SLOPES = 5
+_UNIDENTIFIED = (
+    f"The random slopes are not identified: they need three distinct visit times, and "
+    f"{_FEWEST_SLOPES} subjects with more than one. Use covariance='exchangeable' or "
+    "'unstructured'."
+)
 
 
 @kernel
@@ -35,33 +41,31 @@ def _precisions(theta: Floats) -> Floats:
 
 
 @kernel
-def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floats, float, Any]:
+def _gram(theta: Floats, table: Floats, values: Floats, indices: Ints) -> tuple[Floats, float, Any]:
     """D'N⁻¹D − Σᵢ Aᵢ'CᵢAᵢ, with Aᵢ = Zᵢ'Nᵢ⁻¹Dᵢ, Mᵢ = Zᵢ'Nᵢ⁻¹Zᵢ and Cᵢ = (G⁻¹ + Mᵢ)⁻¹.
 
     The tape has each cluster's A, and the three entries of its M and of its C.
     """
-    precisions, width, clusters = _precisions(theta), table.shape[1], ints[0]
-    levels, cells = len(precisions), ints[1 + clusters]
+    precisions, width, clusters = _precisions(theta), table.shape[1], indices[0]
+    levels, cells = len(precisions), indices[1 + clusters]
     g00, g01, g11 = theta[1] * theta[1], theta[1] * theta[2] * theta[3], theta[2] * theta[2]
     det_g = g00 * g11 * (1 - theta[3] * theta[3])
     sums, small = np.zeros((2 * clusters, width)), np.empty((clusters, 6))
-    white, log_det = np.empty((2 * clusters, width)), reals[-1]
+    white, log_det = np.empty((2 * clusters, width)), values[-1]
     for i in range(clusters):
         m00 = m01 = m11 = 0.0
-        for cell in range(ints[1 + i], ints[2 + i]):
-            weight, row = precisions[ints[2 + clusters + cell]], levels * width + 2 * cell
-            m00 += weight * reals[3 * cell]
-            m01 += weight * reals[3 * cell + 1]
-            m11 += weight * reals[3 * cell + 2]
+        for cell in range(indices[1 + i], indices[2 + i]):
+            weight, row = precisions[indices[2 + clusters + cell]], levels * width + 2 * cell
+            m00 += weight * values[3 * cell]
+            m01 += weight * values[3 * cell + 1]
+            m11 += weight * values[3 * cell + 2]
             for k in range(width):
                 sums[2 * i, k] += weight * table[row, k]
                 sums[2 * i + 1, k] += weight * table[row + 1, k]
         det = 1 + g00 * m00 + 2 * g01 * m01 + g11 * m11 + det_g * max(m00 * m11 - m01 * m01, 0.0)
-        c00, c01, c11 = (
-            (g00 + det_g * m11) / det,
-            (g01 - det_g * m01) / det,
-            (g11 + det_g * m00) / det,
-        )
+        c00 = (g00 + det_g * m11) / det
+        c01 = (g01 - det_g * m01) / det
+        c11 = (g11 + det_g * m00) / det
         small[i, 0], small[i, 1], small[i, 2] = m00, m01, m11
         small[i, 3], small[i, 4], small[i, 5] = c00, c01, c11
         log_det += math.log(det)
@@ -73,7 +77,7 @@ def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floa
             white[2 * i + 1, k] = second * sums[2 * i + 1, k]
     gram = cross_product(white)
     for level in range(levels):
-        log_det -= reals[3 * cells + level] * math.log(precisions[level])
+        log_det -= values[3 * cells + level] * math.log(precisions[level])
         sign = 1.0 if level else -1.0
         for j in range(width):
             for k in range(width):
@@ -83,14 +87,17 @@ def _gram(theta: Floats, table: Floats, reals: Floats, ints: Ints) -> tuple[Floa
 
 @kernel
 def _gradient(
-    theta: Floats, table: Floats, reals: Floats, ints: Ints, tape: Any, adjoint: Floats
+    theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
     """In G it is Σᵢ Zᵢ'Vᵢ⁻¹Zᵢ − UᵢUᵢ', for Uᵢ = (I − MᵢCᵢ)AᵢR'.
 
     In a level's precision it is the weighted squares of its rows of DR' − ZCAR', plus tr(CM).
     """
-    (sums, small), precisions, width, clusters = tape, _precisions(theta), table.shape[1], ints[0]
-    levels, cells, square = len(precisions), ints[1 + clusters], cross_product(adjoint)
+    (sums, small) = tape
+    precisions = _precisions(theta)
+    width = table.shape[1]
+    clusters = indices[0]
+    levels, cells, square = len(precisions), indices[1 + clusters], cross_product(adjoint)
     times_lower(sums, adjoint, True)
     own = sums
     if levels > 1:
@@ -112,27 +119,25 @@ def _gradient(
             d00 -= u * u
             d01 -= u * v
             d11 -= v * v
-        for cell in range(ints[1 + i], ints[2 + i]):
-            n00, n01, n11 = reals[3 * cell], reals[3 * cell + 1], reals[3 * cell + 2]
+        for cell in range(indices[1 + i], indices[2 + i]):
+            n00, n01, n11 = values[3 * cell], values[3 * cell + 1], values[3 * cell + 2]
             total = c00 * n00 + 2 * c01 * n01 + c11 * n11
             for k in range(width):
                 u = c00 * sums[2 * i, k] + c01 * sums[2 * i + 1, k]
                 v = c01 * sums[2 * i, k] + c11 * sums[2 * i + 1, k]
                 total += n00 * u * u + 2 * n01 * u * v + n11 * v * v
                 total -= 2 * unit * (u * own[2 * cell, k] + v * own[2 * cell + 1, k])
-            slopes[ints[2 + clusters + cell]] += total
+            slopes[indices[2 + clusters + cell]] += total
     out, a, b, rho = np.zeros(len(theta)), theta[1], theta[2], theta[3]
-    out[1], out[2], out[3] = (
-        2 * (a * d00 + b * rho * d01),
-        2 * (b * d11 + a * rho * d01),
-        2 * a * b * d01,
-    )
+    out[1] = 2 * (a * d00 + b * rho * d01)
+    out[2] = 2 * (b * d11 + a * rho * d01)
+    out[3] = 2 * a * b * d01
     for level in range(levels):
         total = slopes[level]
         for j in range(width):
             for k in range(width):
                 total += square[j, k] * table[level * width + j, k]
-        in_log_noise = reals[3 * cells + level] - precisions[level] * total
+        in_log_noise = values[3 * cells + level] - precisions[level] * total
         out[0] += in_log_noise / theta[0]
         if level:
             out[3 + level] = 2 * in_log_noise / theta[3 + level]
@@ -140,8 +145,8 @@ def _gradient(
 
 
 @kernel
-def _narrow(table: Floats, reals: Floats, ints: Ints, weights: Floats) -> Floats:
-    (size, width), sums = weights.shape, 2 * ints[1 + ints[0]]
+def _narrow(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
+    (size, width), sums = weights.shape, 2 * indices[1 + indices[0]]
     levels = (len(table) - sums) // width
     out = np.empty((levels * size + sums, size))
     for level in range(levels + 1):
@@ -167,11 +172,9 @@ def _whiten(
             with_level, with_slope = p00 + p01 * time[j], p01 + p11 * time[j]
             variance = max(with_level + with_slope * time[j], 0.0) + noise[j]
             deviations[j] = math.sqrt(variance)
-            gain_level, gain_slope, precision = (
-                with_level / variance,
-                with_slope / variance,
-                1 / deviations[j],
-            )
+            gain_level = with_level / variance
+            gain_slope = with_slope / variance
+            precision = 1 / deviations[j]
             for k in range(width):
                 error = matrix[j, k] - level[k] - slope[k] * time[j]
                 white[j, k] = error * precision
@@ -190,19 +193,19 @@ class _Slopes(Structure):
     stationary = False
     scales_noise = True
 
-    def __init__(self, fixed: dict[str, float], schedule: Schedule, y_scale: float) -> None:
+    def __init__(self, fixed: dict[str, float], schedule: Schedule, scale: float) -> None:
         # A given intercept or correlation refers to time 0, which must then be the centre.
         at_zero = "intercept" in fixed or "rho" in fixed
         self.centre, self.spread = 0.0 if at_zero else schedule.centre, schedule.spread
         per_unit = {"intercept": 1.0, "slope": self.spread}
         roots = {
-            name: fixed[name] ** 0.5 * unit / y_scale
+            name: fixed[name] ** 0.5 * unit / scale
             for name, unit in per_unit.items()
             if name in fixed
         }
         idle = {"rho": 0.0} if 0 in roots.values() else {}
-        super().__init__(idle | fixed | roots, schedule, y_scale)
-        self.y_scale = y_scale
+        super().__init__(idle | fixed | roots, schedule, scale)
+        self.scale = scale
 
     def declare(self) -> list[Parameter]:
         deviations = [Parameter(name, "deviation") for name in ("intercept", "slope")]
@@ -214,12 +217,10 @@ class _Slopes(Structure):
         return []
 
     def examine(self, rows: Rows) -> list[Note]:
-        text = (
-            "The random slopes are not identified: they need three distinct visit times, and "
-            f"{_FEWEST_SLOPES} subjects with more than one. Use covariance='exchangeable' or "
-            "'unstructured'."
+        notes = super().examine(rows)
+        return (
+            [*notes, Note(_UNIDENTIFIED, DataWarning)] if self.overreaches(rows.clusters) else notes
         )
-        return super().examine(rows) + [Note(text, DataWarning)] * self.overreaches(rows.clusters)
 
     def overreaches(self, clusters: Clusters) -> bool:
         moving = (clusters.sums(clusters.gaps(clusters.time)) > 0).sum()
@@ -232,8 +233,8 @@ class _Slopes(Structure):
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         """A cell is the rows of one cluster at one level, and W holds their weights.
 
-        The table has each level's D'WD, then each cell's Z'WD. `reals` has each cell's Z'WZ, each
-        level's rows, and −Σ log w. `ints` has the clusters, where their cells start, and the
+        The table has each level's D'WD, then each cell's Z'WD. `values` has each cell's Z'WZ, each
+        level's rows, and −Σ log w. `indices` has the clusters, where their cells start, and the
         cells' levels.
         """
         (time, weight, level), levels = self.points(clusters).T, max(len(self.schedule.levels), 1)
@@ -248,10 +249,10 @@ class _Slopes(Structure):
         places = np.r_[2 * cell, 2 * cell + 1], np.tile(np.arange(len(cell)), 2)
         sums = sparse.csr_array((np.r_[weight, weight * time], places)) @ matrix
         moments = np.column_stack([np.bincount(cell, weight * time**k) for k in range(3)])
-        reals = np.r_[moments.ravel(), np.bincount(level, minlength=levels), -np.log(weight).sum()]
+        values = np.r_[moments.ravel(), np.bincount(level, minlength=levels), -np.log(weight).sum()]
         starts = np.searchsorted(keys // levels, np.arange(len(clusters) + 1))
         return Reduced(
-            np.vstack([*squares, sums]), reals, np.r_[len(clusters), starts, keys % levels]
+            np.vstack([*squares, sums]), values, np.r_[len(clusters), starts, keys % levels]
         )
 
     def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
@@ -281,8 +282,8 @@ class _Slopes(Structure):
         along = a * rho + b * zero
         intercept = along**2 + a**2 * (1 - rho**2)
         at_zero = {
-            "intercept": intercept * self.y_scale**2,
-            "slope": (b / self.spread * self.y_scale) ** 2,
+            "intercept": intercept * self.scale**2,
+            "slope": (b / self.spread * self.scale) ** 2,
             "rho": xp.sign(b) * along / xp.sqrt(intercept + 1e-300),
         }
         return super().report(theta) | at_zero

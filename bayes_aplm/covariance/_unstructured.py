@@ -17,8 +17,9 @@ from bayes_aplm.core._limits import MAX_SHARED_VISITS
 from bayes_aplm.core._native import cross_product, kernel, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._base import (
-    Covariance,
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._pooling import narrow_rows, pool
+from bayes_aplm.covariance._structure import (
     Parameter,
     Reduced,
     Structure,
@@ -26,9 +27,8 @@ from bayes_aplm.covariance._base import (
     order_notes,
     refuse_ties,
 )
-from bayes_aplm.covariance._pooling import narrow_rows, pool
-from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.design._design import Rows
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError, DataWarning, LimitError
 from bayes_aplm.storage._tags import stored
 
@@ -73,9 +73,9 @@ def _whiten(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple
 
 
 @kernel
-def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[Floats, float, Any]:
-    white, lower = _whiten(theta, matrix, reals, starts)
-    weights, log_det = reals[len(matrix) :], 0.0
+def _gram(theta: Floats, matrix: Floats, values: Floats, starts: Ints) -> tuple[Floats, float, Any]:
+    white, lower = _whiten(theta, matrix, values, starts)
+    weights, log_det = values[len(matrix) :], 0.0
     for i in range(len(starts) - 1):
         for j in range(starts[i], starts[i + 1]):
             log_det += 2 * weights[i] * math.log(lower[j, j - starts[i]])
@@ -84,11 +84,11 @@ def _gram(theta: Floats, matrix: Floats, reals: Floats, starts: Ints) -> tuple[F
 
 @kernel
 def _matrix_gradient(
-    lower: Floats, white: Floats, reals: Floats, starts: Ints, adjoint: Floats
+    lower: Floats, white: Floats, values: Floats, starts: Ints, adjoint: Floats
 ) -> Floats:
     """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(weightᵢ·I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots."""
     times_lower(white, adjoint, True)
-    size, slots, weights = lower.shape[1], reals[: len(white)], reals[len(white) :]
+    size, slots, weights = lower.shape[1], values[: len(white)], values[len(white) :]
     out, inner = np.zeros((size, size)), np.empty((size, size))
     for i in range(len(starts) - 1):
         first, m = starts[i], starts[i + 1] - starts[i]
@@ -115,10 +115,10 @@ def _matrix_gradient(
 
 @kernel
 def _gradient(
-    theta: Floats, matrix: Floats, reals: Floats, starts: Ints, tape: Any, adjoint: Floats
+    theta: Floats, matrix: Floats, values: Floats, starts: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
     root, rest = _root(theta)
-    half = _matrix_gradient(tape[0], tape[1], reals, starts, adjoint)
+    half = _matrix_gradient(tape[0], tape[1], values, starts, adjoint)
     times_lower(half, root, False)
     out, at = np.empty(len(theta)), len(theta)
     for j in range(len(root) - 1, -1, -1):

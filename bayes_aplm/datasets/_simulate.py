@@ -14,8 +14,7 @@ from bayes_aplm.core._arguments import choice, count, listing, number, seed_or_n
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import Covariance, Exchangeable
-from bayes_aplm.covariance._gaussian import colour
-from bayes_aplm.design._clusters import Clusters, Schedule, group_rows
+from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows
 from bayes_aplm.errors import APLMError
 
 _BETA = (3.0, 1.5, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0)
@@ -141,11 +140,8 @@ def simulate(  # type: ignore[misc]
         mean += own[columns[name]]
         columns[name] = pd.Categorical.from_codes(columns[name], list(_LEVELS[: len(own)]))
         coefficients |= {f"{name}[T.{_LEVELS[k]}]": own[k] - own[0] for k in range(1, len(own))}
-    precision = (
-        1
-        / _deviations(variance_by, {"time": clusters.time} | {n: columns[n].codes for n in effects})
-        ** 2
-    )
+    groups = {"time": clusters.time} | {name: columns[name].codes for name in effects}
+    precision = 1 / _deviations(variance_by, groups) ** 2
     if weights is not None:
         if np.shape(weights) != (2,):
             raise APLMError(f"weights must be a pair (least, most), not {weights!r}.")
@@ -238,4 +234,4 @@ def _errors(covariance: Covariance, innovations: Floats, clusters: Clusters) -> 
     ]:
         raise APLMError(f"To simulate from {covariance}, give it values for {listing(free)}.")
     structure.check(clusters)
-    return colour(structure, structure.fixed, innovations, clusters)
+    return structure.colour(structure.fixed, innovations, clusters)

@@ -8,11 +8,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bayes_aplm.core._arguments import choice
+from bayes_aplm.core._arguments import as_list, choice
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._terms import Term, find_terms, lying_below
+from bayes_aplm.design.formula._terms import Term, find_terms, lying_below
 from bayes_aplm.storage._tags import stored
 
 
@@ -51,10 +51,11 @@ def read_scope(design: Design, select: str, keep: str | Iterable[str]) -> Scope:
     whole = choice("value of select", select, ("columns", "terms")) == "terms"
     selectable, parts = np.ones(len(design.names), dtype=np.bool_), set[int]()
     selectable[0] = not design.intercept
-    for name in keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]:
+    for name in as_list(keep):
         for term in _named_terms(design, name):
             selectable[term.columns] = False
-            parts |= set() if term.smooth is None else {2 * term.smooth, 2 * term.smooth + 1}
+            if term.smooth is not None:
+                parts |= {2 * term.smooth, 2 * term.smooth + 1}
     if whole:
         terms, closed = design.terms, set(np.flatnonzero(~selectable).tolist())
         kept = {k for k, term in enumerate(terms) if not closed.isdisjoint(term.columns)}
@@ -92,8 +93,8 @@ def _margins(design: Design) -> dict[int, list[int]]:
     for term in design.smooth_terms:
         products += [term.line, term.factors]
     constant, below = _constant_term(design), lying_below(products)
-    for k in range(len(products) * len(constant)):
-        below[k] = sorted({*below.get(k, ()), *constant} - {k})
+    if constant:
+        return {k: sorted({*below.get(k, ()), *constant} - {k}) for k in range(len(products))}
     return below
 
 
@@ -107,7 +108,8 @@ class Blocks(list[Block]):
     def __init__(self, expansion: Expansion, scope: Scope) -> None:
         design, self.whole, self.width = expansion.design, scope.whole, expansion.width
         skip, selectable = int(design.intercept), scope.selectable.tolist()
-        self += [Block(design.names[0], "", range(1), "linear", False)] * skip
+        if design.intercept:
+            self.append(Block(design.names[0], "", range(1), "linear", False))
         for term in design.terms:
             is_open = selectable[term.columns.start : term.columns.stop]
             if scope.whole:
@@ -142,6 +144,9 @@ class Blocks(list[Block]):
         """Which blocks are `"linear"`, a smooth's `"line"`, or its `"curve"`."""
         return np.array([block.part == part for block in self])
 
+    def columns_of(self, chosen: Bools) -> Ints:
+        return np.flatnonzero(np.repeat(chosen, self.sizes))
+
     def holding(self, coefficients: Floats | Bools) -> Bools:
         """Which blocks have a coefficient that is not 0, for (..., width)."""
         counts = np.cumsum(np.insert(coefficients != 0, 0, False, axis=-1), axis=-1)
@@ -174,6 +179,15 @@ class Recoding:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         return sparse.csr_array((self.values, (self.rows, self.columns)))
+
+    def applied(self, matrix: Floats) -> Floats:
+        """[DT z] from [D z]; the same array if T is the identity."""
+        changed = np.unique(self.columns[(self.rows != self.columns) | (self.values != 1)])
+        if not len(changed):
+            return matrix
+        read, out = np.unique(self.rows[np.isin(self.columns, changed)]), matrix.copy()
+        out[:, changed] = matrix[:, read] @ self.matrix[read][:, changed]
+        return out
 
 
 def recode(blocks: Blocks, matrix: Floats, *, penalised: bool = False) -> Recoding:

@@ -10,9 +10,16 @@ import pandas as pd
 from bayes_aplm.core._arguments import choice, listing
 from bayes_aplm.core._notes import Note, announce, explained_by
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._cells import thin_support, two_valued
-from bayes_aplm.design._clusters import Clusters, Schedule, group_rows, order_visits
-from bayes_aplm.design._columns import (
+from bayes_aplm.design._design import Design, Rows
+from bayes_aplm.design._examine import examine
+from bayes_aplm.design._modifiers import Modifier, build_modifier
+from bayes_aplm.design._predictors import pack_columns
+from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design.formula._cells import thin_support, two_valued
+from bayes_aplm.design.formula._encoder import Encoder, Linear
+from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
+from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows, order_visits
+from bayes_aplm.design.table._columns import (
     Column,
     Values,
     as_frame,
@@ -22,14 +29,7 @@ from bayes_aplm.design._columns import (
     require_real_factor,
     require_unit,
 )
-from bayes_aplm.design._design import Design, Rows
-from bayes_aplm.design._encoder import Encoder, Linear
-from bayes_aplm.design._examine import examine
-from bayes_aplm.design._formula import ParsedFormula, parse_formula
-from bayes_aplm.design._modifiers import Modifier, build_modifier
-from bayes_aplm.design._predictors import pack_columns
-from bayes_aplm.design._rank import require_independent
-from bayes_aplm.design._subjects import (
+from bayes_aplm.design.table._subjects import (
     Key,
     id_notes,
     key_columns,
@@ -37,8 +37,8 @@ from bayes_aplm.design._subjects import (
     read_key,
     shared_id_notes,
 )
-from bayes_aplm.design._times import read_time
-from bayes_aplm.design._unequal import attach, read_weights
+from bayes_aplm.design.table._times import read_time
+from bayes_aplm.design.table._unequal import attach, read_weights
 from bayes_aplm.errors import DataError, DataWarning, FormulaError
 
 
@@ -112,7 +112,7 @@ def _build(
         notes += shared_id_notes(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
-    scaling, signature = examine(rows, linear.names, terms, linear.term_sizes)
+    scaling, family, signature = examine(rows, linear.names, terms, linear.term_sizes)
     modifiers = _modifiers(terms, linear, z)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(terms, linear, clusters)
@@ -129,6 +129,7 @@ def _build(
         time_unit=clock.unit if clock else "",
         schedule=schedule,
         scaling=scaling,
+        family=family,
         n_rows=len(y),
         n_clusters=len(clusters),
         signature=signature,
@@ -173,7 +174,7 @@ def _response_notes(name: str, y: Floats) -> list[Note]:
         "predictions can leave their range, and its errors are not normal: rely on robust "
         "standard errors."
     )
-    return [Note(text)] * two_valued(y)
+    return [Note(text)] if two_valued(y) else []
 
 
 def read_new(

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_aplm._families import Family
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design._clusters import Clusters, Schedule
-from bayes_aplm.design._encoder import Encoder
-from bayes_aplm.design._formula import Smooth
 from bayes_aplm.design._modifiers import Modifier
-from bayes_aplm.design._subjects import Key, key_columns
-from bayes_aplm.design._terms import Term, with_margins
+from bayes_aplm.design.formula._encoder import Encoder
+from bayes_aplm.design.formula._parser import Smooth
+from bayes_aplm.design.formula._terms import Term, with_margins
+from bayes_aplm.design.table._clusters import Clusters, Grouping, Schedule
+from bayes_aplm.design.table._subjects import Key, key_columns
+from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
@@ -39,6 +41,11 @@ class Rows:
     columns: dict[str, Any] = field(default_factory=dict)
     """The predictors that x and z do not hold as they are; `Predictors.values` reads them."""
 
+    @property
+    def grouping(self) -> Grouping:
+        """Each cluster is an independent unit."""
+        return Grouping(self.clusters, self.clusters)
+
     def series(self, values: Any, name: str) -> pd.Series:
         """One value for each row, back in the input's order."""
         order = np.argsort(self.source)
@@ -62,12 +69,10 @@ class Rows:
 @stored("scaling")
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The centres and scales that make the engines' arithmetic free of units."""
+    """The linear columns' centres and scales, which make the engines' arithmetic free of units."""
 
     x_center: Floats
     x_scale: Floats
-    y_center: float
-    y_scale: float
 
 
 @stored("design")
@@ -85,6 +90,7 @@ class Design:
     time_unit: str
     schedule: Schedule
     scaling: Scaling
+    family: Family
     n_rows: int
     n_clusters: int
     signature: dict[str, Floats]
@@ -126,7 +132,8 @@ class Design:
         terms, start = [], self.slopes.start
         for variables, size in zip(self.encoder.terms.linear, self.term_sizes, strict=True):
             label = ":".join(variable.name for variable in variables)
-            terms += [Term(label, variables, range(start, start + size))] * (size > 0)
+            if size:
+                terms.append(Term(label, variables, range(start, start + size)))
             start += size
         return with_margins(terms)
 
@@ -138,6 +145,12 @@ class Design:
     def smooth_unit(self, j: int) -> str:
         """The unit of smooth j's column, if it holds dates or durations."""
         return self.encoder.units.get(self.smooths[j].name, "")
+
+    def times_of(self, frame: pd.DataFrame) -> Floats | None:
+        """The times of new rows, if the model has a time."""
+        if self.time is None:
+            return None
+        return read_new_times(frame, self.time, self.time_unit, self.schedule.visits)
 
     def modifier(self, smooth: int) -> Modifier | None:
         first = len(self.smooths) - len(self.modifiers)

@@ -4,13 +4,14 @@ from collections import Counter
 
 import numpy as np
 
+from bayes_aplm._families import Family, Gaussian
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._types import Floats
-from bayes_aplm.design._columns import refuse_digit_dates
 from bayes_aplm.design._design import Rows, Scaling
-from bayes_aplm.design._formula import ParsedFormula
 from bayes_aplm.design._rank import require_distinct, require_independent
+from bayes_aplm.design.formula._parser import ParsedFormula
+from bayes_aplm.design.table._columns import refuse_digit_dates
 from bayes_aplm.errors import DataError, FormulaError
 
 _MOST_JOINT = 1_000
@@ -19,8 +20,8 @@ _MOST_JOINT = 1_000
 
 def examine(
     rows: Rows, names: tuple[str, ...], terms: ParsedFormula, term_sizes: tuple[int, ...]
-) -> tuple[Scaling, dict[str, Floats]]:
-    """Refuse constant and collinear columns; return the scaling and the data's signature."""
+) -> tuple[Scaling, Family, dict[str, Floats]]:
+    """Refuse constant and collinear columns. Return the scalings, and the data's signature."""
     skip, n = int(terms.intercept), len(rows.y)
     labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
     if twice := [
@@ -77,4 +78,4 @@ def examine(
     elif count > 1:
         require_independent(gram[:-1, :-1], labels[:-1])
     center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
-    return Scaling(center, scale, float(mean[-1]), float(spread[-1])), signature
+    return Scaling(center, scale), Gaussian(float(mean[-1]), float(spread[-1])), signature

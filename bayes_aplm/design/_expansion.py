@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,10 +12,13 @@ from bayes_aplm.core._limits import require_columns, require_memory, row_chunks
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._formula import Smooth
-from bayes_aplm.design._splines import Basis
-from bayes_aplm.design._terms import Term, with_margins
+from bayes_aplm.design._estimands import Contrast
+from bayes_aplm.design._splines import Basis, centred_basis
+from bayes_aplm.design.formula._parser import Smooth
+from bayes_aplm.design.formula._terms import Term, with_margins
 from bayes_aplm.storage._tags import stored
+
+DEFAULT_KNOTS = 4
 
 
 class Curve(NamedTuple):
@@ -112,36 +115,37 @@ class Expansion:
                 if modifier := self.design.modifier(j):
                     values = values[:, :, None] * modifier(x[rows])[:, None, :]
                 out[rows, slices[j]] = values.reshape(len(values), -1)
-        out[:, -1] = (y - scaling.y_center) / scaling.y_scale
+        out[:, -1] = self.design.family.working_response(y)
         return out
 
     def training_matrix(self) -> Floats:
         rows = self.design.rows
         return self.matrix(rows.x, rows.z, rows.y)
 
-    def coefficient_map(self, at: Ints | None = None) -> tuple[Floats, Floats]:
-        """(L, offset) with β = offset + y_scale·L·c, for standardised coefficients c.
-
-        `at` picks some of β, in increasing order.
-        """
+    def coefficients(self, at: Ints | None = None) -> Contrast:
+        """β in the data's units. `at` picks some of it, in increasing order."""
         scaling, at = self.design.scaling, np.arange(self.n_linear) if at is None else at
-        contrasts, offset = np.zeros((len(at), self.width)), np.zeros(len(at))
-        contrasts[np.arange(len(at)), at] = 1 / scaling.x_scale[at]
+        rows, offset = np.zeros((len(at), self.width)), np.zeros(len(at))
+        rows[np.arange(len(at)), at] = 1 / scaling.x_scale[at]
         if self.design.intercept and 0 in at:
-            contrasts[0, : self.n_linear] -= scaling.x_center / scaling.x_scale
-            offset[0] = scaling.y_center
-        return contrasts, offset
+            rows[0, : self.n_linear] -= scaling.x_center / scaling.x_scale
+            offset[0] = self.design.family.centre
+        return self.contrast(rows, offset)
 
     def linear(self, coefficients: Floats) -> Floats:
-        """β in the data's units, shape (..., d₁), from standardised coefficients (..., width)."""
-        scaling = self.design.scaling
-        beta = coefficients[..., : self.n_linear] * (scaling.y_scale / scaling.x_scale)
+        """The value of `coefficients()` at c (..., width), without forming its matrix."""
+        scaling, family = self.design.scaling, self.design.family
+        beta = coefficients[..., : self.n_linear] * (family.scale / scaling.x_scale)
         if self.design.intercept:
-            beta[..., 0] += scaling.y_center - beta @ scaling.x_center
+            beta[..., 0] += family.centre - beta @ scaling.x_center
         return beta
 
-    def curve_map(self, curve: Curve, at: Floats) -> Floats:
-        """L with curve(at) = y_scale·L·c.
+    def contrast(self, rows: Floats, offset: Floats | float = 0.0) -> Contrast:
+        """Lc, carried from the standardised scale to that of the link."""
+        return Contrast(self.design.family.scale * rows, offset)
+
+    def curve(self, curve: Curve, at: Floats) -> Contrast:
+        """A curve at some points.
 
         A group's curve is the common one plus its departure, without the group's own level.
         A varying coefficient includes the main effect.
@@ -157,7 +161,11 @@ class Expansion:
             common = [smooth.name for smooth in design.smooths].index(design.smooths[j].name)
             contrasts[:, self.slices[common]] = self.bases[common](at)
         contrasts[:, self.slices[j]] = np.kron(self.bases[j](at), weights)
-        return contrasts
+        return self.contrast(contrasts)
+
+    def observed(self, curve: Curve) -> Floats:
+        """The `arguments` of the rows fitted."""
+        return self.arguments(curve, self.design.rows.x, self.design.rows.z)
 
     def arguments(self, curve: Curve, x: Floats, z: Floats) -> Floats:
         """The values of a curve's column, in those rows that it describes."""
@@ -179,6 +187,6 @@ def expand(
     return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
 
-def residuals(matrix: Floats, coefficients: Floats) -> Floats:
-    """y − [X B]c, shape (n,), from the matrix [X B y]."""
-    return matrix @ np.append(-coefficients, 1)
+def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
+    """The paper's bases, with `knots` interior knots for each smooth that does not set its own."""
+    return expand(design, partial(centred_basis, default_knots=knots))

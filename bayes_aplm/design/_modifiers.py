@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_aplm.core._types import Floats
-from bayes_aplm.design._columns import Values, is_factor
-from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design.formula._parser import Smooth
+from bayes_aplm.design.table._columns import Values, is_factor
 from bayes_aplm.errors import DataError, FormulaError
 from bayes_aplm.storage._tags import stored
 

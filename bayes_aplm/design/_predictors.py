@@ -1,6 +1,7 @@
 """The data's columns that a formula reads: their kinds, and their values in the rows used."""
 
 import ast
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -10,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import choice
-from bayes_aplm.design._columns import Values, is_factor
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expressions import FACTORS, dotted_name, parse
-from bayes_aplm.design._formula import ParsedFormula, Variable, read_term
+from bayes_aplm.design.formula._expressions import FACTORS, dotted_name, parse
+from bayes_aplm.design.formula._parser import ParsedFormula, Variable, read_term
+from bayes_aplm.design.table._columns import Values, is_factor
 from bayes_aplm.errors import APLMError
 
 _JUMPS = ast.Compare | ast.FloorDiv | ast.Mod | ast.BitAnd | ast.BitOr | ast.Invert
@@ -61,6 +62,13 @@ class Predictors:
             if len(spelt) == 1 and len(names := set(self.reads.get(spelt[0], ()))) == 1:
                 return names.pop()
         return choice("predictor", given, self.readers)
+
+    def read_by(self, labels: Collection[str], at: Any = None) -> list[str]:
+        """The predictors that these terms read, but for those that `at` holds."""
+        held, wanted = set(map(self.named, at if isinstance(at, Mapping) else ())), set(labels)
+        terms = (t for t in (*self.design.terms, *self.design.smooth_terms) if t.label in wanted)
+        names = dict.fromkeys(name for t in terms for v in t.variables for name in self.reads[v])
+        return [name for name in names if name not in held]
 
     @cached_property
     def plain(self) -> dict[str, int]:

@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._formula import Smooth
+from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
@@ -125,11 +125,12 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
     """Warnings for a basis smaller than the one wanted, and for a long stretch without data."""
     texts = []
     if basis.interior < wanted or basis.degree < smooth.degree:
+        where = " in some group" if smooth.by else ""
         texts.append(
             f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, "
             f"not {wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are "
-            f"too few, too tied or too unevenly spread{' in some group' * bool(smooth.by)} for "
-            "more. Set knots=, degree= or placement= in s(...), or transform the column."
+            f"too few, too tied or too unevenly spread{where} for more. Set knots=, "
+            "degree= or placement= in s(...), or transform the column."
         )
     widest = int(np.argmax(np.diff(distinct)))
     low, high = distinct[widest : widest + 2]

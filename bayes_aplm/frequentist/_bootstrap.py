@@ -1,22 +1,18 @@
 """The cluster bootstrap of the whole procedure: REML, tuning and selection."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, coverage
-from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
+from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._clusters import Clusters
 from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
-from bayes_aplm.frequentist._gls import Regression
-from bayes_aplm.frequentist._selection import Estimator
-from bayes_aplm.frequentist._wide import WideData
+from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.results._report import Reported, Section, Summary, render
 
 
@@ -69,49 +65,26 @@ class Bootstrap(Reported):
         )
 
 
-def _again(
-    estimator: Estimator, structure: Structure, matrix: Floats, clusters: Clusters
-) -> tuple[Floats, float, list[Note]]:
-    """The coefficients, λ and notes for one resample."""
-    settings, names = estimator.settings, estimator.expansion.column_names
-    if not settings.wide:
-        result = estimator(Regression(matrix, clusters, structure, names))
-        return result.point.coefficients, result.path.lams[result.path.best], result.notes
-    data = WideData(matrix, clusters, structure, estimator.blocks, names)
-    if settings.model is None:
-        chosen = data.select(settings)
-        return chosen.coefficients, chosen.path.lams[chosen.path.best], chosen.notes
-    regression = data.regression(estimator.blocks.holding(settings.model))
-    covariance, coefficients = regression.estimate_covariance(), np.zeros(len(names))
-    coefficients[settings.model] = regression.solve(covariance.theta).coefficients
-    return coefficients, 0.0, covariance.notes
-
-
 @one_blas_thread()
 def bootstrap(
-    estimator: Estimator,
-    structure: Structure,
-    original: pd.Series,
-    replicates: int,
-    seed: int | None,
-    progress: bool,
+    route: Route, original: pd.Series, replicates: int, seed: int | None, progress: bool
 ) -> Bootstrap:
-    """Refit on clusters drawn with replacement. The knots stay those of the original fit."""
-    expansion, blocks = estimator.expansion, estimator.blocks
-    design, matrix, rng = expansion.design, expansion.training_matrix(), np.random.default_rng(seed)
+    """Refit on units drawn with replacement. The knots stay those of the original fit."""
+    model, blocks, rng = route.model, route.blocks, np.random.default_rng(seed)
+    expansion, units = model.expansion, len(model.grouping.units)
     found: dict[int, Floats] = {}
     lams, failures, doubtful = {}, {}, 0
     for r in tqdm(range(replicates), "Bootstrap", disable=not progress, leave=False):
-        clusters, rows = design.rows.clusters.take(
-            rng.integers(design.n_clusters, size=design.n_clusters)
-        )
         try:
             with showing(False):
-                found[r], lams[r], remarks = _again(estimator, structure, matrix[rows], clusters)
+                again = replace(
+                    route, model=model.on_units(rng.integers(units, size=units))
+                ).select()
         except APLMError as error:
             failures[r] = str(error)
             continue
-        doubtful += any(note.category is ConvergenceWarning for note in remarks)
+        found[r], lams[r] = again.path.estimate, again.path.lams[again.path.best]
+        doubtful += any(note.category is ConvergenceWarning for note in again.notes)
     if len(found) < 2:
         raise DataError(f"The resamples cannot be fitted. {next(iter(failures.values()))}")
     notes = []

@@ -1,5 +1,6 @@
 """The result of the penalised fit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -11,33 +12,29 @@ from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_n
 from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist import _summary
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
-from bayes_aplm.frequentist._double import DoubleSelection
-from bayes_aplm.frequentist._path import Path, Settings
-from bayes_aplm.frequentist._selection import Estimator
-from bayes_aplm.frequentist._summary import summarise
-from bayes_aplm.frequentist._tests import table_of_tests
-from bayes_aplm.frequentist._unpenalised import NOT_SAVED, Saved, Snapshot, Unpenalised
+from bayes_aplm.frequentist.inference._tests import table_of_tests
+from bayes_aplm.frequentist.inference._unpenalised import NOT_SAVED, Answers, Saved, Snapshot
+from bayes_aplm.frequentist.paths._path import Path, Settings
+from bayes_aplm.frequentist.routes._choice import route_of
+from bayes_aplm.frequentist.routes._route import FullModel, Route
 from bayes_aplm.results._effects import ESTIMATES
-from bayes_aplm.results._report import Summary
+from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
+from bayes_aplm.results._sections import (
+    calibration_section,
+    covariance_section,
+    describe_data,
+    own_effects_section,
+    selection_section,
+    smooth_section,
+)
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@stored("full_model")
-@dataclass(frozen=True, eq=False)
-class FullModel:
-    """The unpenalised linear terms, as evidence on why a term was kept or dropped."""
-
-    estimate: Floats
-    model_se: Floats
-    robust_se: Floats
-    correlation: Floats
-    """Between the columns but the intercept, in the V⁻¹ metric, with the smooths projected out."""
 
 
 @stored("fit")
@@ -120,18 +117,18 @@ class Fit(Result):
         """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
 
         A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
-        estimates that it has pulled towards 0.
+        estimates that it has gradiented towards 0.
         """
         selected, at = self._chosen, np.flatnonzero(self._chosen)
-        contrasts, offsets = self._expansion.coefficient_map(at)
-        freedom, offset = self._uncertainty.freedom[: len(selected)], np.zeros(len(selected))
-        values, p = np.tile([0, np.nan, np.nan, np.nan], (len(offset), 1)), offset + np.nan
-        values[at] = self._uncertainty.interval(contrasts, coverage(level), freedom[at])
-        offset[at] = offsets
-        table: dict[str, Any] = dict(zip(ESTIMATES, self._in_units(values, offset).T, strict=True))
+        estimand = self._expansion.coefficients(at)
+        freedom = self._uncertainty.freedom[: len(selected)]
+        values = np.tile([0, np.nan, np.nan, np.nan], (len(selected), 1))
+        p = np.full(len(selected), np.nan)
+        values[at] = self._uncertainty.interval(estimand, coverage(level), freedom[at])
+        table: dict[str, Any] = dict(zip(ESTIMATES, values.T, strict=True))
         with np.errstate(divide="ignore", invalid="ignore"):
             t = table["estimate"][at] / table["se"][at]
-        p[at] = self._uncertainty.p_values(contrasts, t, freedom[at])
+        p[at] = self._uncertainty.p_values(estimand.rows, t, freedom[at])
         table["selected"], table["p_value"] = selected, p
         if self._se == "corrected":
             table["df"] = np.where(selected, freedom, np.nan)
@@ -151,7 +148,7 @@ class Fit(Result):
         """
         clusters, tests = self._design.n_clusters, self._inference.tests
         total = sum(bool(block.term and block.columns) for block in self._blocks)
-        untested = (total - len(tests)) * self._doubly
+        untested = total - len(tests) if self._route.selects_again else 0
         return table_of_tests(tests, clusters if self._se == "robust" else None, untested)
 
     def refit(self) -> "Fit":
@@ -159,73 +156,84 @@ class Fit(Result):
 
         Its means, effects and tests are those of that model, and so ignore the selection.
         """
-        used = self._uncertainty.mean != 0
-        model = Unpenalised(
-            self._expansion, self._structure, self._se, used, None, self._settings.wide
+        settings = replace(
+            self._settings, penalty=None, grid=None, model=self._uncertainty.mean != 0
         )
+        found = route_of(self._model, self._scope, settings).estimate(self._se)
+        notes = tuple(dict.fromkeys(self.notes + announce(found.notes)))
         return replace(
-            self,
-            notes=tuple(dict.fromkeys(self.notes + announce(model.notes))),
-            _uncertainty=model.normal,
-            _settings=replace(self._settings, penalty=None, grid=None, model=used),
-            _path=Path.of_refit(model.normal.mean),
+            self, notes=notes, _uncertainty=found.normal, _settings=settings, _path=found.path
         )
 
     def bootstrap(
         self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
     ) -> Bootstrap:
         """Resample whole clusters, repeating REML, the choice of λ and the selection in each."""
-        model = Estimator(self._expansion, self._scope, self._settings), self._structure
-        original = self.coefficients()["estimate"]
-        return bootstrap(
-            *model, original, count("replicates", replicates, 2), seed_or_none(seed), progress
-        )
+        original, replicates = self.coefficients()["estimate"], count("replicates", replicates, 2)
+        return bootstrap(self._route, original, replicates, seed_or_none(seed), progress)
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its coefficients beside the full model's, its tests, and every note."""
-        return summarise(self, level)
+        route, bases = self._route, [(b.interior, b.degree) for b in self._expansion.bases]
+        smooths = pd.DataFrame(bases, self._smooth_index, ["knots", "degree"])
+        smooths = smooths.join(self.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
+        knots = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
+        errors = f"Standard errors: {_summary.STANDARD_ERRORS[self._se]}."
+        method = [_summary.describe_penalty(route, self._path), errors]
+        covariance = covariance_section(self, self.covariance_parameters.to_frame())
+        with suppress(APLMError):
+            likelihood = (
+                f"REML on the {route.fitted} model: log-likelihood {self.log_likelihood:.1f}, AIC "
+                f"{self.aic:.1f}, BIC {self.bic:.1f}. These compare covariances under one formula; "
+                "they cannot compare formulas."
+            )
+            covariance = covariance._replace(lines=[*covariance.lines, likelihood])
+        return render(
+            [
+                Section("Penalised spline fit", None, [*describe_data(self), *method]),
+                selection_section(self),
+                _summary.coefficient_section(self, route, level),
+                smooth_section(self, smooths, knots),
+                own_effects_section(self, level, f"Effects {route.source}"),
+                _summary.test_section(f"Tests {route.source}", self.tests, self._se),
+                calibration_section(self.calibration, _summary.CALIBRATED),
+                covariance,
+                Section("Notes", None, self.notes),
+            ]
+        )
 
-    def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
+    def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
-        `"path"`, `"residuals"` or `"variogram"`."""
+        `"path"`, `"residuals"` or `"variogram"`. One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
             slopes = self.coefficient_path * self._design.scaling.x_scale
             slopes = slopes.iloc[:, self._design.slopes]
-            return _results.path(self.path, slopes, self.lam, self.selected)
-        return _results.KINDS[kind](self, level)
+            return _results.path(self.path, slopes, self.lam, self.selected, ax)
+        return _results.KINDS[kind](self, level=level, ax=ax)
 
     @property
     def _selects(self) -> bool:
         return self._settings.selects or self._settings.model is not None
 
     @property
-    def _doubly(self) -> bool:
-        """Whether means, effects and tests come from double selection."""
-        return self._settings.wide and self._settings.model is None
-
-    @property
     def _wide(self) -> bool:
         return self._settings.wide
 
+    @property
+    def _route(self) -> Route:
+        return route_of(self._model, self._scope, self._settings)
+
     @cached_property
-    def _inference(self) -> Unpenalised | Saved | DoubleSelection:
-        design, settings, model = self._design, self._settings, self._settings.model
+    def _inference(self) -> Answers:
         if self._snapshot is not None:
-            return Saved(design, self._snapshot, self._doubly)
-        if design.stored_rows is None:
-            if self._selects:
-                raise APLMError(NOT_SAVED)
-            return Saved(design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
-        if settings.wide:
-            used, theta = self._uncertainty.mean != 0, self._uncertainty.theta[0]
-            selected = Unpenalised(self._expansion, self._structure, self._se, used, theta, True)
-            return DoubleSelection(selected, self._blocks, settings) if self._doubly else selected
-        expansion = self._expansion if self._scope.whole else self._expansion.lines_first()
-        used = np.ones(expansion.width, dtype=np.bool_) if model is None else model
-        own = None if settings.reestimate and model is None else self._uncertainty.theta[0]
-        return Unpenalised(expansion, self._structure, self._se, used, own)
+            return Saved(self._design, self._snapshot, self._route.selects_again)
+        if self._design.stored_rows is not None:
+            return self._route.inference(self._uncertainty, self._se)
+        if self._selects:
+            raise APLMError(NOT_SAVED)
+        return Saved(self._design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
 
     def _without_rows(self) -> Self:
         if self._design.stored_rows is None:
@@ -238,9 +246,9 @@ class Fit(Result):
         roots = np.sqrt(np.diag(np.linalg.inv(full.correlation))) / full.model_se[slopes]
         if self._calibration is not None:
             roots /= self._calibration.factors[slopes]
-        pull = full.correlation @ (roots * (full.estimate - estimates)[slopes])
-        shrunk[slopes] = np.abs(pull) > 0.01
-        return shrunk & self._chosen & self._selectable
+        gradient = full.correlation @ (roots * (full.estimate - estimates)[slopes])
+        shrunk[slopes] = np.abs(gradient) > 0.01
+        return shrunk & self._chosen & self._scope.selectable
 
     @property
     def _judges_smooths(self) -> bool:
@@ -252,4 +260,4 @@ class Fit(Result):
 
     @property
     def _chosen(self) -> Bools:
-        return ~self._selectable | (self._uncertainty.mean[: len(self._selectable)] != 0)
+        return ~self._scope.selectable | (self._uncertainty.mean[: self._expansion.n_linear] != 0)

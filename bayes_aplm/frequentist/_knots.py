@@ -1,40 +1,24 @@
-"""The bases of a fit, with the number of knots given or chosen by cross-validation."""
+"""Choosing the number of knots by cross-validation."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance._base import Structure
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, expand, residuals
+from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._rank import require_independent
-from bayes_aplm.design._splines import centred_basis
 from bayes_aplm.errors import APLMError, DataError, DataWarning
-from bayes_aplm.frequentist._gls import Regression
+from bayes_aplm.working._model import WorkingModel
 
-DEFAULT_KNOTS = 4
 PAPER_CANDIDATES = range(21)
 
 
-def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
-    """Give `knots` interior knots to each smooth whose term does not set its own."""
-    return expand(design, partial(centred_basis, default_knots=knots))
-
-
-def full_regression(
-    expansion: Expansion, structure: Structure, support: Ints | None = None
-) -> Regression:
-    """The regression on all of a design's rows, and on all its columns or those of a `support`."""
-    matrix, clusters = expansion.training_matrix(), expansion.design.rows.clusters
-    return Regression.on(support, matrix, clusters, structure, expansion.column_names)
-
-
 def cross_validate(
-    design: Design, structure: Structure, candidates: Sequence[int], fold_of: Ints
+    design: Design, covariance: Covariance, candidates: Sequence[int], fold_of: Ints
 ) -> tuple[int, Floats, list[Note]]:
     """The best number of knots, and rows of (knots, score, se); NaN where a fold cannot be fitted.
 
@@ -46,7 +30,7 @@ def cross_validate(
         raise APLMError("Choosing knots needs more rows than columns. Give knots a number.")
     scores = np.full((len(candidates), 3), np.nan)
     scores[:, 0] = candidates
-    sizes, notes = design.rows.clusters.sizes, []
+    sizes, notes = design.rows.grouping.units.sizes, []
     for row, knots in zip(scores, tracked(candidates, "Knots"), strict=True):
         expansion = with_knots(design, knots)[0]
         open_bases = [
@@ -55,7 +39,7 @@ def cross_validate(
         if all(basis.interior < knots for basis in open_bases):
             continue
         try:
-            losses = _held_out_losses(expansion, structure, fold_of) * design.scaling.y_scale**2
+            losses = _held_out_losses(WorkingModel.of(expansion, covariance), fold_of)
         except DataError:
             continue
         row[1] = losses.sum() / design.n_rows
@@ -73,16 +57,14 @@ def cross_validate(
     return int(scores[np.nanargmin(scores[:, 1]), 0]), scores, notes
 
 
-def _held_out_losses(expansion: Expansion, structure: Structure, fold_of: Ints) -> Floats:
-    """Each cluster's squared prediction error from the other folds. V comes from all the rows."""
-    regression = full_regression(expansion, structure)
-    clusters, matrix = regression.clusters, regression.matrix
-    white = regression.whitened(regression.estimate_covariance().theta)
-    errors = np.empty(len(matrix))
+def _held_out_losses(model: WorkingModel, fold_of: Ints) -> Floats:
+    """Each unit's squared prediction error from the other folds. V comes from all the rows."""
+    theta, units = model.regression().estimate_covariance().theta, model.grouping.units
+    white, means = model.whiten(theta, model.matrix), np.empty(len(model.matrix))
     for fold in np.unique(fold_of):
-        held = (fold_of == fold)[clusters.membership]
+        held = (fold_of == fold)[units.membership]
         training = white[~held]
         gram = training.T @ training
-        require_independent(gram[:-1, :-1], expansion.column_names)
-        errors[held] = residuals(matrix[held], np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))
-    return clusters.sums(errors**2)
+        require_independent(gram[:-1, :-1], model.expansion.column_names)
+        means[held] = model.means(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))[held]
+    return units.sums((model.design.rows.y - means) ** 2)

@@ -2,26 +2,21 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance import Exchangeable, Independence
-from bayes_aplm.covariance._base import Covariance, Structure
-from bayes_aplm.covariance._gaussian import cluster_log_densities
-from bayes_aplm.design._blocks import Blocks, read_scope
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, residuals
+from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.errors import APLMError, DataError, DataWarning
-from bayes_aplm.frequentist._gls import Regression
-from bayes_aplm.frequentist._knots import full_regression, with_knots
-from bayes_aplm.frequentist._path import Settings
-from bayes_aplm.frequentist._wide import lacks_full_model, wide_data
-from bayes_aplm.penalties import SCAD
+from bayes_aplm.frequentist.routes._choice import reference_columns
+from bayes_aplm.working._model import WorkingModel
 
 _COLUMNS = [
     "parameters",
@@ -41,19 +36,20 @@ def rank_covariances(
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
     expansion, notes = with_knots(design)
-    support = _support(expansion)
+    support = reference_columns(expansion)
     records, densities, doubts, unfit = {}, {}, {}, []
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:
-            structure = covariance._bind(design.schedule, design.scaling.y_scale)
-            doubts[name] = remarks = structure.examine(design.rows)
-            unfit += [name] * structure.overreaches(design.rows.clusters)
-            records[name] = _criteria(expansion, structure, support, remarks)
+            model = WorkingModel.of(expansion, covariance)
+            doubts[name] = remarks = model.structure.examine(design.rows)
+            if model.structure.overreaches(design.rows.clusters):
+                unfit.append(name)
+            records[name] = _criteria(model, support, remarks)
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
             continue
         try:
-            densities[name] = _held_out(expansion, structure, support, fold_of, remarks)
+            densities[name] = _held_out(model, support, fold_of, remarks)
         except DataError as error:
             remarks.append(Note(f"A fold cannot be fitted. {error}", DataWarning))
         records[name]["note"] = " ".join(dict.fromkeys(note.text for note in remarks))
@@ -88,14 +84,15 @@ def choose_covariance(design: Design, candidates: Mapping[str, Covariance]) -> t
     A structure is passed over if it is refused, if it draws a warning, or if REML fails.
     """
     expansion, scores, failure = with_knots(design)[0], dict[str, float](), ""
-    support = _support(expansion)
+    support = reference_columns(expansion)
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:
-            structure = covariance._bind(design.schedule, design.scaling.y_scale)
-            remarks = structure.examine(design.rows)
+            model = WorkingModel.of(expansion, covariance)
+            remarks = model.structure.examine(design.rows)
             if not any(note.category for note in remarks):
-                bic = float(_criteria(expansion, structure, support, remarks)["bic"])
-                scores |= {} if any(note.category for note in remarks) else {name: bic}
+                bic = float(_criteria(model, support, remarks)["bic"])
+                if not any(note.category for note in remarks):
+                    scores[name] = bic
         except APLMError as error:
             failure = failure or str(error)
     if not scores:
@@ -111,56 +108,25 @@ def choose_covariance(design: Design, candidates: Mapping[str, Covariance]) -> t
     return best, f"{best!r} is the only structure that these data can carry."
 
 
-def _support(expansion: Expansion) -> Ints | None:
-    """Where there is no full model: the smooths, and the terms of a calibrated selection."""
-    design = expansion.design
-    if not lacks_full_model(expansion):
-        return None
-    scope = read_scope(design, "terms", [smooth.label for smooth in design.smooths])
-    kind = Exchangeable if design.schedule.largest > 1 else Independence
-    structure, turned = (
-        kind()._bind(design.schedule, design.scaling.y_scale),
-        expansion.lines_first(),
-    )
-    settings = Settings(SCAD(), None, "unit-free", None, False, trust=False, wide=True)
-    found = wide_data(turned, structure, Blocks(turned, scope)).select(settings)
-    return np.flatnonzero(found.coefficients)
-
-
-def _criteria(
-    expansion: Expansion, structure: Structure, support: Ints | None, notes: list[Note]
-) -> dict[str, float | str]:
-    regression = full_regression(expansion, structure, support)
-    fitted, free = regression.estimate_covariance(), int(structure.free.sum())
+def _criteria(model: WorkingModel, support: Ints | None, notes: list[Note]) -> dict[str, Any]:
+    regression = model.regression(support)
+    fitted, free = regression.estimate_covariance(), int(model.structure.free.sum())
     notes += fitted.notes
-    spare = regression.rows - regression.width
-    deviance = fitted.deviance + spare * math.log(math.tau * expansion.design.scaling.y_scale**2)
-    return {
-        "parameters": free,
-        "aic": deviance + 2 * free,
-        "bic": deviance + free * math.log(spare),
-    }
+    deviance = -2 * regression.log_likelihood(fitted.theta, model.design.family)
+    bic = deviance + free * math.log(regression.rows - regression.width)
+    return {"parameters": free, "aic": deviance + 2 * free, "bic": bic}
 
 
 def _held_out(
-    expansion: Expansion,
-    structure: Structure,
-    support: Ints | None,
-    fold_of: Ints,
-    notes: list[Note],
+    model: WorkingModel, support: Ints | None, fold_of: Ints, notes: list[Note]
 ) -> Floats:
-    """Each cluster's log-density under the coefficients and covariance from the other folds."""
-    clusters, matrix = expansion.design.rows.clusters, expansion.training_matrix()
-    names = expansion.column_names
-    if support is not None:
-        matrix, names = matrix[:, np.append(support, -1)], [names[k] for k in support]
-    y_scale, out = expansion.design.scaling.y_scale, np.empty(len(clusters))
+    """Each unit's log-density under the coefficients and covariance from the other folds."""
+    out = np.empty(len(fold_of))
     for fold in np.unique(fold_of):
-        training, rows = clusters.take(np.flatnonzero(fold_of != fold))
-        regression = Regression(matrix[rows], training, structure, names)
-        fitted = regression.estimate_covariance()
+        regression = model.on_units(np.flatnonzero(fold_of != fold)).regression(support)
+        fitted, held = regression.estimate_covariance(), np.flatnonzero(fold_of == fold)
         notes += [Note(f"In a fold: {note.text}") for note in fitted.notes if note.category]
-        held, rows = clusters.take(np.flatnonzero(fold_of == fold))
-        errors = residuals(matrix[rows], regression.solve(fitted.theta).coefficients)
-        out[fold_of == fold] = cluster_log_densities(structure, fitted.theta, errors, held, y_scale)
+        found = regression.solve(fitted.theta).coefficients
+        coefficients = regression.embedded(found, model.expansion.width)
+        out[held] = model.on_units(held).log_densities(fitted.theta, coefficients)
     return out

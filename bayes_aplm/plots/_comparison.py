@@ -1,27 +1,30 @@
 """Plots of a fit against a posterior."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._results import above_curves, draw_intervals
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS
-
-if TYPE_CHECKING:
-    from bayes_aplm.results._result import Result
+from bayes_aplm.results._result import Result
 
 
 def overview(
-    fit: "Result", posterior: "Result", columns: pd.DataFrame, terms: pd.DataFrame, level: float
+    results: Mapping[str, Result],
+    columns: pd.DataFrame,
+    terms: pd.DataFrame,
+    level: float,
+    ax: Axes | None,
 ) -> Figure:
     """Paired intervals by column beside the selections of `terms`, above the overlaid curves."""
-    results, same_rows = {"Fit": fit, "Posterior": posterior}, terms.index.equals(columns.index)
-    figure, top = above_curves(results, level, [] if same_rows else list(terms.index))
+    sides, same_rows = style.checked(results), terms.index.equals(columns.index)
+    figure, top = above_curves(sides, level, ax, [] if same_rows else list(terms.index))
     left, right = map(style.tidy, top.subplots(1, 2, sharey=same_rows, width_ratios=[2.5, 1]))
-    draw_intervals(left, results, level)
+    draw_intervals(left, sides, level)
     at, disputed = np.arange(len(terms)), terms["disputed"]
     if not same_rows:
         right.set_yticks(at, [style.text(term) for term in terms.index])
@@ -35,19 +38,24 @@ def overview(
         for row in np.flatnonzero(table["disputed"]).tolist():
             axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
     right.set_xticks([0, 1], ["Fit", "Posterior"])
-    keys = ["Fit: frequency"] * ("frequency" in terms)
-    keys += ["Posterior: inclusion"] * ("inclusion" in terms)
-    right.set_xlabel("\n".join(keys + ["Shaded: they differ"] * bool(disputed.any())), fontsize=9)
+    keys = {"Fit: frequency": "frequency" in terms, "Posterior: inclusion": "inclusion" in terms}
+    keys["Shaded: they differ"] = disputed.any()
+    right.set_xlabel("\n".join(key for key, shown in keys.items() if shown), fontsize=9)
     right.set_xlim(-0.5, 1.8)
     right.tick_params(left=False)
     return figure
 
 
 def sensitivity(
-    by_lam: pd.DataFrame, lam: float, by_threshold: pd.DataFrame, threshold: float, label: str
+    by_lam: pd.DataFrame,
+    lam: float,
+    by_threshold: pd.DataFrame,
+    threshold: float,
+    label: str,
+    ax: Axes | None,
 ) -> Figure:
     """Agreement as either side's threshold moves."""
-    figure, panels = style.panel_figure(2)
+    figure, panels = style.panel_figure(2, ax)
     positive = by_lam[by_lam.index > 0]
     for axes, table, used in zip(panels, (positive, by_threshold), (lam, threshold), strict=True):
         for k, name in enumerate(("share", "jaccard", "kappa")):
@@ -62,7 +70,5 @@ def sensitivity(
     if len(positive):
         style.log_axis(panels[0])
     panels[1].set_xlabel(f"{label} needed for selection")
-    figure.legend(
-        *panels[1].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
-    )
+    style.top_legend(figure, panels[1])
     return figure

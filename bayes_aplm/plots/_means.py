@@ -1,7 +1,7 @@
 """Plots in the data's units: adjusted means, effects, and subjects' trajectories."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,16 +11,16 @@ from bayes_aplm.core._arguments import LEVEL
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, checked, pick, text
-
-if TYPE_CHECKING:
-    from bayes_aplm.results._result import Result
+from bayes_aplm.results._result import Result
 
 
 def means(
-    results: "Result | Mapping[str, Result]",
+    results: Result | Mapping[str, Result],
     along: str | None = None,
     by: str | None = None,
     level: float = LEVEL,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Adjusted means along one predictor, for each level of a factor, with the observed ones.
 
@@ -28,22 +28,20 @@ def means(
     that interacts with it, or one that is kept. Each result has a panel.
     """
     named = checked(results)
-    figure, panels = style.panel_figure(len(named), size=(5.5, 4))
+    figure, panels = style.panel_figure(len(named), ax, size=(5.5, 4))
     for axes, (name, result) in zip(panels, named.items(), strict=True):
-        axes.sharey(panels[0])
-        adjusted, observed = result._mean_course(along, by, level)
+        if axes is not panels[0]:
+            axes.sharey(panels[0])
+        adjusted, observed = result.mean_profiles(along, by, level)
         column, *rest = observed.columns[:-1]
         places = _places(adjusted[column], observed[column])
         groups = list(dict.fromkeys(adjusted[rest[0]])) if rest else [None]
         for k, group in enumerate(groups):
             own, seen = (t[t[rest[0]] == group] if rest else t for t in (adjusted, observed))
-            shift = (k - (len(groups) - 1) / 2) * 0.3 / len(groups) * bool(places)
-            at, dots = (
-                t[column].map(places).astype(float) + shift
-                if places
-                else style.plottable(t[column])
-                for t in (own, seen)
-            )
+            shift = (k - (len(groups) - 1) / 2) * 0.3 / len(groups)
+            at, dots = style.plottable(own[column]), style.plottable(seen[column])
+            if places:
+                at, dots = (values.map(places).astype(float) + shift for values in (at, dots))
             colour, label = pick(COLOURS, k), text(group) if rest else None
             axes.plot(at, own["estimate"], pick(LINES, k), color=colour, label=label)
             if places:
@@ -55,10 +53,13 @@ def means(
             _name_levels(axes, list(places))
         if rest:
             axes.legend(frameon=False, title=text(rest[0]), ncols=1 + len(groups) // 7)
-        style.label_column(axes, column, result._design.encoder.units[column])
-        axes.set(title=text(name), ylabel=text(result._design.response))
+        style.label_column(axes, column, result.units[column])
+        axes.set(title=text(name), ylabel=text(result.response))
     note = f"Lines: adjusted means with {100 * level:g}% intervals. Markers: observed means."
-    figure.supxlabel(note, fontsize=9)
+    if ax is None:
+        figure.supxlabel(note, fontsize=9)
+    else:
+        ax.set_xlabel(f"{ax.get_xlabel()}\n{text(note)}")
     return figure
 
 
@@ -76,13 +77,14 @@ def _places(adjusted: pd.Series, observed: pd.Series) -> dict[Any, int]:
 
 
 def effects(
-    results: "Result | Mapping[str, Result]",
+    results: Result | Mapping[str, Result],
     variables: str | Iterable[str] | None = None,
     *,
     at: Mapping[str, Any] | None = None,
     between: tuple[Any, Any] | None = None,
     level: float = LEVEL,
     simultaneous: bool = False,
+    ax: Axes | None = None,
 ) -> Figure:
     """The `effects` of one result, or of several side by side, in the response's units.
 
@@ -90,12 +92,12 @@ def effects(
     """
     named = checked(results)
     tables = {
-        name: result.effects(
+        name: side.result.effects(
             variables, at=at, between=between, level=level, simultaneous=simultaneous
         )
-        for name, result in named.items()
+        for name, side in named.items()
     }
-    first, design = next(iter(tables.values())), next(iter(named.values()))._design
+    first, about = next(iter(tables.values())), next(iter(named.values()))
     if first.empty:
         raise APLMError("The model has no effect to plot.")
     settings = list(first.columns[2 : first.columns.get_loc("estimate")])
@@ -108,51 +110,57 @@ def effects(
             )
             for _, row in table.iterrows()
         )
-    kind = f"{100 * level:g}% {'simultaneous ' * simultaneous}interval"
+    kind = f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     if curved:
-        figure, panels = style.panel_figure(len(labels))
+        figure, panels = style.panel_figure(len(labels), ax)
         for axes, label in zip(panels, labels, strict=True):
             for k, (name, table) in enumerate(tables.items()):
                 own = table[table.index == label].sort_values(curved[0])
                 style.draw_band(axes, style.plottable(own[curved[0]]), own, k, name)
             axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-            style.label_column(axes, curved[0], design.encoder.units[curved[0]])
+            style.label_column(axes, curved[0], about.units[curved[0]])
             axes.set_title(text(label, 40), fontsize=10)
-            axes.set_ylabel(text(f"Effect on {design.response}, {kind}", 30))
+            axes.set_ylabel(text(f"Effect on {about.response}, {kind}", 30))
         if len(tables) > 1:
             panels[0].legend(frameon=False)
         return figure
     size = 5 + style.label_width(labels), style.rows_height(labels, len(tables))
-    figure, (axes,) = style.panel_figure(1, size=size)
+    figure, (axes,) = style.panel_figure(1, ax, size=size)
     style.draw_rows(axes, labels, tables)
-    axes.set_xlabel(text(f"Effect on {design.response}, {kind}", 60) + "\n(a slope is per unit)")
+    axes.set_xlabel(text(f"Effect on {about.response}, {kind}", 60) + "\n(a slope is per unit)")
     return figure
 
 
-def trajectories(result: "Result", subjects: Iterable[Any] | None = None) -> Figure:
+def trajectories(
+    result: Result, subjects: Iterable[Any] | None = None, *, ax: Axes | None = None
+) -> Figure:
     """Some subjects' observations, with the population's mean and their own predicted course.
 
     By default these are twelve subjects, from the lowest mean residual to the highest.
     """
-    (result,) = checked({"": result}).values()
-    courses, smoothed = result._subject_courses(subjects)
-    design, own = result._design, "Subject's course" if smoothed else "Forecast from earlier visits"
-    figure, panels = style.panel_figure(len(courses), 4, (2.6, 2.2))
-    for axes, (subject, table) in zip(panels, courses, strict=True):
-        axes.sharex(panels[0])
-        axes.sharey(panels[0])
+    (about,) = checked({"": result}).values()
+    profiles, smoothed = about.subject_profiles(subjects)
+    own = "Subject's course" if smoothed else "Forecast from earlier visits"
+    figure, panels = style.panel_figure(len(profiles), ax, 4, (2.6, 2.2))
+    for axes, (subject, table) in zip(panels, profiles, strict=True):
+        if axes is not panels[0]:
+            axes.sharex(panels[0])
+            axes.sharey(panels[0])
         at = style.plottable(table["time"])
         axes.plot(at, table["observed"], "o", color="black", ms=3.5, label="Observed")
         axes.plot(at, table["population"], "--", marker="_", color=GREY, label="Population mean")
         axes.plot(at, table["own"], marker="_", color=COLOURS[0], label=own)
         axes.set_title(text(subject, 24), fontsize=9)
-        axes.tick_params("x", labelrotation=30 * bool(design.time_unit or design.schedule.visits))
-    if visits := design.schedule.visits:
+        axes.tick_params("x", labelrotation=30 if about.time_unit or about.schedule.visits else 0)
+    if visits := about.schedule.visits:
         panels[0].set_xticks(range(len(visits)), [text(visit) for visit in visits])
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
-    )
-    figure.supxlabel(text(design.time or "Visit"), fontsize=10)
-    figure.supylabel(text(design.response), fontsize=10)
+    time, response = text(about.time or "Visit"), text(about.response)
+    if ax is not None:
+        ax.set(xlabel=time, ylabel=response)
+        ax.legend(frameon=False)
+        return figure
+    style.top_legend(figure, panels[0])
+    figure.supxlabel(time, fontsize=10)
+    figure.supylabel(response, fontsize=10)
     return figure

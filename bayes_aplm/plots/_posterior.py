@@ -2,17 +2,20 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._style import COLOURS, text
+from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._result import Result
 
 _MOST_PANELS = 40
 
 
-def checks(table: pd.DataFrame, lag_label: str, level: float) -> Figure:
+def checks(result: Result, table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
     """The table of `Posterior.predictive_checks`."""
-    figure = style.new_figure(8, 3.5)
+    figure = style.new_figure(8, 3.5, ax)
     left, right = map(style.tidy, figure.subplots(1, 2, width_ratios=[3, 1]))
     means, variogram = table.iloc[:1], table.iloc[1:]
     for axes, rows, at in ((left, variogram, variogram["lag"]), (right, means, [0])):
@@ -21,14 +24,14 @@ def checks(table: pd.DataFrame, lag_label: str, level: float) -> Figure:
             at, rows["lower"], rows["upper"], color=COLOURS[1], lw=7, alpha=0.5, label=label
         )
         axes.plot(at, rows["observed"], "o", color=COLOURS[0], label="Data")
-    left.set(xlabel=text(lag_label), ylabel="Semivariance of residuals")
+    left.set(xlabel=text(f"Lag ({Evidence(result).lag_unit})"), ylabel="Semivariance of residuals")
     left.set_ylim(bottom=0)
     left.legend(frameon=False, loc="lower right")
     right.set(xticks=[], xlabel="All clusters", ylabel="SD of cluster mean residuals")
     return figure
 
 
-def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame) -> Figure:
+def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame, ax: Axes | None) -> Figure:
     """Histograms of both on the posterior's range. Exact zeros are counted, not drawn."""
     total = posterior.shape[1]
     chosen = np.sort(
@@ -36,7 +39,7 @@ def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame) -> Figure:
     )
     labels = [text(name, 28) for name in posterior.columns]
     height = 1.95 + 0.15 * max((label.count("\n") + 1 for label in labels), default=1)
-    figure, panels = style.panel_figure(max(len(chosen), 1), 4, (2.9, height))
+    figure, panels = style.panel_figure(max(len(chosen), 1), ax, 4, (2.9, height))
     for axes, k in zip(panels, chosen, strict=False):
         before, after = prior.iloc[:, k].to_numpy(), posterior.iloc[:, k].to_numpy()
         low, high = np.quantile(after[after != 0] if after.any() else before, [0.002, 0.998])
@@ -59,6 +62,8 @@ def prior_and_posterior(prior: pd.DataFrame, posterior: pd.DataFrame) -> Figure:
     title = (
         f"The {len(chosen)} of {total} parameters farthest from 0" if total > len(chosen) else None
     )
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, title=title)
+    if ax is None:
+        style.top_legend(figure, panels[0], title)
+    else:
+        ax.legend(frameon=False)
     return figure

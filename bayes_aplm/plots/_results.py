@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -14,32 +15,31 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._means import effects, means, trajectories
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, checked, pick, text
-
-if TYPE_CHECKING:
-    from bayes_aplm.results._result import Result
+from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._result import Result
 
 _MOST_POINTS = 20_000
 _MOST_DOTS = 3_000
 
 
-def slope_names(results: "Mapping[str, Result]") -> list[str]:
+def slope_names(results: Mapping[str, Evidence]) -> list[str]:
     """The linear terms of any of the results, the intercept aside. For wide data, the selected."""
-    designs = [result._design for result in results.values()]
-    names = list(dict.fromkeys(name for d in designs for name in d.names[d.slopes]))
-    if not any(result._wide for result in results.values()):
+    names = list(dict.fromkeys(name for side in results.values() for name in side.columns.index))
+    if not any(side.wide for side in results.values()):
         return names
-    chosen = {name for result in results.values() for name in result.selected}
+    chosen = {name for side in results.values() for name in side.result.selected}
     return [name for name in names if name in chosen]
 
 
 def draw_intervals(
-    axes: Any, results: "Mapping[str, Result]", level: float, scale: str = "sd"
+    axes: Any, results: Mapping[str, Evidence], level: float, scale: str = "sd"
 ) -> None:
     """One row for each linear column: its coefficient, by default times its standard deviation."""
-    tables = {name: result.coefficients(level) for name, result in results.items()}
-    for table, result in zip(tables.values(), results.values(), strict=True):
+    tables, numbers = {}, ["estimate", "lower", "upper"]
+    for name, side in results.items():
+        tables[name] = table = side.result.coefficients(level).loc[side.columns.index]
         if scale == "sd":
-            table[["estimate", "lower", "upper"]] *= result._design.scaling.x_scale[:, None]
+            table[numbers] = table[numbers].mul(side.columns["sd"].astype(float), axis=0)
     style.draw_rows(axes, slope_names(results), tables)
     axes.set_ylabel("Term")
     what = "Coefficient in the data's units"
@@ -51,7 +51,7 @@ def draw_intervals(
 def draw_curves(
     panels: list[Any],
     names: list[str],
-    results: "Mapping[str, Result]",
+    results: Mapping[str, Evidence],
     level: float,
     bands: bool = True,
     simultaneous: bool = False,
@@ -59,30 +59,31 @@ def draw_curves(
 ) -> None:
     """One panel for each smooth, with every result that has it."""
     for axes, smooth in zip(panels, names, strict=True):
-        for k, (name, result) in enumerate(results.items()):
-            if smooth in result.smooth_names:
-                curve = result._drawn_curve(smooth, level, simultaneous)
+        for k, (name, side) in enumerate(results.items()):
+            if smooth in side.curves.index:
+                curve = side.drawn_curve(smooth, level, simultaneous)
                 style.draw_band(axes, style.plottable(curve["at"]), curve, k, name, bands)
-        first = next(result for result in results.values() if smooth in result.smooth_names)
-        own, design = first._expansion.curves[first.smooth_names.index(smooth)], first._design
+        first = next(side for side in results.values() if smooth in side.curves.index)
+        label, column = first.curves.loc[smooth, ["label", "column"]]
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-        if residuals and design.stored_rows is not None:
-            _draw_rows_of_curve(axes, *first._partial_residuals(own))
-        style.label_column(axes, design.smooths[own.smooth].name, design.smooth_unit(own.smooth))
-        band = f", {100 * level:g}% {'simultaneous ' * simultaneous}band" * bands
-        axes.set_ylabel(text(own.label + band, 30))
+        if residuals and first.has_rows:
+            _draw_rows_of_curve(axes, first.curve_rows(smooth))
+        style.label_column(axes, column, first.units.get(column, ""))
+        if bands:
+            label += f", {100 * level:g}% {'simultaneous band' if simultaneous else 'band'}"
+        axes.set_ylabel(text(label, 30))
     if panels and len(results) > 1:
         panels[0].legend(frameon=False)
 
 
-def _draw_rows_of_curve(axes: Any, at: Any, partial: Any) -> None:
+def _draw_rows_of_curve(axes: Any, rows: pd.DataFrame) -> None:
     """A rug, and the partial residuals. Their outer 1% do not stretch the axis."""
-    some, (low, high) = slice(None, None, 1 + len(at) // _MOST_DOTS), axes.get_ylim()
-    at = style.plottable(at)[some]
-    if partial is not None:
+    some, (low, high) = rows[:: 1 + len(rows) // _MOST_DOTS], axes.get_ylim()
+    at = style.plottable(some["at"])
+    if "partial" in rows:
         alpha = min(0.5, 12 / len(at) ** 0.6)
-        axes.plot(at, partial[some], ".", color=GREY, ms=3, mew=0, alpha=alpha, zorder=0)
-        limits = np.quantile(partial, [0.005, 0.995])
+        axes.plot(at, some["partial"], ".", color=GREY, ms=3, mew=0, alpha=alpha, zorder=0)
+        limits = np.quantile(rows["partial"], [0.005, 0.995])
         low, high = min(low, limits[0]), max(high, limits[1])
     rug = {"color": "black", "alpha": 0.3, "ms": 8, "transform": axes.get_xaxis_transform()}
     axes.plot(at, np.zeros(len(at)), marker=2, ls="", **rug)
@@ -90,7 +91,11 @@ def _draw_rows_of_curve(axes: Any, at: Any, partial: Any) -> None:
 
 
 def coefficients(
-    results: "Result | Mapping[str, Result]", level: float = LEVEL, *, scale: str = "sd"
+    results: Result | Mapping[str, Result],
+    level: float = LEVEL,
+    *,
+    scale: str = "sd",
+    ax: Axes | None = None,
 ) -> Figure:
     """The linear terms of one result, or of several side by side, given by name.
 
@@ -100,18 +105,19 @@ def coefficients(
     named = checked(results)
     labels = slope_names(named)
     size = 6 + style.label_width(labels), 0.3 + style.rows_height(labels, len(named))
-    figure, (axes,) = style.panel_figure(1, size=size)
+    figure, (axes,) = style.panel_figure(1, ax, size=size)
     draw_intervals(axes, named, level, choice("scale", scale, ("sd", "data")))
     return figure
 
 
 def curves(
-    results: "Result | Mapping[str, Result]",
+    results: Result | Mapping[str, Result],
     level: float = LEVEL,
     *,
     bands: bool = True,
     simultaneous: bool = False,
     residuals: bool = True,
+    ax: Axes | None = None,
 ) -> Figure:
     """The centred curves of one result, or of several overlaid, given by name.
 
@@ -120,26 +126,26 @@ def curves(
     unless the result was saved without its rows.
     """
     named = checked(results)
-    names = list(dict.fromkeys(name for result in named.values() for name in result.smooth_names))
+    names = list(dict.fromkeys(name for side in named.values() for name in side.curves.index))
     if not names:
         raise APLMError("The model has no smooth to plot. Add one with s(...).")
-    figure, panels = style.panel_figure(len(names))
+    figure, panels = style.panel_figure(len(names), ax)
     draw_curves(panels, names, named, level, bands, simultaneous, residuals)
     return figure
 
 
 def above_curves(
-    results: "Mapping[str, Result]", level: float, beside: Sequence[str] = ()
+    results: Mapping[str, Evidence], level: float, ax: Axes | None, beside: Sequence[str] = ()
 ) -> tuple[Figure, Any]:
     """A figure with the curves at the bottom, and space above them for the columns' rows.
 
     `beside` are the labels of a second set of rows up there.
     """
-    names, labels = next(iter(results.values())).smooth_names, slope_names(results)
+    names, labels = list(next(iter(results.values())).curves.index), slope_names(results)
     top = 0.3 + max(style.rows_height(rows, len(results)) for rows in (labels, beside))
     heights = [top, 3.0 * math.ceil(len(names) / 3)]
     figure = style.new_figure(
-        max(7 + style.label_width(labels) + style.label_width(beside), 9), sum(heights)
+        max(7 + style.label_width(labels) + style.label_width(beside), 9), sum(heights), ax
     )
     if not names:
         return figure, figure
@@ -148,41 +154,42 @@ def above_curves(
     return figure, top
 
 
-def _overview(result: "Result", level: float) -> Figure:
-    figure, top = above_curves({"": result}, level)
-    draw_intervals(style.grid(top, 1, 1)[0], {"": result}, level)
+def _overview(result: Result, level: float, ax: Axes | None) -> Figure:
+    if ax is not None and not result.smooth_names:
+        return coefficients(result, level, ax=ax)
+    figure, top = above_curves(named := checked(result), level, ax)
+    draw_intervals(style.grid(top, 1, 1)[0], named, level)
     return figure
 
 
-def _draw_variogram(axes: Any, result: "Result") -> None:
+def _draw_variogram(axes: Any, result: Result) -> None:
     table = result.variogram()
     axes.plot(table["lag"], table["observed"], "o", color=COLOURS[0], label="Residuals")
     axes.plot(
         table["lag"], table["fitted"], marker="_", color=COLOURS[1], label="Fitted covariance"
     )
-    axes.set(xlabel=text(result._lag_label), ylabel="Semivariance")
+    axes.set(xlabel=text(f"Lag ({Evidence(result).lag_unit})"), ylabel="Semivariance")
     axes.set_ylim(0, 1.1 * table[["observed", "fitted"]].to_numpy().max())
     axes.legend(frameon=False, loc="lower right")
 
 
-def _variogram(result: "Result", level: float) -> Figure:
-    figure, (axes,) = style.panel_figure(1, size=(5.5, 3.6))
+def _variogram(result: Result, level: float, ax: Axes | None) -> Figure:
+    figure, (axes,) = style.panel_figure(1, ax, size=(5.5, 3.6))
     _draw_variogram(axes, result)
     return figure
 
 
-def _residuals(result: "Result", level: float) -> Figure:
-    rows = result._design.rows
-    raw, white = result.residuals().to_numpy(), np.sort(result.residuals("whitened").to_numpy())
-    fitted = rows.series(rows.y, "y").to_numpy() - raw
-    figure, panels = style.panel_figure(2 + (result._design.schedule.largest > 1))
+def _residuals(result: Result, level: float, ax: Axes | None) -> Figure:
+    about, white = Evidence(result), np.sort(result.residuals("whitened").to_numpy())
+    observed, fitted = about.rows().sort_index().to_numpy().T
+    figure, panels = style.panel_figure(3 if about.schedule.largest > 1 else 2, ax)
     dots = {
-        "marker": "," if len(raw) > _MOST_POINTS else ".",
+        "marker": "," if len(white) > _MOST_POINTS else ".",
         "ls": "",
         "alpha": 0.4,
         "color": COLOURS[0],
     }
-    panels[0].plot(fitted, raw, **dots)
+    panels[0].plot(fitted, observed - fitted, **dots)
     panels[0].axhline(0, color=GREY, linewidth=0.8)
     panels[0].set(xlabel="Fitted population mean", ylabel="Residual")
     panels[1].plot(special.ndtri((np.arange(len(white)) + 0.5) / len(white)), white, **dots)
@@ -193,12 +200,14 @@ def _residuals(result: "Result", level: float) -> Figure:
     return figure
 
 
-def path(table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[str]) -> Figure:
+def path(
+    table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[str], ax: Axes | None
+) -> Figure:
     """Standardised `slopes` and BIC against λ. The selected terms are coloured."""
     shown = (table["lam"] > 0).to_numpy()
     if shown.sum() < 2:
         raise APLMError("This fit has no path to plot. Fit with a penalty and lam=None.")
-    figure = style.new_figure(7.5, 5.5)
+    figure = style.new_figure(7.5, 5.5, ax)
     top, bottom = map(style.tidy, figure.subplots(2, 1, sharex=True, height_ratios=[2, 1]))
     for term in slopes.columns[slopes.any()].difference(selected):
         top.plot(slopes[term][shown], color="#BBBBBB", linewidth=1)
@@ -212,18 +221,19 @@ def path(table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[s
     bottom.set(
         xlabel=f"λ (dashed: the chosen {lam:.3g})" if lam else "λ (0 is chosen)", ylabel="BIC"
     )
-    for axes in (top, bottom) * (lam > 0):
-        axes.axvline(lam, color=GREY, linestyle="--", linewidth=1)
+    if lam > 0:
+        for axes in (top, bottom):
+            axes.axvline(lam, color=GREY, linestyle="--", linewidth=1)
     return figure
 
 
-KINDS: "dict[str, Callable[[Result, float], Figure]]" = {
+KINDS: dict[str, Callable[..., Figure]] = {
     "overview": _overview,
     "coefficients": coefficients,
     "smooths": curves,
-    "means": lambda result, level: means(result, level=level),
-    "effects": lambda result, level: effects(result, level=level),
-    "trajectories": lambda result, level: trajectories(result),
+    "means": means,
+    "effects": effects,
+    "trajectories": lambda result, level, ax: trajectories(result, ax=ax),
     "residuals": _residuals,
     "variogram": _variogram,
 }

@@ -4,18 +4,18 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.errors import APLMError
-
-if TYPE_CHECKING:
-    from bayes_aplm.results._result import Result
+from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._result import Result
 
 # Okabe and Ito's palette. Line styles and markers repeat the distinction without colour.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -25,12 +25,12 @@ GREY = "#777777"
 _WIDTH = 55
 
 
-def checked(results: Any) -> "Mapping[str, Result]":
-    """One result or several, by name."""
+def checked(results: Any) -> dict[str, Evidence]:
+    """The evidence of one result or of several, by name."""
     named = results if isinstance(results, Mapping) else {"": results}
-    if not named or not all(hasattr(result, "smooth_names") for result in named.values()):
+    if not named or not all(isinstance(result, Result) for result in named.values()):
         raise APLMError('Pass a result, or a dictionary of them such as {"SCAD": fit}.')
-    return named
+    return {name: Evidence(result) for name, result in named.items()}
 
 
 def text(label: object, width: int = _WIDTH) -> str:
@@ -98,7 +98,7 @@ def plottable(values: Any) -> Any:
 
 def label_column(axes: Any, name: str, unit: str) -> None:
     """The horizontal axis, for a column of the data."""
-    axes.set_xlabel(text(name + " (days)" * (unit == "days")))
+    axes.set_xlabel(text(f"{name} (days)" if unit == "days" else name))
     if unit.startswith("days since"):
         axes.tick_params("x", labelrotation=30)
 
@@ -107,7 +107,10 @@ def pick(options: tuple[str, ...], number: int) -> str:
     return options[number % len(options)]
 
 
-def new_figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float, ax: Axes | None) -> Figure:
+    """For several panels, which cannot be drawn on one `ax`."""
+    if ax is not None:
+        raise APLMError("This plot has several panels, and ax= takes one. Leave it out.")
     return plt.figure(figsize=(width, height), layout="constrained")
 
 
@@ -125,11 +128,21 @@ def grid(parent: Any, panels: int, columns: int) -> list[Any]:
 
 
 def panel_figure(
-    panels: int, columns: int = 3, size: tuple[float, float] = (4.2, 3.2)
+    panels: int, ax: Axes | None, columns: int = 3, size: tuple[float, float] = (4.2, 3.2)
 ) -> tuple[Figure, list[Any]]:
-    """A figure sized for its panels."""
-    figure = new_figure(size[0] * min(panels, columns), size[1] * math.ceil(panels / columns))
+    """A figure sized for its panels, or the user's `ax` as the only one."""
+    if not isinstance(ax, Axes | None):
+        raise APLMError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    if ax is not None and panels == 1:
+        return ax.figure.figure, [ax]  # the first may be a subfigure
+    figure = new_figure(size[0] * min(panels, columns), size[1] * math.ceil(panels / columns), ax)
     return figure, grid(figure, panels, columns)
+
+
+def top_legend(figure: Figure, axes: Axes, title: str | None = None) -> None:
+    """One panel's legend, in a row above them all."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, title=title)
 
 
 @contextmanager

@@ -1,4 +1,7 @@
-"""The mean with some predictors set and the others averaged over rows, as contrasts Lc."""
+"""The mean with some predictors set and the others averaged over rows, as contrasts Lc.
+
+Averaging the columns before the coefficients are applied is exact under the identity link alone.
+"""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
@@ -10,10 +13,10 @@ import pandas as pd
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._build import encode_new, read_new
-from bayes_aplm.design._columns import Values, as_frame
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._formula import ParsedFormula, Variable
 from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design.formula._parser import ParsedFormula, Variable
+from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.results._prediction import warn_beyond_ranges
 
@@ -165,10 +168,8 @@ class Averages:
         step, found = max(_MOST_CELLS // (len(shares) * self.expansion.width), 1), []
         for first in range(0, size, step):
             settings = np.arange(first, min(first + step, size))
-            at, rows = (
-                np.repeat(settings, len(shares)),
-                np.tile(np.arange(len(shares)), len(settings)),
-            )
+            at = np.repeat(settings, len(shares))
+            rows = np.tile(np.arange(len(shares)), len(settings))
             table = {name: grid[name].take(at) for name in part.reads if name in grid}
             table |= {name: values.take(rows) for name, values in others.items()}
             found.append(shares @ function(table, len(at)).reshape(len(settings), len(shares), -1))

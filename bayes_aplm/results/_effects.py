@@ -1,18 +1,19 @@
-"""The arguments of `means` and `effects`, as labelled contrasts, and their tables."""
+"""The arguments of `means` and `effects`, as labelled estimands, and their tables."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import listing, unknown
+from bayes_aplm.core._arguments import as_list, listing, unknown
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import collecting, warn
-from bayes_aplm.core._types import Floats
-from bayes_aplm.design._columns import Values, read_points
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors, as_values
+from bayes_aplm.design.table._columns import Values, read_points
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.results._averages import Averages, Table
 from bayes_aplm.results._report import Section
@@ -27,26 +28,26 @@ class Inference(Protocol):
     @property
     def expansion(self) -> Expansion: ...
 
-    def infer(self, contrasts: Floats, level: float, simultaneous: bool) -> pd.DataFrame:
-        """Standardised `estimate, se, lower, upper`, and any further columns."""
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+        """`estimate, se, lower, upper`, and any further columns."""
 
 
 class Question(NamedTuple):
-    """Quantities offset + y_scale·Lc, with a row of labels for each."""
+    """An estimand, with a row of labels for each of its quantities."""
 
     labels: pd.DataFrame
-    contrasts: Floats
-    offset: Any = 0.0
+    estimand: Estimand
+
+    @property
+    def defined(self) -> Bools:
+        return np.isfinite(self.estimand.rows).all(axis=1)
 
 
 def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> pd.DataFrame:
-    """The labels beside the estimates, in the data's units."""
-    labels, contrasts, offset = question
-    known = np.isfinite(contrasts).all(axis=1)
-    table = source.infer(contrasts[known], level, simultaneous).set_axis(labels.index[known])
-    table[ESTIMATES] *= source.expansion.design.scaling.y_scale
-    table[["estimate", "lower", "upper"]] += offset
-    return labels.join(table)
+    """The labels beside the estimates."""
+    (labels, estimand), known = question, question.defined
+    table = source.infer(estimand[known], level, simultaneous)
+    return labels.join(table.set_axis(labels.index[known]))
 
 
 def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str) -> Section:
@@ -62,8 +63,8 @@ def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str)
 def ask_means(expansion: Expansion, at: Any, data: Any) -> Question:
     averages = Averages(expansion, data)
     labels, grid = _read_grid(averages, at)
-    contrasts = averages.means(grid, len(labels))
-    return _checked(Question(labels, contrasts, expansion.design.scaling.y_center))
+    rows = averages.means(grid, len(labels))
+    return _checked(Question(labels, expansion.contrast(rows, expansion.design.family.centre)))
 
 
 def ask_effects(expansion: Expansion, variables: Any, at: Any, between: Any, data: Any) -> Question:
@@ -76,12 +77,12 @@ def ask_effects(expansion: Expansion, variables: Any, at: Any, between: Any, dat
             )
         names = [name for name in predictors.readers if name not in grid]
     else:
-        many = isinstance(variables, Iterable) and not isinstance(variables, str)
-        names = list(map(predictors.named, variables if many else [variables]))
+        names = list(map(predictors.named, as_list(variables)))
     rows, contrasts, rough = [], [np.empty((0, expansion.width))], []
     for name in dict.fromkeys(names):
         found = _effects_of(averages, name, between, grid, len(settings))
-        rough += [name] * (not found)
+        if not found:
+            rough.append(name)
         rows += [(name, label) for label in found]
         contrasts += found.values()
     if rough:
@@ -93,7 +94,7 @@ def ask_effects(expansion: Expansion, variables: Any, at: Any, between: Any, dat
             raise APLMError(text)
         warn(text, DataWarning)
     labels = pd.DataFrame(rows, columns=["variable", "contrast"]).merge(settings, how="cross")
-    return _checked(Question(labels, np.concatenate(contrasts)))
+    return _checked(Question(labels, expansion.contrast(np.concatenate(contrasts))))
 
 
 def _effects_of(
@@ -141,7 +142,7 @@ def _read_grid(averages: Averages, at: Any) -> tuple[pd.DataFrame, Table]:
 
 
 def _read_values(predictors: Predictors, name: str, given: Any) -> tuple[list[Any], Values]:
-    shown = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    shown = as_list(given)
     if not shown:
         raise APLMError(f"at gives no value for {name!r}.")
     if (levels := predictors.levels(name)) is None:
@@ -153,7 +154,7 @@ def _read_values(predictors: Predictors, name: str, given: Any) -> tuple[list[An
 
 
 def _checked(question: Question) -> Question:
-    if (hollow := ~np.isfinite(question.contrasts).all(axis=1)).any():
+    if (hollow := ~question.defined).any():
         text = (
             f"{hollow.sum():,} row(s) are NaN: they involve a combination of "
             "levels that the data lack. Fix the other factor with at=, or merge levels."

@@ -10,17 +10,18 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._notes import announce, warn
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.covariance._base import Structure
+from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._build import encode_new
-from bayes_aplm.design._clusters import Clusters, group_rows, order_visits
-from bayes_aplm.design._columns import as_frame, in_user_units
 from bayes_aplm.design._design import Design
+from bayes_aplm.design._estimands import Mean
 from bayes_aplm.design._expansion import Curve, Expansion
-from bayes_aplm.design._subjects import number_subjects
-from bayes_aplm.design._times import read_new_times
-from bayes_aplm.design._unequal import read_new_scales
+from bayes_aplm.design.table._clusters import Clusters, group_rows, order_visits
+from bayes_aplm.design.table._columns import as_frame, in_user_units
+from bayes_aplm.design.table._subjects import number_subjects
+from bayes_aplm.design.table._unequal import read_new_scales
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.results._uncertainty import Draws, Normal
+from bayes_aplm.working._model import WorkingModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,21 +37,21 @@ class _History:
 
 
 def predict(
-    expansion: Expansion,
-    structure: Structure,
+    model: WorkingModel,
     uncertainty: Normal | Draws,
     frame: pd.DataFrame,
     history: Any,
     observation: bool,
     level: float,
 ) -> Floats:
-    """Standardised (estimate, se, lower, upper) for each row; NaN for an incomplete one."""
+    """(estimate, se, lower, upper) for each row; NaN for an incomplete one."""
+    expansion, structure, family = model.expansion, model.structure, model.design.family
     complete, x, z, y = encode_new(expansion.design, frame)
     warn_beyond_ranges(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
     out = np.full((len(frame), 4), np.nan)
     if history is None and not observation:
-        out[places] = uncertainty.interval(contrasts, level)
+        out[places] = uncertainty.interval(Mean(contrasts, family), level)
         return out
     if history is None:
         past = _no_history(expansion, structure, frame)
@@ -64,6 +65,8 @@ def predict(
     for part in row_chunks(len(places)):
         condition = _Conditioner(structure, past, places[part], points, observation)
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level)
+    out[:, 1] *= family.slope(out[:, 0])
+    out[:, [0, 2, 3]] = family.mean(out[:, [0, 2, 3]])
     return out
 
 
@@ -109,10 +112,7 @@ class _Conditioner:
         self.structure, self.matrix, self.observation = structure, past.matrix, observation
         self.new, self.known = points[at], past.subject[at] >= 0
         self.copies, self.rows = past.clusters.take(past.subject[at][self.known])
-        self.pairs = (
-            self.new[self.known][self.copies.membership],
-            structure.points(self.copies),
-        )
+        self.pairs = (self.new[self.known][self.copies.membership], structure.points(self.copies))
 
     def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
         variance = self.structure.shared(theta[None], self.new, self.new)[0]
@@ -140,7 +140,7 @@ def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame)
     n, empty = len(frame), np.zeros(0, dtype=np.int64)
     coordinates = np.zeros(n)
     if not structure.stationary:
-        time = read_new_times(expansion.design, frame)
+        time = expansion.design.times_of(frame)
         if time is None:
             codes = number_subjects(expansion.design.cluster, frame)[0]
         else:
@@ -168,7 +168,7 @@ def _read_history(
     """History and new rows are numbered as one series of visits, the history first if untimed."""
     design, size = expansion.design, len(history)
     codes, labels = number_subjects(design.cluster, history, frame)
-    times = read_new_times(design, history), read_new_times(design, frame)
+    times = design.times_of(history), design.times_of(frame)
     time = None if design.time is None else np.r_[times]
     coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
 

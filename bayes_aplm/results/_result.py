@@ -1,7 +1,7 @@
 """The questions that a fit and a posterior both answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -11,38 +11,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
-from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.covariance._base import Covariance, Structure
+from bayes_aplm.core._types import Bools
+from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
-from bayes_aplm.design._columns import (
-    as_frame,
-    in_user_units,
-    read_points,
-)
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Curve, Expansion, residuals
+from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.results._calibration import Calibration
-from bayes_aplm.results._courses import (
-    choose_axes,
-    few_points,
-    observed_means,
-    partial_residuals,
-    subject_courses,
-)
-from bayes_aplm.results._effects import (
-    ESTIMATES,
-    Inference,
-    answer,
-    ask_effects,
-    ask_means,
-)
+from bayes_aplm.design.table._columns import as_frame, in_user_units, read_points
+from bayes_aplm.results._effects import ESTIMATES, Inference, answer, ask_effects, ask_means
 from bayes_aplm.results._prediction import predict, warn_beyond_range
 from bayes_aplm.results._report import Reported
 from bayes_aplm.results._subjects import random_effects
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.results._variogram import Variogram
 from bayes_aplm.storage._file import write
+from bayes_aplm.working._calibration import Calibration
+from bayes_aplm.working._model import WorkingModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +52,7 @@ class Result(Reported, ABC):
         """The linear terms: `estimate, se, lower, upper, selected`, and the engine's columns."""
 
     @abstractmethod
-    def plot(self, kind: str = "overview", level: float = LEVEL) -> "Figure":
+    def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """A matplotlib figure."""
 
     @property
@@ -113,10 +98,10 @@ class Result(Reported, ABC):
     def selection(self) -> pd.DataFrame:
         """By formula term: its `columns`, whether it is `kept`, and whether it is `selected`."""
         blocks = self._blocks
-        judged = blocks.open & (blocks.of("linear") | self._judges_smooths)
+        candidates = blocks.open & (blocks.of("linear") | self._judges_smooths)
         columns = {
             "columns": [len(term.columns) for term in self._expansion.terms],
-            "kept": ~blocks.by_term(judged) | blocks.by_term(~blocks.open & blocks.of("line")),
+            "kept": ~blocks.by_term(candidates) | blocks.by_term(~blocks.open & blocks.of("line")),
             "selected": blocks.by_term(self._chosen_blocks),
         }
         return pd.DataFrame(columns, self._term_index)
@@ -135,7 +120,7 @@ class Result(Reported, ABC):
     @property
     def covariance_parameters(self) -> pd.Series:
         """The covariance parameters, fixed ones included: REML estimates or posterior means."""
-        named = self._structure.report(self._uncertainty.theta)
+        named = self._model.structure.report(self._uncertainty.theta)
         means = {name: values.mean() for name, values in named.items()}
         return pd.Series(means | self._covariance._fixed(), name="estimate")
 
@@ -158,15 +143,15 @@ class Result(Reported, ABC):
             }
             by = self._design.smooths[next(iter(groups.values())).smooth].variables[0].name
             return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
-        curve, points, contrasts = self._curve(name, at)
-        whole = self._expansion.curve_map(curve, curve.grid())
+        curve, points, estimand = self._curve(name, at)
+        whole = self._expansion.curve(curve, curve.grid())
         if self._uncertainty.lacks(whole):
             values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
         elif simultaneous:
-            values = self._uncertainty.band(contrasts, whole, coverage(level))
+            values = self._uncertainty.band(estimand, whole, coverage(level))
         else:
-            values = self._uncertainty.interval(contrasts, coverage(level))
-        table = self._table(values, 0.0)
+            values = self._uncertainty.interval(estimand, coverage(level))
+        table = pd.DataFrame(values, columns=ESTIMATES)
         table.insert(0, "at", points)
         return table
 
@@ -213,7 +198,7 @@ class Result(Reported, ABC):
         """
         source, level = self._inference, coverage(level)
         if variables is between is None and self._wide:
-            variables = self._predictors_of(self.selected_terms, at)
+            variables = Predictors(self._design).read_by(self.selected_terms, at)
         question = ask_effects(source.expansion, variables, at, between, data)
         return answer(source, question, level, simultaneous)
 
@@ -223,9 +208,9 @@ class Result(Reported, ABC):
         A fit to wide data lists the selected terms alone.
         """
         at = np.flatnonzero(self._chosen | (not self._wide))
-        contrasts = self._expansion.coefficient_map(at)[0] * self._design.scaling.y_scale
+        spread = self._uncertainty.spread(self._expansion.coefficients(at))
         known = self.coefficients()["se"].notna().to_numpy()[at]
-        matrix = np.where(np.outer(known, known), self._uncertainty.spread(contrasts), np.nan)
+        matrix = np.where(np.outer(known, known), spread, np.nan)
         return pd.DataFrame(matrix, self._columns[at], self._columns[at])
 
     def predict(
@@ -238,9 +223,9 @@ class Result(Reported, ABC):
         to a new measurement.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
-        frame, parts = as_frame(data), (self._expansion, self._structure, self._uncertainty)
-        values = predict(*parts, frame, history, observation, coverage(level))
-        return self._table(values, self._design.scaling.y_center, frame.index)
+        frame, level = as_frame(data), coverage(level)
+        values = predict(self._model, self._uncertainty, frame, history, observation, level)
+        return pd.DataFrame(values, frame.index, ESTIMATES)
 
     def residuals(self, kind: str = "raw") -> pd.Series:
         """Residuals of the rows used, in the input's order.
@@ -248,11 +233,10 @@ class Result(Reported, ABC):
         `"raw"` is the response less the population mean. `"whitened"` is Lᵢ⁻¹ times that, with
         LᵢLᵢ' = Vᵢ: uncorrelated and of variance 1 if the covariance is right.
         """
-        rows, errors = self._design.rows, self._errors()
+        rows, model, found = self._design.rows, self._model, self._uncertainty
         if choice("kind of residual", kind, ("raw", "whitened")) == "raw":
-            return rows.series(errors * self._design.scaling.y_scale, "residual")
-        theta = self._uncertainty.theta.mean(axis=0)
-        white = self._structure.whiten(theta, errors[:, None], rows.clusters)[0]
+            return rows.series(rows.y - model.means(found.mean), "residual")
+        white = model.whiten(found.theta.mean(axis=0), model.residuals(found.mean)[:, None])
         return rows.series(white[:, 0], "residual")
 
     def random_effects(self) -> pd.DataFrame:
@@ -261,14 +245,14 @@ class Result(Reported, ABC):
         They are departures from the population, as `ranef` gives. A fit's errors take its
         estimates as known, as lme4's do; a posterior's do not.
         """
-        return random_effects(self._expansion, self._structure, *self._uncertainty.some(1_000))
+        return random_effects(self._model, *self._uncertainty.some(1_000))
 
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The residuals' variogram beside the fitted one: `lag, pairs, observed, fitted`."""
         pairs = Variogram(self._design.rows.clusters, count("bins", bins))
-        theta, unit = self._uncertainty.theta, self._design.scaling.y_scale**2
-        fitted = pairs.expected(self._structure, theta[:: max(len(theta) // 100, 1)]) * unit
-        observed = pairs.observed(self._errors()) * unit
+        model, theta, unit = self._model, self._uncertainty.theta, self._design.family.scale**2
+        fitted = pairs.expected(model.structure, theta[:: max(len(theta) // 100, 1)]) * unit
+        observed = pairs.observed(model.residuals(self._uncertainty.mean)) * unit
         return pd.DataFrame(
             {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}
         )
@@ -296,18 +280,6 @@ class Result(Reported, ABC):
         """Whether the candidates are so many that tables and plots show the selected ones alone."""
         return False
 
-    def _predictors_of(self, labels: Collection[str], at: Any) -> list[str]:
-        """The data's columns that these terms read, but for those in `at`."""
-        predictors, wanted = Predictors(self._design), set(labels)
-        held = set(map(predictors.named, at if isinstance(at, Mapping) else ()))
-        variables = (v for t in self._expansion.terms if t.label in wanted for v in t.variables)
-        names = dict.fromkeys(name for v in variables for name in predictors.reads[v])
-        return [name for name in names if name not in held]
-
-    @property
-    def _selectable(self) -> Bools:
-        return self._scope.selectable
-
     @cached_property
     def _blocks(self) -> Blocks:
         return Blocks(self._expansion, self._scope)
@@ -317,11 +289,6 @@ class Result(Reported, ABC):
         """What is selected of each smooth."""
         lines, curves = (self._chosen_blocks[self._blocks.of(part)] for part in ("line", "curve"))
         return [CLASSES[k] for k in np.where(curves, 2, 1 * lines)]
-
-    @property
-    def _smooth_labels(self) -> dict[str, str]:
-        """Each curve's label, by the name that `smooth` takes."""
-        return {curve.name: curve.label for curve in self._expansion.curves}
 
     @property
     def _smooth_index(self) -> pd.Index:
@@ -336,24 +303,19 @@ class Result(Reported, ABC):
         return pd.Index(self._design.names, name="term")
 
     @property
-    def _lag_label(self) -> str:
-        design = self._design
-        unit = "visits" if design.schedule.visits or not design.time else design.time
-        return f"Lag ({'days' if design.time_unit else unit})"
+    def _model(self) -> WorkingModel:
+        """Made anew, so that a result never holds the matrix of its rows."""
+        return WorkingModel.of(self._expansion, self._covariance)
 
-    @cached_property
-    def _structure(self) -> Structure:
-        return self._covariance._bind(self._design.schedule, self._design.scaling.y_scale)
-
-    def _curve(self, name: str, at: Any) -> tuple[Curve, Any, Floats]:
-        """A curve, the points in the user's units, and the contrasts for them."""
+    def _curve(self, name: str, at: Any) -> tuple[Curve, Any, Estimand]:
+        """A curve, the points in the user's units, and its values there."""
         curves = {curve.name: curve for curve in self._expansion.curves}
         bare = next((curve.name for curve in curves.values() if curve.label == name), name)
         curve = curves[choice("smooth", bare, curves)]
         unit = self._design.smooth_unit(curve.smooth)
         points = curve.grid() if at is None else read_points("at", at, unit)
         warn_beyond_range(self._design, curve, points)
-        return curve, in_user_units(points, unit), self._expansion.curve_map(curve, points)
+        return curve, in_user_units(points, unit), self._expansion.curve(curve, points)
 
     def _group_curves(self, label: str) -> dict[Any, Curve]:
         """The groups' curves by level, if `label` is that of a smooth by a factor."""
@@ -363,31 +325,3 @@ class Result(Reported, ABC):
             for curve in self._expansion.curves
             if curve.level is not None and smooths[curve.smooth].label == label
         }
-
-    def _drawn_curve(self, name: str, level: float, simultaneous: bool) -> pd.DataFrame:
-        at = few_points(self._expansion, self._expansion.curves[self.smooth_names.index(name)])
-        return self.smooth(name, at, level, simultaneous=simultaneous)
-
-    def _mean_course(self, along: Any, by: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The adjusted and the observed means, for `plots.means`."""
-        names = choose_axes(self._expansion, self._selectable, along, by)
-        grid, observed = observed_means(self._design, names)
-        return self.means(grid, level), observed
-
-    def _subject_courses(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
-        theta = self._uncertainty.theta.mean(axis=0)
-        return subject_courses(self._design, self._structure, theta, self._errors(), subjects)
-
-    def _partial_residuals(self, curve: Curve) -> tuple[Any, Floats | None]:
-        return partial_residuals(self._expansion, curve, self._uncertainty.mean, self._errors())
-
-    def _errors(self) -> Floats:
-        """Standardised residuals, sorted by cluster and time."""
-        return residuals(self._expansion.training_matrix(), self._uncertainty.mean)
-
-    def _in_units(self, values: Floats, offset: Any) -> Floats:
-        """Standardised (estimate, se, lower, upper) in the data's units."""
-        return values * self._design.scaling.y_scale + np.multiply.outer(offset, [1, 0, 1, 1])
-
-    def _table(self, values: Floats, offset: Any, index: pd.Index | None = None) -> pd.DataFrame:
-        return pd.DataFrame(self._in_units(values, offset), index=index, columns=ESTIMATES)

@@ -1,24 +1,26 @@
 """The parts of a summary that a fit and a posterior share."""
 
+from collections.abc import Iterable
+
 import pandas as pd
 
+from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.results._effects import effect_section
 from bayes_aplm.results._report import Section
 from bayes_aplm.results._result import Result
+
+_MOST_ROWS = 30
 
 
 def describe_data(result: Result) -> list[str]:
     design = result._design
     time = "" if design.time is None else f", ordered by {design.time}"
-    return [
-        design.formula,
-        f"{design.n_rows:,} rows in {design.n_clusters:,} clusters of "
-        f"{design.cluster_label}{time}.",
-    ]
+    sizes = f"{design.n_rows:,} rows in {design.n_clusters:,} clusters"
+    return [design.formula, f"{sizes} of {design.cluster_label}{time}."]
 
 
-def describe_kept(result: Result) -> str:
-    exempt = [block for block in result._blocks if block.term and not block.open]
+def describe_kept(blocks: Blocks) -> str:
+    exempt = [block for block in blocks if block.term and not block.open]
     whole = {block.term for block in exempt if block.part == "curve"}
     kept = [
         block.label
@@ -31,11 +33,32 @@ def describe_kept(result: Result) -> str:
 
 
 def selection_section(result: Result) -> Section:
-    table, brief = result.selection, result._wide
+    table = result.selection
     if not result._scope.whole or table["kept"].all():
         return Section("Terms")
+    if not result._wide:
+        return Section("Terms", table)
     rest = f"The other {(~table['selected']).sum():,} terms are not selected."
-    return Section("Terms", table[table["selected"] | (not brief)], [rest] * brief)
+    return Section("Terms", table[table["selected"]], [rest])
+
+
+def smooth_section(result: Result, table: pd.DataFrame, lines: Iterable[str] = ()) -> Section:
+    labels = {curve.name: curve.label for curve in result._expansion.curves}
+    return Section("Smooths", table.rename(index=labels), lines)
+
+
+def calibration_section(table: pd.DataFrame | None, what: str) -> Section:
+    """`what` says what the factors were used for."""
+    if table is None:
+        return Section("Calibration")
+    lines = [
+        f"The covariance is not trusted. {what} ratio is the robust standard error over the "
+        "model-based one. factor adds an allowance for the degrees of freedom, and is at least 1."
+    ]
+    if len(table) > _MOST_ROWS:
+        lines.append(f"These are the {_MOST_ROWS} largest of {len(table):,}; see calibration.")
+        table = table.nlargest(_MOST_ROWS, "factor")
+    return Section("Calibration", table, lines)
 
 
 def own_effects_section(result: Result, level: float, heading: str) -> Section:
@@ -55,10 +78,12 @@ def own_effects_section(result: Result, level: float, heading: str) -> Section:
 
 
 def covariance_section(result: Result, table: pd.DataFrame) -> Section:
-    design, fixed = result._design, ", ".join(result._covariance._fixed())
-    schedule, part = design.schedule, "noise" if result._structure.scales_noise else "whole error"
-    lines = [f"Chosen automatically: {design.covariance_choice}"] * bool(design.covariance_choice)
-    lines += [f"Held fixed: {fixed}."] * bool(fixed)
+    design, schedule, lines = result._design, result._design.schedule, []
+    part = "noise" if result._model.structure.scales_noise else "whole error"
+    if design.covariance_choice:
+        lines.append(f"Chosen automatically: {design.covariance_choice}")
+    if fixed := result._covariance._fixed():
+        lines.append(f"Held fixed: {', '.join(fixed)}.")
     if schedule.weights:
         lines.append(f"The variance of a row's {part} is divided by its {schedule.weights}.")
     if schedule.variance_by:

@@ -4,20 +4,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._expansion import Expansion, residuals
-from bayes_aplm.design._subjects import key_columns
+from bayes_aplm.design.table._subjects import key_columns
 from bayes_aplm.errors import APLMError
+from bayes_aplm.working._model import WorkingModel
 
 
-def random_effects(
-    expansion: Expansion, structure: Structure, theta: Floats, coefficients: Floats
-) -> pd.DataFrame:
+def random_effects(model: WorkingModel, theta: Floats, coefficients: Floats) -> pd.DataFrame:
     """The mean and deviation of each effect b given the data, mixed over the rows of θ and c.
 
     With k = Cov(ε, b) and LL' = V, the mean is (L⁻¹k)'L⁻¹r and the variance Var(b) − |L⁻¹k|².
     """
-    design, matrix = expansion.design, expansion.training_matrix()
+    design, structure = model.design, model.structure
     clusters, moments = design.rows.clusters, np.zeros(1)
     for own, c in zip(theta, coefficients, strict=True):
         if not (effects := structure.subject_effects(own, clusters)):
@@ -27,7 +24,7 @@ def random_effects(
                 "a random intercept alone, use covariance.RandomSlopes(slope=0)."
             )
         links, variances = zip(*effects.values(), strict=True)
-        white = structure.whiten(own, np.column_stack([residuals(matrix, c), *links]), clusters)[0]
+        white = model.whiten(own, np.column_stack([model.residuals(c), *links]))
         mean = clusters.sums(white[:, :1] * white[:, 1:])
         moments = moments + np.array([mean, mean**2 + variances - clusters.sums(white[:, 1:] ** 2)])
     mean, square = moments / len(theta)
@@ -35,4 +32,4 @@ def random_effects(
     for k, name in enumerate(effects):
         columns |= {name: mean[:, k], f"{name}_se": deviation[:, k]}
     index = clusters.labels.set_names(key_columns(design.cluster))
-    return pd.DataFrame(columns, index) * design.scaling.y_scale
+    return pd.DataFrame(columns, index) * design.family.scale

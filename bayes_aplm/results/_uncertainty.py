@@ -1,17 +1,18 @@
-"""Inference on linear functions Lc of the standardised coefficients c.
+"""Inference on estimands.
 
-The fit knows c through a normal approximation and the posterior through draws. Coefficients,
-curves and predictions are all written against what the two have in common.
+The fit knows the coefficients through a normal approximation, and the posterior through draws.
+Coefficients, curves and predictions are all written against what the two have in common.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
 from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -37,15 +38,22 @@ class Normal:
     unseen: Floats | None = None
     """The model-based part of a robust `covariance`: what rests on single clusters."""
     support: Ints | None = None
-    """For wide data, the coefficients that `covariance` and `unseen` cover. The others are 0."""
+    """Unless it is all, the coefficients that `covariance` and `unseen` cover. The others are 0."""
 
     def own(self, contrasts: np.ndarray) -> np.ndarray:
         """The entries (..., width) that belong to the `support`."""
         return contrasts if self.support is None else contrasts[..., self.support]
 
-    def spread(self, contrasts: Floats) -> Floats:
-        """The covariance matrix of these contrasts."""
-        return self.own(contrasts) @ self.covariance @ self.own(contrasts).T
+    def padded(self) -> "Normal":
+        """The same law, without a `support`."""
+        own = self.own(np.eye(len(self.mean)))
+        unseen = None if self.unseen is None else own @ self.unseen @ own.T
+        return replace(self, covariance=own @ self.covariance @ own.T, unseen=unseen, support=None)
+
+    def spread(self, estimand: Estimand) -> Floats:
+        """Its covariance matrix, by the delta method."""
+        gradient = self.own(estimand.gradient(self.mean))
+        return gradient @ self.covariance @ gradient.T
 
     def some(self, most: int) -> tuple[Floats, Floats]:
         """θ and the estimate, as a single draw."""
@@ -58,9 +66,9 @@ class Normal:
         )
         return np.where(self.untestable(contrasts), np.nan, found)
 
-    def lacks(self, contrasts: Floats) -> bool:
-        """Whether these involve only coefficients that were dropped."""
-        return not self.mean[contrasts.any(axis=0)].any()
+    def lacks(self, estimand: Estimand) -> bool:
+        """Whether it involves only coefficients that were dropped."""
+        return not self.mean[estimand.rows.any(axis=0)].any()
 
     def untestable(self, contrasts: Floats) -> Bools:
         """Whether most of each contrast's variance rests on single clusters."""
@@ -69,17 +77,18 @@ class Normal:
         own = self.own(contrasts)
         return 2 * ((own @ self.unseen) * own).sum(axis=1) > self._variance(contrasts)
 
-    def interval(self, contrasts: Floats, level: float, freedom: Floats | None = None) -> Floats:
-        """Pointwise intervals. A contrast takes the least freedom of the coefficients in it."""
+    def interval(self, estimand: Estimand, level: float, freedom: Floats | None = None) -> Floats:
+        """Pointwise intervals. By default each takes the least freedom of its coefficients."""
+        gradient = estimand.gradient(self.mean)
         if freedom is None:
-            freedom = self.least_freedom(contrasts)
-        return _wald(contrasts @ self.mean, self._variance(contrasts), freedom, level)
+            freedom = self.least_freedom(gradient)
+        return _wald(estimand.value(self.mean), self._variance(gradient), freedom, level)
 
     def band(
-        self, contrasts: Floats, grid: Floats, level: float, freedom: float | None = None
+        self, estimand: Estimand, whole: Estimand, level: float, freedom: float | None = None
     ) -> Floats:
-        """Intervals that hold jointly over `grid`, by the quantile of the largest |t| there."""
-        grid = self.own(grid)
+        """Intervals that hold jointly over `whole`, by the quantile of the largest |t| there."""
+        grid = self.own(whole.gradient(self.mean))
         used = grid.any(axis=0)
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(used, used)])
         loadings = grid[:, used] @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
@@ -88,11 +97,11 @@ class Normal:
         largest = np.abs(rng.standard_normal((_BAND_DRAWS, used.sum())) @ loadings.T).max(axis=1)
         if np.isfinite(freedom := freedom or self.own(self.freedom)[used].min()):
             largest /= np.sqrt(rng.chisquare(freedom, _BAND_DRAWS) / freedom)
-        sd = np.sqrt(self._variance(contrasts))
-        return _around(contrasts @ self.mean, sd, np.quantile(largest, level))
+        sd = np.sqrt(self._variance(estimand.gradient(self.mean)))
+        return _around(estimand.value(self.mean), sd, np.quantile(largest, level))
 
     def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
-        """Intervals for Lc plus an error term that is known through `condition`."""
+        """Standardised intervals for Lc plus an error that is known through `condition`."""
         at = np.r_[self.own(np.arange(len(self.mean))), -1].astype(np.int64)
         weights, adjusted = np.zeros((len(self.mean) + 1, len(at))), contrasts.copy()
         weights[at, np.arange(len(at))] = 1
@@ -124,11 +133,11 @@ class Draws:
     def mean(self) -> Floats:
         return self.coefficients.mean(axis=0)
 
-    def spread(self, contrasts: Floats) -> Floats:
-        """The covariance matrix of these contrasts."""
-        return np.atleast_2d(np.cov(contrasts @ self.coefficients.T))
+    def spread(self, estimand: Estimand) -> Floats:
+        """Its covariance matrix."""
+        return np.atleast_2d(np.cov(estimand.value(self.coefficients).T))
 
-    def lacks(self, contrasts: Floats) -> bool:
+    def lacks(self, estimand: Estimand) -> bool:
         """A posterior drops nothing."""
         return False
 
@@ -140,26 +149,26 @@ class Draws:
         """At most `most` evenly spaced draws."""
         return slice(None, None, -(-len(self.theta) // most))
 
-    def interval(self, contrasts: Floats, level: float) -> Floats:
+    def interval(self, estimand: Estimand, level: float) -> Floats:
         """Equal-tailed intervals."""
-        out = np.empty((len(contrasts), 4))
+        out = np.empty((len(estimand), 4))
         step = max(_MOST_CELLS // len(self.theta), 1)
-        for first in range(0, len(contrasts), step):
-            values = contrasts[first : first + step] @ self.coefficients.T
+        for first in range(0, len(estimand), step):
+            values = np.ascontiguousarray(estimand[first : first + step].value(self.coefficients).T)
             limits = np.quantile(values, tails(level), axis=1)
             out[first : first + step] = np.c_[values.mean(1), values.std(1, ddof=1), limits.T]
         return out
 
-    def band(self, contrasts: Floats, grid: Floats, level: float) -> Floats:
-        """mean ± k·sd, with k such that a share `level` of the curves stay inside over `grid`."""
-        curves = self.coefficients @ grid.T
+    def band(self, estimand: Estimand, whole: Estimand, level: float) -> Floats:
+        """mean ± k·sd, with k such that a share `level` of the curves stay inside over `whole`."""
+        curves = whole.value(self.coefficients)
         spread = np.maximum(curves.std(axis=0, ddof=1), np.finfo(float).tiny)
         largest = (np.abs(curves - curves.mean(axis=0)) / spread).max(axis=1)
-        mean, sd = self.interval(contrasts, level).T[:2]
+        mean, sd = self.interval(estimand, level).T[:2]
         return _around(mean, sd, np.quantile(largest, level))
 
     def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
-        """Intervals for Lc plus an error term: a mixture of one normal for each draw."""
+        """Standardised intervals for Lc plus an error: a mixture of one normal for each draw."""
         some = self.thinned(_CONDITIONAL_DRAWS)
         means = self.coefficients[some] @ contrasts.T
         variances = np.empty_like(means)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance._base import Structure
-from bayes_aplm.design._clusters import Clusters
+from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError
 
 _MOST_PAIRS = 2_000_000

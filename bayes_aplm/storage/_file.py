@@ -4,7 +4,7 @@ import hashlib
 import json
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,6 @@ from bayes_aplm.errors import StorageError
 from bayes_aplm.storage._atomic import replacing
 from bayes_aplm.storage._codec import decode, encode
 from bayes_aplm.storage._migrations import FORMAT_VERSION, migrate
-
-if TYPE_CHECKING:
-    from bayes_aplm.bayesian._posterior import Posterior
-    from bayes_aplm.frequentist._fit import Fit
 
 _FORMAT = "bayes_aplm"
 
@@ -62,8 +58,8 @@ def write(result: object, path: str | PathLike[str]) -> None:
         raise StorageError(f"Cannot write {str(path)!r}: {error}") from error
 
 
-def load(path: str | PathLike[str]) -> "Fit | Posterior":
-    """The fit or posterior that `save` wrote. Nothing in the file is run as code."""
+def read(path: str | PathLike[str]) -> Any:
+    """The fit or posterior that `write` wrote."""
     import h5netcdf
 
     source, shown = Path(path).expanduser(), repr(str(path))

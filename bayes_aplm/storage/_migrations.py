@@ -47,12 +47,7 @@ _TAGS_OF_CLASSES = {
 }
 
 
-def _from_version_1(node: Any) -> Any:
-    if isinstance(node, list):
-        return [_from_version_1(item) for item in node]
-    if not isinstance(node, dict):
-        return node
-    node = {key: _from_version_1(item) for key, item in node.items()}
+def _from_version_1(node: dict[str, Any]) -> dict[str, Any]:
     if node.keys() == {"class", "fields"}:
         tag = _TAGS_OF_CLASSES[node["class"]]
         fields = {key.lstrip("_"): item for key, item in node["fields"].items()}
@@ -100,12 +95,30 @@ def sizes_from_names(columns: list[str], terms: list[list[str]]) -> list[int]:
     return sizes
 
 
-_STEPS: list[Callable[[Any], Any]] = [_from_version_1]
+def _from_version_2(node: dict[str, Any]) -> dict[str, Any]:
+    """The response's centre and scale belong to its family, which was always Gaussian."""
+    if node.get("tag") == "design":
+        scaling = node["fields"]["scaling"]["fields"]
+        own = {"centre": scaling.pop("y_center"), "scale": scaling.pop("y_scale")}
+        node["fields"]["family"] = {"tag": "family.gaussian", "fields": own}
+    return node
+
+
+_STEPS = [_from_version_1, _from_version_2]
 FORMAT_VERSION = len(_STEPS) + 1
+
+
+def _applied(step: Callable[[Any], Any], node: Any) -> Any:
+    """`node` with a step applied to each of its dictionaries, the innermost first."""
+    if isinstance(node, list):
+        return [_applied(step, item) for item in node]
+    if isinstance(node, dict):
+        return step({key: _applied(step, item) for key, item in node.items()})
+    return node
 
 
 def migrate(manifest: Any, version: int) -> Any:
     """A manifest of `version` in the current format."""
     for step in _STEPS[version - 1 :]:
-        manifest = step(manifest)
+        manifest = _applied(step, manifest)
     return manifest

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.core._native import one_blas_thread
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._progress import showing
+from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.datasets import Truth
-from bayes_aplm.design._columns import as_frame
+from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.errors import APLMError
+from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._result import Result
 
 Generator: TypeAlias = Callable[[int], tuple[Any, Truth]]
@@ -73,8 +74,8 @@ def _score(
     if not isinstance(result, Result):
         raise APLMError(f"A method must return a fit or a posterior, not {type(result).__name__}.")
     true = pd.Series(truth.coefficients, dtype=float).rename_axis("term")
-    design, found = result._design, result.coefficients(level)
-    if len(unknown := found.index[design.slopes].difference(true.index)):
+    evidence, found = Evidence(result), result.coefficients(level)
+    if len(unknown := evidence.columns.index.difference(true.index)):
         raise APLMError(
             f"Truth.coefficients has no value for {list(unknown)}. Add them, with 0 if null."
         )
@@ -84,23 +85,17 @@ def _score(
     )
     table["selected"] = found["selected"].reindex(true.index, fill_value=False)
     table.insert(0, "truth", true)
-    table["formula_term"], table["needed"] = _formula_terms(result, true)
+    table["formula_term"], table["needed"] = _formula_terms(evidence.columns, true)
 
-    rows, error = design.rows, table["estimate"] - true
-    linear = rows.x @ error.reindex(found.index, fill_value=0.0).to_numpy()
+    x, error = evidence.linear_columns(), table["estimate"] - true
+    linear = x.to_numpy() @ error[x.columns].to_numpy()
     for term in error.index[error != 0].difference(found.index):
-        linear += error[term] * (
-            data[term].to_numpy(float)[rows.source] if term in data else np.nan
-        )
-    run = {
-        "error": "",
-        "linear_error": float(linear.var()),
-        "select": result._scope.select,
-        **_score_curves(result, truth),
-    }
+        linear += error[term] * (data[term].to_numpy(float)[x.index] if term in data else np.nan)
+    run = {"error": "", "linear_error": float(linear.var()), "select": evidence.select}
+    run |= _score_curves(evidence, truth)
     if truth.mean is not None:
-        fitted = rows.y - result._errors() * design.scaling.y_scale
-        run["mean_error"] = float(np.mean((fitted - np.asarray(truth.mean)[rows.source]) ** 2))
+        gaps = evidence.rows()["fitted"] - np.asarray(truth.mean)[x.index]
+        run["mean_error"] = float(np.mean(gaps**2))
     if isinstance(result, Posterior):
         run |= {
             "divergences": result.divergences,
@@ -109,34 +104,31 @@ def _score(
     return run, table.reset_index().to_dict("records")
 
 
-def _formula_terms(result: Result, true: pd.Series) -> tuple[pd.Series, pd.Series]:
+def _formula_terms(columns: pd.DataFrame, true: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Each column's term, None if the formula lacks it, and whether the true model needs that term.
 
     It does if one of the term's coefficients is not 0, or if it is the margin of such a term.
     """
-    names, terms = result._design.names, result._design.terms
-    owner = pd.Series({names[k]: term.label for term in terms for k in term.columns}, dtype=object)
-    owner = owner.reindex(true.index)
+    owner = columns["term"].astype(object).reindex(true.index)
     real = set(owner[true != 0])
-    margins = {margin for term in terms if term.label in real for margin in term.margins}
+    margins = set().union(*columns["margins"][columns["term"].isin(real)])
     needed = (true != 0) | (owner.notna() & owner.isin(real | margins))
     return owner.where(owner.notna(), None), needed
 
 
-def _score_curves(result: Result, truth: Truth) -> Record:
+def _score_curves(evidence: Evidence, truth: Truth) -> Record:
     """The mean squared error over the rows, each curve centred there, averaged over the curves.
 
     Where smooths are selected, also the share of the common ones that are classed rightly.
     """
-    expansion, rows, errors, right = result._expansion, result._design.rows, [], []
-    for curve in expansion.curves:
-        if curve.name in truth.curves:
-            z = expansion.arguments(curve, rows.x, rows.z)
-            true = np.broadcast_to(truth.curves[curve.name](z), z.shape)
-            fitted = expansion.curve_map(curve, z) @ result._uncertainty.mean
-            errors.append(np.var(fitted * result._design.scaling.y_scale - true))
-            if result._judges_smooths and result._design.smooths[curve.smooth].by is None:
-                right.append(result.smooths["class"].iloc[curve.smooth] == _true_class(z, true))
+    errors, right = [], []
+    for name, by in evidence.curves["by"].items():
+        if name in truth.curves:
+            z, fitted = evidence.curve_rows(name)[["number", "estimate"]].to_numpy().T
+            true = np.broadcast_to(truth.curves[name](z), z.shape)
+            errors.append(np.var(fitted - true))
+            if evidence.judges_smooths and not by:
+                right.append(evidence.result.smooths["class"][name] == _true_class(z, true))
     return {
         "curve_error": float(np.mean(errors)) if errors else np.nan,
         "classed": float(np.mean(right)) if right else np.nan,

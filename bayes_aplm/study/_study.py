@@ -95,11 +95,10 @@ class Study(Reported):
         """Performance and agreement, with one column for each method."""
         heading = f"Study of {self.runs['replicate'].nunique():,} replicates"
         relative = f"MRME is in per cent of the model error of {self.reference}."
-        lines = [
-            _KEY,
-            *[_BY_TERM] * self._by_term,
-            relative if self.reference else "MRME needs reference=, the unpenalised method.",
-        ]
+        lines = [_KEY, _BY_TERM] if self._by_term else [_KEY]
+        lines.append(
+            relative if self.reference else "MRME needs reference=, the unpenalised method."
+        )
         errors = self.failures.groupby(["method", "error"]).size()
         failures = [
             f"{method}, {times} time(s): {error}" for (method, error), times in errors.items()

@@ -64,15 +64,18 @@ def fits() -> Iterator[Row]:
         yield timed("800 rows, 4,000 candidates", ours, name, run(f"peers.{job}")["seconds"])
 
 
+def caches(folder: Path) -> dict[str, str]:
+    """The environment in which numba and PyTensor keep compiled code in this folder alone."""
+    return {"NUMBA_CACHE_DIR": str(folder), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+
+
 def posteriors(folder: Path) -> Iterator[Row]:
     for covariance in ("exchangeable", "rsm"):
         ours, peer = run("jobs.cd4_posterior", covariance), run("peers.plain_pymc", covariance)
         yield sampled(f"CD4 posterior by NUTS, {covariance}", ours, "plain PyMC", peer)
 
     def wall(*job: str) -> float:
-        cache = folder / job[0]
-        flags = f"base_compiledir={cache}"
-        return run(*job, NUMBA_CACHE_DIR=str(cache), PYTENSOR_FLAGS=flags)["wall"]
+        return run(*job, **caches(folder / job[0]))["wall"]
 
     for state in ("cold", "warm"):
         nuts, bambi = wall("jobs.one_posterior", "nuts"), wall("peers.bambi_once")
@@ -125,7 +128,8 @@ def main() -> None:
         os.environ["BENCHMARK_WIDE"] = str(Path(folder) / "wide.csv")
         simulate(0).filter(regex=r"^(y|x\d+)$").to_csv(os.environ["BENCHMARK_WIDE"], index=False)
         rows = [*fits(), *posteriors(Path(folder)), *samplers()]
-    again, wide = run("jobs.second_data_set"), run("jobs.wide")
+        again = run("jobs.second_data_set", **caches(Path(folder) / "empty"))
+    wide = run("jobs.wide")
     gibbs, tenfold = run("jobs.wide_posterior"), run("jobs.tenfold_candidates")
     common.publish(
         options.out / "benchmarks.md",
@@ -134,8 +138,8 @@ def main() -> None:
         f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
         common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
         f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions "
-        f"and takes {again['second']:.1f} s; the first compiles {again['compiled_first']:.0f} and "
-        f"takes {again['first']:.1f} s.",
+        f"and takes {again['second']:.1f} s. The first, with empty caches, compiles "
+        f"{again['compiled_first']:.0f} and takes {again['first']:.1f} s.",
         f"With 200 linear terms and 2,000 rows, the fit takes {wide['fit']:.2f} s, and two chains "
         f"of the horseshoe give {speed(wide)} by NUTS.",
         f"With 500 candidates and 2,000 rows, spike-and-slab by Gibbs has a least ESS of "

@@ -79,6 +79,7 @@ def second_data_set() -> dict[str, float]:
             model.sample(seed=1, progress=False)
         seconds.append(time.perf_counter() - started)
         compiled.append(len(recorder.buffer) // 2)
+    assert compiled[0], "The caches were not empty, so the count would prove nothing."
     return {
         "first": seconds[0],
         "second": seconds[1],

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import bayes_aplm as ba
 from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.core._notes import collecting
-from bayes_aplm.design._formula import Smooth, Variable
+from bayes_aplm.design.formula._parser import Smooth, Variable
 from tests import dense
 from tests.helpers import COVARIANCES, model, moments, quick_sample, ragged
 

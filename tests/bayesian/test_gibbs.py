@@ -14,9 +14,10 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import bayes_aplm as ba
-from bayes_aplm.bayesian import _gibbs, _leapfrog
-from bayes_aplm.bayesian._convergence import convergence
-from bayes_aplm.bayesian._coordinates import constrain, layout
+from bayes_aplm.bayesian.chains._convergence import convergence
+from bayes_aplm.bayesian.gibbs import _leapfrog
+from bayes_aplm.bayesian.gibbs import _sampler as _gibbs
+from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
 from tests.helpers import COVARIANCES, model, moments, panel, quick_sample, ragged, run_python
@@ -98,7 +99,9 @@ def test_the_prior_of_theta_is_that_of_the_pymc_model(name, spike_slab):
     prior = ba.priors.CovariancePrior(0.7, 5, 1.5, 2, 0.8, 0.6)
     structure = aplm.covariance._bind(aplm._design.schedule, 1.0)
     priors = type(spike_slab._priors)(ba.priors.Normal(), ba.priors.SmoothPrior(), prior)
-    hierarchy = type(spike_slab._hierarchy)(priors, spike_slab._blocks, structure, 100, 25)
+    hierarchy = type(spike_slab._hierarchy)(
+        priors, spike_slab._blocks, structure, spike_slab._design
+    )
     with pm.Model() as built:
         theta = hierarchy.theta(pm, hierarchy.constants())
     values, size, rows = built.value_vars, len(structure.fixed), layout(hierarchy)

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.bayesian import _density
 from bayes_aplm.bayesian._predictive import prior_draws
+from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
 from tests.helpers import model, quick_sample, ragged, run_python
@@ -191,7 +191,7 @@ def test_the_priors_are_the_ones_described():
     draws = prior_draws(posterior._hierarchy, n, rng)
     laplace = rng.laplace(scale=np.abs(0.2 * rng.standard_cauchy(100_000)))
     # Under LKJ(η) in d dimensions, each correlation is Beta(η − 1 + d/2, η − 1 + d/2) on (−1, 1).
-    rho = posterior._structure.report(draws.theta)["rho[4,5]"]
+    rho = posterior._model.structure.report(draws.theta)["rho[4,5]"]
     assert stats.ks_2samp(draws.coefficients[:, 1], laplace).pvalue > 1e-3
     assert stats.kstest(draws.coefficients[:, 4], stats.norm(0, 5).cdf).pvalue > 1e-3
     assert stats.kstest(rho, stats.beta(4.5, 4.5, -1, 2).cdf).pvalue > 1e-3

@@ -145,7 +145,7 @@ def test_boundaries_are_ordinary_results():
 def test_a_given_correlation_keeps_its_sign():
     fit = real(*SLEEP, covariance=RandomSlopes(rho=-0.9)).fit(penalty=None, se="model")
     theta = fit._uncertainty.theta
-    assert fit._structure.report(theta)["rho"].item() == pytest.approx(-0.9)
+    assert fit._model.structure.report(theta)["rho"].item() == pytest.approx(-0.9)
 
 
 @pytest.mark.parametrize("name", COVARIANCES)

@@ -5,7 +5,7 @@ import pandas as pd
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayes_aplm.design._cells import has_hollow_cell
+from bayes_aplm.design.formula._cells import has_hollow_cell
 
 
 @given(st.integers(0, 10_000), st.integers(6, 30), st.integers(1, 3))

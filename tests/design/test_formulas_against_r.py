@@ -9,9 +9,9 @@ import pytest
 from scipy.linalg import orth
 
 import bayes_aplm as ba
-from bayes_aplm.design._columns import read_column
-from bayes_aplm.design._encoder import Encoder
-from bayes_aplm.design._formula import parse_formula
+from bayes_aplm.design.formula._encoder import Encoder
+from bayes_aplm.design.formula._parser import parse_formula
+from bayes_aplm.design.table._columns import read_column
 from bayes_aplm.storage._migrations import sizes_from_names
 from tests.helpers import ROOT
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm.frequentist import _lqa
+from bayes_aplm.frequentist.paths import _lqa
 from tests import dense
 from tests.helpers import COVARIANCES, model, ragged
 

@@ -2,6 +2,7 @@
 
 import io
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -86,3 +87,26 @@ def test_changing_a_returned_table_does_not_change_the_result(data):
     assert str(fit) == before[0]
     assert fit.path.equals(before[1])
     assert fit.residuals().std() > 0
+
+
+@pytest.mark.parametrize("kind", ["coefficients", "smooths", "means", "effects", "variogram"])
+def test_a_plot_of_one_panel_is_drawn_on_ax(kind, fit, posterior):
+    for result in (fit, posterior):
+        figure, (other, ax) = plt.subplots(1, 2)
+        assert result.plot(kind, ax=ax) is figure
+        assert ax.has_data()
+        assert ax.get_xlabel()
+        assert not other.has_data()
+        assert plt.get_fignums() == [figure.number]
+        plt.close(figure)
+
+
+def test_ax_with_several_panels(fit, posterior):
+    figure, (one, other) = plt.subplots(1, 2)
+    assert ba.plots.trajectories(fit, [3], ax=one) is figure
+    assert ba.compare(fit, posterior).plot("effects", ax=other) is figure
+    for kind in ("overview", "residuals", "path", "trajectories"):
+        with pytest.raises(ba.APLMError, match="several panels"):
+            fit.plot(kind, ax=one)
+    with pytest.raises(ba.APLMError, match="one matplotlib Axes"):
+        fit.plot("effects", ax=figure)

@@ -14,7 +14,7 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
-from bayes_aplm.frequentist._tests import adjusted
+from bayes_aplm.frequentist.inference._tests import adjusted
 from tests.compatibility import program
 from tests.compatibility.test_release import RELEASE
 from tests.helpers import ROOT, assert_same_fit, model, panel, quick_sample

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayes_aplm as ba
-from bayes_aplm.frequentist._descent import threshold
+from bayes_aplm.frequentist.paths._descent import threshold
 from tests import dense
 from tests.bayesian.test_exactness import FIXED, model_probabilities
 from tests.helpers import COVARIANCES, model, moments, panel, quick_sample

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
-from bayes_aplm.frequentist._descent import descend
-from bayes_aplm.frequentist._screening import Candidates
+from bayes_aplm.frequentist.paths._descent import descend
+from bayes_aplm.frequentist.paths._screening import Candidates
 from tests import dense
 from tests.helpers import COVARIANCES, ERRORS, model, quick_sample
 

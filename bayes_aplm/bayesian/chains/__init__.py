@@ -1,0 +1,1 @@
+"""What both samplers share: their settings, their moves and their diagnostics."""

@@ -1,0 +1,84 @@
+"""Whether the chains can be trusted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm.bayesian.chains._convergence import convergence
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._model import WorkingModel
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_STUCK = 0.05
+"""An acceptance rate. R-hat and ESS are undefined for a lone chain that never moves."""
+_CURVE_POINTS = (0.1, 0.5, 0.9)
+
+
+def show_r_hat(value: float) -> str:
+    """Three decimals, rounded up, so that a value above the limit never prints as the limit."""
+    return f"{np.ceil(1_000 * value) / 1_000:.3f}"
+
+
+@stored("diagnostics")
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """R-hat and bulk ESS for the linear terms, then the covariance parameters, then the curves."""
+
+    names: tuple[str, ...]
+    r_hat: Floats
+    ess: Floats
+    statistics: dict[str, Any]
+    """The sampler's own, each of shape (chains, draws)."""
+    sampler: str = "nuts"
+
+    @property
+    def divergences(self) -> int:
+        return int(self.statistics["diverging"].sum())
+
+    def problems(self) -> list[Note]:
+        """A warning for each failed check."""
+        names, texts = np.array(self.names), []
+        if self.divergences:
+            texts.append(
+                f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
+                "the posterior may be biased. Raise target_accept, for example to 0.999, or "
+                'pass sampler="gibbs".'
+            )
+        if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
+            texts.append(
+                "In at least one chain the covariance parameters hardly moved, so the posterior "
+                'is unreliable. Raise tune, or pass sampler="nuts".'
+            )
+        if (high := self.r_hat > MAX_R_HAT).any():
+            texts.append(
+                f"R-hat is above {MAX_R_HAT} for {listing(names[high])} (up to "
+                f"{show_r_hat(self.r_hat[high].max())}): the chains disagree. Raise draws and tune."
+            )
+        if (low := self.ess < MIN_ESS).any():
+            texts.append(
+                f"The effective sample size (ESS) is below {MIN_ESS} for {listing(names[low])} (as "
+                f"low as {int(self.ess[low].min())}), so intervals are imprecise. Raise draws."
+            )
+        return [Note(text, ConvergenceWarning) for text in texts]
+
+
+def diagnose(
+    model: WorkingModel, draws: Draws, statistics: dict[str, Any], sampler: str
+) -> Diagnostics:
+    """Check what users read. Each curve is checked at three quantiles of its column."""
+    expansion, covariance = model.expansion, model.structure.report(draws.theta)
+    names = [*model.design.names, *covariance]
+    columns = [expansion.linear(draws.coefficients), *covariance.values()]
+    for curve in expansion.curves:
+        at = np.quantile(expansion.observed(curve), _CURVE_POINTS)
+        columns.append(expansion.curve(curve, at).value(draws.coefficients))
+        names += [f"{curve.label} at {share:.0%}" for share in _CURVE_POINTS]
+    values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
+    return Diagnostics(tuple(names), *convergence(values), statistics, sampler)

@@ -1,0 +1,192 @@
+"""A Gibbs sampler: the scales given θ, the coefficients given both, then θ given those.
+
+Each draw forms one Gram matrix. The scales are functions of standard normals, in which a proposal
+needs no prior density. A *fresh* one is a new normal. A *near* one is drawn about a centre that is
+itself drawn about the present value, each time as ρu + √(1 − ρ²)ε, so that the present value and
+the proposals are exchangeable under the prior.
+"""
+
+import math
+from concurrent.futures import ThreadPoolExecutor, wait
+from threading import Event
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE, Hierarchy, Hyperparameters
+from bayes_aplm.bayesian.chains._conditional import draw_given, spread_scales
+from bayes_aplm.bayesian.chains._run import Run
+from bayes_aplm.bayesian.chains._sweeps import sweep_scales
+from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._progress import progress_bar
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.covariance._marginal import conditional_root
+from bayes_aplm.covariance._structure import Reduced
+
+_GIVEN, _NEAR, _SHARED = 2, 4, 3
+"""Near proposals in a draw: for a scale given its coefficients, without them, and for the
+variables that the terms share."""
+_BLOCK = 25
+"""Draws whose random numbers are made together."""
+
+
+class State(NamedTuple):
+    """Where a chain stands, θ aside. `_update` changes it in place."""
+
+    latent: Floats
+    """The standard normal behind each scale but the unshrunk one."""
+    scales: Floats
+    coefficients: Floats
+    freedom: Floats
+    """The effective degrees of freedom under each scale."""
+
+
+class Moves(NamedTuple):
+    """The random numbers of one draw. Among proposals, number 0 is the present value."""
+
+    latent: Floats
+    """(proposals, scales)."""
+    scales: Floats
+    """(shared proposals, proposals, scales): what those stand for under each shared proposal."""
+    exponentials: Floats
+    shared_exponentials: Floats
+    """−log U for the Metropolis test of each proposal, and of each shared one."""
+    normals: Floats
+    """For the coefficients."""
+
+
+@kernel
+def _given_coefficients(
+    scales: Floats, owners: Ints, coefficients: Floats, proposals: Floats, exponentials: Floats
+) -> Ints:
+    """Like `sweep_scales`, but given the coefficients, which suits very strong signals."""
+    sizes, squares = np.zeros(len(scales)), np.zeros(len(scales))
+    for k in range(len(owners)):
+        sizes[owners[k]] += 1
+        squares[owners[k]] += coefficients[k] * coefficients[k]
+    taken = np.full(len(scales) - 1, -1)
+    for row in range(len(proposals)):
+        for g in range(1, len(scales)):
+            old, new = scales[g], proposals[row, g - 1]
+            if old > 0 and new > 0:
+                misfit = squares[g] * (1 / (new * new) - 1 / (old * old)) / 2
+                if sizes[g] * math.log(new / old) + misfit < exponentials[row, g - 1]:
+                    scales[g], taken[g - 1] = new, row
+    return taken
+
+
+@kernel
+def _deviance(gram: Floats, scales: Floats, owners: Ints) -> float:
+    """The part of `marginal_deviance` that depends on the scales."""
+    _, _, projected, deviance = conditional_root(gram, spread_scales(scales, owners), 1.0)
+    for value in projected:
+        deviance -= value * value
+    return deviance
+
+
+@kernel
+def _update(gram: Floats, owners: Ints, state: State, moves: Moves, tries: int) -> int:
+    """Move the scales, and draw the coefficients. Return the shared proposal that was taken."""
+    own, tests, scales, size = moves.scales[0], moves.exponentials, state.scales, len(state.latent)
+    picks, last = np.zeros(size, np.int64), 1 + _GIVEN
+    for g in range(size):
+        scales[g + 1] = own[0, g]
+    first = _given_coefficients(scales, owners, state.coefficients, own[1:last], tests[1:last])
+    second = sweep_scales(gram, scales, owners, own[last:], tests[last:], tries)
+    for g in range(size):
+        picks[g] = last + second[g] if second[g] >= 0 else 1 + first[g]
+        state.latent[g] = moves.latent[picks[g], g]
+    taken, present = 0, 0.0
+    if len(moves.scales) > 1:
+        for i in range(len(moves.scales)):
+            for g in range(size):
+                scales[g + 1] = moves.scales[i, picks[g], g]
+            deviance = _deviance(gram, scales, owners)
+            if i == 0 or deviance - present < 2 * moves.shared_exponentials[i]:
+                taken, present = i, deviance
+    for g in range(size):
+        scales[g + 1] = moves.scales[taken, picks[g], g]
+    for g in range(size + 1):
+        state.freedom[g] = 0.0
+    for k in range(len(owners)):
+        state.coefficients[k] = moves.normals[k]
+    draw_given(gram, spread_scales(scales, owners), owners, state.coefficients, state.freedom)
+    return taken
+
+
+def _proposals(
+    rng: np.random.Generator, near: int, fresh: int, size: int, shortest: float
+) -> tuple[Floats, Floats]:
+    """(a, b), each (_BLOCK, 1 + near + fresh, size), such that au + b is u and its proposals."""
+    shift = rng.standard_normal((_BLOCK, 1 + near + fresh, size))
+    slope, step = np.zeros(shift.shape), shortest ** rng.random((_BLOCK, 1, size))
+    kept = 1 - step**2
+    shift[:, 1 : 1 + near] = step * (shift[:, 1 : 1 + near] + np.sqrt(kept) * shift[:, :1])
+    slope[:, 0], shift[:, 0], slope[:, 1 : 1 + near] = 1, 0, kept
+    return slope, shift
+
+
+def _chain(
+    hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator, tick: Any
+) -> list[Floats]:
+    """θ, the scales, the coefficients, their degrees of freedom and θ's statistics, by draw."""
+    prior, owners, size = hierarchy.priors.linear, hierarchy.owners, hierarchy.size
+    fresh, tries = (prior._sweeps, 1) if prior._exact_zeros else (4, 4)
+    shared_size = prior._shared_size if hierarchy.terms else 0
+    others, total = _SHARED if shared_size else 0, run.tune + run.draws
+    walk, start = ThetaChain(hierarchy, reduced, run.tune, rng), np.full(1 + size, UNSHRUNK_SCALE)
+    state = State(rng.uniform(-1, 1, size), start, np.ones(len(owners)), np.zeros(1 + size))
+    common = rng.uniform(-1, 1, shared_size)
+
+    theta, statistics = np.empty((total, len(walk.theta))), np.empty((total, 3))
+    scales, freedom = np.empty((2, total, 1 + size))
+    coefficients = rng.standard_normal((total, len(owners)))  # each row gives way to its draw
+    candidates = np.empty((1 + others, 1 + _GIVEN + _NEAR + fresh, size))
+    for first in range(0, total, _BLOCK):
+        slope, shift = _proposals(rng, _GIVEN + _NEAR, fresh, size, 0.1)
+        shared_slope, shared_shift = _proposals(rng, others, 0, shared_size, 0.05)
+        exponentials = rng.standard_exponential(slope.shape)
+        few = rng.standard_exponential((_BLOCK, 1 + others))  # the first is θ's
+        momenta, jitters = rng.standard_normal((_BLOCK, walk.size)), rng.random(_BLOCK).tolist()
+        for i, s in enumerate(range(first, min(first + _BLOCK, total))):
+            latent, commons, shared = slope[i] * state.latent + shift[i], common[None], {}
+            if shared_size:
+                commons = shared_slope[i] * common + shared_shift[i]
+                shared = prior._shared(commons.T[..., None, None])
+            hierarchy.from_normals(shared, latent, candidates)
+            moves = Moves(latent, candidates, exponentials[i], few[i], coefficients[s])
+            common = commons[_update(walk.gram, owners, state, moves, tries)]
+            theta[s], (_, scales[s], coefficients[s], freedom[s]) = walk.theta, state
+            statistics[s] = walk.advance(s, state.coefficients, momenta[i], few[i, 0], jitters[i])
+        if tick(min(_BLOCK, total - first)):
+            break
+    return [part[run.tune :] for part in (theta, scales, coefficients, freedom, statistics)]
+
+
+def run_gibbs(
+    hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator
+) -> tuple[Hyperparameters, Floats, Floats, dict[str, Any]]:
+    """The hyperparameters, the coefficients, the degrees of freedom under each scale, and the
+    statistics of θ's moves."""
+    stop, total = Event(), run.chains * (run.tune + run.draws)
+    with progress_bar("Sampling", total) as bar, ThreadPoolExecutor(run.threads) as pool:
+
+        def tick(draws: int) -> bool:
+            with bar.get_lock():
+                bar.update(draws)
+            return stop.is_set()
+
+        try:
+            seeds = rng.spawn(run.chains)
+            running = [pool.submit(_chain, hierarchy, reduced, run, own, tick) for own in seeds]
+            while wait(running, 0.1).not_done:  # a wait without a limit can miss an interrupt
+                pass
+        finally:
+            stop.set()  # after an interrupt, the running chains end at their next block
+    chains = [chain.result() for chain in running]
+    theta, scales, coefficients, freedom, moves = map(np.concatenate, zip(*chains, strict=True))
+    rate, step, steps = moves.T.reshape(3, run.chains, run.draws)
+    statistics = {"acceptance_rate": rate, "step_size": step, "n_steps": steps.astype(np.int64)}
+    statistics["diverging"] = np.zeros(rate.shape, dtype=np.bool_)
+    return Hyperparameters(theta, scales, {}), coefficients, freedom, statistics

@@ -1,0 +1,1 @@
+"""NUTS on the model with its coefficients integrated out."""

@@ -1,0 +1,58 @@
+"""Running nutpie's NUTS on the collapsed model."""
+
+from typing import Any
+
+import nutpie
+
+from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
+from bayes_aplm.bayesian.chains._run import Run
+from bayes_aplm.bayesian.nuts._callbacks import sampler_model
+from bayes_aplm.bayesian.nuts._density import compiled_density
+from bayes_aplm.covariance._structure import Reduced
+from bayes_aplm.errors import APLMError
+
+_SHORT_STEPS = 0.995
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+def run_nuts(
+    hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
+) -> tuple[Hyperparameters, dict[str, Any]]:
+    """The draws, and NUTS's statistics."""
+    density, constants = compiled_density(hierarchy, run.progress), hierarchy.constants()
+    size = len(density.centre)
+    sampler = nutpie.sample(
+        sampler_model(density.callback, size, density.start, constants, hierarchy.owners, reduced),
+        draws=run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        cores=run.threads,
+        seed=seed,
+        target_accept=max(run.target_accept, _SHORT_STEPS if hierarchy.weakly_identified else 0),
+        save_warmup=False,
+        progress_bar=run.progress,
+        blocking=False,  # a blocking call would return a partial trace on an interrupt
+    )
+    try:
+        trace = sampler.wait()
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    except RuntimeError as error:
+        raise APLMError(
+            f"The sampler stopped: {error} Check the covariance's fixed parameters and the priors."
+        ) from error
+    statistics = {
+        ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
+    }
+    draws = trace["posterior"]["x"].to_numpy().reshape(-1, size)
+    return density.constrain(draws, constants), statistics

@@ -1,0 +1,1 @@
+"""Reading a formula, and coding its terms as columns."""

@@ -1,0 +1,267 @@
+"""A formula's text becomes a response, linear terms and smooths."""
+
+import ast
+from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from bayes_aplm.core._arguments import choice, count, listing, unknown
+from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._notes import Note
+from bayes_aplm.design.formula._algebra import Algebra
+from bayes_aplm.design.formula._expressions import (
+    RECODINGS,
+    as_r_reads,
+    column_names,
+    dotted_name,
+    parse,
+)
+from bayes_aplm.errors import DataWarning, FormulaError, LimitError
+from bayes_aplm.storage._tags import stored
+
+_SMOOTH_OPTIONS = ("knots", "degree", "placement")
+_SMOOTH_USAGE = (
+    'Write s(z, knots=6, degree=3, placement="uniform", by=group); knots counts interior knots.'
+)
+
+
+@stored("variable")
+@dataclass(frozen=True)
+class Variable:
+    """A column, or an expression in columns, under the name that labels it in results."""
+
+    name: str
+    is_column: bool
+    code: str | None = None
+    """The expression in Python's order of operators, where `name` relies on R's."""
+
+    @property
+    def expression(self) -> str:
+        return self.code or self.name
+
+    def columns(self, available: list[str]) -> list[str]:
+        if self.is_column:
+            return [self.name]
+        return list(column_names(parse(self.expression), available))
+
+
+@stored("smooth")
+@dataclass(frozen=True)
+class Smooth:
+    """One `s(...)` term. With `by`, it is the departure from the common curve."""
+
+    variable: Variable
+    knots: int | None = None
+    degree: int = 3
+    placement: str = "uniform"
+    by: Variable | None = None
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    @property
+    def label(self) -> str:
+        return f"s({self.name})" if self.by is None else f"{self.by.name}:s({self.name})"
+
+    @property
+    def key(self) -> str:
+        """Its row in a table of smooths."""
+        return self.name if self.by is None else self.label
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return (self.variable,) if self.by is None else (self.by, self.variable)
+
+
+@stored("formula")
+@dataclass(frozen=True)
+class ParsedFormula:
+    """A parsed formula. Each linear term is a product of variables."""
+
+    response: Variable
+    intercept: bool
+    linear: tuple[tuple[Variable, ...], ...]
+    smooths: tuple[Smooth, ...]
+    """The common curves, then the departures from them."""
+
+    @property
+    def common(self) -> tuple[Smooth, ...]:
+        return tuple(smooth for smooth in self.smooths if smooth.by is None)
+
+    @property
+    def linear_variables(self) -> list[Variable]:
+        return list(dict.fromkeys(variable for term in self.linear for variable in term))
+
+    @property
+    def implied(self) -> list[Variable]:
+        """Main effects that a smooth supplies: `arm:t + s(t)` is coded as if t were a term."""
+        inside = {variable for term in self.linear if len(term) > 1 for variable in term}
+        interacting = [v for v in inside if (v,) not in self.linear]
+        return [smooth.variable for smooth in self.common if smooth.variable in interacting]
+
+    def columns(self, available: list[str], *, response: bool) -> list[str]:
+        """The data's columns that the predictors, and optionally the response, read."""
+        variables = [self.response] if response else []
+        variables += [*self.linear_variables, *(smooth.variable for smooth in self.smooths)]
+        return list(dict.fromkeys(name for v in variables for name in v.columns(available)))
+
+
+def parse_formula(
+    text: str, available: list[str], reserved: Collection[str]
+) -> tuple[ParsedFormula, list[Note]]:
+    """Parse `text`. A dot stands for the available columns that nothing else adds or reserves."""
+    if not isinstance(text, str):
+        raise FormulaError(f'The formula must be text such as "y ~ x + s(z)", not {text!r}.')
+    algebra = Algebra(text, _variable)
+    if not algebra.has_dot:
+        return _sort_terms(*algebra.expand([])), []
+    used = {name for v in algebra.mentioned(added=True) for name in _columns_of(v, available)}
+    free = [name for name in available if name not in reserved]
+    if not (dot := [Variable(name, True) for name in free if name not in used]):
+        raise FormulaError("The dot in the formula stands for no column: all are used. Remove it.")
+    parsed = _sort_terms(*algebra.expand(dot))
+    return parsed, _dot_notes(algebra, parsed, dot, free, available)
+
+
+def _dot_notes(
+    algebra: Algebra[Variable],
+    parsed: ParsedFormula,
+    dot: list[Variable],
+    free: list[str],
+    available: list[str],
+) -> list[Note]:
+    """Warnings where the dot may stand for less, or for more, than its writer meant."""
+    whole = [term[0] for term in parsed.linear if len(term) == 1 and _holds_its_line(term[0])]
+    settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
+    covered = {name for variable in settled for name in variable.columns(available)}
+    texts = []
+    if others := [Variable(name, True) for name in free if name not in covered]:
+        own = set(map(frozenset, parsed.linear))
+        lacking = [t for t in algebra.expand([*dot, *others])[2] if set(t) & set(others)]
+        if labels := [":".join(v.name for v in t) for t in lacking if frozenset(t) not in own]:
+            texts.append(
+                f"The dot leaves out the columns that the formula uses elsewhere, so the model "
+                f"lacks {listing(labels)}, which R would keep. Add them to the formula, or "
+                "subtract them to show that this is meant."
+            )
+    inside = {v for term in parsed.linear if len(term) > 1 for v in term} & set(dot)
+    removed = [v for v in algebra.mentioned(added=False) if (v,) not in parsed.linear]
+    if names := [v.name for v in removed if v in inside]:
+        texts.append(
+            f"Subtracting {listing(names)} leaves the interactions that the dot makes with it, as "
+            f"in R. To remove a column from those too, write (. - {names[0]}) for the dot."
+        )
+    return [Note(text, DataWarning) for text in texts]
+
+
+def _holds_its_line(variable: Variable) -> bool:
+    """Whether a term such as `C(k)` or `poly(x, 2)` makes its column redundant."""
+    call = None if variable.is_column else parse(variable.expression)
+    return isinstance(call, ast.Call) and dotted_name(call.func) in RECODINGS
+
+
+def _columns_of(variable: Variable, available: list[str]) -> list[str]:
+    smooth = _smooth(variable)
+    return [
+        name for v in (smooth.variables if smooth else [variable]) for name in v.columns(available)
+    ]
+
+
+def _sort_terms(
+    response: Variable, intercept: bool, terms: list[tuple[Variable, ...]]
+) -> ParsedFormula:
+    """A departure brings its common curve and its main effect."""
+    linear, smooths = [], []
+    for variables in terms:
+        if (smooth := _smooth_term(variables)) is None:
+            linear.append(variables)
+            continue
+        smooths.append(smooth)
+        if smooth.by is not None and (smooth.by,) not in [*terms, *linear]:
+            linear.append((smooth.by,))
+    labels = [smooth.label for smooth in smooths]
+    if repeated := [smooth.name for smooth in smooths if labels.count(smooth.label) > 1]:
+        raise FormulaError(f"The formula has two smooths of {repeated[0]!r}. Keep one.")
+    common = {smooth.name: smooth for smooth in smooths if smooth.by is None}
+    departures = [smooth for smooth in smooths if smooth.by is not None]
+    for smooth in departures:
+        common.setdefault(smooth.name, replace(smooth, by=None))
+    for smooth in departures:
+        if (by := smooth.variables[0].name) in common:
+            raise FormulaError(
+                f"{smooth.label} needs {by!r} as a linear term, which s({by}) already contains. "
+                f"Write {by} for s({by}), or cut it into groups for by=."
+            )
+    if not (intercept or linear):
+        raise FormulaError("The formula needs an intercept or a linear term. Remove the 0 or -1.")
+    ordered = tuple(sorted(linear, key=len))
+    return ParsedFormula(response, intercept, ordered, (*common.values(), *departures))
+
+
+def _smooth_term(variables: tuple[Variable, ...]) -> Smooth | None:
+    """`s(t)`, `s(t, by=g)` or `g:s(t)`; None for a linear term."""
+    if len(variables) == 1:
+        return _smooth(variables[0])
+    read = {variable: _smooth(variable) for variable in variables}
+    if not (smooths := [smooth for smooth in read.values() if smooth]):
+        return None
+    if len(variables) > 2 or len(smooths) > 1 or smooths[0].by:
+        raise FormulaError(
+            f"{':'.join(v.name for v in variables)}: a smooth can vary with one other variable, as "
+            "in s(z, by=group). To let it vary with two factors, join them in one column."
+        )
+    return replace(smooths[0], by=next(v for v in variables if not read[v]))
+
+
+def _variable(text: str, is_column: bool) -> Variable:
+    """An expression is labelled as Python prints it, unless R would read that in another way."""
+    if is_column:
+        return Variable(text, True)
+    name = code = as_r_reads(text)
+    with suppress(FormulaError):
+        name = printed if as_r_reads(printed := ast.unparse(parse(text))) == code else text.strip()
+    return Variable(name, False, None if name == code else code)
+
+
+def read_term(text: str) -> list[Variable]:
+    """The variables of one term as a user spells it; none if the text is anything else."""
+    with suppress(FormulaError):
+        if len(terms := Algebra(f"_ ~ {text}", _variable).expand([])[2]) == 1:
+            return list(smooth.variables if (smooth := _smooth_term(terms[0])) else terms[0])
+    return []
+
+
+def _smooth(variable: Variable) -> Smooth | None:
+    call = None if variable.is_column else parse(variable.expression)
+    if not isinstance(call, ast.Call) or dotted_name(call.func) != "s":
+        return None
+    try:
+        options = dict(zip(_SMOOTH_OPTIONS, map(ast.literal_eval, call.args[1:]), strict=False))
+        named = {str(given.arg): given.value for given in call.keywords}
+        by = named.pop("by", None)
+        options |= {option: ast.literal_eval(value) for option, value in named.items()}
+        argument = call.args[0]
+    except (ValueError, IndexError):
+        raise FormulaError(
+            f"{variable.name}: a smooth takes one column, then constant options. {_SMOOTH_USAGE}"
+        ) from None
+    for option in options:
+        if option not in _SMOOTH_OPTIONS:
+            problem = unknown("option", option, (*_SMOOTH_OPTIONS, "by"))
+            raise FormulaError(f"{variable.name}: {problem} {_SMOOTH_USAGE}")
+    knots = None if options.get("knots") is None else count("knots", options["knots"], 0)
+    degree = count("degree", options.get("degree", 3))
+    if (knots or 0) > MAX_KNOTS or degree > 5:
+        raise LimitError(f"{variable.name}: the limits are {MAX_KNOTS} knots and degree 5.")
+    placement = choice("placement", options.get("placement", "uniform"), ("uniform", "quantile"))
+    if isinstance(by, ast.Constant) and isinstance(by.value, str):
+        by = ast.Name(by.value)
+    elif isinstance(by, ast.Constant | ast.List | ast.Tuple):
+        raise FormulaError(f"{variable.name}: by takes one column. {_SMOOTH_USAGE}")
+    return Smooth(_inner(argument), knots, degree, placement, _inner(by) if by else None)
+
+
+def _inner(argument: ast.expr) -> Variable:
+    column = dotted_name(argument)
+    return Variable(column or ast.unparse(argument), column is not None)

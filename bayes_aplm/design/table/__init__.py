@@ -1,0 +1,1 @@
+"""Reading a user's table: its columns, subjects, times and weights."""

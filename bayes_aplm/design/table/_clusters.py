@@ -1,0 +1,190 @@
+"""Clusters found by value, with their visits in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._limits import MAX_SHARED_VISITS
+from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.storage._tags import stored
+
+_CHUNK_ROWS = 4_096
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Sorted rows in consecutive groups. Group i has rows starts[i]:starts[i + 1]."""
+
+    starts: Ints
+    labels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.diff(self.starts)
+
+    @cached_property
+    def membership(self) -> Ints:
+        """Each row's group number."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    @cached_property
+    def by_size(self) -> list[Ints]:
+        """For each size m, the row numbers of the groups of that size, shape (groups, m)."""
+        firsts, sizes = self.starts[:-1], self.sizes
+        return [firsts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
+
+    def sums(self, values: Floats) -> Floats:
+        """Sums within groups along the first axis."""
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def runs(self) -> Iterator[Ints]:
+        """The `starts` of runs of whole groups, each small enough for the processor's cache."""
+        marks = np.searchsorted(self.starts, np.arange(0, self.starts[-1], _CHUNK_ROWS))
+        for first, last in pairwise(np.unique(np.append(marks, len(self)))):
+            yield self.starts[first : last + 1]
+
+    def rows_of(self, chosen: Ints) -> tuple[Ints, Ints]:
+        """The `starts` of the chosen groups in turn, repeats included, and the rows they hold."""
+        sizes = self.sizes[chosen]
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        return starts, np.arange(starts[-1]) + np.repeat(self.starts[chosen] - starts[:-1], sizes)
+
+
+@stored("clusters")
+@dataclass(frozen=True, eq=False)
+class Clusters(Partition):
+    """The blocks of the covariance, each with its rows in the order of time."""
+
+    time: Floats
+    """Each row's time; its visit number when the model has no time column."""
+    visit: Ints
+    """Each row's visit number from 0, counting visits that were dropped for missing values."""
+    weight: Floats | None = None
+    """Each row's precision weight, over `Schedule.weight_unit`."""
+    level: Ints | None = None
+    """Each row's level of `variance_by`."""
+
+    @cached_property
+    def follows(self) -> Bools:
+        """Whether a row has an earlier row in its cluster."""
+        follows = np.ones(len(self.time), dtype=np.bool_)
+        follows[self.starts[:-1]] = False
+        return follows
+
+    def gaps(self, coordinate: Floats | Ints) -> Floats:
+        """The step in `coordinate` from the cluster's previous row; 0 on its first."""
+        return np.where(self.follows, np.diff(coordinate, prepend=coordinate[0]), 0.0)
+
+    def take(self, chosen: Ints) -> tuple["Clusters", Ints]:
+        """The chosen clusters, repeats counting as new ones, and the rows that they hold."""
+        starts, rows = self.rows_of(chosen)
+        return self._part(starts, chosen, rows), rows
+
+    def run(self, starts: Ints) -> tuple["Clusters", slice]:
+        """The clusters and the rows between the first and the last of `starts`."""
+        (first, last), rows = np.searchsorted(self.starts, starts[[0, -1]]), slice(*starts[[0, -1]])
+        return self._part(self.starts[first : last + 1] - starts[0], slice(first, last), rows), rows
+
+    def blocks(self) -> Iterator[tuple["Clusters", slice]]:
+        """Each of the `runs`."""
+        return map(self.run, self.runs())
+
+    def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> "Clusters":
+        weight = None if self.weight is None else self.weight[rows]
+        level = None if self.level is None else self.level[rows]
+        return Clusters(
+            starts, self.labels[chosen], self.time[rows], self.visit[rows], weight, level
+        )
+
+
+class Grouping(NamedTuple):
+    """The two ways in which rows belong together."""
+
+    clusters: Clusters
+    units: Partition
+    """The independent units of the sandwich, the folds, the bootstrap and `loo`. Each is a run of
+    whole clusters."""
+
+    def take(self, chosen: Ints) -> tuple["Grouping", Ints]:
+        """The chosen units, repeats counting as new ones, and the rows that they hold."""
+        starts, rows = self.units.rows_of(chosen)
+        clusters = self.clusters.take(self.clusters.membership[rows[~self.clusters.follows[rows]]])
+        return Grouping(clusters[0], Partition(starts, self.units.labels[chosen])), rows
+
+    def folds(self, number: int, seed: int | None) -> Ints:
+        """A balanced random assignment of the units to `number` folds."""
+        return np.random.default_rng(seed).permutation(len(self.units)) % number
+
+
+@stored("schedule")
+@dataclass(frozen=True)
+class Schedule:
+    """What a covariance structure needs to know about the visits. It names no subject."""
+
+    timed: bool
+    largest: int
+    typical_lag: float
+    """The geometric mean of the median gap and the median follow-up: the priors' unit of time."""
+    shared_times: tuple[float, ...]
+    """The distinct times, or nothing if there are more than an unstructured covariance takes."""
+    visits: tuple[str, ...] = ()
+    """The names of the visits, if time is an ordered factor. Times are then their positions."""
+    step: float = field(default=0.0, compare=False)
+    """The distance between the distinct times, if they are shared and evenly spaced; else 0."""
+    centre: float = field(default=0.0, compare=False)
+    spread: float = field(default=1.0, compare=False)
+    """The mean and the standard deviation of the times."""
+    weights: str = field(default="", compare=False)
+    weight_unit: float = field(default=1.0, compare=False)
+    """The column of weights, if there is one, and their geometric mean."""
+    variance_by: str = field(default="", compare=False)
+    levels: tuple[str, ...] = field(default=(), compare=False)
+    """The column whose levels have their own variances, if there is one, and those levels."""
+
+    @property
+    def unequal(self) -> bool:
+        return bool(self.weights or self.variance_by)
+
+    @classmethod
+    def of(cls, clusters: Clusters, timed: bool, visits: tuple[str, ...] = ()) -> "Schedule":
+        gaps = clusters.gaps(clusters.time)
+        spans = clusters.sums(gaps)
+        lag = np.sqrt(np.median(gaps[gaps > 0]) * np.median(spans[spans > 0])) if gaps.any() else 1
+        times = np.sort(pd.unique(clusters.time))
+        shared = tuple(times.tolist()) if len(times) <= MAX_SHARED_VISITS else ()
+        steps = np.diff(times)
+        # Calendar months count as even.
+        even = 1 < len(times) <= len(gaps) / 2 and steps.max() < 1.15 * steps.min()
+        step = float(steps.mean()) if even else 0.0
+        moments = float(clusters.time.mean()), float(clusters.time.std()) or 1.0
+        return cls(timed, int(clusters.sizes.max()), float(lag), shared, visits, step, *moments)
+
+
+def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:
+    """The rows that have a cluster and a time, in order, and their visit numbers.
+
+    Tied times share a visit number. Without times, the rows' own order is the order of visits.
+    """
+    clock = np.arange(len(codes), dtype=np.float64) if time is None else time
+    rows = np.flatnonzero((codes >= 0) & ~np.isnan(clock))
+    step = np.diff(codes[rows])
+    if ((step < 0) | ((step == 0) & (np.diff(clock[rows]) < 0))).any():
+        rows = rows[np.lexsort((clock[rows], codes[rows]))]
+    first = np.diff(codes[rows], prepend=-1) != 0
+    ticks = np.cumsum(first | (np.diff(clock[rows], prepend=np.nan) != 0))
+    return rows, ticks - np.maximum.accumulate(np.where(first, ticks, 0))
+
+
+def group_rows(codes: Ints, labels: pd.Index, time: Floats | None, visit: Ints) -> Clusters:
+    """Clusters from rows that `order_visits` has sorted."""
+    first = np.flatnonzero(np.diff(codes, prepend=-1))
+    clock = visit.astype(np.float64) if time is None else time
+    return Clusters(np.append(first, len(codes)), labels[codes[first]], clock, visit)

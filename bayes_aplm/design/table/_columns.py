@@ -1,0 +1,325 @@
+"""Reading a user's table: every column becomes float64 or categorical, or is refused."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_aplm.core._arguments import listing, unknown
+from bayes_aplm.core._limits import MAX_TEXT_LEVELS
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.errors import DataError, DataWarning
+
+Values: TypeAlias = Any
+"""A float64 array, or a categorical Series named after its column."""
+
+DATE_UNIT = "days since 1970-01-01"
+DURATION_UNIT = "days"
+_DAY = pd.Timedelta(days=1)
+_EPOCH = pd.Timestamp("1970-01-01")
+
+_NUMBER = re.compile(r"[\s<>=≤≥~($€£'\"]*[-+−]?[$€£]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?[\s%$€£)-]*")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"\s*(\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{1,2}}[-/. ]*{_MONTH}[-/. ,]*\d{{2,4}}"
+    rf"|(\w+, )?{_MONTH} \d{{1,2}},? \d{{2,4}})([ T,].*)?\s*",
+    re.IGNORECASE,
+)
+_BLANKS = {"", ".", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
+_MOST_NUMBERS_AMONG_LABELS = 5
+_MANY_COLUMNS = 100
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\ufeff"))
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+class Column(NamedTuple):
+    """A column's values, the unit of dates and durations, and whether the user made it a factor."""
+
+    values: Values
+    unit: str = ""
+    declared: bool = False
+
+    def missing(self) -> Bools:
+        return self.values.isna().to_numpy() if is_factor(self.values) else np.isnan(self.values)
+
+    def take(self, rows: Any) -> Values:
+        return self.values.iloc[rows] if is_factor(self.values) else self.values[rows]
+
+
+def is_factor(values: Values) -> bool:
+    return isinstance(values, pd.Series)
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """A pandas view of a pandas, polars or Arrow table, or of a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    frame = None
+    if isinstance(data, Mapping):
+        try:
+            frame = pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"{what} must map names to columns of one length: {error}") from None
+    elif hasattr(data, "to_pandas"):
+        frame = _from_arrow(data) if _is_arrow(data) else data.to_pandas()
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(
+            f"{what} must be a pandas or polars DataFrame with one row per visit, "
+            f"not {type(data).__name__}."
+        )
+    return frame
+
+
+def _is_arrow(data: Any) -> bool:
+    return type(data).__module__.split(".")[0] in ("polars", "pyarrow") and hasattr(data, "schema")
+
+
+def _from_arrow(table: Any) -> Any:
+    """Integers with nulls stay integers: as floats, large ids would merge."""
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except ImportError as error:
+        raise DataError(
+            "Reading a polars frame needs pyarrow. Install it with pip install pyarrow."
+        ) from error
+
+
+def get_series(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The one column called `name`."""
+    if not isinstance(name, str):
+        raise DataError(f"Name a column with a string, not with {type(name).__name__}.")
+    names = list(map(str, frame.columns.tolist()))
+    if names.count(name) > 1:
+        raise DataError(f"The data have more than one column called {name!r}. Rename one.")
+    if name not in names:
+        raise DataError(unknown("column", name, names) + _reading_hint(frame, names, name))
+    series = frame.iloc[:, names.index(name)]
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's dictionary
+        return series.array.__arrow_array__().to_pandas().set_axis(series.index).rename(name)
+    return series
+
+
+def _reading_hint(frame: pd.DataFrame, names: list[str], name: str) -> str:
+    """Why a column might be absent from a table that was read from a file."""
+    if name in frame.index.names:
+        return " It is in the index: call reset_index() first."
+    if any(label.strip() == name for label in names):
+        return " Its name has spaces around it: strip the column names."
+    if any(
+        name in re.split(r'[;\t|," ]+', label) for label in names if re.search("[;\t|, ]", label)
+    ):
+        return " The file seems to use another separator: pass sep= to read_csv."
+    if not name.isascii() and name.encode().decode("latin-1") in names:
+        return " The file seems to be in UTF-8: pass encoding='utf-8' to read_csv."
+    top = frame.head(10).reset_index(allow_duplicates=True).to_numpy().ravel()
+    if any(isinstance(cell, str) and cell.strip() == name for cell in top):
+        return " The header seems to lie below a title row: pass skiprows= to read_csv."
+    return ""
+
+
+def read_column(frame: pd.DataFrame, name: str) -> Column:
+    """Numbers, booleans, dates and durations as float64; anything else as a factor."""
+    series = get_series(frame, name)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Column(_factor(series.array, name), declared=True)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if types.is_complex_dtype(series.dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Take their real part.")
+    if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
+        return Column(_floats(series))
+    kind = series.dtype.kind
+    if kind not in "mM":
+        series = series.astype(object)
+        kind = types.infer_dtype(series.dropna())
+    if kind in {"M", "datetime", "datetime64", "date"}:
+        dates = pd.to_datetime(series, utc=True).astype("datetime64[us, UTC]").dt.tz_localize(None)
+        return Column(_floats((dates - _EPOCH) / _DAY), DATE_UNIT)
+    if kind in {"m", "timedelta", "timedelta64"}:
+        return Column(
+            _floats(pd.to_timedelta(series).astype("timedelta64[us]") / _DAY), DURATION_UNIT
+        )
+    if kind in _NUMERIC_OBJECTS:
+        return Column(_floats(series))
+    return Column(_factor(pd.Categorical(series.map(str, na_action="ignore")), name))
+
+
+def read_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, Column]:
+    """`read_column` for each name. Many columns of plain numbers are read in one step."""
+    found = {}
+    if len(names) > _MANY_COLUMNS:
+        labels, wanted = list(map(str, frame.columns.tolist())), set(names)
+        times = Counter(labels)
+        at = [
+            k
+            for k, (label, kind) in enumerate(zip(labels, frame.dtypes.tolist(), strict=True))
+            if isinstance(kind, np.dtype) and kind.kind in "fiub"
+            if label in wanted and times[label] == 1
+        ]
+        block = np.ascontiguousarray(frame.iloc[:, at].to_numpy(dtype=np.float64).T)
+        found = {labels[k]: Column(values) for k, values in zip(at, block, strict=True)}
+    return {name: found.get(name) or read_column(frame, name) for name in names}
+
+
+def _floats(series: pd.Series) -> Floats:
+    if series.dtype == np.float64:
+        return series.to_numpy()
+    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _factor(values: Any, name: str) -> pd.Series:
+    """A categorical Series whose levels are plain strings or numbers, which a file can hold."""
+    levels = [v if isinstance(v, str | int | float) else str(v) for v in values.categories.tolist()]
+    plain = pd.Categorical.from_codes(values.codes, pd.Index(levels, dtype=object), values.ordered)
+    return pd.Series(plain, name=name)
+
+
+def in_user_units(values: Floats, unit: str) -> Any:
+    """Days back as dates or durations."""
+    if not unit:
+        return values
+    durations = pd.to_timedelta(np.round(values * 86_400e3), unit="ms")
+    return _EPOCH + durations if unit == DATE_UNIT else durations
+
+
+def _misread(factor: pd.Series) -> str | None:
+    """What is wrong, if a text column is really numbers or dates."""
+    counts = factor.value_counts(sort=False)
+    text = {str(level): rows for level, rows in counts.items() if rows}
+    filled = {level: rows for level, rows in text.items() if level.strip().lower() not in _BLANKS}
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        hits = [rows for level, rows in filled.items() if pattern.fullmatch(level)]
+        return 2 * len(hits) > len(filled) or 2 * sum(hits) > sum(filled.values())
+
+    if mostly(_DATE):
+        return (
+            f"Column {factor.name!r} holds dates as text, such as {listing(text, 3)}. "
+            "Convert it with pandas.to_datetime, giving the format."
+        )
+    if mostly(_NUMBER):
+        parsed = pd.to_numeric(pd.Series(list(text), dtype=object), errors="coerce")
+        odd = [level for level, value in zip(text, parsed, strict=True) if pd.isna(value)]
+        return (
+            f"Column {factor.name!r} holds numbers as text, such as {listing(odd or text)}. "
+            "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or "
+            "na_values=. If it is a factor, wrap it in C(...)."
+        )
+    return None
+
+
+def refuse_digit_dates(name: str, values: Floats) -> None:
+    """Refuse times such as 20210131 or 31012021, whose differences are not lengths of time."""
+    if len(values) == 0 or values.min() < 1e6 or values.max() > 3.2e7 or (values % 1).any():
+        return
+    distinct = np.unique(values).astype(np.int64)
+    for spelling in ("%Y%m%d", "%d%m%Y", "%m%d%Y"):
+        dates = pd.to_datetime(
+            np.char.zfill(distinct.astype(str), 8), format=spelling, errors="coerce"
+        )
+        if len(distinct) > 1 and ((dates.year >= 1900) & (dates.year < 2100)).all():
+            raise DataError(
+                f"Column {name!r} holds dates as digits, such as {listing(distinct, 3)}. Convert "
+                "it with pandas.to_datetime, giving the format. If they are plain numbers, "
+                "subtract the smallest."
+            )
+
+
+def as_numbers(values: Values, hint: str = "") -> Floats:
+    """`values`, refused if they are a factor."""
+    if not is_factor(values):
+        return values
+    raise DataError(
+        _misread(values)
+        or f"Column {values.name!r} must be numeric here, but holds "
+        f"{listing(values.dropna().unique())}. Convert it to numbers. {hint}".strip()
+    )
+
+
+def _partly_labelled(factor: pd.Series) -> list[Note]:
+    """Stata's and SPSS's files give a factor when even one value of a number has a label."""
+    levels = pd.Series(factor.dropna().unique().tolist(), dtype=object)
+    labels = levels[pd.to_numeric(levels, errors="coerce").isna()]
+    numbers = len(levels) - len(labels)
+    if not (len(labels) and numbers):
+        return []
+    text = (
+        f"Column {factor.name!r} is a factor that mixes {numbers:,} number(s) with the label(s) "
+        f"{listing(labels)}. If it is a number with labelled values, read the file with "
+        "convert_categoricals=False. If it is a factor, wrap it in C(...)."
+    )
+    if numbers > max(len(labels), _MOST_NUMBERS_AMONG_LABELS):
+        raise DataError(text)
+    return [] if all(isinstance(level, str) for level in levels) else [Note(text, DataWarning)]
+
+
+def require_real_factor(factor: pd.Series, declared: bool) -> list[Note]:
+    """Refuse text, or labelled numbers, that would become a factor by accident."""
+    levels, notes = factor.nunique(), _partly_labelled(factor) if declared else []
+    if declared and levels <= MAX_TEXT_LEVELS:
+        return notes
+    if problem := _misread(factor):
+        raise DataError(problem)
+    if levels > MAX_TEXT_LEVELS:
+        raise DataError(
+            f"Column {factor.name!r} has {levels:,} different values, such as "
+            f"{listing(factor.unique(), 3)}. If it really is a factor, wrap it in C(...)."
+        )
+    return notes
+
+
+def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
+    """Warnings about ids or levels that look alike, or look like a missing value."""
+    spellings = defaultdict(list)
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", str(label)).translate(_INVISIBLE)
+        spellings[" ".join(plain.casefold().split())].append(label)
+    texts = []
+    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
+        texts.append(
+            f"Values of {name!r} differ only in case, type, spaces or Unicode form, and are "
+            f"treated as different: {listing(alike, 10)}. If they are the same, recode them."
+        )
+    if blank := [label for key in sorted(_BLANKS) for label in spellings.get(key, [])]:
+        texts.append(
+            f"Values of {name!r} look like missing values, and are treated as real ones: "
+            f"{listing(blank)}. If they are missing, replace them with NaN."
+        )
+    return [Note(text, DataWarning) for text in texts]
+
+
+def require_finite(name: str, values: Floats, labels: pd.Index) -> None:
+    """Refuse infinite or undefined values, naming the rows by their index labels."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        bad = ~finite.reshape(len(labels), -1).all(axis=1)
+        raise DataError(
+            f"{name!r} is infinite or undefined (not finite) in {bad.sum():,} row(s), with index "
+            f"{listing(labels[bad])}. Correct or remove those rows, or change the transformation."
+        )
+
+
+def require_unit(name: str, column: Column, unit: str) -> None:
+    """Refuse dates where the model learnt from numbers, and the reverse."""
+    if column.unit != unit and not column.missing().all():
+        kinds = {"": "plain numbers", "days": "durations"}
+        raise DataError(
+            f"Column {name!r} held {kinds.get(unit, 'dates')} when the model was built, and now "
+            f"holds {kinds.get(column.unit, 'dates')}. Give it the same type."
+        )
+
+
+def read_points(name: str, given: Any, unit: str) -> Floats:
+    """One number or several, given for a column that is measured in `unit`."""
+    frame = pd.DataFrame({name: list(given) if np.ndim(given) else [given]})
+    column = read_column(frame, name)
+    points = as_numbers(column.values)
+    require_unit(name, column, unit)
+    require_finite(name, points, frame.index)
+    return points

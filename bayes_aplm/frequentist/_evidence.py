@@ -1,0 +1,81 @@
+"""Why a fit selects what it does, as plain tables."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_aplm.core._types import Floats
+from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.frequentist.paths._groups import charges
+from bayes_aplm.frequentist.paths._screening import extended_charge
+from bayes_aplm.results._evidence import Evidence
+
+
+class FitEvidence(Evidence):
+    result: Fit
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        route = fit._route
+        self.selects, self.se, self.source = fit._selects, fit._se, route.source
+        self.penalty = describe_penalty(route, fit._path)
+
+    @cached_property
+    def full_model(self) -> pd.DataFrame | None:
+        """`estimate, model_se, robust_se` by linear column, without the penalty."""
+        if (full := self.result._full) is None:
+            return None
+        columns = {
+            "estimate": full.estimate,
+            "model_se": full.model_se,
+            "robust_se": full.robust_se,
+        }
+        return pd.DataFrame(columns, self.result._columns)
+
+    @cached_property
+    def strength(self) -> pd.DataFrame:
+        """By block, as the selection saw it: the `z` with its p-value. For whole terms, also the
+        Wald `statistic`, and the one that is `needed`."""
+        fit, blocks = self.result, self.result._blocks
+        if fit._statistics is None:
+            assert fit._full is not None  # only whole terms are selected without it
+            z = np.abs(fit._full.estimate / fit._full.model_se)
+            factors = 1 if fit._calibration is None else fit._calibration.factors[: len(z)]
+            return pd.DataFrame({"z": z / factors})
+        z = -special.ndtri(special.chdtrc(blocks.sizes, fit._statistics) / 2)
+        single = extended_charge(self.n_rows, int(blocks.open.sum()) if self.wide else 0)
+        return pd.DataFrame(
+            {"z": z, "statistic": fit._statistics, "needed": charges(blocks.sizes, single)}
+        )
+
+    def path(self) -> pd.DataFrame:
+        """Which blocks are selected at each λ."""
+        path = self.result._path
+        index = pd.Index(path.lams, name="lam", copy=True)
+        return pd.DataFrame(self.result._blocks.holding(path.coefficients), index)
+
+    def correlations(self, k: int) -> Floats:
+        """Of block k with each unrelated linear one. For several columns, the largest canonical."""
+        blocks, skip = self.result._blocks, self._design.slopes.start
+        found, own = np.zeros(len(blocks)), np.array(blocks[k].columns) - skip
+        for j, block in enumerate(blocks):
+            related = j == k or j in blocks[k].margins or k in block.margins
+            if block.term and block.part == blocks[k].part == "linear" and not related:
+                matrix, its = self._correlation, np.array(block.columns) - skip
+                cross = matrix[np.ix_(own, its)]
+                for at in (own, its):
+                    cross = np.linalg.solve(np.linalg.cholesky(matrix[np.ix_(at, at)]), cross).T
+                found[j] = cross.item() if cross.size == 1 else np.linalg.norm(cross, 2)
+        return found
+
+    @cached_property
+    def _correlation(self) -> Floats:
+        """Without a full model it is the plain one. Without the rows too, none is known."""
+        if self.result._full is not None:
+            return self.result._full.correlation
+        if not self.has_rows:
+            return np.eye(len(self.columns))
+        return np.atleast_2d(np.corrcoef(self.linear_columns(), rowvar=False))

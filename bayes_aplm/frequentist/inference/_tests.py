@@ -1,0 +1,102 @@
+"""Joint Wald tests of whole terms, of type II, with adjustments for their number."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import warn
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._blocks import Blocks, Scope
+from bayes_aplm.design._estimands import Contrast
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import DataWarning
+from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.working._gls import Point
+from bayes_aplm.working._sandwich import Corrected
+
+_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
+
+
+def term_blocks(expansion: Expansion) -> Blocks:
+    """Whole terms, whatever was selected or kept."""
+    return Blocks(expansion, Scope(np.ones(expansion.n_linear, dtype=np.bool_), whole=True))
+
+
+def hypotheses(blocks: Blocks, point: Point, at: Ints) -> Iterator[tuple[str, Floats]]:
+    """For each term, the contrasts that give its coefficients once the terms above it are dropped.
+
+    A smooth is tested whole, and then its curved part alone. Its line must come first in its basis.
+    `at` has the place of each of the point's coefficients among the blocks'.
+    """
+    above: dict[int, set[int]] = {}
+    for k, margin in blocks.pairs:
+        above.setdefault(margin, set()).update({k} if blocks[margin].term else ())
+    place = {column: k for k, column in enumerate(at.tolist())}
+
+    def columns(numbers: set[int]) -> list[int]:
+        return [place[c] for k in sorted(numbers) for c in blocks[k].columns if c in place]
+
+    for k, block in enumerate(blocks):
+        own = {k, k + 1} if block.part == "line" else {k}
+        if block.term and (tested := columns(own)):
+            higher = columns(set().union(*(above.get(j, ()) for j in own)) - own)
+            contrasts = np.zeros((len(tested), blocks.width))
+            contrasts[:, at[tested]] = np.eye(len(tested))
+            cross, model = point.bread[np.ix_(higher, tested)], point.bread[np.ix_(higher, higher)]
+            contrasts[:, at[higher]] = -np.linalg.solve(model, cross).T
+            yield block.label, contrasts
+
+
+def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None, at: Ints) -> Floats:
+    """(d, denominator df, F, p). With CR2 this is Hotelling's approximation, HTZ.
+
+    Then F = Q·(η − d + 1)/(ηd) on d and η − d + 1 degrees of freedom, and otherwise Q/d.
+    """
+    d, estimate = len(contrasts), contrasts @ normal.mean
+    covariance, own = normal.spread(Contrast(contrasts)), normal.own(contrasts)
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    eta = np.inf if corrected is None else corrected.freedom(contrasts[:, at])
+    if eta <= d - 1 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
+        return np.array([d, np.nan, np.nan, np.nan])
+    q = estimate @ np.linalg.solve(covariance, estimate)
+    statistic = q / d * (1 - (d - 1) / eta)
+    p = special.chdtrc(d, q) if np.isinf(eta) else special.fdtrc(d, eta - d + 1, statistic)
+    if normal.unseen is not None:
+        unseen = np.linalg.solve(covariance, own @ normal.unseen @ own.T).trace()
+        p = np.nan if 2 * unseen > d else p
+    return np.array([d, eta - d + 1, statistic, p])
+
+
+def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
+    """Holm's p-values, and Benjamini and Hochberg's. The `untested` count as having p = 1."""
+    order, ranks = np.argsort(p), np.arange(1, len(p) + 1)
+    holm = np.maximum.accumulate(p[order] * (untested + ranks[::-1]))
+    fdr = np.minimum.accumulate((p[order] * (untested + len(p)) / ranks)[::-1])[::-1]
+    return np.minimum(holm, 1)[np.argsort(order)], np.minimum(fdr, 1)[np.argsort(order)]
+
+
+def table_of_tests(tests: dict[str, Floats], clusters: int | None, untested: int) -> pd.DataFrame:
+    """`clusters` is their number if the errors are the uncorrected sandwich's."""
+    index = pd.Index(list(tests), name="term")
+    table = pd.DataFrame(list(tests.values()), index, _COLUMNS, float).astype({"df": int})
+    known = table["p_value"].notna().to_numpy()
+    table["p_holm"] = table["p_fdr"] = np.nan
+    table.loc[known, ["p_holm", "p_fdr"]] = np.column_stack(
+        adjusted(table["p_value"].to_numpy()[known], untested)
+    )
+    if not known.all():
+        warn(
+            f"Too few subjects inform {listing(index[~known])} for a robust test, so the p-value "
+            'is NaN. Merge levels or use fewer knots, or trust the covariance with se="model".',
+            DataWarning,
+        )
+    if clusters and len(large := index[(table["df"] > 1) & (40 * table["df"] > clusters)]):
+        warn(
+            f"With {clusters} clusters, the robust tests of {listing(large)} reject too often. "
+            'Fit with se="corrected".',
+            DataWarning,
+        )
+    return table

@@ -1,0 +1,161 @@
+"""The model without a penalty, from which a fit's means, effects, tests and likelihood come."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._splines import Basis
+from bayes_aplm.errors import APLMError, DataWarning
+from bayes_aplm.frequentist.inference._errors import uncertainty
+from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
+from bayes_aplm.results._effects import ESTIMATES
+from bayes_aplm.results._uncertainty import Normal, enclosing
+from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._gls import Point
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._sandwich import Corrected, robust_meats
+
+NOT_SAVED = (
+    "This needs the full model, which the release that saved this result with rows=False left "
+    "out. Fit the model again, or load a file saved with its rows."
+)
+
+
+@stored("unpenalised")
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What a file without rows keeps of an `Unpenalised`."""
+
+    bases: tuple[Basis, ...]
+    normal: Normal
+    tests: dict[str, Floats] | None
+    likelihood: dict[str, float] | None
+
+
+class Answers(ABC):
+    """Means, effects, tests and the likelihood of a fit."""
+
+    expansion: Expansion
+    normal: Normal
+
+    @property
+    @abstractmethod
+    def tests(self) -> dict[str, Floats]:
+        """(d, denominator df, F, p) by term."""
+
+    @property
+    @abstractmethod
+    def likelihood(self) -> dict[str, float]:
+        """REML's log-likelihood for the columns in the data's units, and nlme's AIC and BIC."""
+
+    @abstractmethod
+    def freedom(self, gradient: Floats) -> Floats:
+        """The degrees of freedom of each row."""
+
+    @one_blas_thread()
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+        """A function of dropped coefficients alone has no interval."""
+        normal, gradient = self.normal, estimand.gradient(self.normal.mean)
+        values = normal.interval(estimand, level, freedom := self.freedom(gradient))
+        if (varies := values[:, 1] > 0).sum() > 1 and simultaneous:
+            values = enclosing(
+                values, normal.band(estimand, estimand[varies], level, freedom.min())
+            )
+        values[~varies, 1:] = np.nan
+        table = pd.DataFrame(values, columns=ESTIMATES)
+        table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
+        return table.assign(df=freedom) if np.isfinite(normal.freedom).any() else table
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.expansion.bases, self.normal, self.tests, self.likelihood)
+
+
+class Saved(Answers):
+    """The answers of a `Snapshot`."""
+
+    def __init__(self, design: Design, snapshot: Snapshot, selects_again: bool = False) -> None:
+        self.expansion, self.normal = Expansion(design, snapshot.bases), snapshot.normal
+        self._snapshot, self._selects_again = snapshot, selects_again
+
+    @property
+    def tests(self) -> dict[str, Floats]:
+        if self._snapshot.tests is None:
+            raise APLMError(NOT_SAVED)
+        return self._snapshot.tests
+
+    @property
+    def likelihood(self) -> dict[str, float]:
+        if self._snapshot.likelihood is None:
+            raise APLMError(NOT_SAVED)
+        return self._snapshot.likelihood
+
+    def freedom(self, gradient: Floats) -> Floats:
+        if self._selects_again:
+            raise APLMError(
+                "Double selection needs the subjects' rows, and the result was saved with "
+                "rows=False. Load a file saved with its rows."
+            )
+        if np.isfinite(self.normal.freedom).any() and ((gradient != 0).sum(axis=1) > 1).any():
+            text = (
+                "The result was saved with rows=False, so a contrast cannot get its own degrees of "
+                "freedom. It takes the least of its coefficients', which is approximate."
+            )
+            warn(text, DataWarning)
+        return self.normal.least_freedom(gradient)
+
+
+class Unpenalised(Answers):
+    """GLS on all the columns or those of a `support`, with θ by REML on them unless it is given.
+
+    Unless they are `sparse`, the errors have a row and a column of 0 for each column left out.
+    """
+
+    @one_blas_thread()
+    def __init__(
+        self, model: WorkingModel, se: str, support: Ints | None, theta: Any, sparse: bool = True
+    ) -> None:
+        self.expansion, self.notes = model.expansion, list[Note]()
+        self.regression = regression = model.regression(support)
+        if theta is None:
+            estimated = regression.estimate_covariance()
+            theta, self.notes = estimated.theta, estimated.notes
+        self.point = Point.unpenalised(regression.solve(theta))
+        self.corrected = Corrected(regression, self.point) if se == "corrected" else None
+        meat = robust_meats(regression, theta, [self.point.coefficients])[0]
+        self.normal = uncertainty(regression, self.expansion, self.point, se, meat)
+        self.normal = self.normal if sparse else self.normal.padded()
+
+    def freedom(self, gradient: Floats) -> Floats:
+        if self.corrected is None:
+            return np.full(len(gradient), np.inf)
+        return np.array(list(map(self.corrected.freedom, gradient[:, self.regression.columns])))
+
+    @cached_property
+    def tests(self) -> dict[str, Floats]:
+        blocks, found = term_blocks(self.expansion), {}
+        with one_blas_thread():
+            tested = list(hypotheses(blocks, self.point, self.regression.columns))
+            for label, contrasts in tracked(tested, "Tests"):
+                found[label] = wald(contrasts, self.normal, self.corrected, self.regression.columns)
+        return found
+
+    @cached_property
+    def likelihood(self) -> dict[str, float]:
+        regression, design, at = self.regression, self.expansion.design, self.regression.columns
+        found = regression.log_likelihood(self.point.full.theta, design.family)
+        found -= float(np.log(design.scaling.x_scale[at[at < len(design.names)]]).sum())
+        parameters = len(at) + int(regression.structure.free.sum())
+        bic = -2 * found + parameters * math.log(regression.rows - len(at))
+        return {"log_likelihood": found, "aic": 2 * (parameters - found), "bic": bic}

@@ -1,0 +1,1 @@
+"""Penalised estimates along λ."""

@@ -1,0 +1,138 @@
+"""A path over very many blocks, by coordinate descent on those that screening lets through."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import optimize
+
+from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.design._blocks import Blocks
+from bayes_aplm.frequentist.paths._descent import descend, threshold
+from bayes_aplm.frequentist.paths._groups import charges, geometric_grid, orthonormalise
+from bayes_aplm.working._model import WorkingModel
+
+_EXPECTED_TERMS = 10
+_LEAST_LAM = 0.3
+_NEAR = 0.9
+"""A block whose gradient is this share of its threshold joins the working set."""
+_BEYOND_BEST = 20
+"""The path ends at twice the columns of the best model so far, plus this many."""
+
+
+def extended_charge(rows: int, candidates: int) -> float:
+    """What one column costs: log n + 2·log(p/10), an extended BIC (Chen and Chen 2008)."""
+    return math.log(rows) + 2 * math.log(max(candidates / _EXPECTED_TERMS, 1))
+
+
+class Candidates:
+    """The whitened blocks that are `open`, each orthonormal, with the `fixed` ones projected out.
+
+    It takes over `columns`, which is (L⁻¹DT)' of shape (width, n). Other blocks are barred.
+    """
+
+    def __init__(self, columns: Floats, blocks: Blocks, fixed: Bools, open: Bools) -> None:
+        self.columns, self.blocks, self.fixed = columns, blocks, fixed & (blocks.sizes > 0)
+        self.edges, self.rows = np.r_[0, np.cumsum(blocks.sizes)], columns.shape[1]
+        self.basis = np.linalg.qr(columns[self.blocks.columns_of(fixed)].T)[0].T
+        before = np.einsum("ij,ij->i", columns, columns)
+        for first in range(0, len(columns), 64):
+            part = columns[first : first + 64]
+            part -= (part @ self.basis.T) @ self.basis
+        lost = np.einsum("ij,ij->i", columns, columns) <= 1e-12 * before
+        orthonormalise(columns, self.edges)
+        self.open = open & (blocks.sizes > 0) & ~fixed & ~blocks.holding(lost)
+        self.single = extended_charge(self.rows, int(self.open.sum()))
+        self.most = max((self.rows - len(self.basis)) // 2, 1)
+
+    @cached_property
+    def charges(self) -> Floats:
+        sizes, which = np.unique(self.blocks.sizes, return_inverse=True)
+        return charges(sizes, self.single)[which]
+
+    def projected(self, response: Floats) -> Floats:
+        """The response less its fit on the fixed blocks."""
+        return response - (self.basis @ response) @ self.basis
+
+    def norms(self, values: Floats) -> Floats:
+        """The length of each block of a vector (width,)."""
+        squares = np.add.reduceat(np.append(values, 0) ** 2, self.edges[:-1])
+        return np.sqrt(squares) * (self.blocks.sizes > 0)
+
+    def search(
+        self, response: Floats, factors: Floats, corners: Floats, grid: Floats | None = None
+    ) -> tuple[Floats, Bools, Floats, Bools]:
+        """Each λ, its model with the margins, that model's score, and convergence; λ increasing.
+
+        The score is (n − k − 1)·log(RSS/RSS₀) for the refit of k columns, plus their charges,
+        each times its squared `factor`. So no estimate of the error's scale is needed.
+        """
+        response, costs = self.projected(response), self.charges * factors**2
+        found: list[tuple[float, Bools, float, bool]] = []
+        scores, least, size_of_best = dict[bytes, float](), math.inf, 0
+        for lam, active, converged in self._path(response, costs, corners, grid):
+            chosen = self.blocks.closed(active) & self.open
+            at = self.blocks.columns_of(chosen)
+            if len(at) > self.most and found:
+                break
+            if (key := at.tobytes()) not in scores:
+                spare = self.rows - len(self.basis) - len(at) - 1
+                scores[key] = spare * math.log(self._unexplained(response, at)) + costs @ chosen
+            found.append((lam, chosen | self.fixed, scores[key], converged))
+            if scores[key] < least:
+                least, size_of_best = scores[key], len(at)
+            if grid is None and len(at) > 2 * size_of_best + _BEYOND_BEST:
+                break
+        lams, models, values, settled = (np.array(part) for part in zip(*found[::-1], strict=True))
+        return lams, models, values, settled
+
+    def _unexplained(self, response: Floats, at: Ints) -> float:
+        """RSS/RSS₀; infinite if the columns are collinear, so that no such model wins."""
+        some = self.columns[at]
+        values, vectors = np.linalg.eigh(some @ some.T)
+        if len(at) and values[0] < 1e-9:
+            return math.inf
+        explained = (((some @ response) @ vectors) ** 2 / values).sum()
+        return max(float(1 - explained / (response @ response)), 1e-14)
+
+    def _path(
+        self, response: Floats, costs: Floats, corners: Floats, grid: Floats | None
+    ) -> Iterator[tuple[float, Bools, bool]]:
+        """For falling λ, the blocks that are not 0. Each starts from the one before.
+
+        After each descent the blocks outside the working set are checked against their thresholds,
+        so screening never changes the answer. A gradient moves no further than the residual does,
+        which often spares computing it.
+        """
+        entry = optimize.bisect(lambda z: (threshold(z, corners) > 0) - 0.5, 0, 100, xtol=1e-6)
+        weights, sizes = np.sqrt(np.maximum(costs, 1e-300) / self.single), self.blocks.sizes
+        b, residual, seen = np.zeros(len(self.columns)), response.copy(), response
+        units = self.open / (entry * weights)
+        gradient = self.norms(self.columns @ residual) * units
+        active = np.zeros(len(sizes), np.bool_)
+        if grid is None:
+            grid = geometric_grid(1.05 * max(gradient.max(), 1), _LEAST_LAM)
+        for lam in grid[::-1]:
+            working = active | (gradient > _NEAR * lam)
+            while True:
+                at, edges = self.blocks.columns_of(working), np.r_[0, np.cumsum(sizes[working])]
+                own, penalty = b[at], (lam * weights[working], corners)
+                converged = descend(self.columns[at], residual, own, edges, *penalty)
+                b[at], drift = own, np.linalg.norm(residual - seen)
+                if (gradient + drift * units > lam)[~working].any() and drift > 0:
+                    gradient, seen = self.norms(self.columns @ residual) * units, residual.copy()
+                if not (gradient > lam)[~working].any():
+                    break
+                working |= gradient > _NEAR * lam
+            active = self.norms(b) > 0
+            yield float(lam), active, converged
+
+
+def whitened_blocks(model: WorkingModel, coded: Floats, theta: Floats) -> Floats:
+    """(L⁻¹·coded)', shape (width + 1, n)."""
+    out = np.empty(coded.shape[::-1])
+    for first in range(0, len(out), 128):  # a strip stays in the processor's cache
+        strip = np.ascontiguousarray(coded[:, first : first + 128])
+        out[first : first + 128] = model.whiten(theta, strip).T
+    return out

@@ -1,0 +1,104 @@
+"""Means, effects and tests for wide data, by double selection (Belloni et al. 2014).
+
+A question's model holds the terms that it asks about, those selected for the response, and those
+selected when each column asked about is the response. So a confounder is left out only if it is
+weakly tied to both.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._blocks import Blocks, recode
+from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
+from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._scores import scores_at
+from bayes_aplm.frequentist.paths._screening import Candidates, whitened_blocks
+from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.working._model import WorkingModel
+
+_MOST_TERMS = 50
+
+
+class DoubleSelection(Unpenalised):
+    """`normal` is of the model selected for the response. Its covariance serves every question."""
+
+    def __init__(
+        self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
+    ) -> None:
+        super().__init__(model, se, normal.support, normal.theta[0])
+        self.model, self.blocks, self.corners, self.se = model, blocks, corners, se
+        self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
+        self._partners: dict[int, Bools] = {}
+
+    @one_blas_thread()
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+        """Rows that read the same terms share a model. Joint intervals are Šidák's."""
+        if not len(estimand):
+            return super().infer(estimand, level, False)
+        sizes = np.abs(estimand.gradient(self.normal.mean))
+        asked = self.blocks.holding(sizes > 1e-10 * sizes.max(axis=1, keepdims=True))
+        which: dict[bytes, list[int]] = {}
+        for row, terms in enumerate(asked):
+            which.setdefault(terms.tobytes(), []).append(row)
+        level = level ** (1 / len(estimand)) if simultaneous else level
+        tables = [
+            self._model(asked[rows[0]]).infer(estimand[rows], level, False).set_axis(rows)
+            for rows in tracked(which.values(), "Double selection")
+        ]
+        return pd.concat(tables).sort_index()
+
+    @cached_property
+    def tests(self) -> dict[str, Floats]:
+        """Of each term that is selected or kept."""
+        found, labels = dict[str, Floats](), np.array([block.term for block in self.blocks])
+        terms = [term for term in dict.fromkeys(labels[self.chosen]) if term]
+        with one_blas_thread():
+            for term in tracked(terms, "Double selection"):
+                own = labels == term
+                tests = self._model(own).tests
+                names = (self.blocks[k].label for k in np.flatnonzero(own))
+                found |= {name: tests[name] for name in names if name in tests}
+        return found
+
+    @cached_property
+    def _white(self) -> Floats:
+        coded = recode(self.blocks, self.model.matrix).applied(self.model.matrix)
+        return whitened_blocks(self.model, coded, self.theta)[:-1]
+
+    def _model(self, asked: Bools) -> Unpenalised:
+        if (asked & ~self.chosen).sum() > _MOST_TERMS:
+            raise APLMError(
+                f"This depends on more than {_MOST_TERMS} terms that were not selected, which is "
+                "too many for double selection. Leave out data=, or ask fit.refit()."
+            )
+        used = self.chosen | asked
+        for k in np.flatnonzero(asked):
+            used |= self._partners_of(int(k))
+        columns = self.blocks.columns_of(self.blocks.closed(used))
+        return Unpenalised(self.model, self.se, columns, self.theta)
+
+    def _partners_of(self, k: int) -> Bools:
+        """The blocks selected for some column of block k, among those that do not contain it."""
+        blocks, own = self.blocks, np.arange(len(self.blocks)) == k
+        if k not in self._partners and blocks[k].term:
+            barred = own.copy()
+            barred[[above for above, margin in blocks.pairs if margin == k]] = True
+            fixed, found = (blocks.closed(own) | ~blocks.open) & ~barred, own.copy()
+            candidates = Candidates(self._white.copy(), blocks, fixed, ~barred)
+            for column in self._white[blocks[k].columns]:
+                rest = candidates.projected(column)
+                rest *= np.sqrt(len(rest) / (rest @ rest))
+                # A column's own correlation within clusters is not the response's.
+                scores = scores_at(candidates, fixed, rest, self.regression.units, self.theta)
+                factors = np.maximum(scores.calibration.ratio, 1)
+                _, models, values, _ = candidates.search(rest, factors, self.corners)
+                found |= models[Path.least(values)]
+            self._partners[k] = found
+        return self._partners.get(k, own)

@@ -1,0 +1,142 @@
+"""The paper's route: the covariance by REML on the full model, the path, and BIC's choice of λ."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._blocks import Blocks, recode
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.frequentist.inference._errors import uncertainty
+from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
+from bayes_aplm.frequentist.paths._groups import GroupProblem
+from bayes_aplm.frequentist.paths._path import Path, Problem
+from bayes_aplm.frequentist.routes._route import Estimate, FullModel, Route, Selection, path_notes
+from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._gls import Point, Regression, Solution
+from bayes_aplm.working._sandwich import robust_meats
+
+_MOST_ROUNDS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Round(Selection):
+    point: Point
+    quadratic: Solution
+    """The full model as the selection saw it: in the blocks' coding, and calibrated if asked."""
+    calibration: Calibration | None
+
+
+class FullRoute(Route):
+    """V is held at the full model's estimate, or re-estimated until the selection is stable."""
+
+    fitted = "full"
+    source = "in the full model"
+
+    @cached_property
+    def regression(self) -> Regression:
+        return self.model.regression()
+
+    def select(self) -> _Round:
+        used = np.ones(self.regression.width, dtype=np.bool_)
+        for _ in range(_MOST_ROUNDS):
+            found = self._one_round(used)
+            if not self.settings.reestimate or np.array_equal(found.point.active, used):
+                return found
+            used = found.point.active
+        text = (
+            f"Re-estimating the covariance did not settle on one selection in {_MOST_ROUNDS} "
+            "rounds. The last is reported. Use reestimate=False, or give lam."
+        )
+        found.notes.append(Note(text, ConvergenceWarning))
+        return found
+
+    def estimate(self, se: str) -> Estimate:
+        found, regression, expansion = self.select(), self.regression, self.model.expansion
+        point, full, understated = found.point, found.point.full, {}
+        meat, full_meat = robust_meats(
+            regression, full.theta, [point.coefficients, full.coefficients]
+        )
+        if self.scope.whole or self.settings.trust:
+            normal = uncertainty(regression, expansion, point, se, meat)
+        else:  # a linear map of the full model's estimate, through the calibrated information
+            shrinkage = replace(point, full=found.quadratic).bread @ found.quadratic.information
+            normal = uncertainty(
+                regression, expansion, Point.unpenalised(full), se, full_meat, shrinkage
+            )
+            normal = replace(normal, mean=point.coefficients)
+        if self.settings.selects and self.settings.trust:
+            watched = expansion.design.names, self.scope.selectable
+            understated = understated_errors(regression, full, full_meat, *watched)
+        statistics = _wald_statistics(found.quadratic, self.blocks) if self.scope.whole else None
+        evidence = found.calibration, _full_model(full, full_meat, expansion), statistics
+        return Estimate(found.path, found.notes, normal, *evidence, understated)
+
+    def inference(self, normal: Normal, se: str) -> Answers:
+        theta = None if self.settings.reestimate else normal.theta[0]
+        return Unpenalised(self._lines_first, se, None, theta)
+
+    def _one_round(self, used: Bools) -> _Round:
+        covariance = self.regression.estimate_covariance(used)
+        full = self.regression.solve(covariance.theta)
+        quadratic, calibration = self._quadratic(full)
+        if self.scope.whole:
+            problem = GroupProblem(quadratic, self.blocks, self.settings, self.regression.rows)
+            path = problem.path(full)
+            ridge, active = np.zeros(len(used)), path.estimate != 0
+        else:
+            path, ridge, active = self._by_columns(quadratic)
+        point = Point(full, path.estimate, ridge, active)
+        return _Round(path, covariance.notes + path_notes(path), point, quadratic, calibration)
+
+    def _quadratic(self, full: Solution) -> tuple[Solution, Calibration | None]:
+        if self.settings.trust and not self.scope.whole:
+            return full, None
+        coding = recode(self.blocks, self.regression.matrix).matrix.toarray()
+        to_blocks = np.linalg.inv(coding).astype(np.float64)
+        if self.settings.trust:
+            return full.recoded(coding, to_blocks), None
+        lone = self.model.design.rests_on_one
+        calibration = calibrate(self.regression, full, self.blocks, to_blocks, lone)
+        factors = np.repeat(calibration.factors, self.blocks.sizes)
+        return full.recoded(coding, to_blocks).widened(factors), calibration
+
+    def _by_columns(self, full: Solution) -> tuple[Path, Floats, Bools]:
+        design, structure, regression = self.model.design, self.model.structure, self.regression
+        equal = structure.stationary and not design.schedule.unequal
+        at = np.array([[0.0, 1, 0]]) if equal else structure.points(regression.clusters)
+        variance = structure.variances(full.theta[None], at).mean() * design.family.scale**2
+        selectable = self.scope.selectable
+        path, ridge = Problem(full, self.settings, design, selectable, regression.rows).path(
+            variance
+        )
+        active, linear = np.ones(regression.width, dtype=np.bool_), slice(len(selectable))
+        active[linear] = ~selectable | (path.estimate[linear] != 0)
+        return path, ridge, active
+
+
+def _wald_statistics(full: Solution, blocks: Blocks) -> Floats:
+    found = np.zeros(len(blocks))
+    for k in np.flatnonzero(blocks.sizes):
+        own = blocks[k].columns
+        c = full.coefficients[own]
+        found[k] = c @ np.linalg.solve(full.inverse[np.ix_(own, own)], c)
+    return found
+
+
+def _full_model(full: Solution, meat: Floats, expansion: Expansion) -> FullModel:
+    contrasts = expansion.coefficients().rows
+    influence = contrasts @ full.inverse
+    slopes = np.arange(expansion.width) < expansion.n_linear
+    slopes[0] = not expansion.design.intercept
+    profile = full.profile(slopes)
+    return FullModel(
+        estimate=expansion.linear(full.coefficients),
+        model_se=np.sqrt((influence * contrasts).sum(axis=1)),
+        robust_se=np.sqrt(np.maximum(((influence @ meat) * influence).sum(axis=1), 0)),
+        correlation=profile / np.sqrt(np.outer(np.diag(profile), np.diag(profile))),
+    )

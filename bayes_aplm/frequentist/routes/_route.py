@@ -1,0 +1,119 @@
+"""What every route offers. `_choice.py` says which one a fit takes."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
+from bayes_aplm.design._blocks import Blocks, Scope
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
+from bayes_aplm.frequentist.paths._path import Path, Settings
+from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._calibration import Calibration
+from bayes_aplm.working._model import WorkingModel
+
+
+@stored("full_model")
+@dataclass(frozen=True, eq=False)
+class FullModel:
+    """The unpenalised linear terms, as evidence on why a term was kept or dropped."""
+
+    estimate: Floats
+    model_se: Floats
+    robust_se: Floats
+    correlation: Floats
+    """Between the columns but the intercept, in the V⁻¹ metric, with the smooths projected out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A path, whose best point is the estimate."""
+
+    path: Path
+    notes: list[Note]
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Selection):
+    """A selection with its errors, and the evidence on which it was made."""
+
+    normal: Normal
+    calibration: Calibration | None = None
+    full: FullModel | None = None
+    statistics: Floats | None = None
+    """When terms are selected, each block's Wald statistic as the selection saw it."""
+    understated: dict[str, float] = field(default_factory=dict)
+    """As in `Checked`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Route(ABC):
+    """Selects, calibrates and infers, on a design's rows or on a resample of them."""
+
+    model: WorkingModel
+    scope: Scope
+    settings: Settings
+    fitted: ClassVar[str] = "selected"
+    """The model whose likelihood is reported."""
+    source: ClassVar[str] = "in the selected model"
+    """Where means, effects and tests come from."""
+    selects_again: ClassVar[bool] = False
+    """Whether each question has a model of its own, which needs the rows."""
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(self.model.expansion, self.scope)
+
+    @abstractmethod
+    def select(self) -> Selection:
+        """The selection alone, as the bootstrap repeats it."""
+
+    @abstractmethod
+    def estimate(self, se: str) -> Estimate:
+        """The selection, with standard errors of this kind."""
+
+    @abstractmethod
+    def inference(self, normal: Normal, se: str) -> Answers:
+        """What answers questions about means, effects and tests, given the estimate."""
+
+    @property
+    def _lines_first(self) -> WorkingModel:
+        """The tests need each smooth's line apart, as the selection of whole terms has it."""
+        if self.scope.whole:
+            return self.model
+        return replace(self.model, expansion=self.model.expansion.lines_first())
+
+
+class RefitRoute(Route):
+    """The columns of `settings.model`, with no penalty and their own estimate of the covariance."""
+
+    def select(self) -> Selection:
+        return self.estimate("model")
+
+    def estimate(self, se: str) -> Estimate:
+        refit = self._refit(self.model, se, None)
+        return Estimate(Path.of_refit(refit.normal.mean), refit.notes, refit.normal)
+
+    def inference(self, normal: Normal, se: str) -> Answers:
+        return self._refit(self._lines_first, se, normal.theta[0])
+
+    def _refit(self, model: WorkingModel, se: str, theta: Floats | None) -> Unpenalised:
+        support = np.flatnonzero(np.asarray(self.settings.model))
+        return Unpenalised(model, se, support, theta, sparse=self.settings.wide)
+
+
+def path_notes(path: Path) -> list[Note]:
+    if path.converged.all():
+        return []
+    where = "at the chosen λ" if not path.converged[path.best] else "elsewhere on the path"
+    text = (
+        f"The iteration did not converge for {(~path.converged).sum()} value(s) of λ, {where}. "
+        "See path['converged'], and remove nearly collinear terms or raise zero_below."
+    )
+    return [Note(text, ConvergenceWarning)]

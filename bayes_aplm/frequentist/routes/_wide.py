@@ -1,0 +1,125 @@
+"""Selection among so many candidates that the full model is never fitted.
+
+The covariance is estimated on the terms in the model, a path is searched under it, and the two
+steps alternate until the selection repeats. No matrix has a row and a column for each candidate.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._blocks import recode
+from bayes_aplm.errors import ConvergenceWarning, DataError, DataWarning
+from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
+from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._scores import Scores, scores_at
+from bayes_aplm.frequentist.paths._screening import Candidates, whitened_blocks
+from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
+from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
+from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.working._calibration import LARGE_RATIO
+
+_MOST_ROUNDS = 10
+_FEW_TERMS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class _Search(Selection):
+    models: Bools
+    """The blocks at each λ."""
+    theta: Floats
+    """By REML on the best of them."""
+    scores: Callable[[Bools], Scores]
+    """The evidence on each block beside some model."""
+
+
+class WideRoute(Route):
+    """Calibration is by scores, and inference by double selection."""
+
+    source = "by double selection"
+    selects_again = True
+
+    def select(self) -> _Search:
+        """Alternate REML and the path, starting from the kept terms alone."""
+        model, settings, units = self.model, self.settings, self.model.grouping.units
+        fixed = ~self.blocks.open & (self.blocks.sizes > 0)
+        coded = recode(self.blocks, model.matrix).applied(model.matrix)
+        if 2 * self.blocks.sizes @ fixed > len(coded):
+            raise DataError("The terms in keep have more columns than half the rows. Keep fewer.")
+        chosen, seen, notes = fixed, list[bytes](), list[Note]()
+        for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
+            covariance = model.regression(self.blocks.columns_of(chosen)).estimate_covariance()
+            white = whitened_blocks(model, coded, covariance.theta)
+            candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open)
+            beside = partial(
+                scores_at, candidates, response=white[-1], units=units, theta=covariance.theta
+            )
+            factors = np.ones(len(chosen)) if settings.trust else beside(chosen).calibration.factors
+            lams, models, scores, converged = candidates.search(
+                white[-1], factors, settings.corners, settings.grid
+            )
+            seen.append(chosen.tobytes())
+            chosen = models[Path.least(scores)]
+            if chosen.tobytes() in seen:
+                break
+        if chosen.tobytes() != seen[-1]:
+            covariance = model.regression(self.blocks.columns_of(chosen)).estimate_covariance()
+            text = (
+                "Estimating the covariance and selecting did not settle on one model, so some "
+                "term is on the edge of selection. The last model is reported."
+            )
+            notes.append(Note(text, ConvergenceWarning))
+        if self.blocks.sizes @ (chosen & ~fixed) > 0.8 * candidates.most:
+            text = (
+                "The selected model has nearly half as many columns as there are rows, which is "
+                "the most that the search allows. The selection is unreliable."
+            )
+            notes.append(Note(text, DataWarning))
+        refits = self._refits(models, covariance.theta)
+        path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
+        notes += [*covariance.notes, *path_notes(path)]
+        return _Search(path, notes, models, covariance.theta, beside)
+
+    def estimate(self, se: str) -> Estimate:
+        found = self.select()
+        normal = Unpenalised(
+            self.model, se, np.flatnonzero(found.path.estimate), found.theta
+        ).normal
+        scores = found.scores(chosen := found.models[found.path.best])
+        if not self.settings.trust:
+            statistics = scores.statistics / scores.calibration.factors**2
+            return Estimate(found.path, found.notes, normal, scores.calibration, None, statistics)
+        errors = scores.calibration
+        if (chosen & self.blocks.open).sum() > _FEW_TERMS:
+            # Many false terms would absorb the very correlation that the check looks for.
+            few = (found.models & self.blocks.open).sum(axis=1) <= _FEW_TERMS
+            errors = found.scores(found.models[np.argmax(few)]).calibration
+        # If the covariance is right, ν times a squared ratio is about χ²_ν.
+        ratio, freedom = errors.ratio, np.minimum(errors.freedom, 1e9)
+        rare = special.chdtrc(freedom, freedom * ratio**2) < 0.002 / len(ratio)
+        large = {
+            self.blocks[k].label: ratio[k] for k in np.flatnonzero(rare & (ratio > LARGE_RATIO))
+        }
+        return Estimate(found.path, found.notes, normal, None, None, scores.statistics, large)
+
+    def inference(self, normal: Normal, se: str) -> Answers:
+        return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)
+
+    def _refits(self, models: Bools, theta: Floats) -> Floats:
+        """Each model's coefficients (·, width) by generalised least squares."""
+        used = np.repeat(models, self.blocks.sizes, axis=1)
+        at, out = np.flatnonzero(used.any(axis=0)), np.zeros(used.shape)
+        white = self.model.whiten(theta, self.model.matrix[:, np.append(at, -1)])
+        gram = white.T @ white
+        for k, own in enumerate(map(np.flatnonzero, used[:, at])):
+            if k and (used[k] == used[k - 1]).all():
+                out[k] = out[k - 1]
+            else:
+                out[k, at[own]] = np.linalg.lstsq(gram[np.ix_(own, own)], gram[own, -1])[0]
+        return out

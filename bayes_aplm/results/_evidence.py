@@ -1,0 +1,155 @@
+"""What `comparison/`, `plots/` and `study/` read of a result, beyond its public tables."""
+
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._types import Bools
+from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design.table._columns import in_user_units
+from bayes_aplm.results._profiles import MOST_VISITS, choose_axes, observed_means, subject_profiles
+from bayes_aplm.results._result import Result
+
+
+class Evidence:
+    """Plain values and tables, in the data's units. Each engine adds its own in a subclass."""
+
+    def __init__(self, result: Result) -> None:
+        design, schedule = result._design, result._design.schedule
+        self.result, self._design, self._expansion = result, design, result._expansion
+        self.formula = design.formula
+        self.response = design.response
+        self.cluster = design.cluster_label
+        self.n_rows = design.n_rows
+        self.n_clusters = design.n_clusters
+        self.signature = design.signature
+        self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
+        self.names, self.units = design.names, design.encoder.units
+        self.has_rows = design.stored_rows is not None
+        self.covariance, self.covariance_choice = result._covariance, design.covariance_choice
+        self.covariance_meaning = result._covariance._meaning
+        self.select, self.whole, self.wide = result._scope.select, result._scope.whole, result._wide
+        self.calibrated = result._calibration is not None
+        self.judges_smooths = result._judges_smooths
+        lag = "visits" if schedule.visits or not design.time else design.time
+        self.lag_unit = "days" if design.time_unit else lag
+
+    @cached_property
+    def columns(self) -> pd.DataFrame:
+        """By linear column, the intercept aside: its `term`, the term's `margins`, and its `sd`."""
+        design = self._design
+        rows = [
+            (t.label, t.margins, design.scaling.x_scale[k]) for t in design.terms for k in t.columns
+        ]
+        return pd.DataFrame(rows, self.result._columns[design.slopes], ["term", "margins", "sd"])
+
+    @cached_property
+    def blocks(self) -> pd.DataFrame:
+        """The fields of each `Block`, its `size`, and whether it is `selected`."""
+        blocks = self.result._blocks
+        return pd.DataFrame(blocks).assign(size=blocks.sizes, selected=self.result._chosen_blocks)
+
+    @cached_property
+    def smooths(self) -> pd.DataFrame:
+        """By smooth: its `label`, its `column`, what it varies `by`, and its basis's `width`."""
+        pairs = zip(self._design.smooths, self._expansion.smooth_terms, strict=True)
+        rows = [(s.label, s.name, s.by.name if s.by else "", len(t.columns)) for s, t in pairs]
+        return pd.DataFrame(rows, self.result._smooth_index, ["label", "column", "by", "width"])
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """By the name that `smooth` takes: its `label`, and its smooth's `column` and `by`."""
+        curves = self._expansion.curves
+        table = self.smooths.iloc[[curve.smooth for curve in curves]].drop(columns="width")
+        return table.assign(label=[c.label for c in curves]).set_axis([c.name for c in curves])
+
+    def by_term(self, selected: Bools) -> Bools:
+        """Verdicts on the blocks (..., blocks), as verdicts on the formula's terms."""
+        return self.result._blocks.by_term(selected)
+
+    def rows(self) -> pd.DataFrame:
+        """The `observed` response and the `fitted` mean of the rows used, by place in the input."""
+        rows, means = self._design.rows, self.result._model.means(self.result._uncertainty.mean)
+        return pd.DataFrame({"observed": rows.y, "fitted": means}, rows.source)
+
+    def linear_columns(self) -> pd.DataFrame:
+        """Those rows of the `columns`."""
+        rows = self._design.rows
+        return pd.DataFrame(rows.x[:, self._design.slopes], rows.source, self.columns.index)
+
+    def curve_rows(self, name: str) -> pd.DataFrame:
+        """In the rows that a curve describes: its column as a `number` and `at` the user's values,
+        the curve's `estimate`, and the `partial` residual unless the curve is a slope."""
+        curve, mean = self.result._curve(name, None)[0], self.result._uncertainty.mean
+        design, rows, points = self._design, self._design.rows, self._expansion.observed(curve)
+        table = pd.DataFrame(
+            {"number": points, "estimate": self._expansion.curve(curve, points).value(mean)}
+        )
+        table["at"] = in_user_units(points, design.smooth_unit(curve.smooth))
+        if curve.level is not None or not design.smooths[curve.smooth].by:
+            errors = design.family.scale * self.result._model.residuals(mean)
+            own = self._expansion.arguments(
+                curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape)
+            )
+            table["partial"] = table["estimate"] + own
+        return table
+
+    def drawn_curve(self, name: str, level: float, simultaneous: bool) -> pd.DataFrame:
+        """`smooth`, at its column's values if those are so few that it may swing between them."""
+        curve, at = self.result._curve(name, None)[0], None
+        if (
+            self.has_rows
+            and len(values := np.unique(self._expansion.observed(curve))) <= MOST_VISITS
+        ):
+            at = in_user_units(values, self._design.smooth_unit(curve.smooth))
+        return self.result.smooth(name, at, level, simultaneous=simultaneous)
+
+    def profile_axes(self, along: Any = None, by: Any = None) -> list[str]:
+        """The predictor to draw means along, then the factor to draw them by, if there is one."""
+        return choose_axes(self._expansion, self.result._scope.selectable, along, by)
+
+    def mean_profiles(self, along: Any, by: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The adjusted and the observed means."""
+        grid, observed = observed_means(self._design, self.profile_axes(along, by))
+        return self.result.means(grid, level), observed
+
+    def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
+        found = self.result._uncertainty
+        return subject_profiles(self.result._model, found.theta.mean(axis=0), found.mean, subjects)
+
+    @cached_property
+    def _predictors(self) -> Predictors:
+        return Predictors(self._design)
+
+    def predictors_of(self, terms: Collection[str], at: Any = None) -> list[str]:
+        """The data's columns that these terms read, but for those that `at` holds."""
+        return self._predictors.read_by(terms, at)
+
+    def predictors(self, terms: Collection[str] | None) -> pd.DataFrame:
+        """For those of some terms, or of all: whether each is a `number`, is `binary`, is `bent` by
+        a smooth or a transformation, and shares a term `with_time`."""
+        found, design = self._predictors, self._design
+        smoothed = {name for smooth in design.smooths for name in found.reads[smooth.variable]}
+        reads = ({n for v in t.variables for n in found.reads[v]} for t in self._expansion.terms)
+        partners, rows = set().union(*(own for own in reads if self.time in own)) - {self.time}, {}
+        for name in found.readers if terms is None else found.read_by(terms):
+            number = found.levels(name) is None
+            binary = number and len(np.unique(found.values(name))) == 2
+            bent = name in smoothed or not all(v.is_column for v in found.readers[name])
+            rows[name] = number, binary, number and bent, name in partners
+        columns = ["number", "binary", "bent", "with_time"]
+        return pd.DataFrame(list(rows.values()), list(rows), columns, bool)
+
+    def span(self, name: str) -> tuple[Any, Any]:
+        """The first and last visit. With many values, the 10th and 90th percentiles, rounded."""
+        if (levels := self._predictors.ordered_levels(name)) is not None:
+            return levels[0], levels[-1]
+        values = np.asarray(self._predictors.values(name))
+        ends, inner = np.quantile(values, [[0, 1], [0.1, 0.9]], method="nearest")
+        if len(np.unique(values)) > MOST_VISITS and inner[0] < inner[1]:
+            ends = np.clip(inner.round(1 - int(np.floor(np.log10(np.ptp(inner))))), *ends)
+        low, high = in_user_units(ends, self.units[name])
+        return low, high

@@ -1,0 +1,1 @@
+"""The weighted Gaussian regression that both engines work on: its fit, sandwich and checks."""

@@ -1,0 +1,83 @@
+"""The robust errors of the full model against its model-based ones: to calibrate, or to warn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._blocks import Blocks
+from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._gls import Point, Regression, Solution
+from bayes_aplm.working._sandwich import Corrected, unseen_covariance
+
+# A warning needs a ratio that matters, and one that chance gives in 2% of sound models.
+LARGE_RATIO = 1.3
+_FALSE_ALARMS = 0.02
+
+
+@stored("calibration")
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """One entry for each block, from the full model."""
+
+    ratio: Floats
+    """√(tr(Σ_model⁻¹Σ_CR2)/d): the robust error over the model-based one."""
+    freedom: Floats
+    """The degrees of freedom ν of Σ_CR2."""
+    theta: Floats
+    """The covariance parameters at which both were found."""
+    tail: float = 0.025
+    """Where the t and the normal law are compared. Among many candidates it lies further out."""
+
+    @property
+    def factors(self) -> Floats:
+        """r = ratio·t_ν(tail)/z(tail), and at least 1."""
+        caution = special.stdtrit(np.minimum(self.freedom, 1e12), self.tail) / special.ndtri(
+            self.tail
+        )
+        return np.maximum(self.ratio * caution, 1)
+
+    def table(self, blocks: Blocks) -> pd.DataFrame:
+        columns = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
+        index = pd.Index([block.label for block in blocks], name="term")
+        return pd.DataFrame(columns, index, copy=True)[blocks.sizes > 0]
+
+
+def calibrate(
+    regression: Regression, full: Solution, blocks: Blocks, to_blocks: Floats, rests_on_one: bool
+) -> Calibration:
+    """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line."""
+    point = Point.unpenalised(full)
+    corrected = Corrected(regression, point)
+    robust = corrected.covariance() + (unseen_covariance(regression, point) if rests_on_one else 0)
+    found: list[tuple[float, float]] = []
+    for block in tracked(blocks, "Calibrating"):
+        if not len(contrasts := to_blocks[block.columns]):
+            found.append(found[-1])
+            continue
+        model, sandwich = (contrasts @ matrix @ contrasts.T for matrix in (full.inverse, robust))
+        ratio = np.sqrt(np.linalg.solve(model, sandwich).trace() / len(contrasts))
+        found.append((ratio, corrected.freedom(contrasts)))
+    ratios, freedom = np.array(found).T
+    return Calibration(ratios, freedom, full.theta)
+
+
+def understated_errors(
+    regression: Regression, full: Solution, meat: Floats, names: tuple[str, ...], watched: Bools
+) -> dict[str, float]:
+    """The `watched` linear columns whose robust error is well above the model-based one, with
+    that ratio. Under a right covariance, ν times its square is about χ²_ν."""
+    influence, model = full.inverse[: len(names)], np.diag(full.inverse)[: len(names)]
+    quick = ((influence @ meat) * influence).sum(axis=1) / model
+    if not len(suspects := np.flatnonzero(watched & (quick > (0.9 * LARGE_RATIO) ** 2))):
+        return {}
+    corrected, rows = Corrected(regression, Point.unpenalised(full)), np.eye(regression.width)
+    ratios, found = np.sqrt(np.diag(corrected.covariance())[: len(names)] / model), {}
+    for k in sorted(suspects[ratios[suspects] > LARGE_RATIO], key=lambda k: -ratios[k])[:10]:
+        freedom = corrected.freedom(rows[k])
+        if special.chdtrc(freedom, freedom * ratios[k] ** 2) < _FALSE_ALARMS / watched.sum():
+            found[names[k]] = ratios[k]
+    return found

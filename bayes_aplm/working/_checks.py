@@ -1,0 +1,70 @@
+"""The checks of a fit or a posterior. Each yields the texts of its warnings."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools
+from bayes_aplm.design._design import Design
+from bayes_aplm.errors import DataWarning
+
+_FEW_CLUSTERS = 40
+
+
+class Checked(NamedTuple):
+    """What an engine tells the checks about its result."""
+
+    design: Design
+    columns: Bools | None
+    """Which linear columns are selected, if they were judged one by one."""
+    understated: dict[str, float]
+    """Where a selection trusted the covariance: robust errors over clearly smaller model-based."""
+    se: str = ""
+    """A fit's kind of standard error."""
+
+
+def _few_clusters(checked: Checked) -> Iterator[str]:
+    if checked.se == "robust" and (clusters := checked.design.n_clusters) < _FEW_CLUSTERS:
+        yield (
+            f"With {clusters} clusters, robust standard errors tend to be too small. "
+            'Use se="corrected".'
+        )
+
+
+def _dependence_on_coding(checked: Checked) -> Iterator[str]:
+    """A term selected in part, or without its margins."""
+    if checked.columns is None:
+        return
+    terms = checked.design.terms
+    flags = {term.label: checked.columns[term.columns].tolist() for term in terms}
+    if partial := [label for label, own in flags.items() if any(own) and not all(own)]:
+        yield (
+            f"Only some columns of {listing(partial)} are selected, so the selection depends on "
+            'the reference level or the basis. Pass select="terms" to select each term whole.'
+        )
+    above = {term.label: term.margins for term in terms if any(flags[term.label])}
+    lacking = {label: [m for m in below if not any(flags[m])] for label, below in above.items()}
+    if bare := [label for label, margins in lacking.items() if margins]:
+        margins = dict.fromkeys(margin for label in bare for margin in lacking[label])
+        yield (
+            f"The selection has {listing(bare)} without {listing(margins)}, so it depends on the "
+            'origins and reference levels of the columns. Pass select="terms", under which a term '
+            "brings its margins with it."
+        )
+
+
+def _misfit_of_covariance(checked: Checked) -> Iterator[str]:
+    if ratios := checked.understated:
+        yield (
+            f"The robust standard errors of {listing(ratios)} are up to {max(ratios.values()):.1f} "
+            "times the model-based ones, so the covariance does not fit the data and noise may be "
+            "selected. Pass trust_covariance=False, or use a richer covariance."
+        )
+
+
+_CHECKS = (_few_clusters, _dependence_on_coding, _misfit_of_covariance)
+
+
+def run_checks(checked: Checked) -> list[Note]:
+    return [Note(text, DataWarning) for check in _CHECKS for text in check(checked)]

@@ -1,0 +1,153 @@
+"""Generalised least squares on some columns and rows, reduced to small matrices."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_aplm._families import Family
+from bayes_aplm.core._limits import require_joint
+from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.covariance._marginal import marginal_deviance
+from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design.table._clusters import Grouping
+from bayes_aplm.errors import DataError
+from bayes_aplm.working._reml import Reml, reml
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The unpenalised fit at one θ."""
+
+    theta: Floats
+    information: Floats
+    """D'V⁻¹D for D = [X B], shape (width, width)."""
+    inverse: Floats
+    coefficients: Floats
+    misfit: float
+    """r'V⁻¹r."""
+
+    def restricted(self, columns: Bools, values: Floats) -> Floats:
+        """The best coefficients (..., width) when those of `columns` are held at `values`."""
+        rest = ~columns
+        information = self.information[rest]
+        spill = np.linalg.solve(information[:, rest], information[:, columns])
+        out = np.empty((*values.shape[:-1], len(columns)))
+        out[..., columns] = values
+        out[..., rest] = self.coefficients[rest] - (values - self.coefficients[columns]) @ spill.T
+        return out
+
+    def profile(self, columns: Bools) -> Floats:
+        """Q̈ = X̂'V⁻¹X̂: the information on `columns`, with all others projected out."""
+        return np.linalg.inv(self.inverse[np.ix_(columns, columns)]).astype(np.float64)
+
+    def recoded(self, coding: Floats, undo: Floats) -> "Solution":
+        """The same fit for the design D·`coding`, whose inverse is `undo`."""
+        information, inverse = coding.T @ self.information @ coding, undo @ self.inverse @ undo.T
+        return Solution(self.theta, information, inverse, undo @ self.coefficients, self.misfit)
+
+    def widened(self, factors: Floats) -> "Solution":
+        """The same estimate, with each standard error multiplied by its factor."""
+        both = np.outer(factors, factors)
+        return replace(self, information=self.information / both, inverse=self.inverse * both)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An estimate, penalised or not, with what a sandwich needs."""
+
+    full: Solution
+    coefficients: Floats
+    ridge: Floats
+    """The diagonal of n_T·Σ_λ, shape (width,)."""
+    active: Bools
+
+    @classmethod
+    def unpenalised(cls, full: Solution) -> "Point":
+        width = len(full.coefficients)
+        return cls(full, full.coefficients, np.zeros(width), np.ones(width, dtype=np.bool_))
+
+    @cached_property
+    def bread(self) -> Floats:
+        """(D'V⁻¹D + n_T·Σ_λ)⁻¹ on the active columns, and 0 on the others."""
+        block, out = np.ix_(self.active, self.active), np.zeros_like(self.full.information)
+        out[block] = np.linalg.inv((self.full.information + np.diag(self.ridge))[block])
+        return out
+
+
+class Regression:
+    """Some rows and columns of a `WorkingModel`, which builds it, ready for any θ.
+
+    It takes the matrix over, and replaces z by its least-squares residual.
+    """
+
+    def __init__(
+        self,
+        matrix: Floats,
+        grouping: Grouping,
+        structure: Structure,
+        names: list[str],
+        support: Ints | None,
+    ) -> None:
+        self.matrix, self.structure, self.support = matrix, structure, support
+        self.clusters, self.units = grouping
+        self.rows, self.width = len(matrix), matrix.shape[1] - 1
+        if self.width >= self.rows:
+            raise DataError(
+                f"The model has {self.width:,} columns, splines included, and only {self.rows:,} "
+                "rows. This needs more rows than columns: use fit(select='terms'), sample, or "
+                "fewer terms."
+            )
+        self.columns = np.arange(self.width) if support is None else support
+        require_joint(self.width - 1)
+        gram = matrix.T @ matrix
+        require_independent(gram[:-1, :-1], names)
+        # Working with the least-squares residual avoids cancellation when the fit is very close.
+        self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(np.float64)
+        matrix[:, -1] = residual = matrix @ np.append(-self.start, 1)
+        self.residual_variance = float(residual @ residual) / (self.rows - self.width)
+        if self.residual_variance < 1e-22:
+            raise DataError(
+                "The predictors reproduce the response exactly, which leaves no error to model. "
+                "Remove the predictor that is computed from the response."
+            )
+        self.reduced = structure.reduce(matrix, self.clusters)
+
+    def estimate_covariance(self, used: Bools | None = None) -> Reml:
+        """REML with the `used` columns in the mean: by default, all."""
+        if used is None or used.all():
+            parts = self.reduced, np.ones(self.width)
+        else:
+            matrix = self.matrix.copy()
+            matrix[:, -1] += matrix[:, :-1] @ (self.start * ~used)
+            parts = self.structure.reduce(matrix, self.clusters), 1.0 * used
+        return reml(self.structure, *parts, self.rows, self.residual_variance)
+
+    def solve(self, theta: Floats) -> Solution:
+        """ĉ = (D'V⁻¹D)⁻¹D'V⁻¹y."""
+        gram = self.structure.gram(theta, *self.reduced)[0]
+        inverse = np.linalg.inv(gram[:-1, :-1]).astype(np.float64)
+        step = inverse @ gram[:-1, -1]
+        misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
+        return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
+
+    def embedded(self, values: Floats, width: int, fill: float = 0.0) -> Floats:
+        """Values for its own columns, among all the working model's."""
+        out = np.full(width, fill)
+        out[self.columns] = values
+        return out
+
+    def log_likelihood(self, theta: Floats, family: Family) -> float:
+        """The restricted log-likelihood, for the standardised columns."""
+        gram, log_det, _ = self.structure.gram(theta, *self.reduced)
+        squares = marginal_deviance(gram, np.ones(self.width), 0.0)[0]
+        return float(family.log_density(squares, log_det, self.rows - self.width))
+
+    def whitened(self, theta: Floats) -> Floats:
+        """L⁻¹·`matrix`, for LL' = V."""
+        return self.structure.whiten(theta, self.matrix, self.clusters)[0]
+
+    def residual_weights(self, coefficients: Floats) -> Floats:
+        """w such that `matrix`·w is the residual for these coefficients."""
+        return np.append(self.start - coefficients, 1)

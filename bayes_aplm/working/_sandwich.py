@@ -1,0 +1,124 @@
+"""Covariances of the estimate: model-based, the paper's sandwich (CR0), and CR2.
+
+Each is taken jointly over the linear and spline coefficients that are not 0. Its linear block is
+the paper's formula, because the linear rows of bread·D' are (Q̈ + n_T·Σ_λ)⁻¹X̂'.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayes_aplm.core._native import kernel
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.working._gls import Point, Regression
+
+
+@kernel
+def _cluster_scores(white: Floats, residual: Floats, starts: Ints) -> Floats:
+    out = np.zeros((len(starts) - 1, white.shape[1] - 1))
+    for i in range(len(out)):
+        for j in range(starts[i], starts[i + 1]):
+            for k in range(out.shape[1]):
+                out[i, k] += white[j, k] * residual[j]
+    return out
+
+
+def robust_meats(regression: Regression, theta: Floats, candidates: list[Floats]) -> Floats:
+    """Σᵢ Dᵢ'Vᵢ⁻¹rᵢrᵢ'Vᵢ⁻¹Dᵢ for the residuals of each vector of coefficients."""
+    meats = np.zeros((len(candidates), regression.width, regression.width))
+    for starts in regression.units.runs():
+        clusters, rows = regression.clusters.run(starts)
+        white = regression.structure.whiten(theta, regression.matrix[rows], clusters)[0]
+        for meat, coefficients in zip(meats, candidates, strict=True):
+            residual = white @ regression.residual_weights(coefficients)
+            scores = _cluster_scores(white, residual, starts - starts[0])
+            meat += scores.T @ scores
+    return meats
+
+
+def unseen_covariance(regression: Regression, point: Point) -> Floats:
+    """The model-based covariance along the directions in which one cluster is fitted exactly.
+
+    Its residual is 0 there whatever its errors are, so a sandwich leaves that variance out.
+    """
+    white = regression.whitened(point.full.theta)[:, :-1]
+    basis, found = np.linalg.qr(white[:, point.active])[0], []
+    for rows in regression.units.by_size:
+        left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        found.append((left.transpose(0, 2, 1) @ white[rows])[singular**2 > 1 - 1e-10])
+    loadings = np.concatenate(found) @ point.bread
+    return loadings.T @ loadings
+
+
+class Corrected:
+    """CR2 on the whitened regression (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018).
+
+    With bread = CC' and U = L⁻¹DC, the hat matrix is UU', and a cluster's residuals are
+    multiplied by Aᵢ = (I − UᵢUᵢ')^(−1/2), a pseudo-inverse where the cluster is fitted exactly.
+    """
+
+    def __init__(self, regression: Regression, point: Point) -> None:
+        self.units, active = regression.units, point.active
+        self.root = np.zeros((regression.width, active.sum()))
+        self.root[active] = np.linalg.cholesky(point.bread[np.ix_(active, active)])
+        white = regression.whitened(point.full.theta)
+        self.residual = white @ regression.residual_weights(point.coefficients)
+        self.plain = white[:, :-1] @ self.root
+        self.adjusted = np.empty_like(self.plain)
+        for rows in self.units.by_size:
+            self.adjusted[rows] = _adjust(self.plain[rows])
+
+    def covariance(self) -> Floats:
+        """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
+        scores = self.units.sums(self.adjusted * self.residual[:, None]) @ self.root.T
+        return scores.T @ scores
+
+    def freedom(self, contrasts: Floats) -> float:
+        """The degrees of freedom of the covariance of d contrasts: Hotelling's, or Satterthwaite's.
+
+        η = d(d + 1)/Σᵢⱼ{tr(Pᵢⱼ²) + tr(Pᵢⱼ)²}, for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ. Here gᵢ is
+        AᵢUᵢC'·contrasts', scaled so that Σᵢ Pᵢᵢ = I.
+        """
+        g = self.adjusted @ (np.atleast_2d(contrasts) @ self.root).T
+        units, width, d = len(self.units), self.plain.shape[1], g.shape[1]
+        own, through = np.empty((units, d, d)), np.empty((units, d, width))
+        for at, rows, plain in self._by_size:
+            part = g[rows].transpose(0, 2, 1)
+            own[at], through[at] = part @ g[rows], part @ plain
+        shared = through @ through.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
+        if not (seen := values > 1e-12 * max(values[-1], 0)).any():
+            return np.inf
+        scale = (vectors[:, seen] / np.sqrt(values[seen])).T
+        own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
+        total = _spread(own - shared)
+        # The sum below includes i = j, which cannot be subtracted accurately for a cluster that
+        # is fitted almost exactly. Such clusters are paired with the others one by one.
+        for i in np.flatnonzero(np.trace(shared, axis1=1, axis2=2) > 100):
+            heavy, through[i], shared[i] = through[i].copy(), 0, 0
+            total += 2 * _spread(through @ heavy.T)
+        total -= _spread(shared)
+        for one in through.transpose(1, 0, 2):
+            cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
+            total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
+        return float(len(scale) * (len(scale) + 1) / total)
+
+    @cached_property
+    def _by_size(self) -> list[tuple[Ints, Ints, Floats]]:
+        member = self.units.membership
+        return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.units.by_size]
+
+
+def _adjust(u: Floats) -> Floats:
+    """(I − UU')^(−1/2)·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
+    if u.shape[1] > u.shape[2]:
+        return _adjust(u.transpose(0, 2, 1)).transpose(0, 2, 1)
+    leverage, vectors = np.linalg.eigh(u @ u.transpose(0, 2, 1))
+    factor = np.where(1 - leverage > 1e-10, np.maximum(1 - leverage, 1e-10) ** -0.5, 0)
+    return ((vectors * factor[:, None, :]) @ vectors.transpose(0, 2, 1)) @ u
+
+
+def _spread(matrices: Floats) -> float:
+    """Σ tr(M²) + tr(M)² over the matrices."""
+    squares = (matrices * matrices.transpose(0, 2, 1)).sum()
+    return float(squares + (np.trace(matrices, axis1=1, axis2=2) ** 2).sum())
