@@ -6,14 +6,16 @@ from typing import Any
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian._robust import UncalibratedError, uncalibrated_note
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._findings import Analysis
 from bayes_aplm.comparison._tables import compare
 from bayes_aplm.core._arguments import LEVEL, as_list, count, coverage, seed_or_none
-from bayes_aplm.core._notes import Note, announce, collecting, gathering
+from bayes_aplm.core._notes import Note, announce, collecting, each_once, gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
-from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.design._disguises import describe_product
+from bayes_aplm.errors import DataWarning
 from bayes_aplm.model import APLM
 
 __all__ = ["analyse"]
@@ -63,7 +65,7 @@ def analyse(
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
     keep = as_list(keep)
-    with showing(progress), gathering() as warned:
+    with showing(progress), each_once():
         model = APLM(
             formula,
             data,
@@ -74,11 +76,11 @@ def analyse(
             weights=weights,
             variance_by=variance_by,
         )
+        announce(Note(describe_product(p), DataWarning) for p in model._design.products)
         fit = model.fit(select="terms", trust_covariance=False, se="corrected", keep=keep)
         posterior = _posterior(model, keep, seed, draws)
         with collecting():  # the posterior has given its own warnings
             found = compare(fit, posterior, level)
-    announce(warned)
     found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes)))
     return Analysis(*(getattr(found, field.name) for field in fields(found)))
 
@@ -92,13 +94,9 @@ def _posterior(model: APLM, keep: Any, seed: int | None, draws: int | None) -> P
         with gathering() as warned:
             try:
                 posterior = model.sample(trust_covariance=trust, **run)
-            except DataError:
+            except UncalibratedError as error:
                 posterior, trust = model.sample(**run), True
-                text = (
-                    "There are too many candidates to fit them all at once, so the posterior "
-                    "trusts the covariance. If that is wrong, rely on the fit's selection."
-                )
-                doubts = [Note(text, DataWarning)]
+                doubts = [uncalibrated_note(error.cause)]
         if draws or not PosteriorEvidence(posterior).problems:
             break
     announce(warned)

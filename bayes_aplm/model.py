@@ -19,10 +19,11 @@ from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Independence
+from bayes_aplm.covariance._structure import ROW_ORDER
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import build_design
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import DEFAULT_KNOTS
+from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError, DataWarning, LimitError
 from bayes_aplm.frequentist import _engine, _knots, _ranking
 from bayes_aplm.frequentist._fit import Fit
@@ -34,6 +35,12 @@ if TYPE_CHECKING:
     import pymc as pm
 
 __all__ = ["APLM"]
+
+_CHOSEN_BY_ORDER = (
+    "No time column was given, and {!r} was chosen, which takes the order of the rows for the "
+    "order of the visits. Sorting the rows would change the results. Pass time=, or if the rows "
+    "have no order, covariance='exchangeable'."
+)
 
 
 class APLM:
@@ -83,12 +90,14 @@ class APLM:
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
         design = build_design(formula, data, cluster, time, missing, weights, variance_by)
-        if covariance == "auto":
+        if automatic := covariance == "auto":
             candidates = {name: kind() for name, kind in structures._REGISTRY.items()}
             covariance, why = _ranking.choose_covariance(design, candidates)
             design = replace(design, covariance_choice=why)
         chosen = named_or_instance("covariance", covariance, structures._REGISTRY)
         self._covariance, notes = _adapt(chosen, design)
+        if automatic and ROW_ORDER in notes:
+            notes[notes.index(ROW_ORDER)] = Note(_CHOSEN_BY_ORDER.format(covariance), DataWarning)
         self._design = replace(design, notes=design.notes + announce(notes))
 
     def __repr__(self) -> str:

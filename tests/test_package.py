@@ -36,7 +36,7 @@ LAYERS = {
     "comparison": {"results", "plots", "frequentist", "bayesian"},
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
     "_load": {"frequentist", "bayesian"},
-    "analysis": {"covariance", "bayesian", "comparison", "model"},
+    "analysis": {"design", "covariance", "bayesian", "comparison", "model"},
     "model": BASE | {"penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]

@@ -4,13 +4,9 @@ import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE
 from bayes_aplm.core._types import Floats
-from bayes_aplm.design._blocks import Blocks, Recoding, Scope, recode
-from bayes_aplm.design._expansion import Expansion, with_knots
-from bayes_aplm.errors import DataError
-from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
-from bayes_aplm.working._gls import Regression, Solution
+from bayes_aplm.design._blocks import Blocks, Recoding, recode
+from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
-from bayes_aplm.working._sandwich import robust_meats
 
 
 def coded_matrix(model: WorkingModel, blocks: Blocks) -> tuple[Floats, Recoding | None]:
@@ -24,38 +20,6 @@ def coded_matrix(model: WorkingModel, blocks: Blocks) -> tuple[Floats, Recoding 
 def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
     """Tc for draws (S, width)."""
     return coefficients if recoding is None else (recoding.matrix @ coefficients.T).T.copy()
-
-
-def calibrate_model(model: WorkingModel, scope: Scope) -> Calibration:
-    """P-splines borrow the factors of the fit's default bases."""
-    try:
-        expansion, regression, full = _full_model(model)
-    except DataError as error:
-        raise DataError(
-            "trust_covariance=False needs the full model to be fitted without a prior, so use "
-            f"fewer terms or leave that argument out. {error}"
-        ) from None
-    blocks = Blocks(expansion, scope)
-    to_blocks = np.linalg.inv(recode(blocks, regression.matrix).matrix.toarray())
-    return calibrate(regression, full, blocks, to_blocks, model.design.rests_on_one)
-
-
-def understated(model: WorkingModel) -> dict[str, float]:
-    """`understated_errors`, which cannot be found where the full model cannot be fitted."""
-    try:
-        _, regression, full = _full_model(model)
-    except DataError:
-        return {}
-    names, meat = model.design.names, robust_meats(regression, full.theta, [full.coefficients])[0]
-    return understated_errors(
-        regression, full, meat, names, np.arange(len(names)) >= model.design.intercept
-    )
-
-
-def _full_model(model: WorkingModel) -> tuple[Expansion, Regression, Solution]:
-    expansion = with_knots(model.design)[0].lines_first()
-    regression = WorkingModel(expansion, model.structure).regression()
-    return expansion, regression, regression.solve(regression.estimate_covariance().theta)
 
 
 def widened(

@@ -8,6 +8,7 @@ from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.bayesian._robust import look_at_full_model
 from bayes_aplm.bayesian.chains._conditional import draw_coefficients
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
@@ -38,11 +39,9 @@ def sample(
     """Run the Gibbs sampler, or NUTS on the collapsed model and then exact draws given it."""
     expansion, notes = expand(design, pspline)
     model = WorkingModel.of(expansion, covariance)
-    structure, calibration = (
-        model.structure,
-        None if trust else _coding.calibrate_model(model, scope),
-    )
     require_joint(expansion.width - 1)
+    structure, robust = model.structure, look_at_full_model(model, scope, trust)
+    calibration = robust.calibration
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks = Blocks(expansion, scope)
@@ -86,6 +85,6 @@ def sample(
         _levels=_coding.credible_levels(matrix, blocks, coefficients) if by_regions else None,
     )
     columns = None if scope.whole else posterior._chosen
-    notes += diagnostics.problems()
-    notes += run_checks(Checked(design, columns, _coding.understated(model) if trust else {}))
+    notes += diagnostics.problems() + robust.notes
+    notes += run_checks(Checked(design, columns, robust.understated, robust.unseen))
     return replace(posterior, notes=design.notes + announce(notes))

@@ -184,8 +184,8 @@ class Hierarchy:
             )
         if len(deviations):
             lines.append(
-                "Standard deviations of the subjects' intercepts at the mean time, and of their "
-                "slopes per standard deviation of time: the same half Student t."
+                f"Standard deviations of the subjects' intercepts at {self.structure.origin}, and "
+                "of their slopes per standard deviation of time: the same half Student t."
             )
         if len(ratios):
             lines.append(

@@ -6,11 +6,17 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._splines import Basis, basis_notes, largest_size, plain_basis, second_moments
+from bayes_aplm.design._splines import (
+    DEFAULT_KNOTS,
+    Basis,
+    basis_notes,
+    largest_size,
+    plain_basis,
+    second_moments,
+)
 from bayes_aplm.design.formula._parser import Smooth
 
-_DEFAULT_KNOTS = 16
-_ENOUGH_KNOTS = 4
+_KNOTS = 16
 
 
 def pspline(smooth: Smooth, z: Floats, groups: list[Bools]) -> tuple[Basis, list[Note]]:
@@ -20,7 +26,7 @@ def pspline(smooth: Smooth, z: Floats, groups: list[Bools]) -> tuple[Basis, list
     the constant and the line over the rows, and scaled so that E[mean of (Zw)²] = s².
     The prior carries a curve where one of the `groups` has no rows.
     """
-    wanted = _DEFAULT_KNOTS if smooth.knots is None else smooth.knots
+    wanted = _KNOTS if smooth.knots is None else smooth.knots
     distinct = np.unique(z)
     plain = plain_basis(z, *largest_size(len(distinct), wanted, smooth.degree), smooth.placement)
     moments = second_moments(plain, z)
@@ -32,7 +38,7 @@ def pspline(smooth: Smooth, z: Floats, groups: list[Bools]) -> tuple[Basis, list
         curved /= np.sqrt(np.trace(curved.T @ moments @ curved))
     basis = replace(plain, transform=np.column_stack([line, curved]))
     return basis, basis_notes(
-        smooth, basis, _ENOUGH_KNOTS if smooth.knots is None else wanted, distinct
+        smooth, basis, DEFAULT_KNOTS if smooth.knots is None else wanted, distinct
     )
 
 

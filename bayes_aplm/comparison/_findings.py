@@ -170,8 +170,9 @@ class Analysis(Comparison):
         run, criterion = self._theirs, "an extended BIC" if self._ours.wide else "BIC"
         who = "Both are" if run.calibrated else "The fit is"
         return [
-            f"The fit selects whole terms by SCAD and {criterion}, and has cluster-robust standard "
-            "errors (CR2). The posterior has a spike-and-slab prior, and selects a term whose "
+            f"The fit selects whole terms by SCAD and {criterion}. Its effects are found "
+            f"{self._ours.source}, with cluster-robust standard errors (CR2). "
+            "The posterior has a spike-and-slab prior, and selects a term whose "
             f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
             f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
             f"{self.posterior.seed}; the least effective sample size is "

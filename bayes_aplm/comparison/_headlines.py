@@ -1,12 +1,18 @@
 """Which effects a first report shows. Each is one that `effects` gives on request."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.core._notes import collecting
+from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._evidence import Evidence
+
+_LEAST_FREEDOM = 4
 
 
 def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
@@ -14,7 +20,7 @@ def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
 
     The average slope of a smooth, a 0/1 column or a transformed number is hard to read, so a
     change between two values replaces it. A group that interacts with time is also compared at the
-    end of follow-up.
+    end of follow-up. A change ends, and groups are compared, where enough subjects were seen.
     """
     either = [*comparison.fit.selected_terms, *comparison.posterior.selected_terms]
     kinds = fit.predictors(either if fit.wide else None)
@@ -23,7 +29,8 @@ def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
     def ask(variables: list[str], at: dict[str, Any]) -> list[pd.DataFrame]:
         parts = [comparison.effects([name for name in variables if name not in spanned], at=at)]
         for name in (name for name in variables if name in spanned):
-            low, high = fit.span(name)
+            low, *later = fit.span(name)
+            high = _last_supported(later, partial(_change, comparison.fit, name, at, low))
             change = comparison.effects(name, at=at, between=(low, high))
             parts.append(change.assign(contrast=f"from {_text(low)} to {_text(high)}"))
         return [part.drop(columns=list(at)) for part in parts]
@@ -31,13 +38,33 @@ def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
     parts = ask(names, {})
     if (time := fit.time) is not None and time in names:
         groups = list(kinds.index[kinds["with_time"] & (kinds["binary"] | ~kinds["number"])])
-        end = fit.span(time)[1]
+        end = _last_supported(
+            fit.span(time), lambda t: comparison.fit.effects(groups, at={time: [t]})
+        )
         for late in ask(groups, {time: [end]}):
             labels = [f"{contrast} at {time} {_text(end)}" for contrast in late["contrast"]]
             parts.append(late.assign(contrast=labels))
     table = pd.concat([part for part in parts if len(part)] or parts)
     order = np.argsort([names.index(name) for name in table["variable"]], kind="stable")
     return table.iloc[order].set_index(["variable", "contrast"])
+
+
+def _change(fit: Fit, name: str, at: dict[str, Any], low: Any, high: Any) -> pd.DataFrame:
+    return fit.effects(name, at=at, between=(low, high))
+
+
+def _last_supported(values: list[Any], effects_at: Callable[[Any], pd.DataFrame]) -> Any:
+    """The last value at which most of the effects have a p-value and a few degrees of freedom."""
+    best, most = values[-1], -1
+    for value in reversed(values):
+        with collecting():
+            table = effects_at(value)
+        supported = table["p_value"].notna() & (table.get("df", np.inf) >= _LEAST_FREEDOM)
+        if supported.sum() > most:
+            best, most = value, supported.sum()
+        if supported.all():
+            break
+    return best
 
 
 def _text(value: Any) -> str:

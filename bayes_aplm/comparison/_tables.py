@@ -9,7 +9,7 @@ from bayes_aplm.comparison import _measures
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._reasons import reasons
 from bayes_aplm.core._arguments import LEVEL, coverage, listing
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note, announce, collecting
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._evidence import FitEvidence
@@ -140,7 +140,8 @@ def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.Data
 def _smooth_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
     records = []
     for name in fit.smooth_names:
-        ours, theirs = fit.smooth(name, level=level), posterior.smooth(name, level=level)
+        with collecting():  # the fit has said where its curves rest on too little
+            ours, theirs = fit.smooth(name, level=level), posterior.smooth(name, level=level)
         bands = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
         apart = ((ours["lower"] > theirs["upper"]) | (ours["upper"] < theirs["lower"])).to_numpy()
         distance = _measures.curve_distance(

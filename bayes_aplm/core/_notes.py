@@ -66,3 +66,13 @@ def gathering(record: Callable[[Note], Any] = lambda note: note) -> Iterator[lis
 def collecting() -> contextlib.AbstractContextManager[list[str]]:
     """Gather the texts of the warnings in a list."""
     return gathering(lambda note: note.text)
+
+
+@contextlib.contextmanager
+def each_once() -> Iterator[None]:
+    """Give the block's warnings at its end, each once, even if an error ends it."""
+    try:
+        with gathering() as notes:
+            yield
+    finally:
+        announce(notes)

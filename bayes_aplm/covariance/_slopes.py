@@ -197,6 +197,7 @@ class _Slopes(Structure):
         # A given intercept or correlation refers to time 0, which must then be the centre.
         at_zero = "intercept" in fixed or "rho" in fixed
         self.centre, self.spread = 0.0 if at_zero else schedule.centre, schedule.spread
+        self.origin = "time 0" if at_zero else "the mean time"
         per_unit = {"intercept": 1.0, "slope": self.spread}
         roots = {
             name: fixed[name] ** 0.5 * unit / scale

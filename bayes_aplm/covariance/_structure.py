@@ -58,6 +58,8 @@ class Structure(ABC):
     narrow: Callable[..., Floats]
     stationary = True
     """Whether a row's variance is free of its time."""
+    origin = "the mean time"
+    """Where a subject's intercept lies, for its prior."""
     scales_noise = False
     """Whether it applies `weights` and `variance_by` itself, to its first parameter, the noise."""
 
@@ -76,6 +78,11 @@ class Structure(ABC):
     def arithmetic(self) -> tuple[type["Structure"], bool]:
         """The class that has the kernels, and whether they are wrapped to scale the rows."""
         return type(self), False
+
+    @property
+    def correlates(self) -> bool:
+        """Whether a free parameter ties a cluster's rows together."""
+        return bool(self.free[(self.kinds != "variance") & (self.kinds != "ratio")].any())
 
     @abstractmethod
     def declare(self) -> list[Parameter]:
@@ -215,11 +222,12 @@ def refuse_ties(clusters: Clusters, what: str) -> None:
         )
 
 
+ROW_ORDER = Note("No time column was given, so visits follow the order of the rows.")
+
+
 def order_notes(schedule: Schedule) -> list[Note]:
     """A remark when the order of visits rests on the order of the rows."""
-    if schedule.timed:
-        return []
-    return [Note("No time column was given, so visits follow the order of the rows.")]
+    return [] if schedule.timed else [ROW_ORDER]
 
 
 def is_exact(rows: Rows, at: Bools) -> bool:

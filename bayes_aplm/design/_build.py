@@ -11,10 +11,16 @@ from bayes_aplm.core._arguments import choice, listing
 from bayes_aplm.core._notes import Note, announce, explained_by
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
-from bayes_aplm.design._examine import examine
+from bayes_aplm.design._disguises import (
+    describe_product,
+    find_products,
+    group_code_notes,
+    two_valued_numbers,
+)
+from bayes_aplm.design._examine import examine, outnumber_subjects
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
-from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design._rank import Named, require_independent
 from bayes_aplm.design.formula._cells import thin_support, two_valued
 from bayes_aplm.design.formula._encoder import Encoder, Linear
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
@@ -112,11 +118,16 @@ def _build(
         notes += shared_id_notes(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
-    scaling, family, signature = examine(rows, linear.names, terms, linear.term_sizes)
-    modifiers = _modifiers(terms, linear, z)
+    named = encoder.named(linear.names, linear.term_sizes)
+    scaling, family, signature = examine(rows, named, terms)
+    modifiers = _modifiers(terms, linear, rows, named)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(terms, linear, clusters)
+    predictors = {name: values[name] for name in terms.columns(available, response=False)}
+    products = find_products(predictors, len(clusters))
     notes += [*thin, *_response_notes(terms.response.name, y)]
+    notes += [Note(describe_product(product)) for product in products]
+    notes += group_code_notes(terms, linear.values, clusters)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
     notes += [Note(f"{name!r} is measured in {unit}.") for name, unit in units.items() if unit]
     return Design(
@@ -137,23 +148,28 @@ def _build(
         stored_rows=rows,
         rests_on_one=rests_on_one,
         modifiers=modifiers,
+        two_valued=two_valued_numbers(terms, predictors),
+        products=products,
     )
 
 
-def _modifiers(terms: ParsedFormula, linear: Linear, z: Floats) -> tuple[Modifier, ...]:
+def _modifiers(
+    terms: ParsedFormula, linear: Linear, rows: Rows, named: list[Named]
+) -> tuple[Modifier, ...]:
     """Also refuses linear terms that repeat the straight part of a departure."""
+    z = rows.z
     edges = (terms.intercept + np.cumsum([0, *linear.term_sizes])).tolist()
     found, skip, common = [], int(terms.intercept), len(terms.common)
     parts = [linear.x[:, skip:], z[:, :common]]
-    names = [*linear.names[skip:], *(smooth.label for smooth in terms.common)]
+    names = [*named[skip:], *(Named(smooth.label, "smooth") for smooth in terms.common)]
     for smooth, t in zip(terms.smooths[common:], z.T[common:], strict=True):
         by = smooth.variables[0]
         k = terms.linear.index((by,))
         columns = range(*edges[k : k + 2])
         found.append(build_modifier(smooth, linear.values[by.name], linear.x, columns, t))
         parts.append(found[-1](linear.x) * (t - t.mean())[:, None])
-        names += [smooth.label] * found[-1].width
-    if found and len(names) < len(z):
+        names += [Named(smooth.label, "smooth")] * found[-1].width
+    if found and len(names) + skip < len(z) and not outnumber_subjects(rows, common):
         lines = np.hstack(parts)
         lines -= skip * lines.mean(axis=0)
         require_independent(lines.T @ lines, names)

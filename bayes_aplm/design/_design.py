@@ -1,6 +1,5 @@
 """The checked data as arrays: what both engines start from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,12 +14,11 @@ from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
 from bayes_aplm.design.table._clusters import Clusters, Grouping, Schedule
+from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
-
-_FEW_TERMS = 20
 
 
 @stored("rows")
@@ -50,20 +48,6 @@ class Rows:
         """One value for each row, back in the input's order."""
         order = np.argsort(self.source)
         return pd.Series(values[order], index=self.labels[order], name=name)
-
-    def crowded(self, term_sizes: Sequence[int]) -> bool:
-        """Whether the linear terms that are constant in each cluster outnumber the clusters."""
-        if len(term_sizes) <= max(len(self.clusters), _FEW_TERMS):
-            return False
-        lasts = (self.x.shape[1] - sum(term_sizes) + np.cumsum(term_sizes) - 1)[
-            np.array(term_sizes) > 0
-        ]
-        later = np.flatnonzero(self.clusters.follows)
-        for some in (later[:1], later):  # one pair of rows rules out most columns
-            lasts = lasts[
-                (self.x[np.ix_(some, lasts)] == self.x[np.ix_(some - 1, lasts)]).all(axis=0)
-            ]
-        return len(lasts) >= max(len(self.clusters), _FEW_TERMS)
 
 
 @stored("scaling")
@@ -98,11 +82,15 @@ class Design:
     notes: tuple[str, ...]
     stored_rows: Rows | None
     rests_on_one: bool = False
-    """Whether some column or level has a single subject, of whom a sandwich sees no variation."""
+    """Whether some column or level has a single subject, which a note then names."""
     covariance_choice: str = ""
     """What `covariance="auto"` chose, as a sentence."""
     modifiers: tuple[Modifier, ...] = ()
     """One for each smooth that has a `by`."""
+    two_valued: dict[str, Floats] | None = None
+    """The values of each number that takes only two. Files before format 3 lack it."""
+    products: tuple[tuple[str, str, str], ...] = ()
+    """Each column that is a product of two predictors, and those two."""
 
     @property
     def rows(self) -> Rows:
@@ -133,7 +121,8 @@ class Design:
         for variables, size in zip(self.encoder.terms.linear, self.term_sizes, strict=True):
             label = ":".join(variable.name for variable in variables)
             if size:
-                terms.append(Term(label, variables, range(start, start + size)))
+                columns = range(start, start + size)
+                terms.append(Term(label, variables, columns, recoded=self.encoder.terms.recoded))
             start += size
         return with_margins(terms)
 
@@ -145,6 +134,12 @@ class Design:
     def smooth_unit(self, j: int) -> str:
         """The unit of smooth j's column, if it holds dates or durations."""
         return self.encoder.units.get(self.smooths[j].name, "")
+
+    def time_label(self, time: float) -> str:
+        if self.schedule.visits:
+            return self.schedule.visits[int(time)]
+        shown = in_user_units(np.array([time]), self.time_unit)[0]
+        return str(shown).removesuffix(" 00:00:00") if self.time_unit else f"{shown:g}"
 
     def times_of(self, frame: pd.DataFrame) -> Floats | None:
         """The times of new rows, if the model has a time."""

@@ -9,7 +9,7 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Rows, Scaling
-from bayes_aplm.design._rank import require_distinct, require_independent
+from bayes_aplm.design._rank import Named, require_distinct, require_independent
 from bayes_aplm.design.formula._parser import ParsedFormula
 from bayes_aplm.design.table._columns import refuse_digit_dates
 from bayes_aplm.errors import DataError, FormulaError
@@ -19,10 +19,11 @@ _MOST_JOINT = 1_000
 
 
 def examine(
-    rows: Rows, names: tuple[str, ...], terms: ParsedFormula, term_sizes: tuple[int, ...]
+    rows: Rows, named: list[Named], terms: ParsedFormula
 ) -> tuple[Scaling, Family, dict[str, Floats]]:
     """Refuse constant and collinear columns. Return the scalings, and the data's signature."""
-    skip, n = int(terms.intercept), len(rows.y)
+    skip, n, names = int(terms.intercept), len(rows.y), [column.label for column in named]
+    named = named[skip:] + [Named(smooth.label, "smooth") for smooth in terms.common]
     labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
     if twice := [
         name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
@@ -33,7 +34,7 @@ def examine(
     parts = rows.x[:, skip:], rows.z[:, : len(terms.common)], rows.y[:, None]
     mean = np.concatenate([part.mean(axis=0) for part in parts])
     count = len(labels)
-    joint = count < min(n, _MOST_JOINT) and not rows.crowded(term_sizes)
+    joint = count < min(n, _MOST_JOINT) and not outnumber_subjects(rows, len(terms.common))
     gram, squares, with_y = np.zeros((count * joint,) * 2), np.zeros(count), np.zeros(count)
     for some in row_chunks(n):
         block = np.concatenate([part[some].T for part in parts])
@@ -74,8 +75,17 @@ def examine(
         gram = gram + n * np.outer(mean, mean) if joint else gram
         mean, spread = np.zeros_like(mean), np.sqrt(spread**2 + mean**2)
     if not joint:
-        require_distinct(parts[:2], mean[:-1], spread[:-1], labels[:-1])
+        require_distinct(parts[:2], mean[:-1], spread[:-1], named)
     elif count > 1:
-        require_independent(gram[:-1, :-1], labels[:-1])
+        require_independent(gram[:-1, :-1], named)
     center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
     return Scaling(center, scale), Gaussian(float(mean[-1]), float(spread[-1])), signature
+
+
+def outnumber_subjects(rows: Rows, smooths: int) -> bool:
+    """Whether more columns are constant in each subject than there are subjects, which makes some
+    dependence certain. The first `smooths` count by their lines."""
+    if rows.x.shape[1] + smooths <= len(rows.clusters):
+        return False
+    constant = (rows.clusters.constant(part).sum() for part in (rows.x, rows.z[:, :smooths]))
+    return bool(sum(constant) > len(rows.clusters))

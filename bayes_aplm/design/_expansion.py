@@ -13,12 +13,11 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Contrast
-from bayes_aplm.design._splines import Basis, centred_basis
+from bayes_aplm.design._rank import Named
+from bayes_aplm.design._splines import DEFAULT_KNOTS, Basis, centred_basis
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
 from bayes_aplm.storage._tags import stored
-
-DEFAULT_KNOTS = 4
 
 
 class Curve(NamedTuple):
@@ -93,9 +92,11 @@ class Expansion:
     def smooth_terms(self) -> tuple[Term, ...]:
         return self.terms[len(self.design.terms) :]
 
-    @property
-    def column_names(self) -> list[str]:
-        return [*self.design.names, *(t.label for t in self.smooth_terms for _ in t.columns)]
+    @cached_property
+    def named_columns(self) -> list[Named]:
+        design = self.design
+        smooths = [Named(term.label, "smooth") for term in self.smooth_terms for _ in term.columns]
+        return design.encoder.named(design.names, design.term_sizes) + smooths
 
     def lines_first(self) -> "Expansion":
         """The fit's bases, rotated so that each smooth splits into a line and a curved part."""
@@ -183,7 +184,12 @@ def expand(
     for j, smooth in enumerate(design.smooths):
         modifier = design.modifier(j)
         pairs.append(basis_of(smooth, rows.z[:, j], modifier.groups(rows.x) if modifier else []))
-    notes = [note for _, remarks in pairs for note in remarks]
+    notes = [
+        note
+        for smooth, (_, remarks) in zip(design.smooths, pairs, strict=True)
+        for note in remarks
+        if note.category or smooth.name != design.time  # a curve through few visits is ordinary
+    ]
     return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
 

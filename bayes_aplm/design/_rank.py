@@ -1,28 +1,48 @@
 """Finding columns that repeat one another, by name."""
 
 from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError
 
 _TOLERANCE = 1e-11
 
 
-def require_independent(gram: Floats, names: Sequence[str]) -> None:
+class Named(NamedTuple):
+    """A column as a refusal names it."""
+
+    label: str
+    kind: Literal["number", "factor", "smooth"]
+
+
+def subject_rank(columns: Floats, clusters: Clusters) -> int:
+    """The dimension of those combinations of the columns that are constant in each cluster."""
+    within = columns - (clusters.sums(columns) / clusters.sizes[:, None])[clusters.membership]
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-150)
+    whole, moving = (
+        int((np.linalg.eigvalsh(part.T @ part / np.outer(norms, norms)) > _TOLERANCE).sum())
+        for part in (columns, within)
+    )
+    return whole - moving
+
+
+def require_independent(gram: Floats, names: Sequence[Named]) -> None:
     """Refuse linearly dependent columns, given their cross-products."""
     norms = np.sqrt(np.diag(gram))
     norms[norms == 0] = 1
     cosines = gram / np.outer(norms, norms)
-    if np.linalg.eigvalsh(cosines)[0] <= _TOLERANCE:
+    if len(gram) and np.linalg.eigvalsh(cosines)[0] <= _TOLERANCE:
         values, vectors = np.linalg.eigh(cosines)
         _refuse(names, np.linalg.norm(vectors[:, values <= 2 * _TOLERANCE], axis=1) > 1e-4)
 
 
 def require_distinct(
-    parts: Sequence[Floats], centres: Floats, scales: Floats, names: Sequence[str]
+    parts: Sequence[Floats], centres: Floats, scales: Floats, names: Sequence[Named]
 ) -> None:
     """Refuse columns of the `parts` that are copies of one another, but for origin and unit.
 
@@ -40,12 +60,24 @@ def require_distinct(
     _refuse(names, involved)
 
 
-def _refuse(names: Sequence[str], involved: Bools) -> None:
-    if involved.any():
-        terms = dict.fromkeys(name for name, hit in zip(names, involved, strict=True) if hit)
-        raise DataError(
-            f"These columns are collinear, so their effects cannot be told apart: "
-            f"{listing(terms, 12)}. Remove one of them, or centre a column before taking its "
-            "powers. A smooth s(x) already contains the straight line in x, so write "
+def _refuse(names: Sequence[Named], involved: Bools) -> None:
+    if not (found := [name for name, hit in zip(names, involved, strict=True) if hit]):
+        return
+    kinds, advice = {name.kind for name in found}, "Remove one of them."
+    if "smooth" in kinds:
+        advice += (
+            " A smooth s(x) already contains the straight line in x and its low powers, so write "
             "a + a:x + s(x) and not a*x + s(x). Likewise s(x, by=a) contains a:x."
         )
+    elif kinds == {"factor"}:
+        advice = (
+            "Some of their levels always occur together, as when one factor lies within another, "
+            "or a control group stands beside a factorial. Join the factors in one column, with a "
+            "level for each combination that occurs, or remove one of them."
+        )
+    elif kinds == {"number"}:
+        advice = "Remove one of them, or centre a column before taking its powers."
+    raise DataError(
+        "These columns are collinear, so their effects cannot be told apart: "
+        f"{listing(dict.fromkeys(name.label for name in found), 12)}. {advice}"
+    )

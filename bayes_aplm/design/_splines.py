@@ -12,6 +12,7 @@ from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
+DEFAULT_KNOTS = 4
 # An unpenalised curve counts as wild where its standard error is over 3 residual deviations.
 _MAX_LEVERAGE = 9.0
 _LONG_GAP = 0.4
@@ -122,9 +123,15 @@ def _pins_down(plain: Basis, moments: Floats, z: Floats) -> bool:
 
 
 def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> list[Note]:
-    """Warnings for a basis smaller than the one wanted, and for a long stretch without data."""
-    texts = []
+    """Notes for a basis smaller than the one wanted, and for a long stretch without data.
+
+    A default basis that can pass through every distinct value lacks nothing, and draws no warning.
+    """
+    texts, asked = [], smooth.knots is not None or wanted != DEFAULT_KNOTS
     if basis.interior < wanted or basis.degree < smooth.degree:
+        if basis.width + 1 == len(distinct) and not asked:
+            text = f"{smooth.label} has {len(distinct)} distinct values, and can pass through each."
+            return [Note(text)]
         where = " in some group" if smooth.by else ""
         texts.append(
             f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, "

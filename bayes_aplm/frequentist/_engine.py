@@ -36,7 +36,8 @@ def fit(
     route = choose_route(WorkingModel.of(expansion, covariance), scope, settings)
     found = route.estimate(se)
     columns = found.normal.mean != 0 if settings.selects and not scope.whole else None
-    notes += basis_notes + found.notes + run_checks(Checked(design, columns, found.understated, se))
+    checked = Checked(design, columns, found.understated, found.unseen, found.no_full_model, se)
+    notes += basis_notes + found.notes + run_checks(checked)
     return Fit(
         _expansion=expansion,
         _covariance=covariance,

@@ -11,11 +11,18 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._expansion import Curve
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _summary
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist.inference._tests import table_of_tests
-from bayes_aplm.frequentist.inference._unpenalised import NOT_SAVED, Answers, Saved, Snapshot
+from bayes_aplm.frequentist.inference._unpenalised import (
+    NOT_SAVED,
+    Answers,
+    Saved,
+    Snapshot,
+    Unpenalised,
+)
 from bayes_aplm.frequentist.paths._path import Path, Settings
 from bayes_aplm.frequentist.routes._choice import route_of
 from bayes_aplm.frequentist.routes._route import FullModel, Route
@@ -30,7 +37,7 @@ from bayes_aplm.results._sections import (
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more
 from bayes_aplm.storage._tags import stored
 
 if TYPE_CHECKING:
@@ -149,7 +156,8 @@ class Fit(Result):
         clusters, tests = self._design.n_clusters, self._inference.tests
         total = sum(bool(block.term and block.columns) for block in self._blocks)
         untested = total - len(tests) if self._route.selects_again else 0
-        return table_of_tests(tests, clusters if self._se == "robust" else None, untested)
+        plain = clusters if self._se == "robust" else None
+        return table_of_tests(tests, plain, untested, self._inference.confounded)
 
     def refit(self) -> "Fit":
         """The selected model without a penalty, with its own estimate of the covariance.
@@ -224,6 +232,16 @@ class Fit(Result):
     @property
     def _route(self) -> Route:
         return route_of(self._model, self._scope, self._settings)
+
+    def _freedom(self, columns: Floats) -> Floats:
+        normal, least = self._uncertainty, self._uncertainty.least_freedom(columns)
+        if self._design.stored_rows is None or (own_if_clearly_more(np.inf, least) == least).all():
+            return least
+        selected = Unpenalised(self._model, self._se, np.flatnonzero(normal.mean), normal.theta[0])
+        return own_if_clearly_more(selected.freedom(columns), least)
+
+    def _curve_freedom(self, curve: Curve) -> float | None:
+        return self._uncertainty.curve_freedom.get(curve.name)
 
     @cached_property
     def _inference(self) -> Answers:

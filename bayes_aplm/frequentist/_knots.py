@@ -65,6 +65,6 @@ def _held_out_losses(model: WorkingModel, fold_of: Ints) -> Floats:
         held = (fold_of == fold)[units.membership]
         training = white[~held]
         gram = training.T @ training
-        require_independent(gram[:-1, :-1], model.expansion.column_names)
+        require_independent(gram[:-1, :-1], model.expansion.named_columns)
         means[held] = model.means(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))[held]
     return units.sums((model.design.rows.y - means) ** 2)

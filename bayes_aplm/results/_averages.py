@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._build import encode_new, read_new
+from bayes_aplm.design._disguises import describe_product
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
@@ -25,6 +26,8 @@ Table: TypeAlias = dict[str, Values]
 _MOST_CELLS = 4_000_000
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
 _GROUP_SLACK = 0.05
+_STILL = 0.25
+"""A column stands still if its spread is below this share of that in the rows fitted."""
 
 
 class _Part:
@@ -40,6 +43,7 @@ class _Part:
         smooths = [term.smooth for term in terms]
         self.seen = {curve: np.empty(0) for curve in expansion.curves if curve.smooth in smooths}
         involved = {variable for term in terms for variable in term.variables}
+        self.varied = {name for variable in involved for name in predictors.reads[variable]}
         encoder, whole = self.design.encoder, self.design.encoder.terms
         some = replace(
             whole,
@@ -110,6 +114,7 @@ class Averages:
                 "Means average over the subjects' rows, and the result was saved with rows=False. "
                 "Pass the rows to average over as data=."
             )
+        self._warn_of_held(self.predictors.readers, grid)
         out = np.tile(matrix[:, :-1].mean(axis=0), (size, 1))
         if grid:
             part = _Part(self.expansion, self.predictors, grid)
@@ -121,6 +126,7 @@ class Averages:
         part, count = _Part(self.expansion, self.predictors, [name]), len(values)
         both = {other: own.take(np.tile(np.arange(size), count)) for other, own in grid.items()}
         both[name] = values.take(np.repeat(np.arange(count), size))
+        self._warn_of_held(part.varied, both)
         found = self._average(part, both, count * size, part).reshape(count, size, -1)
         return self._widened(part, found[1:] - found[0])
 
@@ -132,18 +138,17 @@ class Averages:
         """
         design = self.expansion.design
         if (k := self.predictors.plain.get(name)) is not None:
+            self._warn_of_held([], grid, [name])
             out = np.zeros((size, self.expansion.width))
             out[:, k] = 1 / design.scaling.x_scale[k]
             return out
-        distinct = np.unique(self.values(name))
-        if np.isin(distinct, (0, 1)).all():
-            distinct = np.array([0.0, 1.0])
-        if len(distinct) == 2 and (self.frame is None or distinct.tolist() == [0, 1]):
-            return self.changes(name, distinct, grid, size)[0] / np.ptp(distinct)
+        if (pair := self._two_values(name)) is not None:
+            return self.changes(name, pair, grid, size)[0] / np.ptp(pair)
         if self.predictors.jumps(name):
             return None
         part = _Part(self.expansion, self.predictors, [name])
-        limits = np.r_[distinct, grid.get(name, [])]
+        self._warn_of_held(part.varied, grid, [name])
+        limits = np.r_[self.values(name), grid.get(name, [])]
         span = np.ptp(limits)
         low, high = (limits.min(), limits.max()) if span else (-np.inf, np.inf)
 
@@ -159,6 +164,48 @@ class Averages:
         if (np.abs(coarse - fine) > 0.02 * np.abs(fine).max(axis=1, keepdims=True)).any():
             return None
         return self._widened(part, fine)
+
+    def _two_values(self, name: str) -> Floats | None:
+        """Those of a number that has only two in the rows fitted."""
+        design = self.expansion.design
+        if design.two_valued is not None:
+            return design.two_valued.get(name)
+        if design.stored_rows is None:  # an older file without rows leaves only the new ones
+            return np.arange(2.0) if np.isin(self.values(name), (0, 1)).all() else None
+        distinct = np.unique(self.predictors.values(name))
+        return distinct if len(distinct) == 2 else None
+
+    def _warn_of_held(
+        self, read: Iterable[str], given: Collection[str], moved: Iterable[str] = ()
+    ) -> None:
+        """Of columns that stay as they are, and should not: a product whose factor changes, and a
+        time in `data` that stands still. The answer depends on those `read`."""
+        for product in self.expansion.design.products:
+            if product[0] not in given and not {*given, *moved}.isdisjoint(product[1:]):
+                warn(describe_product(product), DataWarning)
+        for name in read if self.frame is not None else ():
+            if name not in given and self._stands_still(name):
+                warn(
+                    f"data holds {name!r} at about one value, so the answer is for that value and "
+                    f"not for the whole follow-up. Set {name!r} with at=, or pass all the visits.",
+                    DataWarning,
+                )
+
+    def _stands_still(self, name: str) -> bool:
+        """Whether `data` barely varies the time, or another column that counts the visits."""
+        design = self.expansion.design
+        now = pd.Series(np.asarray(self._given[name]))
+        if design.stored_rows is None:
+            return name == design.time and now.nunique() == 1
+        try:
+            fitted = pd.Series(np.asarray(self.predictors.values(name)))
+        except APLMError:  # the first format kept some columns only in coded form
+            return False
+        first = fitted[design.rows.clusters.visit == 0]
+        if fitted.dtype.kind != "f":
+            return now.nunique() == 1 and (name == design.time or first.nunique() == 1)
+        narrow = _STILL * fitted.std()
+        return bool(now.std(ddof=0) < narrow and (name == design.time or first.std() < narrow))
 
     def _average(
         self, part: _Part, grid: Table, size: int, function: Callable[[Table, int], Floats]

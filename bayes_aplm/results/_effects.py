@@ -147,10 +147,12 @@ def _read_values(predictors: Predictors, name: str, given: Any) -> tuple[list[An
         raise APLMError(f"at gives no value for {name!r}.")
     if (levels := predictors.levels(name)) is None:
         return shown, read_points(name, shown, predictors.encoder.units[name])
+    texts, codes = list(map(str, levels)), []
     for value in shown:
-        if value not in levels:
-            raise DataError(unknown(f"level of {name}", value, list(map(str, levels))))
-    return shown, as_values(name, levels, [levels.index(value) for value in shown])
+        if value not in levels and str(value) not in texts:
+            raise DataError(unknown(f"level of {name}", value, texts))
+        codes.append(levels.index(value) if value in levels else texts.index(str(value)))
+    return shown, as_values(name, levels, codes)
 
 
 def _checked(question: Question) -> Question:

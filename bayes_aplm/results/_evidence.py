@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import in_user_units
@@ -105,7 +106,8 @@ class Evidence:
             and len(values := np.unique(self._expansion.observed(curve))) <= MOST_VISITS
         ):
             at = in_user_units(values, self._design.smooth_unit(curve.smooth))
-        return self.result.smooth(name, at, level, simultaneous=simultaneous)
+        with collecting():  # the result has said where its curves rest on too little
+            return self.result.smooth(name, at, level, simultaneous=simultaneous)
 
     def profile_axes(self, along: Any = None, by: Any = None) -> list[str]:
         """The predictor to draw means along, then the factor to draw them by, if there is one."""
@@ -143,13 +145,16 @@ class Evidence:
         columns = ["number", "binary", "bent", "with_time"]
         return pd.DataFrame(list(rows.values()), list(rows), columns, bool)
 
-    def span(self, name: str) -> tuple[Any, Any]:
-        """The first and last visit. With many values, the 10th and 90th percentiles, rounded."""
+    def span(self, name: str) -> list[Any]:
+        """The visits in order. With many values, the first to the ninth decile, rounded."""
         if (levels := self._predictors.ordered_levels(name)) is not None:
-            return levels[0], levels[-1]
+            return levels
         values = np.asarray(self._predictors.values(name))
-        ends, inner = np.quantile(values, [[0, 1], [0.1, 0.9]], method="nearest")
-        if len(np.unique(values)) > MOST_VISITS and inner[0] < inner[1]:
-            ends = np.clip(inner.round(1 - int(np.floor(np.log10(np.ptp(inner))))), *ends)
-        low, high = in_user_units(ends, self.units[name])
-        return low, high
+        found, inner = (
+            np.unique(values),
+            np.quantile(values, np.arange(1, 10) / 10, method="nearest"),
+        )
+        if len(found) > MOST_VISITS and inner[0] < inner[-1]:
+            rounded = inner.round(1 - int(np.floor(np.log10(np.ptp(inner)))))
+            found = np.unique(np.clip(rounded, found[0], found[-1]))
+        return list(in_user_units(found, self.units[name]))

@@ -1,5 +1,6 @@
 """Prediction for new rows: the population mean, or a subject's course given their history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,7 @@ class _History:
 def predict(
     model: WorkingModel,
     uncertainty: Normal | Draws,
+    freedom_of: Callable[[Floats], Any],
     frame: pd.DataFrame,
     history: Any,
     observation: bool,
@@ -51,7 +53,8 @@ def predict(
     contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
     out = np.full((len(frame), 4), np.nan)
     if history is None and not observation:
-        out[places] = uncertainty.interval(Mean(contrasts, family), level)
+        uncertainty.warn_of_unseen(means := Mean(contrasts, family))
+        out[places] = uncertainty.interval(means, level, freedom_of(contrasts))
         return out
     if history is None:
         past = _no_history(expansion, structure, frame)
@@ -64,7 +67,8 @@ def predict(
     contrasts, places = contrasts[placed], places[placed]
     for part in row_chunks(len(places)):
         condition = _Conditioner(structure, past, places[part], points, observation)
-        out[places[part]] = uncertainty.conditional(contrasts[part], condition, level)
+        freedom = freedom_of(contrasts[part])
+        out[places[part]] = uncertainty.conditional(contrasts[part], condition, level, freedom)
     out[:, 1] *= family.slope(out[:, 0])
     out[:, [0, 2, 3]] = family.mean(out[:, [0, 2, 3]])
     return out

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
-from bayes_aplm.core._types import Bools
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
@@ -145,12 +145,14 @@ class Result(Reported, ABC):
             return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
         curve, points, estimand = self._curve(name, at)
         whole = self._expansion.curve(curve, curve.grid())
+        freedom = self._curve_freedom(curve)
         if self._uncertainty.lacks(whole):
             values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
         elif simultaneous:
-            values = self._uncertainty.band(estimand, whole, coverage(level))
+            values = self._uncertainty.band(estimand, whole, coverage(level), freedom)
         else:
-            values = self._uncertainty.interval(estimand, coverage(level))
+            values = self._uncertainty.interval(estimand, coverage(level), freedom)
+        self._uncertainty.warn_of_unseen(estimand)
         table = pd.DataFrame(values, columns=ESTIMATES)
         table.insert(0, "at", points)
         return table
@@ -224,7 +226,9 @@ class Result(Reported, ABC):
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
         frame, level = as_frame(data), coverage(level)
-        values = predict(self._model, self._uncertainty, frame, history, observation, level)
+        values = predict(
+            self._model, self._uncertainty, self._freedom, frame, history, observation, level
+        )
         return pd.DataFrame(values, frame.index, ESTIMATES)
 
     def residuals(self, kind: str = "raw") -> pd.Series:
@@ -306,6 +310,13 @@ class Result(Reported, ABC):
     def _model(self) -> WorkingModel:
         """Made anew, so that a result never holds the matrix of its rows."""
         return WorkingModel.of(self._expansion, self._covariance)
+
+    def _freedom(self, columns: Floats) -> Any:
+        """The degrees of freedom of the predictions for these rows, if the engine has such."""
+        return None
+
+    def _curve_freedom(self, curve: Curve) -> Any:
+        return None
 
     def _curve(self, name: str, at: Any) -> tuple[Curve, Any, Estimand]:
         """A curve, the points in the user's units, and its values there."""

@@ -5,14 +5,16 @@ Coefficients, curves and predictions are all written against what the two have i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import special
 
+from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -36,9 +38,13 @@ class Normal:
     theta: Floats
     """(1, k) covariance parameters."""
     unseen: Floats | None = None
-    """The model-based part of a robust `covariance`: what rests on single clusters."""
+    """The part of the model-based covariance that rests on single clusters."""
     support: Ints | None = None
     """Unless it is all, the coefficients that `covariance` and `unseen` cover. The others are 0."""
+    model: Floats | None = None
+    """Beside `unseen`, the whole model-based covariance."""
+    curve_freedom: dict[str, float] = field(default_factory=dict)
+    """The degrees of freedom of the curves that do not take the least of their coefficients'."""
 
     def own(self, contrasts: np.ndarray) -> np.ndarray:
         """The entries (..., width) that belong to the `support`."""
@@ -47,13 +53,21 @@ class Normal:
     def padded(self) -> "Normal":
         """The same law, without a `support`."""
         own = self.own(np.eye(len(self.mean)))
-        unseen = None if self.unseen is None else own @ self.unseen @ own.T
-        return replace(self, covariance=own @ self.covariance @ own.T, unseen=unseen, support=None)
+        return replace(self.transformed(own), support=None)
+
+    def transformed(self, matrix: Floats) -> "Normal":
+        """With each of its covariances C as MCM'."""
+        parts = {name: getattr(self, name) for name in ("covariance", "unseen", "model")}
+        return replace(
+            self, **{k: matrix @ v @ matrix.T for k, v in parts.items() if v is not None}
+        )
 
     def spread(self, estimand: Estimand) -> Floats:
         """Its covariance matrix, by the delta method."""
         gradient = self.own(estimand.gradient(self.mean))
-        return gradient @ self.covariance @ gradient.T
+        found = gradient @ self.covariance @ gradient.T
+        np.fill_diagonal(found, self._variance(estimand.gradient(self.mean)))
+        return found
 
     def some(self, most: int) -> tuple[Floats, Floats]:
         """θ and the estimate, as a single draw."""
@@ -71,11 +85,20 @@ class Normal:
         return not self.mean[estimand.rows.any(axis=0)].any()
 
     def untestable(self, contrasts: Floats) -> Bools:
-        """Whether most of each contrast's variance rests on single clusters."""
-        if self.unseen is None:
-            return np.zeros(len(contrasts), dtype=np.bool_)
-        own = self.own(contrasts)
-        return 2 * ((own @ self.unseen) * own).sum(axis=1) > self._variance(contrasts)
+        """Whether most of each contrast's variance, robust or model-based, is unseen."""
+        whole = [
+            self._quadratic(contrasts, v) for v in (self.covariance, self.model) if v is not None
+        ]
+        return 2 * self._quadratic(contrasts, self.unseen) > np.min(whole, axis=0) + 1e-300
+
+    def warn_of_unseen(self, estimand: Estimand) -> None:
+        if count := int(self.untestable(estimand.gradient(self.mean)).sum()):
+            warn(
+                f"{count:,} of these estimates rest on single subjects, whose variation a robust "
+                "error cannot see. They have the model-based error and no p-value, and are "
+                "unreliable. Ask where more subjects were seen, or simplify the model.",
+                DataWarning,
+            )
 
     def interval(self, estimand: Estimand, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. By default each takes the least freedom of its coefficients."""
@@ -100,7 +123,9 @@ class Normal:
         sd = np.sqrt(self._variance(estimand.gradient(self.mean)))
         return _around(estimand.value(self.mean), sd, np.quantile(largest, level))
 
-    def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
+    def conditional(
+        self, contrasts: Floats, condition: Condition, level: float, freedom: Floats
+    ) -> Floats:
         """Standardised intervals for Lc plus an error that is known through `condition`."""
         at = np.r_[self.own(np.arange(len(self.mean))), -1].astype(np.int64)
         weights, adjusted = np.zeros((len(self.mean) + 1, len(at))), contrasts.copy()
@@ -108,12 +133,21 @@ class Normal:
         shift, variance = condition(self.theta[0], weights)
         adjusted[:, at[:-1]] -= shift[:, :-1]
         estimate = adjusted @ self.mean + shift[:, -1]
-        freedom = self.least_freedom(contrasts)
         return _wald(estimate, self._variance(adjusted) + variance, freedom, level)
 
     def _variance(self, contrasts: Floats) -> Floats:
+        """A plain sandwich can fall below even the part that it does not see."""
+        found = self._quadratic(contrasts, self.covariance)
+        if self.unseen is None:
+            return found
+        floor = self._quadratic(contrasts, self.unseen) * self.untestable(contrasts)
+        return np.maximum(found, floor)
+
+    def _quadratic(self, contrasts: Floats, matrix: Floats | None) -> Floats:
+        if matrix is None:
+            return np.zeros(len(contrasts))
         own = self.own(contrasts)
-        return np.maximum(((own @ self.covariance) * own).sum(axis=1), 0)
+        return np.maximum(((own @ matrix) * own).sum(axis=1), 0)
 
     def least_freedom(self, contrasts: Floats) -> Floats:
         return np.where(contrasts != 0, self.freedom, np.inf).min(axis=1)
@@ -149,8 +183,11 @@ class Draws:
         """At most `most` evenly spaced draws."""
         return slice(None, None, -(-len(self.theta) // most))
 
-    def interval(self, estimand: Estimand, level: float) -> Floats:
-        """Equal-tailed intervals."""
+    def warn_of_unseen(self, estimand: Estimand) -> None:
+        """Draws see all the variance."""
+
+    def interval(self, estimand: Estimand, level: float, freedom: None = None) -> Floats:
+        """Equal-tailed intervals. Here and below, degrees of freedom do not apply."""
         out = np.empty((len(estimand), 4))
         step = max(_MOST_CELLS // len(self.theta), 1)
         for first in range(0, len(estimand), step):
@@ -159,7 +196,9 @@ class Draws:
             out[first : first + step] = np.c_[values.mean(1), values.std(1, ddof=1), limits.T]
         return out
 
-    def band(self, estimand: Estimand, whole: Estimand, level: float) -> Floats:
+    def band(
+        self, estimand: Estimand, whole: Estimand, level: float, freedom: None = None
+    ) -> Floats:
         """mean ± k·sd, with k such that a share `level` of the curves stay inside over `whole`."""
         curves = whole.value(self.coefficients)
         spread = np.maximum(curves.std(axis=0, ddof=1), np.finfo(float).tiny)
@@ -167,7 +206,9 @@ class Draws:
         mean, sd = self.interval(estimand, level).T[:2]
         return _around(mean, sd, np.quantile(largest, level))
 
-    def conditional(self, contrasts: Floats, condition: Condition, level: float) -> Floats:
+    def conditional(
+        self, contrasts: Floats, condition: Condition, level: float, freedom: None
+    ) -> Floats:
         """Standardised intervals for Lc plus an error: a mixture of one normal for each draw."""
         some = self.thinned(_CONDITIONAL_DRAWS)
         means = self.coefficients[some] @ contrasts.T
@@ -185,6 +226,13 @@ class Draws:
 def tails(level: float) -> tuple[float, float]:
     """The shares of a distribution below the two limits of its equal-tailed interval."""
     return (1 - level) / 2, (1 + level) / 2
+
+
+def own_if_clearly_more(own: Any, least: Any) -> Any:
+    """A quantity's own degrees of freedom, where the least of its coefficients' would widen its 95%
+    interval by over a tenth; else that least."""
+    wide, right = (special.stdtrit(np.minimum(df, 1e12), 0.975) for df in (least, own))
+    return np.where(wide > 1.1 * right, own, least)
 
 
 def enclosing(pointwise: Floats, joint: Floats) -> Floats:

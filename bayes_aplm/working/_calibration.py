@@ -11,7 +11,8 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
-from bayes_aplm.working._sandwich import Corrected, unseen_covariance
+from bayes_aplm.working._leverage import EXACT, find_unseen
+from bayes_aplm.working._sandwich import Corrected, robust_meats
 
 # A warning needs a ratio that matters, and one that chance gives in 2% of sound models.
 LARGE_RATIO = 1.3
@@ -47,12 +48,19 @@ class Calibration:
 
 
 def calibrate(
-    regression: Regression, full: Solution, blocks: Blocks, to_blocks: Floats, rests_on_one: bool
+    regression: Regression, full: Solution, blocks: Blocks, to_blocks: Floats
 ) -> Calibration:
-    """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line."""
+    """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line.
+
+    The model-based variance stands in for what the sandwich cannot see.
+    """
     point = Point.unpenalised(full)
-    corrected = Corrected(regression, point)
-    robust = corrected.covariance() + (unseen_covariance(regression, point) if rests_on_one else 0)
+    corrected, meat = (
+        Corrected(regression, point),
+        robust_meats(regression, full.theta, [full.coefficients])[0],
+    )
+    unseen = find_unseen(regression, point, meat, EXACT)
+    robust = corrected.covariance() + (0 if unseen is None else unseen.exact)
     found: list[tuple[float, float]] = []
     for block in tracked(blocks, "Calibrating"):
         if not len(contrasts := to_blocks[block.columns]):

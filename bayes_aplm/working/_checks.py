@@ -20,6 +20,10 @@ class Checked(NamedTuple):
     """Which linear columns are selected, if they were judged one by one."""
     understated: dict[str, float]
     """Where a selection trusted the covariance: robust errors over clearly smaller model-based."""
+    unseen: str
+    """From `describe_unseen`."""
+    no_full_model: str = ""
+    """Why there is none, if the covariance was estimated on it nonetheless."""
     se: str = ""
     """A fit's kind of standard error."""
 
@@ -63,7 +67,31 @@ def _misfit_of_covariance(checked: Checked) -> Iterator[str]:
         )
 
 
-_CHECKS = (_few_clusters, _dependence_on_coding, _misfit_of_covariance)
+def _single_subjects(checked: Checked) -> Iterator[str]:
+    if checked.unseen and not (checked.design.rests_on_one or checked.no_full_model):
+        yield (
+            f"Too few subjects inform {checked.unseen}. A robust error cannot see that variation. "
+            "An estimate that rests on it gets the model-based error and no p-value, and is "
+            "unreliable. Simplify those terms, or leave out the rows that so few subjects reach."
+        )
+
+
+def _unknown_covariance(checked: Checked) -> Iterator[str]:
+    if checked.no_full_model:
+        yield (
+            f"{checked.no_full_model}, so too little is left to estimate the covariance. Errors, "
+            'p-values and the selection are unreliable. Use fewer terms, or select="terms" with a '
+            "penalty, which does not fit them all at once."
+        )
+
+
+_CHECKS = (
+    _unknown_covariance,
+    _single_subjects,
+    _few_clusters,
+    _dependence_on_coding,
+    _misfit_of_covariance,
+)
 
 
 def run_checks(checked: Checked) -> list[Note]:

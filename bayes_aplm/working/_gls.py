@@ -10,7 +10,7 @@ from bayes_aplm.core._limits import require_joint
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
-from bayes_aplm.design._rank import require_independent
+from bayes_aplm.design._rank import Named, require_independent
 from bayes_aplm.design.table._clusters import Grouping
 from bayes_aplm.errors import DataError
 from bayes_aplm.working._reml import Reml, reml
@@ -87,7 +87,7 @@ class Regression:
         matrix: Floats,
         grouping: Grouping,
         structure: Structure,
-        names: list[str],
+        names: list[Named],
         support: Ints | None,
     ) -> None:
         self.matrix, self.structure, self.support = matrix, structure, support
@@ -101,6 +101,8 @@ class Regression:
             )
         self.columns = np.arange(self.width) if support is None else support
         require_joint(self.width - 1)
+        if self.width > len(self.clusters):
+            _require_subjects(int(self.clusters.constant(matrix[:, :-1]).sum()), len(self.clusters))
         gram = matrix.T @ matrix
         require_independent(gram[:-1, :-1], names)
         # Working with the least-squares residual avoids cancellation when the fit is very close.
@@ -151,3 +153,12 @@ class Regression:
     def residual_weights(self, coefficients: Floats) -> Floats:
         """w such that `matrix`·w is the residual for these coefficients."""
         return np.append(self.start - coefficients, 1)
+
+
+def _require_subjects(columns: int, subjects: int) -> None:
+    if columns > subjects:
+        raise DataError(
+            f"The model has {columns:,} columns that are constant in each subject, splines "
+            f"included, and only {subjects:,} subjects. This needs more subjects than such "
+            "columns: use fit(select='terms'), sample, or fewer terms."
+        )

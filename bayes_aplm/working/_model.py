@@ -52,7 +52,7 @@ class WorkingModel:
 
     def regression(self, support: Ints | None = None) -> Regression:
         """The regression on all the columns, or on those of a `support`."""
-        names = self.expansion.column_names
+        names = self.expansion.named_columns
         if support is not None:
             matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
         elif self.resample is None:  # built afresh, so that the largest matrix is held only once

@@ -36,20 +36,6 @@ def robust_meats(regression: Regression, theta: Floats, candidates: list[Floats]
     return meats
 
 
-def unseen_covariance(regression: Regression, point: Point) -> Floats:
-    """The model-based covariance along the directions in which one cluster is fitted exactly.
-
-    Its residual is 0 there whatever its errors are, so a sandwich leaves that variance out.
-    """
-    white = regression.whitened(point.full.theta)[:, :-1]
-    basis, found = np.linalg.qr(white[:, point.active])[0], []
-    for rows in regression.units.by_size:
-        left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
-        found.append((left.transpose(0, 2, 1) @ white[rows])[singular**2 > 1 - 1e-10])
-    loadings = np.concatenate(found) @ point.bread
-    return loadings.T @ loadings
-
-
 class Corrected:
     """CR2 on the whitened regression (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018).
 
@@ -79,7 +65,8 @@ class Corrected:
         η = d(d + 1)/Σᵢⱼ{tr(Pᵢⱼ²) + tr(Pᵢⱼ)²}, for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ. Here gᵢ is
         AᵢUᵢC'·contrasts', scaled so that Σᵢ Pᵢᵢ = I.
         """
-        g = self.adjusted @ (np.atleast_2d(contrasts) @ self.root).T
+        loadings = np.atleast_2d(contrasts) @ self.root
+        g = self.adjusted @ loadings.T
         units, width, d = len(self.units), self.plain.shape[1], g.shape[1]
         own, through = np.empty((units, d, d)), np.empty((units, d, width))
         for at, rows, plain in self._by_size:
@@ -87,7 +74,7 @@ class Corrected:
             own[at], through[at] = part @ g[rows], part @ plain
         shared = through @ through.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
-        if not (seen := values > 1e-12 * max(values[-1], 0)).any():
+        if not (seen := values > 1e-12 * (loadings**2).sum()).any():  # of the model-based variance
             return np.inf
         scale = (vectors[:, seen] / np.sqrt(values[seen])).T
         own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through

@@ -14,6 +14,7 @@ shifts = st.floats(-1e3, 1e3)
 
 
 @given(seeds, covariances)
+@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_row_order_and_relabelled_ids(seed, name):
     data, rng = ragged(seed=seed % 10, shared=name == "unstructured"), np.random.default_rng(seed)
     labels = np.array([f"s{k}" for k in rng.permutation(100)])

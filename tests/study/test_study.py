@@ -128,6 +128,7 @@ def test_bad_generators_are_refused():
         ba.run_study(lambda seed: generate(None), FITS)
 
 
+@pytest.mark.filterwarnings("ignore:.*rest on single subjects")  # it reads the estimates alone
 def test_model_errors_against_a_direct_calculation():
     data, truth = generate(0)
     fit = model(data, "y ~ x1 + x3 + s(z1)").fit(penalty=None)

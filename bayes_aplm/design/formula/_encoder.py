@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import require_columns, require_memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.design._rank import Named
 from bayes_aplm.design.formula._cells import alias_note, find_aliases, has_hollow_cell
 from bayes_aplm.design.formula._expressions import FACTOR_USAGE, Coded, evaluate
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
@@ -180,6 +181,13 @@ class Encoder:
         if variable.is_column:
             return columns[variable.name]
         return evaluate(variable.expression, columns, self.state)
+
+    def named(self, names: Sequence[str], term_sizes: Sequence[int]) -> list[Named]:
+        """The linear columns, for a refusal. Those of factors alone count as a factor's."""
+        coded = [all(v.name in self.levels for v in term) for term in self.terms.linear]
+        flags = [*([True] if self.terms.intercept else []), *np.repeat(coded, term_sizes or 0)]
+        pairs = zip(names, flags, strict=True)
+        return [Named(name, "factor" if flag else "number") for name, flag in pairs]
 
     def _vector(
         self, variable: Variable, columns: Mapping[str, Values], labels: pd.Index

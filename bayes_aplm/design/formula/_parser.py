@@ -4,12 +4,14 @@ import ast
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bayes_aplm.core._arguments import choice, count, listing, unknown
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._notes import Note
 from bayes_aplm.design.formula._algebra import Algebra
 from bayes_aplm.design.formula._expressions import (
+    FACTORS,
     RECODINGS,
     as_r_reads,
     column_names,
@@ -95,10 +97,30 @@ class ParsedFormula:
 
     @property
     def implied(self) -> list[Variable]:
-        """Main effects that a smooth supplies: `arm:t + s(t)` is coded as if t were a term."""
+        """Main effects that another term supplies: with `s(t)` or `C(t)` in the formula, `arm:t` is
+        coded as if t were a term."""
+        smoothed = [smooth.variable for smooth in self.common if smooth.variable in self._unmatched]
+        return list(dict.fromkeys([*smoothed, *self.recoded.values()]))
+
+    @cached_property
+    def recoded(self) -> dict[str, Variable]:
+        """By name, each main effect such as `C(t)` or `poly(t, 2)` that supplies such a t."""
+        found, mains = {}, {term[0] for term in self.linear if len(term) == 1}
+        # Only beside its other factors' main effects would the interaction repeat that column.
+        beside = [set(term) - mains for term in self.linear if len(term) > 1]
+        for variable in mains if self._unmatched else ():
+            call = parse(variable.expression) if _holds_its_line(variable) else None
+            if isinstance(call, ast.Call) and call.args:
+                column = Variable(dotted_name(call.args[0]) or "", True)
+                if {column} in beside and (self.intercept or dotted_name(call.func) in FACTORS):
+                    found[variable.name] = column
+        return found
+
+    @cached_property
+    def _unmatched(self) -> set[Variable]:
+        """The variables of interactions that are not terms themselves."""
         inside = {variable for term in self.linear if len(term) > 1 for variable in term}
-        interacting = [v for v in inside if (v,) not in self.linear]
-        return [smooth.variable for smooth in self.common if smooth.variable in interacting]
+        return inside - {term[0] for term in self.linear if len(term) == 1}
 
     def columns(self, available: list[str], *, response: bool) -> list[str]:
         """The data's columns that the predictors, and optionally the response, read."""

@@ -2,8 +2,8 @@
 
 import ast
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from bayes_aplm.design.formula._expressions import dotted_name, parse
 from bayes_aplm.design.formula._parser import Variable, read_term
@@ -22,6 +22,8 @@ class Term:
     """The number of its smooth, whose argument is the last variable; None for a linear term."""
     margins: tuple[str, ...] = ()
     """The labels of the model's terms that lie below it, as `arm` and `week` do `arm:week`."""
+    recoded: Mapping[str, Variable] = field(default_factory=dict, compare=False)
+    """As in `ParsedFormula`: such a `C(week)` lies below `arm:week`."""
 
     @property
     def factors(self) -> list[str]:
@@ -31,7 +33,7 @@ class Term:
     @property
     def line(self) -> list[str]:
         """The `factors` of a smooth's straight part, or of a linear term."""
-        return [name for variable in self.variables for name in _factors(variable)]
+        return [name for v in self.variables for name in _factors(self.recoded.get(v.name, v))]
 
 
 def _factors(variable: Variable) -> list[str]:

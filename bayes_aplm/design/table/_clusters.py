@@ -45,6 +45,15 @@ class Partition:
         """Sums within groups along the first axis."""
         return np.add.reduceat(values, self.starts[:-1], axis=0)
 
+    def constant(self, columns: Floats) -> Bools:
+        """Which of the columns (n, p) keep one value throughout each group."""
+        later = np.flatnonzero(np.diff(self.membership) == 0) + 1
+        found = np.arange(columns.shape[1])
+        for some in (later[:8], later):  # a few pairs of rows rule out most columns
+            same = columns[np.ix_(some, found)] == columns[np.ix_(some - 1, found)]
+            found = found[same.all(axis=0)]
+        return np.isin(np.arange(columns.shape[1]), found)
+
     def runs(self) -> Iterator[Ints]:
         """The `starts` of runs of whole groups, each small enough for the processor's cache."""
         marks = np.searchsorted(self.starts, np.arange(0, self.starts[-1], _CHUNK_ROWS))

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -317,9 +318,23 @@ def require_unit(name: str, column: Column, unit: str) -> None:
 
 def read_points(name: str, given: Any, unit: str) -> Floats:
     """One number or several, given for a column that is measured in `unit`."""
-    frame = pd.DataFrame({name: list(given) if np.ndim(given) else [given]})
+    given = list(given) if np.ndim(given) else [given]
+    frame = pd.DataFrame(
+        {name: [_from_text(name, v, unit) if isinstance(v, str) else v for v in given]}
+    )
     column = read_column(frame, name)
     points = as_numbers(column.values)
     require_unit(name, column, unit)
     require_finite(name, points, frame.index)
     return points
+
+
+def _from_text(name: str, text: str, unit: str) -> Any:
+    """A date must have its year first, since day and month could be swapped otherwise."""
+    with suppress(ValueError):
+        if unit == DATE_UNIT:
+            return pd.to_datetime(text, format="ISO8601")
+        if not unit:
+            return float(text)
+    wanted = {DATE_UNIT: "a date, such as '2021-01-31'", DURATION_UNIT: "a pandas.Timedelta"}
+    raise DataError(f"{text!r} is text, and {name!r} takes {wanted.get(unit, 'a number')}.")

@@ -101,10 +101,21 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
         left, _, name = min(scores)
         found.append(name)
         rows[f"by {name}"] = candidates.pop(name)
-    ids = clusters.labels[rows["id"].unique()]
+    ids, unit = clusters.labels[rows["id"].unique()], " and ".join(key_columns(key))
     text = (
         f"{len(ids):,} id(s), such as {listing(ids[:3])}, have several rows at one time, which "
-        f"{listing(found)} tells apart. They are treated as one subject each. If the ids start "
-        f"again in each group, pass cluster={[*found, *key_columns(key)]}."
+        f"{listing(found)} tells apart. They are treated as one subject each."
     )
+    inner = [f"by {name}" for name in found]
+    if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
+        text += (
+            f" Each {' and '.join(found)} lies within one {unit}, so these look like subjects "
+            f"nested in units. Keep cluster={key!r}, and use robust errors, which then allow for "
+            "both levels. Clustering by the subjects alone would make the errors too small."
+        )
+    else:
+        text += (
+            f" If the ids start again in each group, pass cluster={[*found, *key_columns(key)]}. "
+            f"If each {unit} is a unit that holds several subjects, keep it, and use robust errors."
+        )
     return [Note(text, DataWarning)]

@@ -1,13 +1,32 @@
 """The covariance and degrees of freedom of an estimate, of the kind that `se` asks for."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.results._uncertainty import Normal
+from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more
+from bayes_aplm.working._full_model import crowding_rank
 from bayes_aplm.working._gls import Point, Regression
-from bayes_aplm.working._sandwich import Corrected, unseen_covariance
+from bayes_aplm.working._leverage import EXACT, NEARLY, Unseen, find_unseen
+from bayes_aplm.working._sandwich import Corrected
+
+
+def look_for_unseen(
+    expansion: Expansion, regression: Regression, point: Point, se: str, meat: Floats
+) -> Unseen | None:
+    """What errors of this kind miss, given the unpenalised fit's `meat`.
+
+    Model-based ones miss nothing, unless the columns leave no subjects to estimate V from.
+    """
+    if se == "model" and not (
+        regression.structure.correlates and crowding_rank(expansion, regression.columns)
+    ):
+        return None
+    return find_unseen(regression, point, meat, NEARLY if se == "robust" else EXACT)
 
 
 def uncertainty(
@@ -16,37 +35,46 @@ def uncertainty(
     point: Point,
     se: str,
     meat: Floats,
+    unseen: Unseen | None,
     transform: Floats | None = None,
 ) -> Normal:
     """The errors of the point's coefficients c, or of `transform`·c."""
-    freedom, unseen, at = np.full(expansion.width, np.inf), None, regression.columns
+    model = point.bread @ point.full.information @ point.bread
+    mean, theta = regression.embedded(point.coefficients, expansion.width), point.full.theta[None]
+    normal = Normal(
+        mean, model, np.full(expansion.width, np.inf), theta, support=regression.support
+    )
     if se == "corrected":
         corrected = Corrected(regression, point)
-        matrix = corrected.covariance()
-        freedom = _freedom(
-            corrected, expansion, np.eye(len(at)) if transform is None else transform, at
-        )
-    else:
-        matrix = point.bread @ (meat if se == "robust" else point.full.information) @ point.bread
-    if expansion.design.rests_on_one and se != "model":
-        unseen = unseen_covariance(regression, point)
-        matrix = matrix + unseen
-    if transform is not None:
-        matrix = transform @ matrix @ transform.T
-        unseen = None if unseen is None else transform @ unseen @ transform.T
-    mean = regression.embedded(point.coefficients, expansion.width)
-    return Normal(mean, matrix, freedom, point.full.theta[None], unseen, regression.support)
+        normal = replace(normal, covariance=corrected.covariance())
+        normal = _with_freedom(normal, corrected, expansion, regression.columns, transform)
+    elif se == "robust":
+        normal = replace(normal, covariance=point.bread @ meat @ point.bread)
+    if unseen is not None:
+        covariance = normal.covariance + (0 if se == "model" else unseen.exact)
+        normal = replace(normal, covariance=covariance, unseen=unseen.whole, model=model)
+    return normal if transform is None else normal.transformed(transform)
 
 
-def _freedom(corrected: Corrected, expansion: Expansion, transform: Floats, at: Ints) -> Floats:
-    """Each linear term's own degrees of freedom; for a smooth, the least at its data's deciles."""
-    freedom = np.full(expansion.width, np.inf)
-    linear = at[at < expansion.n_linear]
-    contrasts = expansion.coefficients(linear).rows[:, at] @ transform
-    freedom[linear] = list(map(corrected.freedom, tracked(contrasts, "Degrees of freedom")))
+def _with_freedom(
+    normal: Normal, corrected: Corrected, expansion: Expansion, at: Ints, transform: Floats | None
+) -> Normal:
+    """Each linear term's own degrees of freedom; for a curve, the least at its data's deciles."""
+
+    def own(estimand: Estimand) -> list[float]:
+        rows = estimand.rows[:, at] if transform is None else estimand.rows[:, at] @ transform
+        return list(map(corrected.freedom, tracked(rows, "Degrees of freedom")))
+
+    freedom, linear, curves = normal.freedom.copy(), at[at < expansion.n_linear], {}
+    freedom[linear] = own(expansion.coefficients(linear))
     for curve in expansion.curves:
-        deciles = np.quantile(expansion.observed(curve), np.linspace(0.1, 0.9, 9))
-        least = min(map(corrected.freedom, expansion.curve(curve, deciles).rows[:, at] @ transform))
-        place = expansion.slices[curve.smooth]
-        freedom[place] = np.minimum(freedom[place], least)
-    return freedom
+        points = expansion.curve(
+            curve, np.quantile(expansion.observed(curve), np.linspace(0.1, 0.9, 9))
+        )
+        curves[curve.name], place = (points, min(own(points))), expansion.slices[curve.smooth]
+        freedom[place] = np.minimum(freedom[place], curves[curve.name][1])
+    normal, apart = replace(normal, freedom=freedom), {}
+    for name, (points, its) in curves.items():
+        if own_if_clearly_more(its, least := normal.least_freedom(points.rows).min()) != least:
+            apart[name] = its
+    return replace(normal, curve_freedom=apart)

@@ -1,6 +1,6 @@
 """Joint Wald tests of whole terms, of type II, with adjustments for their number."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,8 @@ def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None, at: Int
     statistic = q / d * (1 - (d - 1) / eta)
     p = special.chdtrc(d, q) if np.isinf(eta) else special.fdtrc(d, eta - d + 1, statistic)
     if normal.unseen is not None:
-        unseen = np.linalg.solve(covariance, own @ normal.unseen @ own.T).trace()
+        wholes = [covariance] if normal.model is None else [covariance, own @ normal.model @ own.T]
+        unseen = max(np.linalg.solve(v, own @ normal.unseen @ own.T).trace() for v in wholes)
         p = np.nan if 2 * unseen > d else p
     return np.array([d, eta - d + 1, statistic, p])
 
@@ -78,7 +79,9 @@ def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
     return np.minimum(holm, 1)[np.argsort(order)], np.minimum(fdr, 1)[np.argsort(order)]
 
 
-def table_of_tests(tests: dict[str, Floats], clusters: int | None, untested: int) -> pd.DataFrame:
+def table_of_tests(
+    tests: dict[str, Floats], clusters: int | None, untested: int, confounded: Collection[str]
+) -> pd.DataFrame:
     """`clusters` is their number if the errors are the uncorrected sandwich's."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, _COLUMNS, float).astype({"df": int})
@@ -87,9 +90,13 @@ def table_of_tests(tests: dict[str, Floats], clusters: int | None, untested: int
     table.loc[known, ["p_holm", "p_fdr"]] = np.column_stack(
         adjusted(table["p_value"].to_numpy()[known], untested)
     )
-    if not known.all():
+    if confounded:
         warn(
-            f"Too few subjects inform {listing(index[~known])} for a robust test, so the p-value "
+            f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN.", DataWarning
+        )
+    if len(thin := index[~known & ~index.isin(confounded)]):
+        warn(
+            f"Too few subjects inform {listing(thin)} for a robust test, so the p-value "
             'is NaN. Merge levels or use fewer knots, or trust the covariance with se="model".',
             DataWarning,
         )

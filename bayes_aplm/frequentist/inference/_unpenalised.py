@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
 from bayes_aplm.errors import APLMError, DataWarning
-from bayes_aplm.frequentist.inference._errors import uncertainty
+from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._uncertainty import Normal, enclosing
@@ -49,6 +50,8 @@ class Answers(ABC):
 
     expansion: Expansion
     normal: Normal
+    confounded: Collection[str] = ()
+    """The terms that have no test because other candidates reproduce them."""
 
     @property
     @abstractmethod
@@ -74,6 +77,7 @@ class Answers(ABC):
                 values, normal.band(estimand, estimand[varies], level, freedom.min())
             )
         values[~varies, 1:] = np.nan
+        normal.warn_of_unseen(estimand)
         table = pd.DataFrame(values, columns=ESTIMATES)
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
         return table.assign(df=freedom) if np.isfinite(normal.freedom).any() else table
@@ -134,13 +138,16 @@ class Unpenalised(Answers):
         self.point = Point.unpenalised(regression.solve(theta))
         self.corrected = Corrected(regression, self.point) if se == "corrected" else None
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
-        self.normal = uncertainty(regression, self.expansion, self.point, se, meat)
+        self.unseen = look_for_unseen(self.expansion, regression, self.point, se, meat)
+        self.normal = uncertainty(regression, self.expansion, self.point, se, meat, self.unseen)
         self.normal = self.normal if sparse else self.normal.padded()
 
     def freedom(self, gradient: Floats) -> Floats:
         if self.corrected is None:
             return np.full(len(gradient), np.inf)
-        return np.array(list(map(self.corrected.freedom, gradient[:, self.regression.columns])))
+        rows = tracked(gradient[:, self.regression.columns], "Degrees of freedom")
+        with one_blas_thread():
+            return np.array(list(map(self.corrected.freedom, rows)))
 
     @cached_property
     def tests(self) -> dict[str, Floats]:

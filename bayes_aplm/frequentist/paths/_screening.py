@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -26,13 +27,30 @@ def extended_charge(rows: int, candidates: int) -> float:
     return math.log(rows) + 2 * math.log(max(candidates / _EXPECTED_TERMS, 1))
 
 
+class Room(NamedTuple):
+    """A model may spend at most half of the subjects on columns that are constant in each."""
+
+    spent: Ints | int = 0
+    """By block."""
+    most: float = math.inf
+
+
+def subject_room(model: WorkingModel, blocks: Blocks) -> Room:
+    clusters = model.grouping.clusters
+    constant = ~blocks.holding(~clusters.constant(model.matrix[:, :-1]))
+    return Room(blocks.sizes * constant, len(clusters) / 2)
+
+
 class Candidates:
     """The whitened blocks that are `open`, each orthonormal, with the `fixed` ones projected out.
 
     It takes over `columns`, which is (L⁻¹DT)' of shape (width, n). Other blocks are barred.
     """
 
-    def __init__(self, columns: Floats, blocks: Blocks, fixed: Bools, open: Bools) -> None:
+    def __init__(
+        self, columns: Floats, blocks: Blocks, fixed: Bools, open: Bools, room: Room | None = None
+    ) -> None:
+        self.room = room or Room()
         self.columns, self.blocks, self.fixed = columns, blocks, fixed & (blocks.sizes > 0)
         self.edges, self.rows = np.r_[0, np.cumsum(blocks.sizes)], columns.shape[1]
         self.basis = np.linalg.qr(columns[self.blocks.columns_of(fixed)].T)[0].T
@@ -74,11 +92,14 @@ class Candidates:
         for lam, active, converged in self._path(response, costs, corners, grid):
             chosen = self.blocks.closed(active) & self.open
             at = self.blocks.columns_of(chosen)
-            if len(at) > self.most and found:
+            crowded = (chosen * self.room.spent).sum() > self.room.most
+            if (len(at) > self.most or crowded) and found:
                 break
             if (key := at.tobytes()) not in scores:
                 spare = self.rows - len(self.basis) - len(at) - 1
-                scores[key] = spare * math.log(self._unexplained(response, at)) + costs @ chosen
+                scores[key] = (
+                    max(spare, 1) * math.log(self._unexplained(response, at)) + costs @ chosen
+                )
             found.append((lam, chosen | self.fixed, scores[key], converged))
             if scores[key] < least:
                 least, size_of_best = scores[key], len(at)
@@ -91,7 +112,7 @@ class Candidates:
         """RSS/RSS₀; infinite if the columns are collinear, so that no such model wins."""
         some = self.columns[at]
         values, vectors = np.linalg.eigh(some @ some.T)
-        if len(at) and values[0] < 1e-9:
+        if len(at) and (values[0] < 1e-9 or len(at) + len(self.basis) + 1 >= self.rows):
             return math.inf
         explained = (((some @ response) @ vectors) ** 2 / values).sum()
         return max(float(1 - explained / (response @ response)), 1e-14)

@@ -14,21 +14,16 @@ from bayes_aplm.frequentist.routes._full import FullRoute
 from bayes_aplm.frequentist.routes._route import RefitRoute, Route
 from bayes_aplm.frequentist.routes._wide import WideRoute
 from bayes_aplm.penalties import SCAD
+from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 
 _MOST_COLUMNS = 200
 
 
-def has_full_model(expansion: Expansion) -> bool:
-    """Whether the rows outnumber the columns, and the subjects their own terms."""
-    design = expansion.design
-    return expansion.width < design.n_rows and not design.rows.crowded(design.term_sizes)
-
-
 def choose_route(model: WorkingModel, scope: Scope, settings: Settings) -> Route:
     """Whole terms go the wide way if their columns exceed 200, or half the rows, or have no fit."""
     many = model.expansion.n_linear - 1 > min(_MOST_COLUMNS, model.design.n_rows / 2)
-    wide = scope.whole and settings.selects and (many or not has_full_model(model.expansion))
+    wide = scope.whole and settings.selects and bool(many or why_no_full_model(model.expansion))
     return route_of(model, scope, replace(settings, wide=wide))
 
 
@@ -41,11 +36,14 @@ def route_of(model: WorkingModel, scope: Scope, settings: Settings) -> Route:
 
 def reference_columns(expansion: Expansion) -> Ints | None:
     """The columns on which covariances are compared: all (None) if there is a full model, and
-    else the smooths and the terms of a calibrated selection."""
-    if has_full_model(expansion):
+    else those of a calibrated selection. That keeps the smooths, if they leave room."""
+    if not why_no_full_model(expansion):
         return None
     design = expansion.design
-    scope = read_scope(design, "terms", [smooth.label for smooth in design.smooths])
+    moving = ~design.rows.clusters.constant(design.rows.z)
+    kept = [term for term, moves in zip(expansion.smooth_terms, moving, strict=True) if moves]
+    room = 3 * sum(len(term.columns) for term in kept) < design.n_rows
+    scope = read_scope(design, "terms", [term.label for term in kept] if room else [])
     covariance = Exchangeable() if design.schedule.largest > 1 else Independence()
     settings = Settings(SCAD(), None, "unit-free", None, False, trust=False, wide=True)
     route = WideRoute(WorkingModel.of(expansion.lines_first(), covariance), scope, settings)

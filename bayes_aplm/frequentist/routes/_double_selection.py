@@ -5,21 +5,23 @@ selected when each column asked about is the response. So a confounder is left o
 weakly tied to both.
 """
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._notes import warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._estimands import Estimand
-from bayes_aplm.errors import APLMError
+from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import scores_at
-from bayes_aplm.frequentist.paths._screening import Candidates, whitened_blocks
+from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._model import WorkingModel
 
@@ -35,6 +37,8 @@ class DoubleSelection(Unpenalised):
         super().__init__(model, se, normal.support, normal.theta[0])
         self.model, self.blocks, self.corners, self.se = model, blocks, corners, se
         self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
+        self.confounded: list[str] = []
+        self._room = subject_room(model, blocks)
         self._partners: dict[int, Bools] = {}
 
     @one_blas_thread()
@@ -48,11 +52,20 @@ class DoubleSelection(Unpenalised):
         for row, terms in enumerate(asked):
             which.setdefault(terms.tobytes(), []).append(row)
         level = level ** (1 / len(estimand)) if simultaneous else level
-        tables = [
-            self._model(asked[rows[0]]).infer(estimand[rows], level, False).set_axis(rows)
-            for rows in tracked(which.values(), "Double selection")
-        ]
-        return pd.concat(tables).sort_index()
+        tables, lost = [], 0
+        for rows in tracked(which.values(), "Double selection"):
+            if (model := self._model(asked[rows[0]])) is None:
+                lost += len(rows)
+            else:
+                tables.append(model.infer(estimand[rows], level, False).set_axis(rows))
+        if lost:
+            warn(
+                f"{lost:,} row(s) are NaN: other candidates reproduce their terms exactly, so the "
+                "effects cannot be told apart. Remove the column that is computed from others.",
+                DataWarning,
+            )
+        found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
+        return found.reindex(range(len(estimand)))
 
     @cached_property
     def tests(self) -> dict[str, Floats]:
@@ -62,9 +75,14 @@ class DoubleSelection(Unpenalised):
         with one_blas_thread():
             for term in tracked(terms, "Double selection"):
                 own = labels == term
-                tests = self._model(own).tests
-                names = (self.blocks[k].label for k in np.flatnonzero(own))
-                found |= {name: tests[name] for name in names if name in tests}
+                blocks = [self.blocks[k] for k in np.flatnonzero(own & (self.blocks.sizes > 0))]
+                if (model := self._model(own)) is None:
+                    self.confounded.extend(block.label for block in blocks)
+                    found |= {b.label: np.r_[len(b.columns), np.full(3, np.nan)] for b in blocks}
+                else:
+                    found |= {
+                        b.label: model.tests[b.label] for b in blocks if b.label in model.tests
+                    }
         return found
 
     @cached_property
@@ -72,7 +90,8 @@ class DoubleSelection(Unpenalised):
         coded = recode(self.blocks, self.model.matrix).applied(self.model.matrix)
         return whitened_blocks(self.model, coded, self.theta)[:-1]
 
-    def _model(self, asked: Bools) -> Unpenalised:
+    def _model(self, asked: Bools) -> Unpenalised | None:
+        """None if its columns are collinear."""
         if (asked & ~self.chosen).sum() > _MOST_TERMS:
             raise APLMError(
                 f"This depends on more than {_MOST_TERMS} terms that were not selected, which is "
@@ -82,7 +101,9 @@ class DoubleSelection(Unpenalised):
         for k in np.flatnonzero(asked):
             used |= self._partners_of(int(k))
         columns = self.blocks.columns_of(self.blocks.closed(used))
-        return Unpenalised(self.model, self.se, columns, self.theta)
+        with suppress(DataError):
+            return Unpenalised(self.model, self.se, columns, self.theta)
+        return None
 
     def _partners_of(self, k: int) -> Bools:
         """The blocks selected for some column of block k, among those that do not contain it."""
@@ -91,9 +112,11 @@ class DoubleSelection(Unpenalised):
             barred = own.copy()
             barred[[above for above, margin in blocks.pairs if margin == k]] = True
             fixed, found = (blocks.closed(own) | ~blocks.open) & ~barred, own.copy()
-            candidates = Candidates(self._white.copy(), blocks, fixed, ~barred)
+            candidates = Candidates(self._white.copy(), blocks, fixed, ~barred, self._room)
             for column in self._white[blocks[k].columns]:
                 rest = candidates.projected(column)
+                if rest @ rest <= 1e-12 * (column @ column):  # the fixed blocks reproduce it
+                    continue
                 rest *= np.sqrt(len(rest) / (rest @ rest))
                 # A column's own correlation within clusters is not the response's.
                 scores = scores_at(candidates, fixed, rest, self.regression.units, self.theta)

@@ -10,14 +10,16 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
-from bayes_aplm.frequentist.inference._errors import uncertainty
+from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._groups import GroupProblem
 from bayes_aplm.frequentist.paths._path import Path, Problem
 from bayes_aplm.frequentist.routes._route import Estimate, FullModel, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
+from bayes_aplm.working._leverage import describe_unseen
 from bayes_aplm.working._sandwich import robust_meats
 
 _MOST_ROUNDS = 20
@@ -61,12 +63,15 @@ class FullRoute(Route):
         meat, full_meat = robust_meats(
             regression, full.theta, [point.coefficients, full.coefficients]
         )
+        unpenalised = Point.unpenalised(full)
+        unseen = look_for_unseen(expansion, regression, unpenalised, se, full_meat)
         if self.scope.whole or self.settings.trust:
-            normal = uncertainty(regression, expansion, point, se, meat)
+            own = unseen and look_for_unseen(expansion, regression, point, se, full_meat)
+            normal = uncertainty(regression, expansion, point, se, meat, own)
         else:  # a linear map of the full model's estimate, through the calibrated information
             shrinkage = replace(point, full=found.quadratic).bread @ found.quadratic.information
             normal = uncertainty(
-                regression, expansion, Point.unpenalised(full), se, full_meat, shrinkage
+                regression, expansion, unpenalised, se, full_meat, unseen, shrinkage
             )
             normal = replace(normal, mean=point.coefficients)
         if self.settings.selects and self.settings.trust:
@@ -74,7 +79,9 @@ class FullRoute(Route):
             understated = understated_errors(regression, full, full_meat, *watched)
         statistics = _wald_statistics(found.quadratic, self.blocks) if self.scope.whole else None
         evidence = found.calibration, _full_model(full, full_meat, expansion), statistics
-        return Estimate(found.path, found.notes, normal, *evidence, understated)
+        doubts = understated, describe_unseen(expansion, regression, full, unseen)
+        crowded = why_no_full_model(expansion) if regression.structure.correlates else ""
+        return Estimate(found.path, found.notes, normal, *evidence, *doubts, crowded)
 
     def inference(self, normal: Normal, se: str) -> Answers:
         theta = None if self.settings.reestimate else normal.theta[0]
@@ -100,8 +107,7 @@ class FullRoute(Route):
         to_blocks = np.linalg.inv(coding).astype(np.float64)
         if self.settings.trust:
             return full.recoded(coding, to_blocks), None
-        lone = self.model.design.rests_on_one
-        calibration = calibrate(self.regression, full, self.blocks, to_blocks, lone)
+        calibration = calibrate(self.regression, full, self.blocks, to_blocks)
         factors = np.repeat(calibration.factors, self.blocks.sizes)
         return full.recoded(coding, to_blocks).widened(factors), calibration
 

@@ -49,7 +49,9 @@ class Estimate(Selection):
     statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
     understated: dict[str, float] = field(default_factory=dict)
-    """As in `Checked`."""
+    unseen: str = ""
+    no_full_model: str = ""
+    """These three are as in `Checked`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,11 +19,12 @@ from bayes_aplm.errors import ConvergenceWarning, DataError, DataWarning
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import Scores, scores_at
-from bayes_aplm.frequentist.paths._screening import Candidates, whitened_blocks
+from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
 from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import LARGE_RATIO
+from bayes_aplm.working._leverage import describe_unseen
 
 _MOST_ROUNDS = 10
 _FEW_TERMS = 10
@@ -52,11 +53,12 @@ class WideRoute(Route):
         coded = recode(self.blocks, model.matrix).applied(model.matrix)
         if 2 * self.blocks.sizes @ fixed > len(coded):
             raise DataError("The terms in keep have more columns than half the rows. Keep fewer.")
+        room = subject_room(model, self.blocks)
         chosen, seen, notes = fixed, list[bytes](), list[Note]()
         for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
             covariance = model.regression(self.blocks.columns_of(chosen)).estimate_covariance()
             white = whitened_blocks(model, coded, covariance.theta)
-            candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open)
+            candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open, room)
             beside = partial(
                 scores_at, candidates, response=white[-1], units=units, theta=covariance.theta
             )
@@ -64,6 +66,11 @@ class WideRoute(Route):
             lams, models, scores, converged = candidates.search(
                 white[-1], factors, settings.corners, settings.grid
             )
+            if not np.isfinite(scores).any():
+                raise DataError(
+                    f"At λ = {lams[-1]:g} the penalty keeps more columns than the data can tell "
+                    "apart. Raise lam, or leave it out to search the whole path."
+                )
             seen.append(chosen.tobytes())
             chosen = models[Path.least(scores)]
             if chosen.tobytes() in seen:
@@ -88,25 +95,29 @@ class WideRoute(Route):
 
     def estimate(self, se: str) -> Estimate:
         found = self.select()
-        normal = Unpenalised(
-            self.model, se, np.flatnonzero(found.path.estimate), found.theta
-        ).normal
-        scores = found.scores(chosen := found.models[found.path.best])
-        if not self.settings.trust:
-            statistics = scores.statistics / scores.calibration.factors**2
-            return Estimate(found.path, found.notes, normal, scores.calibration, None, statistics)
-        errors = scores.calibration
-        if (chosen & self.blocks.open).sum() > _FEW_TERMS:
-            # Many false terms would absorb the very correlation that the check looks for.
-            few = (found.models & self.blocks.open).sum(axis=1) <= _FEW_TERMS
-            errors = found.scores(found.models[np.argmax(few)]).calibration
-        # If the covariance is right, ν times a squared ratio is about χ²_ν.
-        ratio, freedom = errors.ratio, np.minimum(errors.freedom, 1e9)
+        chosen, expansion = found.models[found.path.best], self.model.expansion
+        selected = Unpenalised(self.model, se, self.blocks.columns_of(chosen), found.theta)
+        unseen = describe_unseen(
+            expansion, selected.regression, selected.point.full, selected.unseen
+        )
+        scores, parts = found.scores(chosen), (found.path, found.notes, selected.normal)
+        if self.settings.trust:
+            return Estimate(
+                *parts, None, None, scores.statistics, self._understated(found, scores), unseen
+            )
+        statistics = scores.statistics / scores.calibration.factors**2
+        return Estimate(*parts, scores.calibration, None, statistics, {}, unseen)
+
+    def _understated(self, found: _Search, scores: Scores) -> dict[str, float]:
+        """As `understated_errors`: ν times a squared ratio is about χ²_ν if V is right."""
+        few = (found.models & self.blocks.open).sum(axis=1) <= _FEW_TERMS
+        if not few[found.path.best]:  # many false terms would absorb the very correlation sought
+            scores = found.scores(found.models[np.argmax(few)])
+        ratio, freedom = scores.calibration.ratio, np.minimum(scores.calibration.freedom, 1e9)
         rare = special.chdtrc(freedom, freedom * ratio**2) < 0.002 / len(ratio)
-        large = {
+        return {
             self.blocks[k].label: ratio[k] for k in np.flatnonzero(rare & (ratio > LARGE_RATIO))
         }
-        return Estimate(found.path, found.notes, normal, None, None, scores.statistics, large)
 
     def inference(self, normal: Normal, se: str) -> Answers:
         return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)

@@ -1,0 +1,69 @@
+"""What the posterior learns from the sandwich of the full model, with the fit's bases."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.design._blocks import Blocks, Scope, recode
+from bayes_aplm.design._expansion import with_knots
+from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._full_model import why_no_full_model
+from bayes_aplm.working._gls import Point
+from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._sandwich import robust_meats
+
+
+class UncalibratedError(DataError):
+    """The full model cannot be fitted, for the reason in `cause`."""
+
+    cause: str
+
+
+class Robust(NamedTuple):
+    """The calibration, and what the checks need."""
+
+    calibration: Calibration | None
+    understated: dict[str, float]
+    unseen: str
+    notes: list[Note]
+
+
+def uncalibrated_note(cause: str) -> Note:
+    text = (
+        "The posterior trusts the covariance, because it can be calibrated only on the full model. "
+        f"If the covariance is wrong, rely on the fit's selection. {cause}"
+    )
+    return Note(text, DataWarning)
+
+
+def look_at_full_model(model: WorkingModel, scope: Scope, trust: bool) -> Robust:
+    """Calibrate, or else look for signs that the covariance deserves no trust."""
+    expansion = with_knots(model.design)[0].lines_first()
+    try:
+        regression = WorkingModel(expansion, model.structure).regression()
+        if lack := why_no_full_model(expansion):
+            return Robust(None, {}, "", [] if trust else [uncalibrated_note(f"{lack}.")])
+        full = regression.solve(regression.estimate_covariance().theta)
+    except DataError as error:
+        if trust:
+            return Robust(None, {}, "", [])
+        refusal = UncalibratedError(
+            "trust_covariance=False needs the full model to be fitted without a prior, so use "
+            f"fewer terms or leave that argument out. {error}"
+        )
+        refusal.cause = f"{lack}." if (lack := why_no_full_model(expansion)) else str(error)
+        raise refusal from None
+    meat = robust_meats(regression, full.theta, [full.coefficients])[0]
+    if trust:
+        found = understated_errors(regression, full, meat, model.design.names, scope.selectable)
+        return Robust(None, found, "", [])
+    unseen, blocks = (
+        find_unseen(regression, Point.unpenalised(full), meat, EXACT),
+        Blocks(expansion, scope),
+    )
+    to_blocks = np.linalg.inv(recode(blocks, regression.matrix).matrix.toarray())
+    calibration = calibrate(regression, full, blocks, to_blocks)
+    return Robust(calibration, {}, describe_unseen(expansion, regression, full, unseen), [])

@@ -1,0 +1,117 @@
+"""Columns that stand for something which the formula does not say: a factor, or a product."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design.formula._cells import two_valued
+from bayes_aplm.design.formula._parser import ParsedFormula
+from bayes_aplm.design.table._clusters import Clusters
+from bayes_aplm.design.table._columns import Values, is_factor
+
+_MOST_CODES = 8
+_MOST_COLUMNS = 120
+_MOST_ROWS = 2_000
+_PROBES = 8
+
+
+def group_code_notes(
+    terms: ParsedFormula, values: Mapping[str, Values], clusters: Clusters
+) -> list[Note]:
+    """A remark on numbers such as 1, 2, 3 that stand in `by`, or are constant in each subject."""
+    modifiers, found = {smooth.by.name for smooth in terms.smooths if smooth.by}, []
+    for variable in terms.linear_variables:
+        column = values[name := variable.name]
+        if not variable.is_column or is_factor(column) or column[0] not in range(_MOST_CODES + 1):
+            continue
+        codes = np.sort(pd.unique(column))
+        counted = (
+            codes[0] in (0, 1) and (np.diff(codes) == 1).all() and 2 < len(codes) <= _MOST_CODES
+        )
+        if counted and (name in modifiers or clusters.constant(column[:, None])[0]):
+            found.append(name)
+    if not found:
+        return []
+    text = (
+        f"{listing(found)}: a few consecutive whole numbers are read as a number, so each step has "
+        f"the same effect. If they are the codes of groups, write C({found[0]})."
+    )
+    return [Note(text)]
+
+
+def two_valued_numbers(terms: ParsedFormula, predictors: Mapping[str, Values]) -> dict[str, Floats]:
+    """The two values of each such predictor that is more than a column of its own."""
+    inside = [v for term in terms.linear for v in term if len(term) > 1 or not v.is_column]
+    inside += [v for smooth in terms.smooths for v in smooth.variables]
+    names = dict.fromkeys(name for v in set(inside) for name in v.columns(list(predictors)))
+    numbers = (name for name in sorted(names) if not is_factor(predictors[name]))
+    return {name: np.unique(predictors[name]) for name in numbers if two_valued(predictors[name])}
+
+
+def find_products(
+    predictors: Mapping[str, Values], subjects: int
+) -> tuple[tuple[str, str, str], ...]:
+    """Each (c, a, b) such that the number c is exactly α + βa + γb + δab, with δ not 0.
+
+    That takes in squares, and products of centred columns. A factor stands for its dummies.
+    Among more columns than half the subjects, chance would make such products of 0/1 columns.
+    """
+    most = min(_MOST_COLUMNS, max(subjects // 2, 3))
+    if not 1 < len(predictors) <= most:
+        return ()
+    names, columns, numeric = _sampled_columns(predictors)
+    if not 1 < len(names) <= _MOST_COLUMNS:
+        return ()
+    # A dependence among the columns is one among a few random combinations of their rows.
+    probes = np.random.default_rng(0).standard_normal((_PROBES, len(columns)))
+    single, (a, b) = (probes @ columns).T, np.triu_indices(len(names))
+    double = np.array([((columns.T * probe) @ columns)[a, b] for probe in probes]).T
+    ones = np.broadcast_to(probes.sum(axis=1), double.shape)
+    basis = np.linalg.qr(np.stack([ones, single[a], single[b], double], axis=2), "complete")[0]
+    left = ((basis[:, :, 4:].transpose(0, 2, 1) @ single.T) ** 2).sum(axis=1)
+    found, hits = {}, np.argwhere((left < 1e-14 * len(columns)) & numeric)
+    # With a 0/1 factor, dividing is multiplying too. The product has the most distinct values.
+    for pair, c in sorted(hits, key=lambda hit: (len(np.unique(columns[:, hit[1]])), hit[1])):
+        trio = names[c], names[a[pair]], names[b[pair]]
+        if trio[0] not in trio[1:] and _is_product(*columns[:, [c, a[pair], b[pair]]].T):
+            found[frozenset(trio)] = trio
+    return tuple(found.values())
+
+
+def _sampled_columns(predictors: Mapping[str, Values]) -> tuple[list[str], Floats, Bools]:
+    """Standardised numbers and dummies in some of the rows, and which are numbers."""
+    names, columns, numeric = [], [], []
+    for name, values in predictors.items():
+        some = slice(None, None, 1 + len(values) // _MOST_ROWS)
+        own = [values[some]]
+        if is_factor(values):
+            codes = values.cat.codes.to_numpy()[some]
+            own = [1.0 * (codes == k) for k in np.unique(codes)[:_MOST_CODES]]
+        for column in own:
+            if 0 < (spread := column.std()) < np.inf:
+                names.append(name)
+                columns.append((column - column.mean()) / spread)
+                numeric.append(not is_factor(values))
+    return names, np.transpose(columns), np.array(numeric)
+
+
+def _is_product(c: Floats, a: Floats, b: Floats) -> bool:
+    terms = np.column_stack([np.ones(len(c)), a, b, a * b])
+    sum_only, whole = (c - x @ np.linalg.lstsq(x, c)[0] for x in (terms[:, :3], terms))
+    return bool(np.abs(whole).max() < 1e-6 < 1e-3 * np.abs(sum_only).max())
+
+
+def describe_product(product: tuple[str, str, str]) -> str:
+    """A remark for the model, whose coefficients are right, and a warning for its effects."""
+    c, a, b = product
+    what, term = (
+        (f"square of {a!r}", f"I({a}^2)") if a == b else (f"product of {a!r} and {b!r}", f"{a}:{b}")
+    )
+    return (
+        f"Column {c!r} is the {what}, but means and effects hold it fixed while they change "
+        f"{listing(dict.fromkeys([a, b]))}, so they are wrong. Write {term} in its place."
+    )

@@ -1,0 +1,43 @@
+"""Whether there is a full model: one that leaves enough data to estimate the covariance from."""
+
+import numpy as np
+
+from bayes_aplm.core._types import Ints
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._rank import subject_rank
+
+_MOST_SHARE = 0.75
+"""Of the rows, and of the subjects. docs/selection.md gives the evidence."""
+
+
+def why_no_full_model(expansion: Expansion) -> str:
+    """A clause that gives the reason; empty if there is a full model."""
+    design = expansion.design
+    if expansion.width > _MOST_SHARE * design.n_rows:
+        return f"The model's {expansion.width:,} columns use up most of the {design.n_rows:,} rows"
+    if rank := crowding_rank(expansion):
+        return (
+            f"The terms that are constant in each subject use up {rank:,} of the "
+            f"{design.n_clusters:,} subjects' degrees of freedom"
+        )
+    return ""
+
+
+def crowding_rank(expansion: Expansion, columns: Ints | slice = slice(None)) -> int:
+    """The `subject_rank` of some columns if it uses up most of the subjects, and else 0.
+
+    A factor with a level for each subject does so on purpose, and is let through.
+    """
+    design, clusters = expansion.design, expansion.design.rows.clusters
+    most = _MOST_SHARE * len(clusters)
+    if len(np.arange(expansion.width)[columns]) <= most:
+        return 0
+    matrix = expansion.training_matrix()[:, :-1]
+    for term in design.terms:
+        if (
+            len(term.columns) >= len(clusters) - 1
+            and clusters.constant(matrix[:, term.columns]).all()
+        ):
+            return 0
+    rank = subject_rank(matrix[:, columns], clusters)
+    return rank if rank > most else 0

@@ -1,0 +1,104 @@
+"""How often is `analyse` confidently wrong, on studies that nobody picked?"""
+
+import json
+from typing import Any
+
+import pandas as pd
+from joblib import Parallel, delayed
+
+from comparisons import common
+from comparisons.random_studies.generator import SHARP
+from comparisons.random_studies.scoring import CLEAR, score
+
+FEATURES = ["subjects", "visits", "spacing", "treated", "dropout", "covariance", "tails", "shape"]
+FEATURES += ["effect", "time", "covariates"]
+
+
+def tables(records: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each study, and one for each verdict beside its study's features."""
+    studies = pd.DataFrame(records)
+    studies["warns"] = studies["warnings"].str.len() > 0
+    studies["plain"] = (
+        (studies["subjects"] >= 30)
+        & studies["covariates"].isin(["none", "few"])
+        & (studies["dropout"] == "none")
+    )
+    studies["subjects"] = pd.cut(
+        studies["subjects"], [9, 19, 49, 300], labels=["10–19", "20–49", "50–300"]
+    )
+    studies["visits"] = pd.cut(studies["visits"], [2, 4, 7, 10], labels=["3–4", "5–7", "8–10"])
+    rows = [{"seed": r["seed"]} | verdict for r in records for verdict in r.get("verdicts", ())]
+    return studies, pd.DataFrame(rows).merge(studies[["seed", *FEATURES]])
+
+
+def by_question(verdicts: pd.DataFrame, studies: int) -> pd.DataFrame:
+    groups = verdicts.groupby(["side", "question"])
+    table = pd.DataFrame({"judged": groups.size(), "covers, %": 100 * groups["covered"].mean()})
+    table["missed"], table["confidently wrong"] = groups["missed"].sum(), groups["wrong"].sum()
+    table["% of judged"] = 100 * groups["wrong"].mean()
+    table["% of studies"] = 100 * table["confidently wrong"] / studies
+    return table.reset_index()
+
+
+def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
+    parts = []
+    for feature in FEATURES:
+        shares = (
+            studies[["warns", "refused", "crashed"]]
+            .astype(bool)
+            .groupby(studies[feature], observed=True)
+        )
+        table = 100 * shares.mean()
+        for side, own in verdicts.groupby("side"):
+            means = 100 * own.groupby(feature, observed=True)[["covered", "wrong"]].mean()
+            table[f"{side} covers"], table[f"{side} wrong"] = means["covered"], means["wrong"]
+        table.insert(0, "studies", shares.size())
+        parts.append(table.rename(index=lambda value, name=feature: f"{name}: {value}"))
+    return pd.concat(parts).reset_index(names="feature")
+
+
+def main() -> None:
+    options = common.arguments(__doc__, 1_000)
+    log = options.checkpoints / "random_studies.jsonl"
+    log.parent.mkdir(parents=True, exist_ok=True)
+    log.touch()
+    done = {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
+    jobs = (delayed(score)(seed) for seed in range(options.replicates) if seed not in done)
+    with log.open("a") as file:
+        for record in Parallel(options.jobs, return_as="generator_unordered")(jobs):
+            done[record["seed"]] = record
+            print(json.dumps(record), file=file, flush=True)
+    studies, verdicts = tables([done[seed] for seed in range(options.replicates)])
+    plain, held = (
+        studies[studies["plain"]],
+        ~studies["shape"].isin(SHARP) | (studies["time"] == "factor"),
+    )
+    refused, crashed = studies[["refused", "crashed"]].astype(bool).sum()
+    common.publish(
+        options.out / "random_studies.md",
+        "Random studies",
+        "random_studies",
+        f"`analyse` ran on {len(studies):,} two-arm studies from "
+        "[the generator](../random_studies/generator.py). Each result was printed, plotted, saved "
+        f"and loaded. {refused} were refused with an `APLMError`, and {crashed} crashed. Of the "
+        f"{len(plain)} with 30 or more subjects, few covariates and no dropout, "
+        f"{plain['warns'].sum()} ({plain['warns'].mean():.1%}) got a warning.",
+        "The estimates are the arms' difference at the last visit and at an earlier one, the "
+        "control arm's change from the first visit to a later one, and the first covariate's "
+        "slope. One is *missed* when its 99.9% interval misses the truth, and *confidently wrong* "
+        "when no warning names the cause either. `covers` is for the 95% interval. The posterior "
+        f"is judged only where the fit's estimate is {CLEAR} errors from 0.",
+        common.markdown(by_question(verdicts, len(studies)), 1),
+        "## Curves that four even knots can hold",
+        f"The {held.sum()} studies without an early peak or a step, or with time as a factor.",
+        common.markdown(
+            by_question(verdicts[verdicts["seed"].isin(studies["seed"][held])], held.sum()), 1
+        ),
+        "## By feature",
+        "Per cent of the studies, and then of all the estimates that were judged.",
+        common.markdown(by_feature(studies, verdicts), 1),
+    )
+
+
+if __name__ == "__main__":
+    main()

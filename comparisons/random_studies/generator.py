@@ -1,0 +1,155 @@
+"""A two-arm longitudinal study whose every feature is drawn at random.
+
+To add a feature, draw it in `draw_features` and give it its effect in `draw_study`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+SHAPES: dict[str, Callable[[Any], Any]] = {
+    "line": lambda t: t,
+    "parabola": lambda t: 4 * t * (1 - t),
+    "plateau": lambda t: -np.expm1(-3 * t),
+    "sine": lambda t: np.sin(2 * np.pi * t) / 2,
+    "early peak": lambda t: 12 * t * np.exp(1 - 12 * t),
+    "step": lambda t: (1 + np.tanh((t - 0.4) * 25)) / 2,
+}
+"""On the unit interval, each with a range of about 1."""
+SHARP = ("early peak", "step")
+TERMS = {
+    "smooth": "s(week, by=arm)",
+    "factor": "C(week) * arm",
+    "polynomial": "poly(week, 2) * arm",
+}
+LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
+WEEKS = 12
+
+
+@dataclass(frozen=True)
+class RandomStudy:
+    """`questions` has the arguments of `effects` for each estimate, and its true value."""
+
+    features: dict[str, Any]
+    formula: str
+    data: pd.DataFrame
+    questions: dict[str, tuple[dict[str, Any], float]]
+
+
+def draw_features(rng: np.random.Generator) -> dict[str, Any]:
+    def pick(options: Any, weights: Any = None) -> Any:
+        shares = None if weights is None else np.divide(weights, sum(weights))
+        return list(options)[rng.choice(len(options), p=shares)]
+
+    time = pick(TERMS, (2, 1, 1))
+    covariates = pick(("none", "few", "near the subjects", "near the rows"), (3, 11, 4, 2))
+    most = {"near the subjects": 80, "near the rows": 30}.get(covariates, 300)
+    return {
+        "subjects": round(np.exp(rng.uniform(np.log(10), np.log(most)))),
+        "visits": int(rng.integers(3, 7 if covariates == "near the rows" else 11)),
+        "spacing": pick(("even", "dense early", "irregular")[: 2 if time == "factor" else 3]),
+        "treated": pick((0.5, 0.33, 0.15), (2, 1, 1)),
+        "dropout": pick(LEAVING, (4, 3, 1.5, 1.5)),
+        "covariance": pick(("independent", "exchangeable", "serial", "rsm", "slopes", "growing")),
+        "tails": pick(("normal", "t", "skewed"), (2, 1, 1)),
+        "shape": pick(list(SHAPES)[: 2 if time == "polynomial" else None]),
+        "effect": pick(("none", "constant", "trend", "shaped")),
+        "time": time,
+        "covariates": covariates,
+    }
+
+
+def draw_study(seed: int) -> RandomStudy:
+    """The errors have a variance of about 1, the common curve a range of 3, and the arm's effect a
+    size of 1 to 3. Subjects leave at random."""
+    rng = np.random.default_rng([2013, seed])
+    features = draw_features(rng)
+    n, shape = features["subjects"], SHAPES[features["shape"]]
+    times = _times(rng, features)
+    errors = _errors(rng, features, times)
+    leaves = rng.random(n) < LEAVING[features["dropout"]]
+    visits = np.where(leaves, rng.integers(1, features["visits"], n), features["visits"])
+    treated = np.arange(n) < max(round(features["treated"] * n), 3)
+    visits[[0, -1]] = features["visits"]  # one in each arm stays to the end
+    who, visit = np.nonzero(np.arange(features["visits"]) < visits[:, None])
+    t, size = times[who, visit], rng.uniform(1, 3)
+
+    def effect(at: Any) -> Any:
+        return (
+            size * {"none": 0, "constant": 1, "trend": at, "shaped": shape(at)}[features["effect"]]
+        )
+
+    columns, slopes = _covariates(rng, features, who)
+    y = 3 * shape(t) + treated[who] * effect(t) + errors[who, visit]
+    y += sum(slope * columns[name] for name, slope in slopes.items())
+    arm = pd.Categorical.from_codes(1 * treated[who], ["control", "treated"])
+    data = pd.DataFrame({"id": who, "week": WEEKS * t, "arm": arm, "y": y} | columns)
+    # Both arms have a row at each planned time, or on both sides of it.
+    planned = np.sort(np.clip(times[0], times[-1].min(), times[-1].max()))
+    some = planned[rng.integers(len(planned) - 1)]
+    questions = {
+        name: ({"variables": "arm", "at": {"week": WEEKS * at}}, float(effect(at)))
+        for name, at in (("last visit", planned[-1]), ("earlier visit", some))
+    }
+    start, end = planned[0], planned[rng.integers(1, len(planned))]
+    change = {
+        "variables": "week",
+        "at": {"arm": "control"},
+        "between": (WEEKS * start, WEEKS * end),
+    }
+    questions["change"] = change, float(3 * (shape(end) - shape(start)))
+    if columns:
+        questions["covariate"] = {"variables": "x0"}, slopes["x0"]
+    formula = " + ".join([f"y ~ {TERMS[features['time']]}", *columns])
+    return RandomStudy(features, formula, data, questions)
+
+
+def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
+    """Shape (subjects, visits), within the unit interval."""
+    n, m = features["subjects"], features["visits"]
+    if features["spacing"] == "irregular":
+        return (np.arange(m) + rng.random((n, m))) / m
+    power = 2 if features["spacing"] == "dense early" else 1
+    return np.tile((WEEKS * np.linspace(0, 1, m) ** power).round(2) / WEEKS, (n, 1))
+
+
+def _errors(rng: np.random.Generator, features: dict[str, Any], t: np.ndarray) -> np.ndarray:
+    a, b, share = t[:, :, None], t[:, None, :], rng.uniform(0.3, 0.85)
+    noise, serial = np.eye(t.shape[1]), np.exp(-np.abs(a - b) * rng.uniform(0.5, 4))
+    covariance = {
+        "independent": noise + 0 * serial,
+        "exchangeable": share + (1 - share) * noise + 0 * serial,
+        "serial": serial,
+        "rsm": share * (1 + serial) / 2 + (1 - share) * noise,
+        "slopes": share * (0.5 + 2 * a * b) + (1 - share) * noise,
+        "growing": (0.5 + a) * (0.5 + b) * (share * serial + (1 - share) * noise),
+    }[features["covariance"]]
+    innovations = {
+        "normal": lambda: rng.standard_normal(t.shape),
+        "t": lambda: rng.standard_t(4, t.shape) / np.sqrt(2),
+        "skewed": lambda: rng.exponential(size=t.shape) - 1,
+    }[features["tails"]]()
+    return (np.linalg.cholesky(covariance) @ innovations[..., None])[..., 0]
+
+
+def _covariates(
+    rng: np.random.Generator, features: dict[str, Any], who: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """The columns, and the slopes of the first three, which are 0 half of the time."""
+    n, kind = features["subjects"], features["covariates"]
+    near = {"near the subjects": n, "near the rows": len(who)}.get(kind, 0)
+    count = int(rng.integers(1, 6)) if kind == "few" else round(near * rng.uniform(0.5, 1.4))
+    baseline = rng.random(count) < {"near the subjects": 1, "near the rows": 0}.get(kind, 0.6)
+    columns = {}
+    for k, constant in enumerate(baseline):
+        size, law = n if constant else len(who), rng.random() if kind == "few" else 1
+        values = rng.standard_normal(size)
+        if law < 0.25:
+            values = 1.0 * (rng.permutation(size) < 0.4 * size)
+        elif law < 0.45:
+            values = np.exp(0.7 * values)
+        columns[f"x{k}"] = values[who] if constant else values
+    return columns, {name: rng.integers(2) * rng.uniform(0.3, 1.5) for name in list(columns)[:3]}
