@@ -8,10 +8,11 @@ from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._robust import UncalibratedError, uncalibrated_note
 from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._far import FAR
 from bayes_aplm.comparison._findings import Analysis
 from bayes_aplm.comparison._tables import compare
 from bayes_aplm.core._arguments import LEVEL, as_list, count, coverage, seed_or_none
-from bayes_aplm.core._notes import Note, announce, collecting, each_once, gathering
+from bayes_aplm.core._notes import Note, announce, each_once, gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._disguises import describe_product
@@ -39,6 +40,7 @@ def analyse(
     missing: str = "drop",
     weights: str | None = None,
     variance_by: str | None = None,
+    knots: int | str | Sequence[int] = "auto",
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -61,6 +63,8 @@ def analyse(
     draws
         The draws of each of four chains. The default is 1,000, and then 4,000 if the diagnostics
         ask for more.
+    knots
+        As for `APLM.fit`. The posterior borrows the choice of `"auto"`, and no other.
     """
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
@@ -77,20 +81,23 @@ def analyse(
             variance_by=variance_by,
         )
         announce(Note(describe_product(p), DataWarning) for p in model._design.products)
-        fit = model.fit(select="terms", trust_covariance=False, se="corrected", keep=keep)
-        posterior = _posterior(model, keep, seed, draws)
-        with collecting():  # the posterior has given its own warnings
+        safe: dict[str, Any] = {"select": "terms", "keep": keep}
+        fit = model.fit(trust_covariance=False, se="corrected", knots=knots, **safe)
+        borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
+        posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
+        with gathering() as remarks:  # the others repeat what the posterior has said
             found = compare(fit, posterior, level)
-    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes)))
+        far = announce(note for note in remarks if FAR in note.text)
+    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes + far)))
     return Analysis(*(getattr(found, field.name) for field in fields(found)))
 
 
-def _posterior(model: APLM, keep: Any, seed: int | None, draws: int | None) -> Posterior:
+def _posterior(model: APLM, options: dict[str, Any], draws: int | None) -> Posterior:
     """Calibrated where there is a full model, and run for longer if the chains need it."""
-    run: dict[str, Any] = {"prior": "spike_slab", "sampler": "gibbs", "select": "terms"}
+    run: dict[str, Any] = {"prior": "spike_slab", "sampler": "gibbs"} | options
     trust, doubts = False, []
     for times in (1, _LONGER):
-        run |= {"keep": keep, "seed": seed, "draws": draws or _DRAWS * times, "tune": 400 * times}
+        run |= {"draws": draws or _DRAWS * times, "tune": 400 * times}
         with gathering() as warned:
             try:
                 posterior = model.sample(trust_covariance=trust, **run)

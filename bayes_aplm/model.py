@@ -1,46 +1,34 @@
 """The model: one checked design, from which either engine starts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
+from bayes_aplm import _options, penalties, priors
 from bayes_aplm import covariance as structures
-from bayes_aplm import penalties, priors
-from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
-from bayes_aplm.core._limits import MAX_KNOTS
-from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
-from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance import Covariance, Independence
-from bayes_aplm.covariance._structure import ROW_ORDER
+from bayes_aplm.core._types import Ints
+from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import build_design
-from bayes_aplm.design._design import Design
 from bayes_aplm.design._splines import DEFAULT_KNOTS
-from bayes_aplm.errors import APLMError, DataWarning, LimitError
-from bayes_aplm.frequentist import _engine, _knots, _ranking
+from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist import _engine, _ranking
+from bayes_aplm.frequentist._automatic import Choices
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import STANDARD_ERRORS
 from bayes_aplm.frequentist.paths._path import Settings
-from bayes_aplm.working._model import bind
 
 if TYPE_CHECKING:
     import pymc as pm
 
 __all__ = ["APLM"]
-
-_CHOSEN_BY_ORDER = (
-    "No time column was given, and {!r} was chosen, which takes the order of the rows for the "
-    "order of the visits. Sorting the rows would change the results. Pass time=, or if the rows "
-    "have no order, covariance='exchangeable'."
-)
 
 
 class APLM:
@@ -90,15 +78,8 @@ class APLM:
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
         design = build_design(formula, data, cluster, time, missing, weights, variance_by)
-        if automatic := covariance == "auto":
-            candidates = {name: kind() for name, kind in structures._REGISTRY.items()}
-            covariance, why = _ranking.choose_covariance(design, candidates)
-            design = replace(design, covariance_choice=why)
-        chosen = named_or_instance("covariance", covariance, structures._REGISTRY)
-        self._covariance, notes = _adapt(chosen, design)
-        if automatic and ROW_ORDER in notes:
-            notes[notes.index(ROW_ORDER)] = Note(_CHOSEN_BY_ORDER.format(covariance), DataWarning)
-        self._design = replace(design, notes=design.notes + announce(notes))
+        self._choices = Choices(design, covariance)
+        self._design, self._covariance = self._choices.design, self._choices.covariance
 
     def __repr__(self) -> str:
         design = self._design
@@ -157,7 +138,8 @@ class APLM:
             Estimate the covariance again on the selected terms, until the selection is stable.
         knots
             Interior knots for the smooths that do not set their own. A sequence is searched by
-            cross-validation over clusters; `"cv"` searches 0 to 20.
+            cross-validation over clusters; `"cv"` searches 0 to 20. `"auto"` gives four even ones,
+            unless that basis swings between the values or clearly does not fit.
         folds, seed
             The number of folds for that search, and the seed that assigns clusters to them.
         select
@@ -174,21 +156,24 @@ class APLM:
             raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
         settings = Settings(
             None if penalty is None else named_or_instance("penalty", penalty, penalties._REGISTRY),
-            _read_grid(lam),
+            _options.read_grid(lam),
             choice("tuning", tuning, ("unit-free", "paper")),
             None if zero_below is None else number("zero_below", zero_below, 0),
             bool(reestimate),
             flag("trust_covariance", trust_covariance),
         )
         choice("kind of standard error", se, STANDARD_ERRORS)
-        scope, wanted = read_scope(self._design, select, keep), _read_knots(knots)
+        scope, wanted = read_scope(self._design, select, keep), _options.read_knots(knots)
         if scope.whole and (tuning == "paper" or zero_below is not None):
             raise APLMError(
                 'tuning="paper" and zero_below apply to single columns in their own units. '
                 'Leave them out with select="terms".'
             )
-        search = wanted if isinstance(wanted, int) else (wanted, self._folds(folds, seed))
+        search = (wanted, self._folds(folds, seed)) if isinstance(wanted, list) else wanted
         with showing(progress):
+            if isinstance(search, str):
+                expansion, covariance = self._choices.automatic_knots
+                return _engine.fit(expansion.design, covariance, scope, settings, se, expansion)
             return _engine.fit(self._design, self._covariance, scope, settings, se, search)
 
     def rank_covariances(
@@ -235,6 +220,7 @@ class APLM:
         select: str = "columns",
         trust_covariance: bool = True,
         sampler: str = "nuts",
+        knots: int | str | None = None,
     ) -> Posterior:
         """Draws from the posterior.
 
@@ -270,10 +256,12 @@ class APLM:
         sampler
             `"nuts"` runs on the PyMC model with its coefficients integrated out. `"gibbs"` draws
             from the same posterior several times as fast.
+        knots
+            Interior knots for the P-splines that do not set their own; by default 16. `"auto"`
+            gives a richer basis to those for which `fit(knots="auto")` leaves its default.
         """
-        chosen = _read_priors(prior, smooth_prior, covariance_prior)
-        design = _rescaled(self._design, response_scale)
-        scope = read_scope(design, select, keep)
+        chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
+        scope = read_scope(self._design, select, keep)
         sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
         threads = None if cores is None else count("cores", cores)
         accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
@@ -284,7 +272,8 @@ class APLM:
 
         run = Run(sampler, *sizes, threads, accept, bool(progress))
         with showing(progress):
-            return sample(design, self._covariance, scope, chosen, run, seed, trust)
+            bases, covariance = self._bases(knots, response_scale)
+            return sample(bases, covariance, scope, chosen, run, seed, trust)
 
     def to_pymc(
         self,
@@ -295,6 +284,7 @@ class APLM:
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
         select: str = "columns",
+        knots: int | str | None = None,
     ) -> "pm.Model":
         """The model of `sample` as an ordinary generative PyMC model, to use or extend.
 
@@ -302,75 +292,26 @@ class APLM:
         `Posterior.smooth`), each free covariance parameter by name, the mean `mu` (row) and the
         observed `y` (row). Rows are the complete ones, in the input's order.
         """
-        chosen = _read_priors(prior, smooth_prior, covariance_prior)
-        design = _rescaled(self._design, response_scale)
-        scope = read_scope(design, select, keep)
+        chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
+        scope = read_scope(self._design, select, keep)
 
         from bayes_aplm.bayesian._generative import generative_model
 
-        return generative_model(design, self._covariance, scope, chosen)
+        return generative_model(*self._bases(knots, response_scale), scope, chosen)
+
+    def _bases(self, knots: Any, response_scale: Any) -> tuple[Bases, Covariance]:
+        """For the posterior."""
+        if not isinstance(knots, str):
+            wanted = None if knots is None else _options.limited(count("knots", knots, 0))
+            return posterior_bases(
+                _options.rescaled(self._design, response_scale), wanted
+            ), self._covariance
+        choice("value of knots", knots, ("auto",))
+        expansion, covariance = self._choices.automatic_knots
+        design = _options.rescaled(expansion.design, response_scale)
+        return borrowed_bases(replace(expansion, design=design)), covariance
 
     def _folds(self, folds: int, seed: int | None) -> Ints:
         if count("folds", folds, 2) > (clusters := len(self._design.rows.grouping.units)):
             raise APLMError(f"folds={folds} exceeds the {clusters} clusters. Lower it.")
         return self._design.rows.grouping.folds(folds, seed_or_none(seed))
-
-
-def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:
-    """Check the covariance against the visits. Single rows leave only a variance to estimate."""
-    structure = bind(covariance, design)
-    notes = structure.examine(design.rows)
-    shared = ~structure.is_variance & (structure.kinds != "ratio")
-    if design.schedule.largest > 1 or not structure.free[shared].any():
-        return covariance, notes
-    text = (
-        "Every cluster has one row, so the correlation is not identified. The errors are treated "
-        f"as independent. Check that {design.cluster!r} identifies the subjects."
-    )
-    return Independence(covariance._fixed().get("variance")), [Note(text, DataWarning)]
-
-
-def _read_grid(lam: Any) -> Floats | None:
-    if lam is None:
-        return None
-    values = list(lam) if np.ndim(lam) else [lam]
-    if not values:
-        raise APLMError("lam is empty. Give at least one value, or None.")
-    return np.unique([number("lam", value, 0, closed=True) for value in values])
-
-
-def _read_knots(knots: Any) -> int | list[int]:
-    if isinstance(knots, str):
-        choice("value of knots", knots, ("cv",))
-        knots = _knots.PAPER_CANDIDATES
-    single = isinstance(knots, Integral | Mapping) or not isinstance(knots, Iterable)
-    values = sorted({count("knots", value, 0) for value in ([knots] if single else knots)})
-    if not values:
-        raise APLMError("knots is empty. Give at least one number.")
-    if values[-1] > MAX_KNOTS:
-        raise LimitError(f"knots={values[-1]} exceeds the limit of {MAX_KNOTS}. Lower it.")
-    return values[0] if single else values
-
-
-def _read_priors(linear: object, smooth: object, covariance: object) -> Priors:
-    smooth = priors.SmoothPrior() if smooth is None else smooth
-    covariance = priors.CovariancePrior() if covariance is None else covariance
-    if not isinstance(smooth, priors.SmoothPrior):
-        raise APLMError(f"smooth_prior must be a priors.SmoothPrior(...), not {smooth!r}.")
-    if not isinstance(covariance, priors.CovariancePrior):
-        raise APLMError(
-            f"covariance_prior must be a priors.CovariancePrior(...), not {covariance!r}."
-        )
-    return Priors(named_or_instance("prior", linear, priors._REGISTRY), smooth, covariance)
-
-
-def _rescaled(design: Design, response_scale: Any) -> Design:
-    if response_scale is None:
-        return design
-    if np.shape(response_scale) != (2,):
-        raise APLMError(f"response_scale must be a pair (centre, scale), not {response_scale!r}.")
-    center = number("The centre", response_scale[0])
-    scale = number("The scale", response_scale[1], 0)
-    if center and not design.intercept:
-        raise APLMError("Without an intercept, the centre in response_scale must be 0.")
-    return replace(design, family=replace(design.family, centre=center, scale=scale))

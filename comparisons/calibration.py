@@ -16,6 +16,8 @@ from comparisons import common
 PLAIN = "y ~ x1 + x2 + x3 + s(z1, knots=4)"
 TERMS = "y ~ x1*x2 + s(z1, knots=4, by=g)"
 
+TREND = "y ~ x1 + C(visit)*g"
+
 
 class Case(NamedTuple):
     prior: str
@@ -26,6 +28,7 @@ class Case(NamedTuple):
 
     def __str__(self) -> str:
         how = ", whole terms" * (self.select == "terms") + ", by Gibbs" * (self.sampler == "gibbs")
+        how += ", time as a factor" if self.formula == TREND else ""
         return f"{self.prior} with {self.covariance}{how}"
 
 
@@ -106,7 +109,10 @@ def run(case: Case, options: Namespace) -> pd.DataFrame:
 
 def simulate(case: Case, options: Namespace) -> pd.DataFrame:
     design = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
+    if case.formula == TREND:
+        design = {"cluster_size": 4, "subject_level": "g"}
     data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)
+    data["visit"] = data["time"]
     model = common.simulated_model(data, case.covariance, case.formula)
     with model.to_pymc(case.prior, select=case.select, **SCALE):
         drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
@@ -135,9 +141,11 @@ def least_tail(below: np.ndarray, n: int) -> np.ndarray:
     )
 
 
-def main() -> None:
-    options = common.arguments(__doc__, replicates=300)
-    n, found = options.replicates, {case: run(case, options) for case in CASES}
+def report(
+    cases: tuple[Case, ...], name: str, command: str, models: str, options: Namespace
+) -> None:
+    """Write the table and the figure called `name`. `models` describes the cases' formulas."""
+    n, found = options.replicates, {case: run(case, options) for case in cases}
     tests = sum(table.shape[1] - 1 for table in found.values())
     uniform = np.full(KEPT + 1, 1 / (KEPT + 1))
     null = least_tail(
@@ -146,8 +154,8 @@ def main() -> None:
     tail = np.quantile(null, 0.05 / tests)
     band = [stats.binom.ppf(share, n, GRID) / n - GRID for share in (tail, 1 - tail)]
 
-    figure, rows = plt.figure(figsize=(14, 4 * len(CASES)), layout="constrained"), []
-    for part, (case, table) in zip(figure.subfigures(len(CASES)), found.items(), strict=True):
+    figure, rows = plt.figure(figsize=(14, 4 * len(cases)), layout="constrained"), []
+    for part, (case, table) in zip(figure.subfigures(len(cases)), found.items(), strict=True):
         part.suptitle(str(case))
         part.supxlabel("Fractional rank of the truth", fontsize=10)
         part.supylabel("ECDF less the uniform", fontsize=10)
@@ -155,13 +163,13 @@ def main() -> None:
         panels = part.subplots(2, -(-quantities.shape[1] // 2), sharex=True, sharey=True).ravel()
         for spare in panels[quantities.shape[1] :]:
             spare.set_visible(False)
-        for axes, (name, values) in zip(panels, quantities.items(), strict=False):
+        for axes, (quantity, values) in zip(panels, quantities.items(), strict=False):
             below = counts(values.to_numpy())
             axes.fill_between(GRID, *band, color="#DDDDDD")
             axes.plot(GRID, below / n - GRID, color="#0072B2")
-            axes.set_title(name, fontsize=10)
-            rows.append((str(case), name, float((null <= least_tail(below, n)).mean())))
-    figure.savefig(options.out / "calibration.png", dpi=100)
+            axes.set_title(quantity, fontsize=10)
+            rows.append((str(case), quantity, float((null <= least_tail(below, n)).mean())))
+    figure.savefig(options.out / f"{name}.png", dpi=100)
     result = pd.DataFrame(rows, columns=["case", "quantity", "p"])
     overall = min(result["p"].min() * tests, 1)
     diverged = "; ".join(
@@ -170,18 +178,23 @@ def main() -> None:
         if case.sampler == "nuts"
     )
     common.publish(
-        options.out / "calibration.md",
+        options.out / f"{name}.md",
         "Simulation-based calibration",
-        "calibration",
+        command,
         f"{n} data sets of 15 clusters for each case, drawn from `to_pymc()` and analysed by "
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
         f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "
         f"NUTS runs with a divergence, all included: {diverged}.",
-        f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels.",
-        "![Rank distributions with a simultaneous band](calibration.png)",
+        models,
+        f"![Rank distributions with a simultaneous band]({name}.png)",
         common.markdown(result),
     )
+
+
+def main() -> None:
+    models = f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels."
+    report(CASES, "calibration", "calibration", models, common.arguments(__doc__, replicates=300))
 
 
 if __name__ == "__main__":

@@ -48,10 +48,16 @@ def run(name: str, data: pd.DataFrame, seed: int, sample: bool) -> list[dict[str
             "SCAD, the defaults": model.fit(),
             "SCAD, whole terms": model.fit(select="terms"),
             "SCAD, both options": model.fit(**SAFE),
+            "SCAD, both options and automatic knots": model.fit(knots="auto", **SAFE),
         }
         if sample:
-            results["spike-and-slab, both options"] = model.sample(
-                prior="spike_slab", seed=seed, **SAFE, **common.SHORT_RUN
+            results["spike-and-slab, both options and automatic knots"] = model.sample(
+                prior="spike_slab",
+                sampler="gibbs",
+                knots="auto",
+                seed=seed,
+                **SAFE,
+                **common.SHORT_RUN,
             )
     return [
         {

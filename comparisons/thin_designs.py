@@ -41,7 +41,12 @@ def safe_fit(formula: str, data: pd.DataFrame, covariance: str = "auto", **optio
     """The fit of `analyse`."""
     model = ba.APLM(formula, data, cluster="id", time="week", covariance=covariance)
     return model.fit(
-        select="terms", trust_covariance=False, se="corrected", progress=False, **options
+        select="terms",
+        trust_covariance=False,
+        se="corrected",
+        knots="auto",
+        progress=False,
+        **options,
     )
 
 

@@ -12,7 +12,7 @@ import bayes_aplm as ba
 from bayes_aplm.core._notes import gathering
 
 FORMULA = "score ~ baseline + site + sex + age + s(week, by=arm)"
-SAFE = {"select": "terms", "trust_covariance": False, "keep": "arm"}
+SAFE = {"select": "terms", "trust_covariance": False, "keep": "arm", "knots": "auto"}
 HEADINGS = [
     "Data and covariance",
     "Which terms matter",

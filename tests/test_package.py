@@ -35,9 +35,10 @@ LAYERS = {
     "bayesian": ENGINE | {"priors"},
     "comparison": {"results", "plots", "frequentist", "bayesian"},
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
+    "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
     "analysis": {"design", "covariance", "bayesian", "comparison", "model"},
-    "model": BASE | {"penalties", "priors", "frequentist", "bayesian"},
+    "model": BASE | {"_options", "penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
 MODULES = {

@@ -3,18 +3,21 @@
 import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE
+from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._blocks import Blocks, Recoding, recode
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
 
 
-def coded_matrix(model: WorkingModel, blocks: Blocks) -> tuple[Floats, Recoding | None]:
-    """[DT z], and T. Columns that are selected one by one need no T."""
+def coded_matrix(
+    model: WorkingModel, blocks: Blocks
+) -> tuple[Floats, Recoding | None, dict[int, int]]:
+    """[DT z], T, and `split_trends`' counts. Columns that are selected one by one need no T."""
     if not blocks.whole:
-        return model.matrix, None
-    recoding = recode(blocks, model.matrix, penalised=True)
-    return recoding.applied(model.matrix), recoding
+        return model.matrix, None, {}
+    recoding, trends = split_trends(model, blocks, recode(blocks, model.matrix, penalised=True))
+    return recoding.applied(model.matrix), recoding, trends
 
 
 def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
@@ -23,7 +26,11 @@ def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
 
 
 def widened(
-    model: WorkingModel, matrix: Floats, blocks: Blocks, calibration: Calibration
+    model: WorkingModel,
+    matrix: Floats,
+    blocks: Blocks,
+    calibration: Calibration,
+    trends: dict[int, int],
 ) -> Floats:
     """[D y] as [DK, y − Dĉ + DKĉ], for K = diag(1/r) (Chandler and Bate 2007).
 
@@ -33,7 +40,7 @@ def widened(
     white = model.whiten(calibration.theta, matrix)
     gram, ridge = white.T @ white, np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2
     estimate = np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1])
-    shrink = 1 / np.repeat(calibration.factors, blocks.sizes)
+    shrink = 1 / calibration.by_column(blocks, trends)
     out = matrix * np.append(shrink, 1)
     out[:, -1] -= matrix[:, :-1] @ ((1 - shrink) * estimate)
     return out

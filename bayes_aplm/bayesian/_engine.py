@@ -7,7 +7,7 @@ import numpy as np
 from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.bayesian._psplines import Bases
 from bayes_aplm.bayesian._robust import look_at_full_model
 from bayes_aplm.bayesian.chains._conditional import draw_coefficients
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
@@ -18,8 +18,6 @@ from bayes_aplm.core._notes import announce
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
-from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import expand
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._checks import Checked, run_checks
@@ -28,7 +26,7 @@ from bayes_aplm.working._model import WorkingModel
 
 @one_blas_thread()
 def sample(
-    design: Design,
+    bases: Bases,
     covariance: Covariance,
     scope: Scope,
     priors: Priors,
@@ -37,18 +35,19 @@ def sample(
     trust: bool,
 ) -> Posterior:
     """Run the Gibbs sampler, or NUTS on the collapsed model and then exact draws given it."""
-    expansion, notes = expand(design, pspline)
+    expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
     model = WorkingModel.of(expansion, covariance)
     require_joint(expansion.width - 1)
-    structure, robust = model.structure, look_at_full_model(model, scope, trust)
+    structure = model.structure
+    robust = look_at_full_model(replace(model, expansion=bases.fits), scope, trust)
     calibration = robust.calibration
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks = Blocks(expansion, scope)
-    hierarchy = Hierarchy(priors, blocks, structure, design)
-    matrix, recoding = _coding.coded_matrix(model, blocks)
+    matrix, recoding, trends = _coding.coded_matrix(model, blocks)
+    hierarchy = Hierarchy(priors, blocks, structure, design, trends)
     if calibration is not None:
-        matrix = _coding.widened(model, matrix, blocks, calibration)
+        matrix = _coding.widened(model, matrix, blocks, calibration, trends)
     reduced = structure.reduce(matrix, model.grouping.clusters)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
@@ -82,6 +81,7 @@ def sample(
         _smooth_freedom=hierarchy.by_smooth(freedom),
         _diagnostics=diagnostics,
         _recoding=recoding,
+        _trends=trends,
         _levels=_coding.credible_levels(matrix, blocks, coefficients) if by_regions else None,
     )
     columns = None if scope.whole else posterior._chosen

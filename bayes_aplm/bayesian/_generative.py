@@ -6,14 +6,12 @@ import pytensor.tensor as pt
 
 from bayes_aplm.bayesian._coding import coded_matrix
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._psplines import pspline
+from bayes_aplm.bayesian._psplines import Bases
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Tensor
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
-from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import expand
 from bayes_aplm.working._model import WorkingModel
 
 
@@ -64,15 +62,15 @@ class _ClusteredNormal:
 
 
 def generative_model(
-    design: Design, covariance: Covariance, scope: Scope, priors: Priors
+    bases: Bases, covariance: Covariance, scope: Scope, priors: Priors
 ) -> pm.Model:
     """See `APLM.to_pymc`."""
-    expansion, notes = expand(design, pspline)
-    announce(notes)
+    expansion, design = bases.expansion, bases.expansion.design
+    announce(bases.notes)
     working, blocks = WorkingModel.of(expansion, covariance), Blocks(expansion, scope)
     structure, rows, errors = working.structure, design.rows, _ClusteredNormal(working)
-    hierarchy, order = Hierarchy(priors, blocks, structure, design), errors.order
-    recoding = coded_matrix(working, blocks)[1]
+    _, recoding, trends = coded_matrix(working, blocks)
+    hierarchy, order = Hierarchy(priors, blocks, structure, design, trends), errors.order
     coords = {
         "term": design.names,
         "row": rows.source[order],

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._types import Floats, Ints, Tensor
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
@@ -52,11 +53,17 @@ class Hierarchy:
 
     The distinct scales are the unshrunk one, one for each open linear block, those of the smooths'
     lines and curved parts that spike-and-slab can switch off, and those of the other ones.
-    `places` gives each block's place among them, and `owners` each coefficient's.
+    `places` gives each block's place among them, and `owners` each coefficient's. A block in
+    `trends` has a second scale, after those of the open blocks, for that many of its first columns.
     """
 
     def __init__(
-        self, priors: Priors, blocks: Blocks, structure: Structure, design: Design
+        self,
+        priors: Priors,
+        blocks: Blocks,
+        structure: Structure,
+        design: Design,
+        trends: Mapping[int, int],
     ) -> None:
         self.priors, self.structure, self.rows = priors, structure, design.n_rows
         gated = blocks.open & priors.linear._exact_zeros
@@ -69,8 +76,14 @@ class Hierarchy:
         self._thresholds = np.repeat(priors.smooth._thresholds(), self.gated)
         order = np.concatenate([np.flatnonzero(run) for run in runs])
         self.places: Ints = np.zeros(len(blocks), dtype=np.int64)
-        self.places[order] = 1 + np.arange(len(order))
+        self.linear = self.terms + len(trends)
+        """The number of scales that follow the prior of the linear terms."""
+        self.places[order] = 1 + np.r_[: self.terms, self.linear : len(order) + len(trends)]
         self.owners: Ints = np.repeat(self.places, blocks.sizes)
+        self._trend_places = self.places.copy()
+        for place, (k, size) in enumerate(trends.items(), 1 + self.terms):
+            self.owners[blocks[k].columns[:size]] = self._trend_places[k] = place
+        self._split = [blocks[k].label for k in trends]
         self._smooth_places = self.places[lines], self.places[curves]
         free, kinds = structure.free, structure.kinds
         groups = [structure.is_variance, kinds == "deviation"]
@@ -86,20 +99,20 @@ class Hierarchy:
         """Equal for two hierarchies that build the same graph, whatever their `constants`."""
         structure = self.structure
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
-        sizes = self.terms, self.gated, self.ungated
+        sizes = self.linear, self.gated, self.ungated
         return self.priors, structure.arithmetic, free, self.weakly_identified, sizes
 
     @property
     def size(self) -> int:
         """The number of distinct scales after the unshrunk one."""
-        return self.terms + sum(self.gated) + sum(self.ungated)
+        return self.linear + sum(self.gated) + sum(self.ungated)
 
     def from_normals(self, shared: Mapping[str, Any], normals: Floats, out: Floats) -> None:
         """Fill `out` (..., size) with those scales, given the prior's scalar variables.
 
         Independent standard `normals` (..., size) give a draw from the prior.
         """
-        linear, smooth, terms = self.priors.linear, self.priors.smooth, self.terms
+        linear, smooth, terms = self.priors.linear, self.priors.smooth, self.linear
         lines, curves = terms + sum(self.gated), self.size - self.ungated[1]
         if terms:
             out[..., :terms] = linear._local(shared, normals[..., :terms], self._constant)
@@ -108,6 +121,10 @@ class Hierarchy:
         if self.size > lines:
             out[..., lines:curves] = smooth.line_scale
             out[..., curves:] = smooth._curved(normals[..., curves:])
+
+    def switched_on(self, scales: Floats) -> Bools:
+        """Whether each block has a scale above 0, for (S, distinct scales)."""
+        return (scales[:, self.places] > 0) | (scales[:, self._trend_places] > 0)
 
     def by_smooth(self, by_scale: Floats) -> Floats:
         """The sum of (S, distinct scales) over each smooth's line and curved part."""
@@ -124,7 +141,7 @@ class Hierarchy:
         """The distinct scales, as variables of the open model."""
         linear, parts = self.priors.linear, [UNSHRUNK_SCALE * pm.math.ones((1,))]
         if self.terms:
-            parts.append(linear._scales(pm, self.terms, constants[-1]))
+            parts.append(linear._scales(pm, self.linear, constants[-1]))
         parts += self.priors.smooth._scales(pm, *self.gated, gated=True)
         parts += self.priors.smooth._scales(pm, *self.ungated, gated=False)
         return pm.math.concatenate(parts)
@@ -169,6 +186,10 @@ class Hierarchy:
         linear, prior = self.priors.linear, self.priors.covariance
         variances, deviations, correlations, rates, ratios = self.groups
         lines = [f"Linear terms: {linear._describe(self.terms, self.rows)}."] if self.terms else []
+        if self._split:
+            lines.append(
+                f"The trend in time of {listing(self._split)} has such a scale of its own."
+            )
         if (self.owners == 0).any():
             lines.append(
                 f"Intercept and kept terms: normal with standard deviation {UNSHRUNK_SCALE:g}."

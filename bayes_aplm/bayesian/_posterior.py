@@ -1,7 +1,7 @@
 """The result of sampling."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -72,6 +72,8 @@ class Posterior(Result):
     _recoding: Recoding | None = None
     _levels: Floats | None = None
     """For whole terms without exact zeros: the level up to which each block's region excludes 0."""
+    _trends: dict[int, int] = field(default_factory=dict)
+    """By block, how many of its first columns have a scale of their own."""
 
     @property
     def divergences(self) -> int:
@@ -266,7 +268,9 @@ class Posterior(Result):
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self._priors, self._blocks, self._model.structure, self._design)
+        return Hierarchy(
+            self._priors, self._blocks, self._model.structure, self._design, self._trends
+        )
 
     @cached_property
     def _linear_draws(self) -> Floats:
@@ -295,7 +299,7 @@ class Posterior(Result):
     @cached_property
     def _included(self) -> Bools:
         """Under spike-and-slab, whether each draw has each block or one above it."""
-        return self._blocks.closed(self._scales[:, self._hierarchy.places] > 0)
+        return self._blocks.closed(self._hierarchy.switched_on(self._scales))
 
     @cached_property
     def _support(self) -> Floats:

@@ -1,12 +1,13 @@
 """What the posterior learns from the sandwich of the full model, with the fit's bases."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
 from bayes_aplm.design._blocks import Blocks, Scope, recode
-from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
 from bayes_aplm.working._full_model import why_no_full_model
@@ -41,7 +42,7 @@ def uncalibrated_note(cause: str) -> Note:
 
 def look_at_full_model(model: WorkingModel, scope: Scope, trust: bool) -> Robust:
     """Calibrate, or else look for signs that the covariance deserves no trust."""
-    expansion = with_knots(model.design)[0].lines_first()
+    expansion = model.expansion.lines_first()
     try:
         regression = WorkingModel(expansion, model.structure).regression()
         if lack := why_no_full_model(expansion):
@@ -60,10 +61,11 @@ def look_at_full_model(model: WorkingModel, scope: Scope, trust: bool) -> Robust
     if trust:
         found = understated_errors(regression, full, meat, model.design.names, scope.selectable)
         return Robust(None, found, "", [])
-    unseen, blocks = (
-        find_unseen(regression, Point.unpenalised(full), meat, EXACT),
-        Blocks(expansion, scope),
+    unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
+    blocks = Blocks(expansion, scope)
+    recoding, trends = split_trends(
+        replace(model, expansion=expansion), blocks, recode(blocks, regression.matrix)
     )
-    to_blocks = np.linalg.inv(recode(blocks, regression.matrix).matrix.toarray())
-    calibration = calibrate(regression, full, blocks, to_blocks)
+    to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
+    calibration = calibrate(regression, full, blocks, to_blocks, trends)
     return Robust(calibration, {}, describe_unseen(expansion, regression, full, unseen), [])

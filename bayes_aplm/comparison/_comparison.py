@@ -325,9 +325,10 @@ class Comparison(Reported):
     def _describe_disagreements(self) -> list[str]:
         lines, blocks = [], self._ours.blocks.query("selected")
         in_fit = {*blocks["label"], *(blocks["term"] if self._by_term else ())}
-        for term, sentences in self.reasons.groupby("term", sort=False)["sentence"]:
+        for term, own in self.reasons.groupby("term", sort=False):
             side = "fit" if term in in_fit else "posterior"
-            lines.append(f"{term}: only the {side} selects it. {' '.join(sentences)}")
+            verdict = "" if (own["kind"] == "far").all() else f" only the {side} selects it."
+            lines.append(f"{term}:{verdict} {' '.join(own['sentence'])}")
         return lines
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import pandas as pd
 
 from bayes_aplm.comparison._comparison import Comparison, paired_effects
+from bayes_aplm.comparison._far import FAR
 from bayes_aplm.comparison._headlines import headline_effects
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
@@ -55,6 +56,8 @@ class Analysis(Comparison):
         ]
         if fit.covariance_choice:
             lines[-1] += f" It was chosen from the data. {fit.covariance_choice}"
+        if not fit.default_bases:
+            lines.append(" ".join(fit.basis_choices))
         return lines
 
     @cached_property
@@ -119,7 +122,9 @@ class Analysis(Comparison):
         return Section(heading, paired_effects(found), [key])
 
     def _differences(self) -> list[str]:
-        lines = self._describe_disagreements() or ["They select the same terms."]
+        lines = self._describe_disagreements()
+        if not (self.reasons["kind"] != "far").any() and self.formula_terms["agree"].all():
+            lines.insert(0, "They select the same terms.")
         if (found := self._both_effects[0]) is not None:
             clear = [found[f"{s}_lower"] * found[f"{s}_upper"] > 0 for s in ("fit", "posterior")]
             apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
@@ -144,7 +149,8 @@ class Analysis(Comparison):
 
     def _cautions(self) -> list[str]:
         ordinary = " That is an ordinary result: a simpler covariance would fit as well."
-        lines = [note + ordinary if "at the boundary," in note else note for note in self.notes]
+        notes = (note for note in self.notes if FAR not in note)  # it is said above
+        lines = [note + ordinary if "at the boundary," in note else note for note in notes]
         if (subjects := self._ours.n_clusters) < _FEW_SUBJECTS:
             lines.append(
                 f"With {subjects} subjects only strong effects can be selected, and the "

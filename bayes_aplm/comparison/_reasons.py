@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian.chains._diagnostics import MAX_R_HAT, MIN_ESS, show_r_hat
+from bayes_aplm.comparison._far import far_reasons
 from bayes_aplm.frequentist._evidence import FitEvidence
 
 _BORDERLINE_Z = (1.5, 3.0)
@@ -29,7 +30,7 @@ def reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> pd.DataFrame:
             open_to_both & (fit.blocks["selected"] != posterior.blocks["selected"])
         ):
             found += _Dispute(fit, posterior, int(k)).evidence()
-    return pd.DataFrame(found, columns=["term", "kind", "sentence"])
+    return pd.DataFrame(found + far_reasons(fit, posterior), columns=["term", "kind", "sentence"])
 
 
 def interval_remarks(fit: FitEvidence, terms: pd.DataFrame) -> list[str]:

@@ -54,11 +54,14 @@ def compare(
         )
         notes.append(Note(text, DataWarning))
     notes += _method_notes(ours, theirs)
-    smooths = _smooth_table(fit, posterior, level)
+    smooths = _smooth_table(ours, posterior, level)
     if ours.judges_smooths and theirs.judges_smooths:
         for side, result in (("fit", fit), ("posterior", posterior)):
             smooths[f"{side}_class"] = result.smooths["class"]
-    tables = terms, smooths, reasons(ours, theirs)
+    found = reasons(ours, theirs)
+    far = found[found["kind"] == "far"]
+    notes += [Note(f"{term}: {text}", DataWarning) for term, _, text in far.itertuples(index=False)]
+    tables = terms, smooths, found
     return Comparison(fit, posterior, level, *tables, announce(notes), formula_terms)
 
 
@@ -137,11 +140,12 @@ def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.Data
     return table.join(theirs.filter(items=["inclusion"]))
 
 
-def _smooth_table(fit: Fit, posterior: Posterior, level: float) -> pd.DataFrame:
-    records = []
+def _smooth_table(evidence: Evidence, posterior: Posterior, level: float) -> pd.DataFrame:
+    fit, records = evidence.result, []
     for name in fit.smooth_names:
         with collecting():  # the fit has said where its curves rest on too little
-            ours, theirs = fit.smooth(name, level=level), posterior.smooth(name, level=level)
+            points = evidence.points_with_data(name)
+            ours, theirs = fit.smooth(name, points, level), posterior.smooth(name, points, level)
         bands = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
         apart = ((ours["lower"] > theirs["upper"]) | (ours["upper"] < theirs["lower"])).to_numpy()
         distance = _measures.curve_distance(

@@ -44,6 +44,8 @@ class Expansion:
 
     design: Design
     bases: tuple[Basis, ...]
+    choices: tuple[str, ...] = ()
+    """What `knots="auto"` chose, as sentences."""
 
     @property
     def n_linear(self) -> int:
@@ -112,12 +114,16 @@ class Expansion:
             centred = x[rows] - scaling.x_center
             out[rows, : self.n_linear] = np.divide(centred, scaling.x_scale, out=centred)
             for j, basis in enumerate(self.bases):
-                values = basis(z[rows, j])
-                if modifier := self.design.modifier(j):
-                    values = values[:, :, None] * modifier(x[rows])[:, None, :]
-                out[rows, slices[j]] = values.reshape(len(values), -1)
+                out[rows, slices[j]] = self.smooth_columns(j, basis, x[rows], z[rows])
         out[:, -1] = self.design.family.working_response(y)
         return out
+
+    def smooth_columns(self, j: int, basis: Basis, x: Floats, z: Floats) -> Floats:
+        """The columns that smooth j has with this basis."""
+        values = basis(z[:, j])
+        if modifier := self.design.modifier(j):
+            values = values[:, :, None] * modifier(x)[:, None, :]
+        return values.reshape(len(values), -1)
 
     def training_matrix(self) -> Floats:
         rows = self.design.rows

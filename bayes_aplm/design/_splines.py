@@ -27,6 +27,8 @@ class Basis:
     """The whole sequence, with `degree` further knots beyond each end of the observed range."""
     degree: int
     transform: Floats
+    chosen: str = ""
+    """If `knots="auto"` took it in place of the default: "even", "quantile" or "visits"."""
 
     @property
     def interior(self) -> int:
@@ -48,7 +50,7 @@ class Basis:
     def line_first(self) -> "Basis":
         """A centred, orthonormal basis, rotated so that its first function is the straight line."""
         functions = np.column_stack([self.transform, np.ones(len(self.transform))])
-        line = np.linalg.solve(functions, self.sites - self.sites.mean())[:-1]
+        line = np.linalg.lstsq(functions, self.sites - self.sites.mean(), rcond=1e-15)[0][:-1]
         return replace(self, transform=self.transform @ np.linalg.qr(line[:, None], "complete")[0])
 
     def __call__(self, z: Floats) -> Floats:
@@ -69,10 +71,29 @@ def plain_basis(z: Floats, interior: int, degree: int, placement: str) -> Basis:
         breaks = np.linspace(z.min(), z.max(), interior + 2)
     else:
         breaks = np.unique(np.quantile(z, np.linspace(0, 1, interior + 2)))
+    return on_breaks(breaks, degree)
+
+
+def on_breaks(breaks: Floats, degree: int) -> Basis:
+    """The B-splines with these knots, the two ends included."""
     steps = np.arange(1, degree + 1)
     before = breaks[0] - (breaks[1] - breaks[0]) * steps[::-1]
     after = breaks[-1] + (breaks[-1] - breaks[-2]) * steps
     return Basis(np.concatenate([before, breaks, after]), degree, np.eye(len(breaks) + degree - 1))
+
+
+def natural(plain: Basis, ends: tuple[int, ...]) -> Basis:
+    """The functions of a plain cubic basis that have no curvature at these ends: 0, −1 or both.
+
+    They still sum to 1: an outermost B-spline is shared out between its two neighbours.
+    """
+    if not ends:
+        return plain
+    transform = plain.transform.copy()
+    bends = BSpline.construct_fast(plain.knots, plain.transform, 3)(plain.limits, nu=2)
+    for end in ends:
+        transform[end] = -bends[end] / bends[end, end]
+    return replace(plain, transform=np.delete(transform, ends, axis=1))
 
 
 def second_moments(basis: Basis, z: Floats) -> Floats:
@@ -106,11 +127,34 @@ def centred_basis(
         if is_line or all(_pins_down(plain, *part) for part in chain([(moments, z)], parts)):
             break
         interior, degree = (interior - 1, degree) if interior else (0, degree - 1)
+    basis = centred(plain, moments)
+    return basis, basis_notes(smooth, basis, wanted, distinct)
+
+
+def centred(plain: Basis, moments: Floats) -> Basis:
+    """Functions that sum to 1, centred over the rows, less one, and made orthonormal there."""
     means = moments.sum(axis=1)
     centring = np.delete(np.eye(len(means)) - means, np.argmax(means), axis=1)
     factor = np.linalg.cholesky(centring.T @ moments @ centring)
-    basis = replace(plain, transform=np.linalg.solve(factor, centring.T).T)
-    return basis, basis_notes(smooth, basis, wanted, distinct)
+    return replace(plain, transform=plain.transform @ np.linalg.solve(factor, centring.T).T)
+
+
+def swing(basis: Basis, z: Floats) -> float:
+    """The largest standard error of the curve within a gap in z, over the larger at the gap's ends.
+
+    It is infinite if the rows do not pin the curve down.
+    """
+    distinct, counts = np.unique(z, return_counts=True)
+    values = np.column_stack([np.ones(len(distinct)), basis(distinct)])
+    scales, vectors = np.linalg.eigh((values.T * counts) @ values)
+    if scales[0] <= 1e-10 * scales[-1]:
+        return np.inf
+    at = np.flatnonzero(np.diff(distinct) > 0.01 * np.ptp(distinct))
+    inside = (distinct[at] + np.outer([0.25, 0.5, 0.75], np.diff(distinct)[at])).ravel()
+    between = np.column_stack([np.ones(len(inside)), basis(inside)])
+    ends, within = (((rows @ vectors) ** 2 / scales).sum(axis=1) for rows in (values, between))
+    ratios = within.reshape(3, -1) / np.maximum(ends[at], ends[at + 1])
+    return float(np.sqrt(ratios.max(initial=1)))
 
 
 def _pins_down(plain: Basis, moments: Floats, z: Floats) -> bool:
@@ -139,15 +183,17 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
             f"too few, too tied or too unevenly spread{where} for more. Set knots=, "
             "degree= or placement= in s(...), or transform the column."
         )
+    return [Note(text, DataWarning) for text in texts] + gap_notes(smooth, distinct)
+
+
+def gap_notes(smooth: Smooth, distinct: Floats) -> list[Note]:
+    """A warning for a long stretch without data, unless the values are a few visits."""
     widest = int(np.argmax(np.diff(distinct)))
     low, high = distinct[widest : widest + 2]
-    if (
-        smooth.by is None
-        and len(distinct) > 10
-        and high - low > _LONG_GAP * (distinct[-1] - distinct[0])
-    ):
-        texts.append(
-            f"{smooth.label} has no data between {low:.4g} and {high:.4g}. "
-            "The curve there is an interpolation: do not interpret it."
-        )
-    return [Note(text, DataWarning) for text in texts]
+    if smooth.by or len(distinct) <= 10 or high - low <= _LONG_GAP * np.ptp(distinct):
+        return []
+    text = (
+        f"{smooth.label} has no data between {low:.4g} and {high:.4g}. "
+        "The curve there is an interpolation: do not interpret it."
+    )
+    return [Note(text, DataWarning)]

@@ -8,7 +8,8 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import with_knots
+from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.frequentist._bases import chosen_notes
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
 from bayes_aplm.frequentist.paths._path import Settings
@@ -24,19 +25,24 @@ def fit(
     scope: Scope,
     settings: Settings,
     se: str,
-    knots: int | tuple[Sequence[int], Ints],
+    knots: int | tuple[Sequence[int], Ints] | Expansion,
 ) -> Fit:
-    """`knots` is a number, or the candidates and each cluster's fold."""
+    """`knots` is a number, or the candidates and each cluster's fold, or what "auto" chose."""
     knot_scores, notes = None, list[Note]()
-    if not isinstance(knots, int):
+    if isinstance(knots, tuple):
         knots, knot_scores, notes = cross_validate(design, covariance, *knots)
-    expansion, basis_notes = with_knots(design, knots)
+    if isinstance(knots, Expansion):
+        expansion, basis_notes = knots, chosen_notes(knots)
+    else:
+        expansion, basis_notes = with_knots(design, knots)
     if scope.whole or not settings.trust:
         expansion = expansion.lines_first()
     route = choose_route(WorkingModel.of(expansion, covariance), scope, settings)
     found = route.estimate(se)
     columns = found.normal.mean != 0 if settings.selects and not scope.whole else None
-    checked = Checked(design, columns, found.understated, found.unseen, found.no_full_model, se)
+    checked = Checked(
+        design, columns, found.understated, found.unseen, found.no_full_model, found.misfit, se
+    )
     notes += basis_notes + found.notes + run_checks(checked)
     return Fit(
         _expansion=expansion,

@@ -1,6 +1,7 @@
 """Why a fit selects what it does, as plain tables."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from scipy import special
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks
+from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._groups import charges
 from bayes_aplm.frequentist.paths._screening import extended_charge
 from bayes_aplm.results._evidence import Evidence
@@ -45,7 +48,7 @@ class FitEvidence(Evidence):
             z = np.abs(fit._full.estimate / fit._full.model_se)
             factors = 1 if fit._calibration is None else fit._calibration.factors[: len(z)]
             return pd.DataFrame({"z": z / factors})
-        z = -special.ndtri(special.chdtrc(blocks.sizes, fit._statistics) / 2)
+        z = equivalent_z(fit._statistics, blocks.sizes)
         single = extended_charge(self.n_rows, int(blocks.open.sum()) if self.wide else 0)
         return pd.DataFrame(
             {"z": z, "statistic": fit._statistics, "needed": charges(blocks.sizes, single)}
@@ -56,6 +59,38 @@ class FitEvidence(Evidence):
         path = self.result._path
         index = pd.Index(path.lams, name="lam", copy=True)
         return pd.DataFrame(self.result._blocks.holding(path.coefficients), index)
+
+    def departures(self, other: Evidence, least: float) -> pd.DataFrame:
+        """Another result's means of the rows against the unpenalised fit, by block of whole terms.
+
+        `z` is the fit's evidence on the block, and `gap` its distance from the block's part of
+        those means, both as the |z| with the p-value of the χ². `left` is the share of the fit's
+        part that they retain. For a gap above `least`, `wider` is the other's covariance over the
+        fit's along the difference.
+        """
+        fit, family, records = self.result._inference, self._design.family, []
+        assert isinstance(fit, Unpenalised)  # as it is whenever there are rows
+        regression, full, at = fit.regression, fit.point.full, fit.regression.columns
+        theirs = family.working_response(other.rows()["fitted"].to_numpy())[:, None]
+        theirs = self.result._model.whiten(full.theta, theirs)[:, 0]
+        change = full.coefficients - full.inverse @ (theirs @ regression.whitened(full.theta))[:-1]
+        factors = pd.Series() if (table := self.result.calibration) is None else table["factor"]
+        largest = max([1, *factors])
+        for block, contrasts in hypotheses(
+            term_blocks(fit.expansion), fit.point, at, whole_smooths=False
+        ):
+            # Where columns were calibrated one by one, a term of several takes the largest factor.
+            rows, factor = contrasts[:, at], factors.get(block.label, largest)
+            precision = np.linalg.inv(rows @ full.inverse @ rows.T)
+            parts = np.array([rows @ full.coefficients, rows @ change])
+            squares, wider = parts @ precision @ parts.T, np.nan
+            z, gap = equivalent_z(np.diag(squares) / factor**2, len(rows))
+            if gap > least:
+                lost = regression.matrix[:, :-1] @ (parts[1] @ precision @ rows @ full.inverse)
+                wider = self.information(lost) / other.information(lost)
+            left = 1 - squares[0, 1] / (squares[0, 0] or 1)
+            records.append((block.label, block.term, z, gap, left, wider))
+        return pd.DataFrame(records, columns=["label", "term", "z", "gap", "left", "wider"])
 
     def correlations(self, k: int) -> Floats:
         """Of block k with each unrelated linear one. For several columns, the largest canonical."""
@@ -79,3 +114,9 @@ class FitEvidence(Evidence):
         if not self.has_rows:
             return np.eye(len(self.columns))
         return np.atleast_2d(np.corrcoef(self.linear_columns(), rowvar=False))
+
+
+def equivalent_z(statistic: Floats, freedom: Any) -> Floats:
+    """The |z| with the p-value of a χ². Where that underflows, the root of its excess."""
+    p = special.chdtrc(freedom, statistic)
+    return np.where(p > 0, -special.ndtri(p / 2), np.sqrt(np.maximum(statistic - freedom, 0)))

@@ -13,7 +13,7 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import with_knots
+from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist.routes._choice import reference_columns
 from bayes_aplm.working._model import WorkingModel
@@ -78,12 +78,14 @@ def rank_covariances(
 
 
 @one_blas_thread()
-def choose_covariance(design: Design, candidates: Mapping[str, Covariance]) -> tuple[str, str]:
+def choose_covariance(
+    expansion: Expansion, candidates: Mapping[str, Covariance]
+) -> tuple[str, str]:
     """The name of the least BIC among the structures that the data can carry, and a sentence.
 
     A structure is passed over if it is refused, if it draws a warning, or if REML fails.
     """
-    expansion, scores, failure = with_knots(design)[0], dict[str, float](), ""
+    design, scores, failure = expansion.design, dict[str, float](), ""
     support = reference_columns(expansion)
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._notes import collecting
-from bayes_aplm.core._types import Bools
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.results._profiles import MOST_VISITS, choose_axes, observed_means, subject_profiles
 from bayes_aplm.results._result import Result
+
+_NEAR = 0.05
+"""As a share of the range."""
 
 
 class Evidence:
@@ -31,6 +34,8 @@ class Evidence:
         self.names, self.units = design.names, design.encoder.units
         self.has_rows = design.stored_rows is not None
         self.covariance, self.covariance_choice = result._covariance, design.covariance_choice
+        self.basis_choices = result._expansion.choices
+        self.default_bases = not any(b.chosen for b in result._expansion.bases)
         self.covariance_meaning = result._covariance._meaning
         self.select, self.whole, self.wide = result._scope.select, result._scope.whole, result._wide
         self.calibrated = result._calibration is not None
@@ -76,6 +81,21 @@ class Evidence:
         rows, means = self._design.rows, self.result._model.means(self.result._uncertainty.mean)
         return pd.DataFrame({"observed": rows.y, "fitted": means}, rows.source)
 
+    def information(self, change: Floats) -> float:
+        """δ'V⁻¹δ for a change in the means of the `rows`, under the estimated covariance."""
+        model, found = self.result._model, self.result._uncertainty
+        own = change[:, None] / self._design.family.scale
+        return float(
+            np.mean([(model.whiten(theta, own) ** 2).sum() for theta in found.some(50)[0]])
+        )
+
+    @property
+    def variances(self) -> list[str]:
+        """The names of the covariance parameters that are variances."""
+        structure = self.result._model.structure
+        names = np.array(list(structure.report(self.result._uncertainty.theta[:1])))
+        return names[structure.is_variance | (structure.kinds == "deviation")].tolist()
+
     def linear_columns(self) -> pd.DataFrame:
         """Those rows of the `columns`."""
         rows = self._design.rows
@@ -108,6 +128,24 @@ class Evidence:
             at = in_user_units(values, self._design.smooth_unit(curve.smooth))
         with collecting():  # the result has said where its curves rest on too little
             return self.result.smooth(name, at, level, simultaneous=simultaneous)
+
+    def points_with_data(self, name: str) -> Any:
+        """Where to measure a curve: at its column's values if they are few, and else at those
+        points of the default grid that lie near one. Without the rows, only times are known."""
+        curve = self.result._curve(name, None)[0]
+        points, is_time = curve.grid(), self.curves["column"][name] == self.time
+        values = np.array(self.schedule.shared_times if is_time else ())
+        if self.has_rows:
+            values = np.unique(self._expansion.observed(curve))
+        values = values[(points[0] <= values) & (values <= points[-1])]
+        if len(values) > MOST_VISITS:
+            reach = _NEAR * np.ptp(points)
+            points = points[
+                np.searchsorted(values, points + reach) > np.searchsorted(values, points - reach)
+            ]
+        elif len(values):
+            points = values
+        return in_user_units(points, self._design.smooth_unit(curve.smooth))
 
     def profile_axes(self, along: Any = None, by: Any = None) -> list[str]:
         """The predictor to draw means along, then the factor to draw them by, if there is one."""
@@ -150,10 +188,8 @@ class Evidence:
         if (levels := self._predictors.ordered_levels(name)) is not None:
             return levels
         values = np.asarray(self._predictors.values(name))
-        found, inner = (
-            np.unique(values),
-            np.quantile(values, np.arange(1, 10) / 10, method="nearest"),
-        )
+        found = np.unique(values)
+        inner = np.quantile(values, np.arange(1, 10) / 10, method="nearest")
         if len(found) > MOST_VISITS and inner[0] < inner[-1]:
             rounded = inner.round(1 - int(np.floor(np.log10(np.ptp(inner)))))
             found = np.unique(np.clip(rounded, found[0], found[-1]))

@@ -44,7 +44,7 @@ def selection_section(result: Result) -> Section:
 
 def smooth_section(result: Result, table: pd.DataFrame, lines: Iterable[str] = ()) -> Section:
     labels = {curve.name: curve.label for curve in result._expansion.curves}
-    return Section("Smooths", table.rename(index=labels), lines)
+    return Section("Smooths", table.rename(index=labels), [*lines, *result._expansion.choices])
 
 
 def calibration_section(table: pd.DataFrame | None, what: str) -> Section:

@@ -1,5 +1,6 @@
 """The robust errors of the full model against its model-based ones: to calibrate, or to warn."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,8 @@ class Calibration:
     """The covariance parameters at which both were found."""
     tail: float = 0.025
     """Where the t and the normal law are compared. Among many candidates it lies further out."""
+    trends: tuple[int, ...] = ()
+    """The blocks whose trend in time has an entry of its own, after those of all the blocks."""
 
     @property
     def factors(self) -> Floats:
@@ -43,34 +46,47 @@ class Calibration:
 
     def table(self, blocks: Blocks) -> pd.DataFrame:
         columns = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
-        index = pd.Index([block.label for block in blocks], name="term")
-        return pd.DataFrame(columns, index, copy=True)[blocks.sizes > 0]
+        labels = [block.label for block in blocks]
+        index = pd.Index([*labels, *(f"{labels[k]} trend" for k in self.trends)], name="term")
+        filled = np.append(blocks.sizes > 0, np.ones(len(self.trends), dtype=np.bool_))
+        return pd.DataFrame(columns, index, copy=True)[filled]
+
+    def by_column(self, blocks: Blocks, trends: Mapping[int, int]) -> Floats:
+        """Each coefficient's factor. `trends` counts the first columns of those blocks."""
+        factors = np.repeat(self.factors[: len(blocks)], blocks.sizes)
+        for k, own in zip(self.trends, self.factors[len(blocks) :], strict=True):
+            factors[blocks[k].columns[: trends[k]]] = own
+        return factors
 
 
 def calibrate(
-    regression: Regression, full: Solution, blocks: Blocks, to_blocks: Floats
+    regression: Regression,
+    full: Solution,
+    blocks: Blocks,
+    to_blocks: Floats,
+    trends: Mapping[int, int],
 ) -> Calibration:
     """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line.
 
     The model-based variance stands in for what the sandwich cannot see.
     """
     point = Point.unpenalised(full)
-    corrected, meat = (
-        Corrected(regression, point),
-        robust_meats(regression, full.theta, [full.coefficients])[0],
-    )
+    corrected = Corrected(regression, point)
+    meat = robust_meats(regression, full.theta, [full.coefficients])[0]
     unseen = find_unseen(regression, point, meat, EXACT)
     robust = corrected.covariance() + (0 if unseen is None else unseen.exact)
     found: list[tuple[float, float]] = []
-    for block in tracked(blocks, "Calibrating"):
-        if not len(contrasts := to_blocks[block.columns]):
+    parts = [block.columns[trends.get(k, 0) :] for k, block in enumerate(blocks)]
+    parts += [blocks[k].columns[:size] for k, size in trends.items()]
+    for columns in tracked(parts, "Calibrating"):
+        if not len(contrasts := to_blocks[columns]):
             found.append(found[-1])
             continue
         model, sandwich = (contrasts @ matrix @ contrasts.T for matrix in (full.inverse, robust))
         ratio = np.sqrt(np.linalg.solve(model, sandwich).trace() / len(contrasts))
         found.append((ratio, corrected.freedom(contrasts)))
     ratios, freedom = np.array(found).T
-    return Calibration(ratios, freedom, full.theta)
+    return Calibration(ratios, freedom, full.theta, trends=tuple(trends))
 
 
 def understated_errors(

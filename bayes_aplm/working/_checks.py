@@ -1,6 +1,6 @@
 """The checks of a fit or a posterior. Each yields the texts of its warnings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bayes_aplm.core._arguments import listing
@@ -24,6 +24,8 @@ class Checked(NamedTuple):
     """From `describe_unseen`."""
     no_full_model: str = ""
     """Why there is none, if the covariance was estimated on it nonetheless."""
+    misfit: Sequence[str] = ()
+    """From `misfit_smooths`."""
     se: str = ""
     """A fit's kind of standard error."""
 
@@ -85,8 +87,18 @@ def _unknown_covariance(checked: Checked) -> Iterator[str]:
         )
 
 
+def _misfit_of_basis(checked: Checked) -> Iterator[str]:
+    if checked.misfit:
+        yield (
+            f"The basis of {listing(checked.misfit)} does not fit the curve: the residuals follow "
+            'a pattern along it, so its estimates and bands are biased. Pass knots="auto", set '
+            "knots= and placement= in s(...), or transform the column."
+        )
+
+
 _CHECKS = (
     _unknown_covariance,
+    _misfit_of_basis,
     _single_subjects,
     _few_clusters,
     _dependence_on_coding,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayes_aplm.core._limits import require_joint
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._rank import subject_rank
@@ -30,7 +31,19 @@ def crowding_rank(expansion: Expansion, columns: Ints | slice = slice(None)) -> 
     """
     design, clusters = expansion.design, expansion.design.rows.clusters
     most = _MOST_SHARE * len(clusters)
-    if len(np.arange(expansion.width)[columns]) <= most:
+    if (width := len(np.arange(expansion.width)[columns])) <= most:
+        return 0
+    require_joint(width - 1)
+    # What varies within subjects in a sample of the rows does so in all, which settles most cases.
+    rows, later = design.rows, np.flatnonzero(clusters.follows)
+    later = later[:: 1 + len(later) // (500 + 4 * width)]
+    now, before = (
+        expansion.matrix(rows.x[at], rows.z[at], rows.y[at]) for at in (later, later - 1)
+    )
+    if (
+        len(later)
+        and width - np.linalg.matrix_rank((now - before)[:, :-1][:, columns], 1e-4) <= most
+    ):
         return 0
     matrix = expansion.training_matrix()[:, :-1]
     for term in design.terms:

@@ -12,6 +12,7 @@ from scipy import linalg
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.working._gls import Point, Regression, Solution
 
 EXACT = 1 - 1e-10
@@ -41,8 +42,10 @@ def find_unseen(regression: Regression, point: Point, meat: Floats, least: float
     if not active.any() or linalg.eigvalsh(meat, point.full.information)[0] > 0.5:
         return None
     white = regression.whitened(point.full.theta)[:, :-1]
+    heavy = _largest_leverages(white, point.full, units) > 0.99 * least
+    if not heavy.any():
+        return None
     basis, found = linalg.qr(white[:, active], mode="economic", check_finite=False)[0], []
-    heavy = units.sums(np.einsum("ij,ij->i", basis, basis)) > least
     for rows in (rows[heavy[units.membership[rows[:, 0]]]] for rows in units.by_size):
         left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
         if (blind := singular**2 > least).any():
@@ -55,6 +58,18 @@ def find_unseen(regression: Regression, point: Point, meat: Floats, least: float
     return Unseen(exact.T @ exact, whole.T @ whole, int(hit.sum()))
 
 
+def _largest_leverages(white: Floats, full: Solution, units: Partition) -> Floats:
+    """An upper bound on each unit's, from cross-products: quick, but too rough to tell 1 from
+    nearly 1."""
+    root = np.linalg.inv(np.linalg.cholesky(full.information)).T
+    scores = white @ root
+    bounds = units.sums(np.einsum("ij,ij->i", scores, scores))
+    for i in np.flatnonzero((bounds > 0.5) & (units.sizes > len(root))):
+        own = scores[units.starts[i] : units.starts[i + 1]]
+        bounds[i] = np.linalg.eigvalsh(own.T @ own)[-1]
+    return bounds
+
+
 def describe_unseen(
     expansion: Expansion, regression: Regression, full: Solution, unseen: Unseen | None
 ) -> str:
@@ -62,7 +77,7 @@ def describe_unseen(
     visit at which they do, as a phrase; empty if there are none."""
     if unseen is None or not unseen.units:
         return ""
-    labels, read, design = [], set(), expansion.design
+    labels, read, design = [], set[str](), expansion.design
     for term in expansion.terms:
         own = np.flatnonzero(np.isin(regression.columns, term.columns))
         parts = (matrix[np.ix_(own, own)] for matrix in (unseen.exact, full.inverse))

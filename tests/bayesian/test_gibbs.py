@@ -100,7 +100,7 @@ def test_the_prior_of_theta_is_that_of_the_pymc_model(name, spike_slab):
     structure = aplm.covariance._bind(aplm._design.schedule, 1.0)
     priors = type(spike_slab._priors)(ba.priors.Normal(), ba.priors.SmoothPrior(), prior)
     hierarchy = type(spike_slab._hierarchy)(
-        priors, spike_slab._blocks, structure, spike_slab._design
+        priors, spike_slab._blocks, structure, spike_slab._design, {}
     )
     with pm.Model() as built:
         theta = hierarchy.theta(pm, hierarchy.constants())

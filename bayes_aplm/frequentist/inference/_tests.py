@@ -9,7 +9,7 @@ from scipy import special
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design._blocks import Blocks, Scope
+from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
@@ -25,11 +25,13 @@ def term_blocks(expansion: Expansion) -> Blocks:
     return Blocks(expansion, Scope(np.ones(expansion.n_linear, dtype=np.bool_), whole=True))
 
 
-def hypotheses(blocks: Blocks, point: Point, at: Ints) -> Iterator[tuple[str, Floats]]:
-    """For each term, the contrasts that give its coefficients once the terms above it are dropped.
+def hypotheses(
+    blocks: Blocks, point: Point, at: Ints, *, whole_smooths: bool = True
+) -> Iterator[tuple[Block, Floats]]:
+    """For each block, the contrasts that give its coefficients once those above it are dropped.
 
-    A smooth is tested whole, and then its curved part alone. Its line must come first in its basis.
-    `at` has the place of each of the point's coefficients among the blocks'.
+    With `whole_smooths`, a smooth's line stands for the whole of it. It must come first in its
+    basis. `at` has the place of each of the point's coefficients among the blocks'.
     """
     above: dict[int, set[int]] = {}
     for k, margin in blocks.pairs:
@@ -40,14 +42,14 @@ def hypotheses(blocks: Blocks, point: Point, at: Ints) -> Iterator[tuple[str, Fl
         return [place[c] for k in sorted(numbers) for c in blocks[k].columns if c in place]
 
     for k, block in enumerate(blocks):
-        own = {k, k + 1} if block.part == "line" else {k}
+        own = {k, k + 1} if block.part == "line" and whole_smooths else {k}
         if block.term and (tested := columns(own)):
             higher = columns(set().union(*(above.get(j, ()) for j in own)) - own)
             contrasts = np.zeros((len(tested), blocks.width))
             contrasts[:, at[tested]] = np.eye(len(tested))
             cross, model = point.bread[np.ix_(higher, tested)], point.bread[np.ix_(higher, higher)]
             contrasts[:, at[higher]] = -np.linalg.solve(model, cross).T
-            yield block.label, contrasts
+            yield block, contrasts
 
 
 def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None, at: Ints) -> Floats:

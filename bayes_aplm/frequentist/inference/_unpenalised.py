@@ -154,8 +154,10 @@ class Unpenalised(Answers):
         blocks, found = term_blocks(self.expansion), {}
         with one_blas_thread():
             tested = list(hypotheses(blocks, self.point, self.regression.columns))
-            for label, contrasts in tracked(tested, "Tests"):
-                found[label] = wald(contrasts, self.normal, self.corrected, self.regression.columns)
+            for block, contrasts in tracked(tested, "Tests"):
+                found[block.label] = wald(
+                    contrasts, self.normal, self.corrected, self.regression.columns
+                )
         return found
 
     @cached_property

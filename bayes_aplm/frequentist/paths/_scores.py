@@ -24,7 +24,7 @@ class Scores:
 
 
 @kernel
-def _sandwiches(columns: Floats, edges: Ints, residual: Floats, starts: Ints) -> Floats:
+def sandwiches(columns: Floats, edges: Ints, residual: Floats, starts: Ints) -> Floats:
     """For each orthonormal block: ‖X'r‖², tr(Σᵢ sᵢsᵢ'), and Satterthwaite's degrees of freedom.
 
     sᵢ is cluster i's score once the block is fitted, over the root of 1 less its leverage.
@@ -78,7 +78,7 @@ def scores_at(
         part, inside = part - (part @ basis) @ basis.T, (own[0] <= at) & (at < own[-1])
         part[at[inside] - own[0]] = duals[inside]
         orthonormalise(part, own - own[0])
-        found.append(_sandwiches(part, own - own[0], residual, units.starts))
+        found.append(sandwiches(part, own - own[0], residual, units.starts))
         if inside.any():
             gains = np.add.reduceat(np.append(part @ whole, 0) ** 2, own[:-1] - own[0])
             found[-1][0] = np.where(chosen[first : first + _BLOCKS_AT_ONCE], gains, found[-1][0])

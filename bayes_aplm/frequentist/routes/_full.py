@@ -10,6 +10,7 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.frequentist._misfit import misfit_smooths
 from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._groups import GroupProblem
@@ -81,7 +82,15 @@ class FullRoute(Route):
         evidence = found.calibration, _full_model(full, full_meat, expansion), statistics
         doubts = understated, describe_unseen(expansion, regression, full, unseen)
         crowded = why_no_full_model(expansion) if regression.structure.correlates else ""
-        return Estimate(found.path, found.notes, normal, *evidence, *doubts, crowded)
+        return Estimate(
+            found.path,
+            found.notes,
+            normal,
+            *evidence,
+            *doubts,
+            crowded,
+            misfit_smooths(expansion, regression, full),
+        )
 
     def inference(self, normal: Normal, se: str) -> Answers:
         theta = None if self.settings.reestimate else normal.theta[0]
@@ -107,8 +116,8 @@ class FullRoute(Route):
         to_blocks = np.linalg.inv(coding).astype(np.float64)
         if self.settings.trust:
             return full.recoded(coding, to_blocks), None
-        calibration = calibrate(self.regression, full, self.blocks, to_blocks)
-        factors = np.repeat(calibration.factors, self.blocks.sizes)
+        calibration = calibrate(self.regression, full, self.blocks, to_blocks, {})
+        factors = calibration.by_column(self.blocks, {})
         return full.recoded(coding, to_blocks).widened(factors), calibration
 
     def _by_columns(self, full: Solution) -> tuple[Path, Floats, Bools]:

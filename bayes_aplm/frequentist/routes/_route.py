@@ -1,6 +1,7 @@
 """What every route offers. `_choice.py` says which one a fit takes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
@@ -51,7 +52,8 @@ class Estimate(Selection):
     understated: dict[str, float] = field(default_factory=dict)
     unseen: str = ""
     no_full_model: str = ""
-    """These three are as in `Checked`."""
+    misfit: Sequence[str] = ()
+    """These four are as in `Checked`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ steps alternate until the selection repeats. No matrix has a row and a column fo
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import recode
 from bayes_aplm.errors import ConvergenceWarning, DataError, DataWarning
+from bayes_aplm.frequentist._misfit import misfit_smooths
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import Scores, scores_at
@@ -97,16 +98,17 @@ class WideRoute(Route):
         found = self.select()
         chosen, expansion = found.models[found.path.best], self.model.expansion
         selected = Unpenalised(self.model, se, self.blocks.columns_of(chosen), found.theta)
-        unseen = describe_unseen(
-            expansion, selected.regression, selected.point.full, selected.unseen
+        fitted, scores = (expansion, selected.regression, selected.point.full), found.scores(chosen)
+        estimate = Estimate(found.path, found.notes, selected.normal, statistics=scores.statistics)
+        estimate = replace(
+            estimate,
+            unseen=describe_unseen(*fitted, selected.unseen),
+            misfit=misfit_smooths(*fitted),
         )
-        scores, parts = found.scores(chosen), (found.path, found.notes, selected.normal)
         if self.settings.trust:
-            return Estimate(
-                *parts, None, None, scores.statistics, self._understated(found, scores), unseen
-            )
+            return replace(estimate, understated=self._understated(found, scores))
         statistics = scores.statistics / scores.calibration.factors**2
-        return Estimate(*parts, scores.calibration, None, statistics, {}, unseen)
+        return replace(estimate, calibration=scores.calibration, statistics=statistics)
 
     def _understated(self, found: _Search, scores: Scores) -> dict[str, float]:
         """As `understated_errors`: ν times a squared ratio is about χ²_ν if V is right."""

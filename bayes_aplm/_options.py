@@ -1,0 +1,69 @@
+"""The arguments of `fit`, `sample` and `to_pymc` that take several forms."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayes_aplm import priors
+from bayes_aplm.bayesian._hierarchy import Priors
+from bayes_aplm.core._arguments import choice, count, named_or_instance, number
+from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._types import Floats
+from bayes_aplm.design._design import Design
+from bayes_aplm.errors import APLMError, LimitError
+from bayes_aplm.frequentist import _knots
+
+
+def read_grid(lam: Any) -> Floats | None:
+    if lam is None:
+        return None
+    values = list(lam) if np.ndim(lam) else [lam]
+    if not values:
+        raise APLMError("lam is empty. Give at least one value, or None.")
+    return np.unique([number("lam", value, 0, closed=True) for value in values])
+
+
+def read_knots(knots: Any) -> int | str | list[int]:
+    if isinstance(knots, str):
+        if choice("value of knots", knots, ("auto", "cv")) == "auto":
+            return knots
+        knots = _knots.PAPER_CANDIDATES
+    single = isinstance(knots, Integral | Mapping) or not isinstance(knots, Iterable)
+    values = sorted({count("knots", value, 0) for value in ([knots] if single else knots)})
+    if not values:
+        raise APLMError("knots is empty. Give at least one number.")
+    limited(values[-1])
+    return values[0] if single else values
+
+
+def limited(knots: int) -> int:
+    if knots > MAX_KNOTS:
+        raise LimitError(f"knots={knots} exceeds the limit of {MAX_KNOTS}. Lower it.")
+    return knots
+
+
+def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
+    smooth = priors.SmoothPrior() if smooth is None else smooth
+    covariance = priors.CovariancePrior() if covariance is None else covariance
+    if not isinstance(smooth, priors.SmoothPrior):
+        raise APLMError(f"smooth_prior must be a priors.SmoothPrior(...), not {smooth!r}.")
+    if not isinstance(covariance, priors.CovariancePrior):
+        raise APLMError(
+            f"covariance_prior must be a priors.CovariancePrior(...), not {covariance!r}."
+        )
+    return Priors(named_or_instance("prior", linear, priors._REGISTRY), smooth, covariance)
+
+
+def rescaled(design: Design, response_scale: Any) -> Design:
+    if response_scale is None:
+        return design
+    if np.shape(response_scale) != (2,):
+        raise APLMError(f"response_scale must be a pair (centre, scale), not {response_scale!r}.")
+    center = number("The centre", response_scale[0])
+    scale = number("The scale", response_scale[1], 0)
+    if center and not design.intercept:
+        raise APLMError("Without an intercept, the centre in response_scale must be 0.")
+    return replace(design, family=replace(design.family, centre=center, scale=scale))

@@ -1,0 +1,76 @@
+"""Whether a richer basis explains clearly more than a smooth's own."""
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.core._types import Floats
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._splines import plain_basis
+from bayes_aplm.design.table._clusters import Partition
+from bayes_aplm.frequentist.paths._scores import sandwiches
+from bayes_aplm.working._gls import Regression, Solution
+
+_KNOTS = 12
+_MOST_ROWS = 20_000
+_RARE = 0.002
+
+
+def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution) -> list[str]:
+    """The smooths that fail one score test, against twelve knots at quantiles.
+
+    It runs in every fit, so of a large data set it reads evenly spaced units alone.
+    """
+    design, found = expansion.design, []
+    inside = [j for j, place in enumerate(expansion.slices) if place.stop - 1 in regression.columns]
+    if not inside:
+        return []
+    every = 1 + regression.rows // _MOST_ROWS
+    (clusters, units), rows = design.rows.grouping.take(np.arange(0, len(regression.units), every))
+    x, z = design.rows.x[rows], design.rows.z[rows]
+    white = regression.structure.whiten(full.theta, regression.matrix[rows], clusters)[0]
+    fixed = orthonormal(white[:, :-1], 1e-9)
+    residual = white[:, -1] - fixed @ (white[:, -1] @ fixed)
+    for j in inside:
+        if (basis := expansion.bases[j]).chosen == "visits" or not np.ptp(z[:, j]):
+            continue
+        richer = expansion.smooth_columns(
+            j, plain_basis(z[:, j], _KNOTS, basis.degree, "quantile"), x, z
+        )
+        new = beyond(fixed, regression.structure.whiten(full.theta, richer, clusters)[0])
+        size, gain = new.shape[1], float(((residual @ new) ** 2).sum())
+        if 0 < 2 * size < (spare := len(rows) - fixed.shape[1]):
+            left = max(residual @ residual - gain, 1e-12) / (spare - size)
+            needed = size * special.fdtri(size, spare - size, 1 - _RARE)
+            if gain > needed * left and gain > needed * unit_of_gain(
+                new, residual, units, spare, left
+            ):
+                found.append(design.smooths[j].label)
+    return found
+
+
+def orthonormal(columns: Floats, least: float) -> Floats:
+    """A basis of the columns' directions whose squared length is above `least`."""
+    values, vectors = np.linalg.eigh(columns.T @ columns)
+    return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+
+
+def beyond(fixed: Floats, columns: Floats) -> Floats:
+    """An orthonormal basis of what the columns add to the orthonormal `fixed` ones."""
+    rest = columns - fixed @ (fixed.T @ columns)
+    return orthonormal(rest, 1e-9 * (columns**2).sum() / columns.shape[1])
+
+
+def unit_of_gain(
+    new: Floats, residual: Floats, units: Partition, spare: int, scale: float = 1.0
+) -> float:
+    """What one of the `new` directions gains by chance: their squared calibration factor.
+
+    It falls below the model-based `scale` only as far as the data show that scale to be too large.
+    """
+    size = new.shape[1]
+    _, meat, freedom = sandwiches(new.T.copy(), np.array([0, size]), residual, units.starts)[:, 0]
+    ratio = meat / size * len(residual) / max(spare - size, 1)
+    caution = special.stdtrit(freedom, 0.975) / special.ndtri(0.975)
+    return float(
+        max(ratio * caution**2, min(ratio * freedom / special.chdtri(freedom, 0.95), scale))
+    )
