@@ -124,7 +124,7 @@ class Fit(Result):
         """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
 
         A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
-        estimates that it has gradiented towards 0.
+        estimates that it has pulled towards 0.
         """
         selected, at = self._chosen, np.flatnonzero(self._chosen)
         estimand = self._expansion.coefficients(at)

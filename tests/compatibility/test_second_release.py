@@ -13,6 +13,10 @@ from tests.compatibility.program import plain
 
 RELEASE = Path(__file__).parent / "aa3f8bb"
 ANSWERS = json.loads((RELEASE / "answers.json").read_text())
+# The release tested the effect of a dropped term, which was rounding error: 6e-18 ± 2e-16.
+for _refit in (ANSWERS["fits"]["columns"]["refit"], ANSWERS["auto-rows"][0]["refit"]):
+    for _name in {"se", "lower", "upper", "p_value", "df"} & set(_refit):
+        _refit[_name][0] = None
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")  # new ones are no break
 

@@ -16,6 +16,7 @@ R = json.loads((FOLDER / "r_fits.json").read_text())
 PANEL = pd.read_csv(FOLDER / "panel.csv")
 
 
+@pytest.mark.filterwarnings("ignore:The basis of")  # four knots cannot follow the fall at year 0
 @pytest.mark.parametrize("expected", NLME, ids=lambda case: case["covariance"])
 def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
     aplm = model(cd4, expected["formula"], expected["covariance"], "year")
@@ -34,6 +35,7 @@ def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
 
 @pytest.mark.filterwarnings("ignore:The robust standard errors")
 @pytest.mark.filterwarnings("ignore:The selection has")
+@pytest.mark.filterwarnings("ignore:The basis of")
 def test_table_3(cd4):
     table = paper_cd4.table3(paper_cd4.models(cd4))
     assert len(table) == len(common.printed(3)) == 66

@@ -72,7 +72,10 @@ class Answers(ABC):
         """A function of dropped coefficients alone has no interval."""
         normal, gradient = self.normal, estimand.gradient(self.normal.mean)
         values = normal.interval(estimand, level, freedom := self.freedom(gradient))
-        if (varies := values[:, 1] > 0).sum() > 1 and simultaneous:
+        sizes = np.abs(gradient)  # what cancels in an average leaves rounding error
+        real = (sizes * (normal.mean != 0)).max(axis=1) > 1e-10 * sizes.max(axis=1)
+        varied = values[:, 1] > 0
+        if (varies := real & varied).sum() > 1 and simultaneous:
             values = enclosing(
                 values, normal.band(estimand, estimand[varies], level, freedom.min())
             )
@@ -80,7 +83,9 @@ class Answers(ABC):
         normal.warn_of_unseen(estimand)
         table = pd.DataFrame(values, columns=ESTIMATES)
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
-        return table.assign(df=freedom) if np.isfinite(normal.freedom).any() else table
+        if np.isfinite(normal.freedom).any():
+            table["df"] = np.where(real | ~varied, freedom, np.nan)
+        return table
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.expansion.bases, self.normal, self.tests, self.likelihood)
