@@ -7,7 +7,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from bayes_aplm import covariance, datasets, penalties, priors
+from bayes_aplm import covariance, datasets, families, penalties, priors
 from bayes_aplm._load import load
 from bayes_aplm._version import __version__
 from bayes_aplm.analysis import analyse
@@ -57,6 +57,7 @@ __all__ = [
     "compare",
     "covariance",
     "datasets",
+    "families",
     "load",
     "penalties",
     "plots",

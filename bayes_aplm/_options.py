@@ -66,4 +66,6 @@ def rescaled(design: Design, response_scale: Any) -> Design:
     scale = number("The scale", response_scale[1], 0)
     if center and not design.intercept:
         raise APLMError("Without an intercept, the centre in response_scale must be 0.")
+    if scale != 1 and not design.family.linear:
+        raise APLMError("Under a link, the scale in response_scale must be 1.")
     return replace(design, family=replace(design.family, centre=center, scale=scale))

@@ -1,7 +1,9 @@
 """The front door: both engines, with the options that make them safe on real data."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
@@ -17,7 +19,11 @@ from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._disguises import describe_product
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.families import Family
+from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
+from bayes_aplm.working._reweighting import DivergenceError
+from bayes_aplm.working._separation import INFINITE, SeparationError
 
 __all__ = ["analyse"]
 
@@ -41,6 +47,8 @@ def analyse(
     weights: str | None = None,
     variance_by: str | None = None,
     knots: int | str | Sequence[int] = "auto",
+    family: str | Family = "gaussian",
+    trials: str | None = None,
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -48,9 +56,11 @@ def analyse(
     posterior has the spike-and-slab prior and the Gibbs sampler. Print the result, or call its
     `to_html`, for a report. Its `fit` and `posterior` answer further questions.
 
+    The fit has `bias_reduction` for a binomial response, and for counts that need it to be finite.
+
     Parameters
     ----------
-    formula, data, cluster, time, covariance, missing, weights, variance_by
+    formula, data, cluster, time, covariance, missing, weights, variance_by, family, trials
         As for `APLM`. By default the covariance is the best by BIC.
     keep
         Terms that are in the model whatever the data say, such as the treatment.
@@ -79,10 +89,12 @@ def analyse(
             missing=missing,
             weights=weights,
             variance_by=variance_by,
+            family=family,
+            trials=trials,
         )
         announce(Note(describe_product(p), DataWarning) for p in model._design.products)
         safe: dict[str, Any] = {"select": "terms", "keep": keep}
-        fit = model.fit(trust_covariance=False, se="corrected", knots=knots, **safe)
+        fit = _fit(model, safe | {"knots": knots})
         borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
         posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
         with gathering() as remarks:  # the others repeat what the posterior has said
@@ -90,6 +102,22 @@ def analyse(
         far = announce(note for note in remarks if FAR in note.text)
     found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes + far)))
     return Analysis(*(getattr(found, field.name) for field in fields(found)))
+
+
+def _fit(model: APLM, options: dict[str, Any]) -> Fit:
+    family = model._design.family
+    fit = partial(model.fit, trust_covariance=False, se="corrected", **options)
+    if not family.discrete:
+        return fit()
+    if family.name != "binomial":
+        with suppress(SeparationError, DivergenceError):
+            with gathering() as warned:
+                plain = fit()
+            # Among many candidates each question has its own model, which may separate.
+            if not (plain._wide or any(INFINITE in note.text for note in warned)):
+                announce(warned)
+                return plain
+    return fit(bias_reduction=True)
 
 
 def _posterior(model: APLM, options: dict[str, Any], draws: int | None) -> Posterior:

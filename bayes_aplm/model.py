@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayes_aplm import _options, penalties, priors
+from bayes_aplm import _options, families, penalties, priors
 from bayes_aplm import covariance as structures
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases
@@ -16,7 +16,7 @@ from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
-from bayes_aplm.design._build import build_design
+from bayes_aplm.design._build import Roles, build_design
 from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine, _ranking
@@ -24,6 +24,8 @@ from bayes_aplm.frequentist._automatic import Choices
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import STANDARD_ERRORS
 from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.frequentist.routes._choice import reference_columns
+from bayes_aplm.working._reference import with_firth
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -41,6 +43,7 @@ class APLM:
     formula
         Such as `"y ~ a * b + s(z)"`. A smooth is `s(z, knots=None, degree=3, placement="uniform")`.
         `s(t, by=g)` or `g*s(t)` gives each group a curve, or a numeric g a varying coefficient.
+        `offset(log(days))` is a term whose coefficient is 1.
     data
         A pandas or polars DataFrame with one row for each visit, in any order.
     cluster
@@ -59,6 +62,12 @@ class APLM:
         and the row's whole variance under the others. A row of weight 0 is left out.
     variance_by
         A column whose levels each scale that same variance, like nlme's `varIdent`.
+    family
+        `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, or an object from
+        `bayes_aplm.families`. Under a link the model is marginal, and `covariance` is the working
+        covariance of the Pearson residuals.
+    trials
+        For the binomial family, the column out of which the response counts successes.
     """
 
     def __init__(
@@ -72,20 +81,25 @@ class APLM:
         missing: str = "drop",
         weights: str | None = None,
         variance_by: str | None = None,
+        family: str | families.Family = "gaussian",
+        trials: str | None = None,
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
-        design = build_design(formula, data, cluster, time, missing, weights, variance_by)
+        roles = Roles(weights, variance_by, trials)
+        working = named_or_instance("family", family, families._REGISTRY)._working()
+        design = build_design(formula, data, cluster, time, missing, roles, working)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
 
     def __repr__(self) -> str:
         design = self._design
+        family = "" if design.family.linear else f", family={design.family.name!r}"
         return (
             f"APLM({design.formula!r}, {design.n_rows:,} rows in {design.n_clusters:,} clusters, "
-            f"covariance={self._covariance})"
+            f"covariance={self._covariance}{family})"
         )
 
     @property
@@ -114,6 +128,7 @@ class APLM:
         select: str = "columns",
         trust_covariance: bool = True,
         progress: bool = True,
+        bias_reduction: bool = False,
     ) -> Fit:
         """The penalised spline estimator of Ma, Song and Wang (2013).
 
@@ -151,7 +166,12 @@ class APLM:
             make it select noise.
         progress
             Show a progress bar if a step takes more than two seconds.
+        bias_reduction
+            Under a link, Firth's adjustment. It reduces the bias in small samples, and keeps the
+            estimates finite where some rows have no events.
         """
+        if flag("bias_reduction", bias_reduction) and self._design.family.linear:
+            raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
         if penalty is None and lam is not None:
             raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
         settings = Settings(
@@ -169,12 +189,14 @@ class APLM:
                 'tuning="paper" and zero_below apply to single columns in their own units. '
                 'Leave them out with select="terms".'
             )
-        search = (wanted, self._folds(folds, seed)) if isinstance(wanted, list) else wanted
+        search: Any = (wanted, self._folds(folds, seed)) if isinstance(wanted, list) else wanted
         with showing(progress):
+            design, covariance = self._design, self._covariance
             if isinstance(search, str):
-                expansion, covariance = self._choices.automatic_knots
-                return _engine.fit(expansion.design, covariance, scope, settings, se, expansion)
-            return _engine.fit(self._design, self._covariance, scope, settings, se, search)
+                search, covariance = self._choices.automatic_knots
+                design = search.design
+            design = with_firth(design) if bias_reduction else design
+            return _engine.fit(design, covariance, scope, settings, se, search)
 
     def rank_covariances(
         self,
@@ -190,6 +212,9 @@ class APLM:
         a fit to the others, and higher is better. The `delta_` columns are distances from the best,
         and `delta_se` is the standard error of `delta_held_out`. `by` is `"bic"`, `"aic"` or
         `"held_out"`. A structure that cannot describe the data comes last, and `note` says why.
+
+        Under a link there is no likelihood. The Gaussian pseudo-likelihood of the working response
+        replaces it, at the fit under independence.
         """
         choice("criterion", by, ("bic", "aic", "held_out"))
         if isinstance(candidates, str | Covariance):
@@ -252,7 +277,8 @@ class APLM:
             term, which then brings its margins with it.
         trust_covariance
             False widens each term's likelihood by the sandwich, which gives a quasi-posterior
-            whose intervals and selection hold under a wrong covariance.
+            whose intervals and selection hold under a wrong covariance. Under a link, True gives
+            the generative model of `to_pymc`, which needs NUTS and takes far longer.
         sampler
             `"nuts"` runs on the PyMC model with its coefficients integrated out. `"gibbs"` draws
             from the same posterior several times as fast.
@@ -273,7 +299,7 @@ class APLM:
         run = Run(sampler, *sizes, threads, accept, bool(progress))
         with showing(progress):
             bases, covariance = self._bases(knots, response_scale)
-            return sample(bases, covariance, scope, chosen, run, seed, trust)
+            return sample(bases, covariance, scope, chosen, run, seed, trust, reference_columns)
 
     def to_pymc(
         self,
@@ -291,11 +317,14 @@ class APLM:
         In the data's units it has `beta` (term), `curve` (smooth, point: the default grid of
         `Posterior.smooth`), each free covariance parameter by name, the mean `mu` (row) and the
         observed `y` (row). Rows are the complete ones, in the input's order.
+
+        Under a link, `beta` and `mu` are marginal. A subject's rows share the Gaussian `latent`
+        (row), which the covariance parameters describe.
         """
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)
 
-        from bayes_aplm.bayesian._generative import generative_model
+        from bayes_aplm.bayesian.generative._pymc import generative_model
 
         return generative_model(*self._bases(knots, response_scale), scope, chosen)
 

@@ -145,7 +145,16 @@ def report(
     cases: tuple[Case, ...], name: str, command: str, models: str, options: Namespace
 ) -> None:
     """Write the table and the figure called `name`. `models` describes the cases' formulas."""
-    n, found = options.replicates, {case: run(case, options) for case in cases}
+    found = {case: run(case, options) for case in cases}
+    source = "data sets of 15 clusters for each case, drawn from `to_pymc()`"
+    publish(found, name, command, source, models, options)
+
+
+def publish(
+    found: dict[Any, pd.DataFrame], name: str, command: str, source: str, models: str, options: Any
+) -> None:
+    """From each case's ranks."""
+    n, cases = options.replicates, list(found)
     tests = sum(table.shape[1] - 1 for table in found.values())
     uniform = np.full(KEPT + 1, 1 / (KEPT + 1))
     null = least_tail(
@@ -181,7 +190,7 @@ def report(
         options.out / f"{name}.md",
         "Simulation-based calibration",
         command,
-        f"{n} data sets of 15 clusters for each case, drawn from `to_pymc()` and analysed by "
+        f"{n} {source} and analysed by "
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
         f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "

@@ -15,7 +15,7 @@ import bayes_aplm as ba
 from tests.helpers import ROOT, run_python
 
 PACKAGE = ROOT / "bayes_aplm"
-BASE = {"_families", "design", "covariance", "working"}
+BASE = {"response", "design", "covariance", "working"}
 ENGINE = BASE | {"results", "plots"}
 # What each folder or top module may import, beside `errors`, `core` and `storage`.
 LAYERS = {
@@ -24,10 +24,11 @@ LAYERS = {
     "storage": set(),
     "penalties": set(),
     "priors": set(),
-    "_families": set(),
-    "design": {"_families"},
+    "response": set(),
+    "families": {"response"},
+    "design": {"response"},
     "covariance": {"design"},
-    "datasets": {"design", "covariance"},
+    "datasets": {"response", "families", "design", "covariance"},
     "working": BASE,
     "results": BASE,
     "plots": {"results"},
@@ -37,8 +38,8 @@ LAYERS = {
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
-    "analysis": {"design", "covariance", "bayesian", "comparison", "model"},
-    "model": BASE | {"_options", "penalties", "priors", "frequentist", "bayesian"},
+    "analysis": BASE | {"families", "frequentist", "bayesian", "comparison", "model"},
+    "model": BASE | {"_options", "families", "penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
 MODULES = {
@@ -134,7 +135,7 @@ def test_internals_stand_behind_one_door():
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = set(ba.__all__)
-    for module in (ba.covariance, ba.datasets, ba.penalties, ba.plots, ba.priors):
+    for module in (ba.covariance, ba.datasets, ba.families, ba.penalties, ba.plots, ba.priors):
         names |= set(module.__all__)
     for cls in (
         ba.APLM,

@@ -16,7 +16,9 @@ class PosteriorEvidence(Evidence):
         self.exact_zeros, self.rule = posterior._exact_zeros, posterior._rule
         self.support, self.threshold = posterior._support, posterior._threshold
         self.chains, self.draws = posterior._diagnostics.statistics["diverging"].shape
-        self.problems = [note.text for note in posterior._diagnostics.problems()]
+        self.latent = posterior._latent is not None
+        """Whether its covariance parameters are a latent process's, and so not the fit's."""
+        self.problems = [note.text for note in posterior._diagnostics.problems(self.latent)]
 
     def linear_draws(self) -> pd.DataFrame:
         """A row for each draw of the linear columns' coefficients."""

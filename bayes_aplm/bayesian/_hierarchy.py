@@ -199,14 +199,14 @@ class Hierarchy:
         if any(self.ungated):
             which = "Kept smooths" if linear._exact_zeros else "Smooths"
             lines.append(f"{which}: {self.priors.smooth._describe(False)}.")
+        half_t = f"half Student t({prior.df:g}), spread {prior.scale:g}"
         if len(variances):
-            lines.append(
-                f"Root of each variance: half Student t({prior.df:g}), spread {prior.scale:g}."
-            )
+            lines.append(f"Root of each variance: {half_t}.")
         if len(deviations):
             lines.append(
                 f"Standard deviations of the subjects' intercepts at {self.structure.origin}, and "
-                "of their slopes per standard deviation of time: the same half Student t."
+                "of their slopes per standard deviation of time: "
+                f"{'the same half Student t' if len(variances) else half_t}."
             )
         if len(ratios):
             lines.append(

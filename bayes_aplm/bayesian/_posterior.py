@@ -10,9 +10,11 @@ import pandas as pd
 
 from bayes_aplm.bayesian._coding import decoded, interval_level
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
+from bayes_aplm.bayesian._laws import LatentLaw, Law, NoLaw, law_of
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics, show_r_hat
+from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats
@@ -20,7 +22,7 @@ from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design.table._subjects import key_columns
-from bayes_aplm.errors import DataWarning
+from bayes_aplm.errors import APLMError, DataWarning
 from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
@@ -44,6 +46,14 @@ _CALIBRATED = (
     "The likelihood was flattened so that each term's spread grows by its factor, which makes "
     "this a quasi-posterior."
 )
+
+
+_LATENT = (
+    "These describe a latent Gaussian process that a subject's rows share, on the probit scale for "
+    "a binomial response and else on the log scale. They are not the fit's working covariance. The "
+    "coefficients are still marginal."
+)
+_LINEARISED = "The likelihood is the normal one of the estimating equations' working regression."
 
 
 class _Inference(NamedTuple):
@@ -74,6 +84,17 @@ class Posterior(Result):
     """For whole terms without exact zeros: the level up to which each block's region excludes 0."""
     _trends: dict[int, int] = field(default_factory=dict)
     """By block, how many of its first columns have a scale of their own."""
+    _latent: LatentDraws | None = None
+    """Of the generative model under a link. The draws' θ is then the REML estimate of the working
+    covariance at their mean, which serves the plots of residuals alone."""
+
+    @property
+    def covariance_parameters(self) -> pd.Series:
+        """Posterior means, fixed values included. For the generative model under a link, they are
+        those of the latent process, and any `dispersion`."""
+        if self._latent is None:
+            return super().covariance_parameters
+        return pd.DataFrame(self._law.parameters, dtype=float).mean().rename("estimate")
 
     @property
     def divergences(self) -> int:
@@ -93,8 +114,7 @@ class Posterior(Result):
         It also holds the observed data, the sampler's statistics, and one log-likelihood term for
         each cluster.
         """
-        model = self._model, self._uncertainty
-        return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics)
+        return build_trace(self._law, self._smooth_freedom, self._diagnostics.statistics)
 
     def predictive_trace(self, *, seed: int | None = 0) -> Any:
         """`trace` with a replicate of the data for each draw, for ArviZ's predictive checks.
@@ -102,9 +122,9 @@ class Posterior(Result):
         It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
         left out, `loo_pit` takes `cluster_mean`.
         """
-        model = self._model, self._uncertainty
-        replicates = replicate_data(*model, np.random.default_rng(seed_or_none(seed)))
-        return build_trace(*model, self._smooth_freedom, self._diagnostics.statistics, replicates)
+        law = self._law
+        replicates = replicate_data(law, np.random.default_rng(seed_or_none(seed)))
+        return build_trace(law, self._smooth_freedom, self._diagnostics.statistics, replicates)
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -176,12 +196,15 @@ class Posterior(Result):
         at: Mapping[str, Any] | None = None,
         between: tuple[Any, Any] | None = None,
         data: Any = None,
+        measure: str = "difference",
     ) -> pd.DataFrame:
         """Draws of `effects`, laid out as `mean_draws` are."""
-        return self._draws_of(ask_effects(self._expansion, variables, at, between, data))
+        return self._draws_of(ask_effects(self._expansion, variables, at, between, data, measure))
 
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
+        if reason := self._law.lacks_likelihood:
+            raise APLMError(reason)
         if self._calibration is not None:
             text = (
                 "loo takes these draws for an ordinary posterior, but they were widened, so elpd "
@@ -201,9 +224,10 @@ class Posterior(Result):
         `p_value` is the share of replicates at or above the data. One near 0 or 1 points to a
         wrong covariance.
         """
-        model = self._model, self._uncertainty
         rng = np.random.default_rng(seed_or_none(seed))
-        return predictive_checks(*model, count("replicates", replicates, 2), coverage(level), rng)
+        return predictive_checks(
+            self._law, count("replicates", replicates, 2), coverage(level), rng
+        )
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its posterior, every prior used, the sampler's health, and every note."""
@@ -217,13 +241,24 @@ class Posterior(Result):
             f"{show_r_hat(np.nanmax(found.r_hat))}, least ESS "
             f"{np.floor(np.nanmin(found.ess)):,.0f}."
         )
-        theta = pd.DataFrame(self._model.structure.report(self._uncertainty.theta))
+        theta = pd.DataFrame(self._law.parameters, dtype=float)
         lower, upper = (theta.quantile(share) for share in tails(level))
         covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
         rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
-        heading = "Posterior" if self._calibration is None else "Quasi-posterior"
+        quasi = self._calibration is not None or isinstance(self._law, NoLaw)
+        heading, priors = "Quasi-posterior" if quasi else "Posterior", self._hierarchy.describe()
+        section = covariance_section(self, covariance)
+        if isinstance(law := self._law, LatentLaw):
+            section = Section(section.heading, covariance, [_LATENT])
+            if law.family.dispersed:
+                prior = self._priors.covariance
+                priors.append(
+                    f"Root of the dispersion: half Student t({prior.df:g}), spread {prior.scale:g}."
+                )
+        elif isinstance(law, NoLaw):
+            health += f" {_LINEARISED}"
         return render(
             [
                 Section(heading, None, [*describe_data(self), health]),
@@ -234,8 +269,8 @@ class Posterior(Result):
                 smooth_section(self, self.smooths),
                 own_effects_section(self, level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
-                covariance_section(self, covariance),
-                Section("Priors, on the standardised scale", None, self._hierarchy.describe()),
+                section,
+                Section("Priors, on the standardised scale", None, priors),
                 Section("Notes", None, self.notes),
             ]
         )
@@ -252,9 +287,8 @@ class Posterior(Result):
         if kind == "prior":
             prior = prior_draws(self._hierarchy, _PRIOR_DRAWS, np.random.default_rng(self.seed))
             prior = replace(prior, coefficients=decoded(prior.coefficients, self._recoding))
-            return _posterior.prior_and_posterior(
-                self._named(prior), self._named(self._uncertainty), ax
-            )
+            own = replace(self._uncertainty, theta=(self._latent or self._uncertainty).theta)
+            return _posterior.prior_and_posterior(self._named(prior), self._named(own), ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
     @property
@@ -269,8 +303,12 @@ class Posterior(Result):
     @cached_property
     def _hierarchy(self) -> Hierarchy:
         return Hierarchy(
-            self._priors, self._blocks, self._model.structure, self._design, self._trends
+            self._priors, self._blocks, self._law.structure, self._design, self._trends
         )
+
+    @property
+    def _law(self) -> Law:
+        return law_of(self._model, self._covariance, self._uncertainty, self._latent)
 
     @cached_property
     def _linear_draws(self) -> Floats:
@@ -327,6 +365,6 @@ class Posterior(Result):
     def _named(self, draws: Draws) -> pd.DataFrame:
         """Draws of the slopes and of the free covariance parameters, in the data's units."""
         linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._columns)
-        structure = self._model.structure
+        structure = self._law.structure
         theta = pd.DataFrame(structure.report(draws.theta)).loc[:, structure.free]
         return pd.concat([linear.iloc[:, self._design.slopes], theta], axis=1)

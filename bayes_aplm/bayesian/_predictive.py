@@ -1,23 +1,26 @@
 """Posterior predictive checks of the covariance, and draws from the prior."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy, double_precision
+from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
 from bayes_aplm.results._uncertainty import Draws, tails
 from bayes_aplm.results._variogram import Variogram
-from bayes_aplm.working._model import WorkingModel
 
 _BINS = 8
 
 
 def predictive_checks(
-    model: WorkingModel, draws: Draws, replicates: int, level: float, rng: np.random.Generator
+    law: Law, replicates: int, level: float, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """Statistics of y − Dc beside those of errors simulated from V(θ), draw by draw."""
+    """Statistics of the Pearson residuals beside those of replicates, draw by draw."""
+    model, draws = law.model, law.draws
     clusters = model.grouping.clusters
     pairs = Variogram(clusters, _BINS)
 
@@ -25,12 +28,10 @@ def predictive_checks(
         errors = errors * model.design.family.scale
         return np.r_[(clusters.sums(errors) / clusters.sizes).std(ddof=1), pairs.observed(errors)]
 
-    some, real, simulated = draws.thinned(replicates), [], []
-    for theta, coefficients in zip(
-        tracked(draws.theta[some], "Replicating"), draws.coefficients[some], strict=True
-    ):
-        real.append(statistics(model.residuals(coefficients)))
-        simulated.append(statistics(model.draw_errors(theta, rng)))
+    real, simulated = [], []
+    for s in tracked(range(len(draws.theta))[draws.thinned(replicates)], "Replicating"):
+        real.append(statistics(model.pearson(draws.coefficients[s])))
+        simulated.append(statistics(law.errors(s, rng)))
     lower, upper = np.quantile(simulated, tails(level), axis=0)
     return pd.DataFrame(
         {
@@ -45,13 +46,13 @@ def predictive_checks(
     )
 
 
-def replicate_data(model: WorkingModel, draws: Draws, rng: np.random.Generator) -> Floats:
+def replicate_data(law: Law, rng: np.random.Generator) -> Floats:
     """A new response for the same rows from each draw, shape (S, n), in the data's units."""
-    cells = len(draws.theta) * model.design.n_rows
-    require_memory("The predictive draws", cells, "Lower draws.", MAX_DRAW_BYTES)
-    out = model.means(draws.coefficients)
-    for row, theta in zip(out, tracked(draws.theta, "Replicating"), strict=True):
-        row[:] = model.design.family.response(row, model.draw_errors(theta, rng))
+    shape = len(law.draws.theta), law.model.design.n_rows
+    require_memory("The predictive draws", math.prod(shape), "Lower draws.", MAX_DRAW_BYTES)
+    out = np.empty(shape)
+    for s in tracked(range(len(out)), "Replicating"):
+        out[s] = law.replicate(s, rng)
     return out
 
 

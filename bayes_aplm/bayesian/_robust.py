@@ -1,5 +1,6 @@
 """What the posterior learns from the sandwich of the full model, with the fit's bases."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Ints
 from bayes_aplm.design._blocks import Blocks, Scope, recode
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
-from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._model import Linearisation, WorkingModel
+from bayes_aplm.working._reference import reference_fit
 from bayes_aplm.working._sandwich import robust_meats
 
 
@@ -30,6 +34,7 @@ class Robust(NamedTuple):
     understated: dict[str, float]
     unseen: str
     notes: list[Note]
+    linearisation: Linearisation | None = None
 
 
 def uncalibrated_note(cause: str) -> Note:
@@ -40,15 +45,28 @@ def uncalibrated_note(cause: str) -> Note:
     return Note(text, DataWarning)
 
 
-def look_at_full_model(model: WorkingModel, scope: Scope, trust: bool) -> Robust:
-    """Calibrate, or else look for signs that the covariance deserves no trust."""
-    expansion = model.expansion.lines_first()
+def look_at_full_model(
+    model: WorkingModel, scope: Scope, trust: bool, reference: Callable[[Expansion], Ints | None]
+) -> Robust:
+    """Calibrate, or else look for signs that the covariance deserves no trust.
+
+    Under a link, the posterior is linearised at that model, or else at the `reference` columns.
+    """
+    model = replace(model, expansion=model.expansion.lines_first())
+    expansion, linear = model.expansion, model.design.family.linear
     try:
-        regression = WorkingModel(expansion, model.structure).regression()
         if lack := why_no_full_model(expansion):
-            return Robust(None, {}, "", [] if trust else [uncalibrated_note(f"{lack}.")])
-        full = regression.solve(regression.estimate_covariance().theta)
+            notes = [] if trust else [uncalibrated_note(f"{lack}.")]
+            if linear:
+                model.regression()  # more columns than rows are refused
+                return Robust(None, {}, "", notes)
+            near = reference_fit(model, reference(expansion)).model
+            return Robust(None, {}, "", notes, near.linearisation)
+        model, regression, theta, *_ = reference_fit(model)
+        full = regression.solve(theta)
     except DataError as error:
+        if not linear:
+            raise
         if trust:
             return Robust(None, {}, "", [])
         refusal = UncalibratedError(
@@ -63,9 +81,8 @@ def look_at_full_model(model: WorkingModel, scope: Scope, trust: bool) -> Robust
         return Robust(None, found, "", [])
     unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
     blocks = Blocks(expansion, scope)
-    recoding, trends = split_trends(
-        replace(model, expansion=expansion), blocks, recode(blocks, regression.matrix)
-    )
+    recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
     calibration = calibrate(regression, full, blocks, to_blocks, trends)
-    return Robust(calibration, {}, describe_unseen(expansion, regression, full, unseen), [])
+    thin = describe_unseen(expansion, regression, full, unseen)
+    return Robust(calibration, {}, thin, [], model.linearisation)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm._version import __version__
+from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._notes import warn
@@ -15,35 +16,33 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.results._report import Reported, Section, Summary, render
-from bayes_aplm.results._uncertainty import Draws
-from bayes_aplm.working._model import WorkingModel
 
 
-def unit_log_likelihood(model: WorkingModel, draws: Draws) -> Floats:
+def unit_log_likelihood(law: Law) -> Floats:
     """Of each independent unit in the data's units, shape (S, units)."""
-    shape = len(draws.theta), len(model.grouping.units)
+    shape = len(law.draws.theta), len(law.model.grouping.units)
     require_memory(
         "The log-likelihood of each cluster", math.prod(shape), "Lower draws.", MAX_DRAW_BYTES
     )
     out = np.empty(shape)
-    for s, theta in enumerate(tracked(draws.theta, "Log-likelihood")):
-        out[s] = model.log_densities(theta, draws.coefficients[s])
+    for s in tracked(range(len(out)), "Log-likelihood"):
+        out[s] = law.log_likelihood(s)
     return out
 
 
 def build_trace(
-    model: WorkingModel,
-    draws: Draws,
+    law: Law,
     smooth_freedom: Floats,
     statistics: dict[str, Any],
     replicates: Floats | None = None,
 ) -> Any:
-    """Posterior and sampler statistics; with the rows, the data and log-likelihood too."""
+    """Posterior and sampler statistics; with the rows, the data and any log-likelihood too."""
     import xarray as xr
 
     from bayes_aplm.bayesian._arviz import container
 
-    expansion, design, structure = model.expansion, model.design, model.structure
+    model, draws = law.model, law.draws
+    expansion, design = model.expansion, model.design
     shape = statistics["diverging"].shape
 
     def group(variables: dict[str, tuple[Any, ...]], **labels: Any) -> xr.Dataset:
@@ -57,7 +56,7 @@ def build_trace(
 
     variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
     labels: dict[str, Any] = {"term": list(design.names)}
-    variables |= {name: (v,) for name, v in structure.report(draws.theta).items() if np.ptp(v) > 0}
+    variables |= {name: (v,) for name, v in law.parameters.items() if np.ptp(v) > 0}
     if design.smooths:
         variables["smooth_edf"] = smooth_freedom, "smooth"
         labels["smooth"] = [smooth.key for smooth in design.smooths]
@@ -66,18 +65,20 @@ def build_trace(
         "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),
     }
     if (rows := design.stored_rows) is not None:
-        pointwise, units = unit_log_likelihood(model, draws), model.grouping.units
+        units, y = model.grouping.units, rows.y * model.trials
         ids, order = {"cluster": _writable(units.labels)}, np.argsort(rows.source)
-        labels, observed = {"row": rows.source[order]}, {"y": ("row", rows.y[order])}
+        labels, observed = {"row": rows.source[order]}, {"y": ("row", y[order])}
         if replicates is not None:
-            labels, means = labels | ids, units.sums(np.c_[rows.y, replicates.T]).T
+            replicates = replicates * model.trials
+            labels, means = labels | ids, units.sums(np.c_[y, replicates.T]).T
             means /= units.sizes
             observed["cluster_mean"] = "cluster", means[0]
             drawn = {"y": (replicates[:, order], "row"), "cluster_mean": (means[1:], "cluster")}
             groups["posterior_predictive"] = group(drawn, **labels)
         # ArviZ pairs a log-likelihood with the observed variable of the same name.
         name = "y" if replicates is None else "cluster_mean"
-        groups["log_likelihood"] = group({name: (pointwise, "cluster")}, **ids)
+        if not law.lacks_likelihood:
+            groups["log_likelihood"] = group({name: (unit_log_likelihood(law), "cluster")}, **ids)
         groups["observed_data"] = xr.Dataset(observed, labels)
     return container(groups)
 

@@ -88,6 +88,7 @@ class Comparison(Reported):
         at: Mapping[str, Any] | None = None,
         between: tuple[Any, Any] | None = None,
         data: Any = None,
+        measure: str = "difference",
     ) -> pd.DataFrame:
         """The `effects` of both, as `fit_…` and `posterior_…`, and the `overlap` of the intervals.
 
@@ -97,7 +98,9 @@ class Comparison(Reported):
             either = [*self.fit.selected_terms, *self.posterior.selected_terms]
             variables = self._ours.predictors_of(either, at)
         ours, theirs = (
-            result.effects(variables, at=at, between=between, level=self.level, data=data)
+            result.effects(
+                variables, at=at, between=between, level=self.level, data=data, measure=measure
+            )
             for result in (self.fit, self.posterior)
         )
         labels = theirs.drop(columns=ESTIMATES)

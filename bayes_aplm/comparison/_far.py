@@ -34,7 +34,7 @@ def far_reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> list[tuple[st
             found.append((row.label, "far", text))
     for row in table[clear].itertuples():
         others = table[(table["term"] != row.term) & (table["gap"] > _MOVED) & (table["left"] > 1)]
-        if row.wider > _WIDER:
+        if row.wider > _WIDER and not posterior.latent:
             cause = _covariance(fit, posterior, row.wider)
         elif len(others):
             cause = f"{others['label'][others['gap'].idxmax()]} absorbed it"

@@ -12,6 +12,7 @@ from bayes_aplm.comparison._far import FAR
 from bayes_aplm.comparison._headlines import headline_effects
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist._summary import describe_equations
 from bayes_aplm.results._report import Section, Summary, render
 
 _FEW_SUBJECTS = 20
@@ -20,6 +21,19 @@ _LITTLE_OVERLAP = 0.5
 _MOST_NAMES = 8
 _STIFF = 1.5
 _SHAPES = {"absent": "absent", "linear": "a straight line", "nonlinear": "curved"}
+
+
+_KEYS = {
+    "difference": "Each is a difference of adjusted means, averaged over the rows. A slope is the "
+    "change per unit.",
+    "ratio": "Each is a ratio of adjusted means, averaged over the rows.",
+    "odds_ratio": "Each is the odds ratio of those adjusted risks. It lies nearer 1 than the "
+    "exponential of a coefficient, which holds the other terms fixed.",
+}
+
+
+def _null(measure: str) -> int:
+    return 0 if measure == "difference" else 1
 
 
 def _names(names: Iterable[str]) -> str:
@@ -39,7 +53,7 @@ class Analysis(Comparison):
             [
                 Section("Data and covariance", None, self._data()),
                 self._selection(),
-                self._effects(),
+                *map(self._effects, self._measures),
                 Section("Where the two differ", None, self._differences()),
                 Section("What to be wary of", None, self._cautions()),
                 Section("Methods", None, self._methods()),
@@ -51,6 +65,7 @@ class Analysis(Comparison):
         lines = [
             fit.formula,
             f"{fit.n_rows:,} rows from {fit.n_clusters:,} subjects ({fit.cluster}).",
+            *fit.family_lines,
             f"The covariance is {fit.covariance!r}".removesuffix("()")
             + f": {fit.covariance_meaning}.",
         ]
@@ -66,12 +81,25 @@ class Analysis(Comparison):
             return self.fit.tests()["p_value"], remarks
 
     @cached_property
-    def _both_effects(self) -> tuple[pd.DataFrame | None, list[str]]:
+    def _measures(self) -> dict[str, str]:
+        """Those of the effects that are shown, with their headings."""
+        family, response = self._ours.family, self._ours.response
+        if family.linear:
+            return {"difference": f"Effects on {response}"}
+        measure, name = family.ratio
+        risks = (
+            {"difference": f"Risk differences for {response}"} if measure == "odds_ratio" else {}
+        )
+        return risks | {measure: f"{name} for {response}"}
+
+    @cached_property
+    def _both_effects(self) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        """By measure, and the remarks."""
         try:
             with collecting() as remarks:
-                return headline_effects(self, self._ours), remarks
+                return {m: headline_effects(self, self._ours, m) for m in self._measures}, remarks
         except APLMError as error:
-            return None, [f"No effects are shown. {error}"]
+            return {}, [f"No effects are shown. {error}"]
 
     def _selection(self) -> Section:
         terms = self._brief(self.formula_terms)
@@ -110,23 +138,25 @@ class Analysis(Comparison):
             lines.append(f"{what} is {shape}.")
         return [" ".join(lines)] if lines else []
 
-    def _effects(self) -> Section:
-        heading = f"Effects on {self._ours.response}, with {100 * self.level:g}% intervals"
-        if (found := self._both_effects[0]) is None or found.empty:
+    def _effects(self, measure: str) -> Section:
+        heading = f"{self._measures[measure]}, with {100 * self.level:g}% intervals"
+        if (found := self._both_effects[0].get(measure)) is None or found.empty:
             return Section(heading)
-        key = (
-            "Each is a difference of adjusted means, averaged over the rows. A slope is the change "
-            f"per unit. Report the fit's: they are estimated {self._ours.source}, "
-            "so the selection does not distort them. The posterior pulls weak effects towards 0."
-        )
+        key = _KEYS[measure]
+        if measure == next(iter(self._measures)):
+            key += (
+                f" Report the fit's: they are estimated {self._ours.source}, so the selection does "
+                f"not distort them. The posterior pulls weak effects towards {_null(measure)}."
+            )
         return Section(heading, paired_effects(found), [key])
 
     def _differences(self) -> list[str]:
         lines = self._describe_disagreements()
         if not (self.reasons["kind"] != "far").any() and self.formula_terms["agree"].all():
             lines.insert(0, "They select the same terms.")
-        if (found := self._both_effects[0]) is not None:
-            clear = [found[f"{s}_lower"] * found[f"{s}_upper"] > 0 for s in ("fit", "posterior")]
+        for measure, found in list(self._both_effects[0].items())[:1]:
+            lower, upper = (found.filter(like=end) - _null(measure) for end in ("lower", "upper"))
+            clear = (lower.to_numpy() * upper.to_numpy() > 0).T
             apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
             if len(apart):
                 lines.append(
@@ -175,14 +205,18 @@ class Analysis(Comparison):
     def _methods(self) -> list[str]:
         run, criterion = self._theirs, "an extended BIC" if self._ours.wide else "BIC"
         who = "Both are" if run.calibrated else "The fit is"
+        linked = describe_equations(self._ours.family, self._ours.se)
+        if linked:
+            linked[0] += " The posterior is a quasi-posterior, on their working regression."
         return [
+            *linked,
             f"The fit selects whole terms by SCAD and {criterion}. Its effects are found "
             f"{self._ours.source}, with cluster-robust standard errors (CR2). "
             "The posterior has a spike-and-slab prior, and selects a term whose "
             f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
             f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
             f"{self.posterior.seed}; the least effective sample size is "
-            f"{self.posterior.diagnostics['ess'].min():,.0f}."
+            f"{self.posterior.diagnostics['ess'].min():,.0f}.",
         ]
 
     def _captions(self) -> dict[str, str]:

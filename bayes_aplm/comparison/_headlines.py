@@ -15,7 +15,7 @@ from bayes_aplm.results._evidence import Evidence
 _LEAST_FREEDOM = 4
 
 
-def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
+def headline_effects(comparison: Comparison, fit: Evidence, measure: str) -> pd.DataFrame:
     """The default effects by `variable, contrast`, with two changes.
 
     The average slope of a smooth, a 0/1 column or a transformed number is hard to read, so a
@@ -27,11 +27,12 @@ def headline_effects(comparison: Comparison, fit: Evidence) -> pd.DataFrame:
     names, spanned = list(kinds.index), set(kinds.index[kinds["binary"] | kinds["bent"]])
 
     def ask(variables: list[str], at: dict[str, Any]) -> list[pd.DataFrame]:
-        parts = [comparison.effects([name for name in variables if name not in spanned], at=at)]
+        effects = partial(comparison.effects, at=at, measure=measure)
+        parts = [effects([name for name in variables if name not in spanned])]
         for name in (name for name in variables if name in spanned):
             low, *later = fit.span(name)
             high = _last_supported(later, partial(_change, comparison.fit, name, at, low))
-            change = comparison.effects(name, at=at, between=(low, high))
+            change = effects(name, between=(low, high))
             parts.append(change.assign(contrast=f"from {_text(low)} to {_text(high)}"))
         return [part.drop(columns=list(at)) for part in parts]
 

@@ -146,7 +146,9 @@ def _smooth_table(evidence: Evidence, posterior: Posterior, level: float) -> pd.
         with collecting():  # the fit has said where its curves rest on too little
             points = evidence.points_with_data(name)
             ours, theirs = fit.smooth(name, points, level), posterior.smooth(name, points, level)
-        bands = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
+        # A centred line has no width where it crosses 0.
+        wide = ~(ours["se"] <= 1e-9 * ours["se"].max()).to_numpy() | (not ours["se"].any())
+        bands = ours[_LIMITS].to_numpy()[wide], theirs[_LIMITS].to_numpy()[wide]
         apart = ((ours["lower"] > theirs["upper"]) | (ours["upper"] < theirs["lower"])).to_numpy()
         distance = _measures.curve_distance(
             ours["estimate"].to_numpy(), theirs["estimate"].to_numpy()

@@ -92,7 +92,7 @@ class _AR1(Structure):
     def coordinates(self, clusters: Clusters) -> Floats:
         return clusters.time if self.schedule.visits else clusters.visit.astype(np.float64)
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         lags, counts = np.unique(clusters.gaps(self.coordinates(clusters)), return_counts=True)
         table = empty_table(3 * len(lags) - 2, matrix.shape[1])
         for block, rows in clusters.blocks():
@@ -107,7 +107,7 @@ class _AR1(Structure):
                 table[k : k + 3] += change.T @ change, cross + cross.T, earlier.T @ earlier
         return Reduced(table.reshape(len(table), -1), lags[1:], counts)
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         forget = 1 - theta[1] ** clusters.gaps(self.coordinates(clusters))
         return _kalman.whiten(0, 0, theta[0], forget, matrix, clusters.starts)
 

@@ -104,11 +104,11 @@ class _Continuous(Structure):
         require_times(self.schedule, "CAR(1) and RSM measure")
         return []
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         scales = self.points(clusters).T[1:] if self.scales_noise and self.schedule.unequal else ()
         return pool(matrix, clusters, clusters.gaps(clusters.time), *scales)
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         noise, intercept, serial, decay = (0, 0, *theta[:4])[-4:]
         if self.scales_noise and self.schedule.unequal:
             noise = self.noises(theta[None], self.points(clusters))[0]

@@ -68,7 +68,7 @@ class _Exchangeable(Structure):
             )
         return []
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         """The scatter within clusters, then that of the cluster means for each size."""
         sizes, counts = np.unique(clusters.sizes, return_counts=True)
         table = empty_table(1 + len(sizes), matrix.shape[1])
@@ -81,7 +81,7 @@ class _Exchangeable(Structure):
         repeats = np.r_[len(matrix) - len(clusters), counts]
         return Reduced(table.reshape(len(table), -1), np.r_[-1.0, sizes - 1], repeats)
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         variance, rho = theta
         forget = np.ones(len(matrix))
         return _kalman.whiten(

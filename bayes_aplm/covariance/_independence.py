@@ -34,10 +34,10 @@ class _Independence(Structure):
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance")]
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         return Reduced((matrix.T @ matrix).reshape(1, -1), np.zeros(1), np.array([len(matrix)]))
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         sd = math.sqrt(theta[0])
         return matrix / sd, np.full(len(matrix), sd)
 

@@ -152,20 +152,20 @@ class Scaled(Structure):
     def declare(self) -> list[Parameter]:
         return self.plain.parameters
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         (_, weight, level), levels = self.points(clusters).T, max(len(self.schedule.levels), 1)
         require_memory(
             "The columns for each level of variance_by", matrix.size * levels, "Merge levels."
         )
         wide, level = np.zeros((len(matrix), levels, matrix.shape[1])), level.astype(np.int64)
         wide[np.arange(len(matrix)), level] = matrix * np.sqrt(weight)[:, None]
-        table, values, indices = self.plain.reduce(wide.reshape(len(matrix), -1), clusters)
+        table, values, indices = self.plain._reduce(wide.reshape(len(matrix), -1), clusters)
         counts = np.bincount(level, minlength=levels)
         return Reduced(table, np.r_[values, counts, -np.log(weight).sum()], np.r_[indices, levels])
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         scales = np.sqrt(self.multipliers(theta[None], self.points(clusters))[0])
-        white, diagonal = self.plain.whiten(theta[: self.size], matrix / scales[:, None], clusters)
+        white, diagonal = self.plain._whiten(theta[: self.size], matrix / scales[:, None], clusters)
         return white, diagonal * scales
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:

@@ -231,7 +231,7 @@ class _Slopes(Structure):
     def coordinates(self, clusters: Clusters) -> Floats:
         return (clusters.time - self.centre) / self.spread
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         """A cell is the rows of one cluster at one level, and W holds their weights.
 
         The table has each level's D'WD, then each cell's Z'WD. `values` has each cell's Z'WZ, each
@@ -256,7 +256,7 @@ class _Slopes(Structure):
             np.vstack([*squares, sums]), values, np.r_[len(clusters), starts, keys % levels]
         )
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         points = self.points(clusters)
         noise, time = self.noises(theta[None], points)[0], points[:, 0].copy()
         return _whiten(theta, noise, time, np.ascontiguousarray(matrix), clusters.starts)

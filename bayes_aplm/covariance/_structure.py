@@ -88,13 +88,24 @@ class Structure(ABC):
     def declare(self) -> list[Parameter]:
         """The entries of θ."""
 
-    @abstractmethod
     def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         """Whatever of D the kernels need, computed once."""
+        return self._reduce(clusters.weighted(matrix), clusters)
+
+    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        """L⁻¹·matrix and the diagonal of L, where LL' = V and L is lower triangular.
+
+        Under a link, V is that of the Pearson residuals, so the rows get their weights first.
+        """
+        return self._whiten(theta, clusters.weighted(matrix), clusters)
 
     @abstractmethod
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        """L⁻¹·matrix and the diagonal of L, where LL' = V and L is lower triangular."""
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        """`reduce`, of rows whose covariance is V."""
+
+    @abstractmethod
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        """`whiten`, of such rows."""
 
     @abstractmethod
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:

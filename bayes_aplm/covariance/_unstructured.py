@@ -214,10 +214,10 @@ class _Unstructured(Structure):
             )
         return np.searchsorted(times, clusters.time).astype(np.float64)
 
-    def reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         return pool(matrix, clusters, self.coordinates(clusters))
 
-    def whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         white, lower = _whiten(
             theta, np.ascontiguousarray(matrix), self.coordinates(clusters), clusters.starts
         )

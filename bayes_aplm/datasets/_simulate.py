@@ -9,13 +9,23 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from bayes_aplm.core._arguments import choice, count, listing, number, seed_or_none
+from bayes_aplm import families
+from bayes_aplm.core._arguments import (
+    choice,
+    count,
+    listing,
+    named_or_instance,
+    number,
+    seed_or_none,
+)
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import Covariance, Exchangeable
 from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows
 from bayes_aplm.errors import APLMError
+from bayes_aplm.response._families import Binomial, Family, Generalised, NegativeBinomial
 
 _BETA = (3.0, 1.5, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0)
 _SPREAD = 0.25
@@ -74,6 +84,9 @@ def simulate(  # type: ignore[misc]
     slope_sd: float = 0.0,
     weights: tuple[float, float] | None = None,
     variance_by: Mapping[str, Sequence[float]] | None = None,
+    family: str | families.Family = "gaussian",
+    intercept: float = 0.0,
+    trials: int | None = None,
 ) -> pd.DataFrame | tuple[pd.DataFrame, Truth]:
     """A DataFrame `id, time, y, x1…x8, z1, z2`. The defaults are the paper's design.
 
@@ -111,7 +124,17 @@ def simulate(  # type: ignore[misc]
     variance_by
         One of the factors, or `"time"`, with the standard deviation of each of its levels over
         that of the covariance, as in `{"site": [1, 1, 2]}`.
+    family
+        As for `APLM`. The link of the marginal mean is then exactly the sum above, without ε. The
+        errors tie a subject's rows together as a Gaussian copula, so the responses correlate less
+        than they do. The negative binomial's `alpha` is by default ½, and the gamma's shape is 4.
+    intercept
+        What is added to that sum.
+    trials
+        For the binomial family, the number of trials of each row, in a column of that name.
     """
+    working = named_or_instance("family", family, families._REGISTRY)._working()
+    _check_family(working, trials, errors != "normal" or bool(weights or variance_by))
     rng = np.random.default_rng(seed_or_none(seed))
     slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
     width = count("n_covariates", len(slopes) if n_covariates is None else n_covariates)
@@ -134,7 +157,7 @@ def simulate(  # type: ignore[misc]
         values = columns[choice("column in subject_level", name, [*names, *effects])]
         values[:] = values[clusters.starts[clusters.membership]]
 
-    mean = x @ slopes + _eta1(z[:, 0]) + _eta2(z[:, 1])
+    mean = x @ slopes + _eta1(z[:, 0]) + _eta2(z[:, 1]) + number("intercept", intercept)
     coefficients = dict(zip(names, slopes, strict=True))
     for name, own in effects.items():
         mean += own[columns[name]]
@@ -149,12 +172,34 @@ def simulate(  # type: ignore[misc]
         most = number("The largest weight", weights[1], least, closed=True)
         columns["weight"] = rng.uniform(least, most, len(z))
     clusters = replace(clusters, weight=precision * columns.get("weight", 1))
-    y = mean + _errors(covariance or Exchangeable(1.0, 0.9), innovations, clusters)
+    noise, variance = _errors(covariance or Exchangeable(1.0, 0.9), innovations, clusters)
     own_slopes = number("slope_sd", slope_sd, 0, closed=True) * rng.standard_normal(len(clusters))
-    y += own_slopes[clusters.membership] * clusters.time
+    drift = own_slopes[clusters.membership] * clusters.time
+    y = mean + noise + drift
+    if isinstance(working, Generalised):
+        shares = special.ndtr((noise + drift) / np.sqrt(variance + (slope_sd * clusters.time) ** 2))
+        mean = working.mean(mean)
+        y = working.law(mean, trials or 1, _dispersion(working)).ppf(shares)
+        columns |= {"trials": trials} if trials else {}
     data = pd.DataFrame({"id": clusters.membership + 1, "time": clusters.time, "y": y} | columns)
     truth = Truth(coefficients, {"z1": _eta1, "z2": _eta2}, mean)
     return (data, truth) if return_truth else data
+
+
+def _check_family(family: Family, trials: Any, reshaped: bool) -> None:
+    if trials is not None and count("trials", trials) and not isinstance(family, Binomial):
+        raise APLMError('trials needs family="binomial".')
+    if reshaped and not family.linear:
+        raise APLMError(
+            f"The {family.name} family fixes each row's distribution. Leave out errors, weights "
+            "and variance_by."
+        )
+
+
+def _dispersion(family: Family) -> float:
+    if isinstance(family, NegativeBinomial):
+        return 0.5 if family.estimated else family.alpha
+    return 0.25
 
 
 def _read_factors(factors: Any, signal: float) -> dict[str, Floats]:
@@ -225,7 +270,10 @@ def _covariates(rng: np.random.Generator, z: Floats, width: int, rho: float) -> 
     return x.T
 
 
-def _errors(covariance: Covariance, innovations: Floats, clusters: Clusters) -> Floats:
+def _errors(
+    covariance: Covariance, innovations: Floats, clusters: Clusters
+) -> tuple[Floats, Floats]:
+    """The errors, and their variances."""
     if not isinstance(covariance, Covariance):
         raise APLMError("covariance must be an object such as covariance.AR1(variance=1, rho=0.5).")
     structure = covariance._bind(replace(Schedule.of(clusters, timed=True), weights="weight"), 1.0)
@@ -234,4 +282,5 @@ def _errors(covariance: Covariance, innovations: Floats, clusters: Clusters) -> 
     ]:
         raise APLMError(f"To simulate from {covariance}, give it values for {listing(free)}.")
     structure.check(clusters)
-    return structure.colour(structure.fixed, innovations, clusters)
+    variances = structure.variances(structure.fixed[None], structure.points(clusters))[0]
+    return structure.colour(structure.fixed, innovations, clusters), variances

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from bayes_aplm.design._examine import examine, outnumber_subjects
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
-from bayes_aplm.design.formula._cells import thin_support, two_valued
+from bayes_aplm.design._response import Reader, gaussian_notes
+from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
 from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows, order_visits
@@ -29,7 +30,9 @@ from bayes_aplm.design.table._columns import (
     Column,
     Values,
     as_frame,
+    get_series,
     is_factor,
+    is_logical,
     read_column,
     read_columns,
     require_real_factor,
@@ -45,7 +48,27 @@ from bayes_aplm.design.table._subjects import (
 )
 from bayes_aplm.design.table._times import read_time
 from bayes_aplm.design.table._unequal import attach, read_weights
-from bayes_aplm.errors import DataError, DataWarning, FormulaError
+from bayes_aplm.errors import APLMError, DataError, DataWarning, FormulaError
+from bayes_aplm.response._families import Binomial, Family
+
+
+class Roles(NamedTuple):
+    """The columns that play a part outside the formula, by the argument that names each."""
+
+    weights: str | None = None
+    variance_by: str | None = None
+    trials: str | None = None
+
+
+class Encoded(NamedTuple):
+    """Which new rows are complete, and the arrays of those."""
+
+    complete: Bools
+    x: Floats
+    z: Floats
+    y: Floats
+    """Zeros, unless it was asked for."""
+    offset: Floats
 
 
 def build_design(
@@ -54,16 +77,22 @@ def build_design(
     cluster: Any,
     time: str | None,
     missing: str,
-    weights: str | None,
-    variance_by: str | None,
+    roles: Roles,
+    family: Family,
 ) -> Design:
     """Check the data and build the arrays, warning about whatever was left out."""
     choice("value of missing", missing, ("drop", "raise"))
+    if roles.trials is not None:
+        if not isinstance(family, Binomial):
+            raise APLMError(
+                'trials needs family="binomial". For a count over some exposure, add '
+                "offset(log(exposure)) to the formula."
+            )
+        family = replace(family, trials=roles.trials)
     notes: list[Note] = []
     with explained_by(notes):
-        design = _build(
-            formula, as_frame(data), read_key(cluster), time, missing, (weights, variance_by), notes
-        )
+        frame, key = as_frame(data), read_key(cluster)
+        design = _build(formula, frame, key, time, missing, roles, family, notes)
     return replace(design, notes=announce(notes))
 
 
@@ -73,15 +102,17 @@ def _build(
     key: Key,
     time: str | None,
     missing: str,
-    unequal: tuple[Any, Any],
+    roles: Roles,
+    family: Family,
     notes: list[Note],
 ) -> Design:
     codes, labels = number_subjects(key, frame)
     clock, visits = (None, ()) if time is None else read_time(frame, time)
     available = list(map(str, frame.columns.tolist()))
-    weights = None if unequal[0] is None else Column(read_weights(frame, unequal[0]))
-    groups = None if unequal[1] is None else read_column(frame, unequal[1])
-    reserved = {*key_columns(key), time or "", unequal[0] or ""}
+    weights = None if roles.weights is None else Column(read_weights(frame, roles.weights))
+    groups = None if roles.variance_by is None else read_column(frame, roles.variance_by)
+    trials = None if roles.trials is None else read_column(frame, roles.trials)
+    reserved = {*key_columns(key), time or "", roles.weights or "", roles.trials or ""}
     terms, remarks = parse_formula(formula, available, reserved)
     columns = read_columns(frame, terms.columns(available, response=True))
     notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
@@ -90,12 +121,15 @@ def _build(
     absent = {name: column.missing() for name, column in columns.items()} | {cluster: codes < 0}
     if time is not None and clock is not None:
         absent[time] = clock.missing()
-    absent |= {name: c.missing() for name, c in zip(unequal, (weights, groups), strict=True) if c}
+    others = zip(roles, (weights, groups, trials), strict=True)
+    absent |= {str(name): column.missing() for name, column in others if column}
     complete = _complete_rows(absent, missing, frame.index, codes, notes)
     if weights and (unweighted := complete & (weights.values == 0)).any():
         if not (complete := complete & ~unweighted).any():
-            raise DataError(f"The weights {unequal[0]!r} are all 0.")
-        text = f"{unweighted.sum():,} row(s) have the weight 0 in {unequal[0]!r}, and are left out."
+            raise DataError(f"The weights {roles.weights!r} are all 0.")
+        text = (
+            f"{unweighted.sum():,} row(s) have the weight 0 in {roles.weights!r}, and are left out."
+        )
         notes.append(Note(text, DataWarning))
     ordered, visit = order_visits(codes, None if clock is None else clock.values)
     source, visit = ordered[complete[ordered]], visit[complete[ordered]]
@@ -108,24 +142,29 @@ def _build(
 
     schedule = Schedule.of(clusters, time is not None, visits)
     scales = (column and column.take(source) for column in (weights, groups))
-    clusters, schedule = attach(clusters, schedule, unequal, *scales)
+    clusters, schedule = attach(clusters, schedule, roles[:2], *scales)
     in_place = np.array_equal(source, np.arange(len(frame)))
     values = {name: c.values if in_place else c.take(source) for name, c in columns.items()}
     index = frame.index[source]
     encoder = Encoder(terms, {name: column.unit for name, column in columns.items()})
-    y, z = encoder.response(values, index), encoder.smooths(values, index)
+    logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
+    y, family, counted = Reader(encoder, values, index).read(
+        family, trials and trials.take(source), bool(weights), logical
+    )
+    z, offset = encoder.smooths(values, index), encoder.offset(values, index)
     if time is not None:
         notes += shared_id_notes(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
+    rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
     named = encoder.named(linear.names, linear.term_sizes)
-    scaling, family, signature = examine(rows, named, terms)
+    scaling, family, signature = examine(rows, named, terms, family)
     modifiers = _modifiers(terms, linear, rows, named)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(terms, linear, clusters)
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
-    notes += [*thin, *_response_notes(terms.response.name, y)]
+    notes += [*thin, *(gaussian_notes(terms.response.name, y) if family.linear else [])]
     notes += [Note(describe_product(product)) for product in products]
     notes += group_code_notes(terms, linear.values, clusters)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
@@ -184,15 +223,6 @@ def _support(terms: ParsedFormula, linear: Linear, clusters: Clusters) -> tuple[
     return thin_support(products, linear.values, numbers, clusters)
 
 
-def _response_notes(name: str, y: Floats) -> list[Note]:
-    text = (
-        f"The response {name!r} has only two values, so this is a linear probability model. Its "
-        "predictions can leave their range, and its errors are not normal: rely on robust "
-        "standard errors."
-    )
-    return [Note(text)] if two_valued(y) else []
-
-
 def read_new(
     design: Design, frame: pd.DataFrame, *, response: bool = False
 ) -> tuple[Bools, dict[str, Values]]:
@@ -207,20 +237,17 @@ def read_new(
     return complete, {name: column.take(complete) for name, column in columns.items()}
 
 
-def encode_new(
-    design: Design, frame: pd.DataFrame, *, response: bool = False
-) -> tuple[Bools, Floats, Floats, Floats]:
-    """Which new rows are complete, and x, z and (if asked, else zeros) y for those."""
+def encode_new(design: Design, frame: pd.DataFrame, *, response: bool = False) -> Encoded:
     encoder, (complete, values) = design.encoder, read_new(design, frame, response=response)
     if not complete.any():
-        shapes = (0, len(design.names)), (0, len(design.smooths)), (0,)
-        return complete, np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2])
+        x, z = np.empty((0, len(design.names))), np.empty((0, len(design.smooths)))
+        return Encoded(complete, x, z, np.empty(0), np.empty(0))
     index = frame.index[complete]
     x, names, *_ = encoder.linear(values, index)
     if names != design.names:
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
-    return complete, x, encoder.smooths(values, index), y
+    return Encoded(complete, x, encoder.smooths(values, index), y, encoder.offset(values, index))
 
 
 def _any(masks: Iterable[Bools], length: int) -> Bools:

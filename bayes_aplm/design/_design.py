@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm._families import Family
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._modifiers import Modifier
 from bayes_aplm.design.formula._encoder import Encoder
@@ -18,6 +17,7 @@ from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
+from bayes_aplm.response._families import Family
 from bayes_aplm.storage._tags import stored
 
 
@@ -38,6 +38,14 @@ class Rows:
     """Each row's index label in the input."""
     columns: dict[str, Any] = field(default_factory=dict)
     """The predictors that x and z do not hold as they are; `Predictors.values` reads them."""
+    offset: Floats | None = None
+    """The sum of the formula's offsets."""
+    trials: Floats | None = None
+    """With these, y is the share of successes."""
+
+    @property
+    def offsets(self) -> Floats | float:
+        return 0.0 if self.offset is None else self.offset
 
     @property
     def grouping(self) -> Grouping:

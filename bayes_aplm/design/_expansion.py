@@ -105,7 +105,7 @@ class Expansion:
         return replace(self, bases=tuple(basis.line_first() for basis in self.bases))
 
     def matrix(self, x: Floats, z: Floats, y: Floats) -> Floats:
-        """[X B y] on the standardised scale, shape (n, width + 1)."""
+        """[X B y] on the standardised scale, shape (n, width + 1), for y on that of the link."""
         require_columns(self.width - 1)
         require_memory("The design matrix", len(y) * self.width, "Use fewer rows, terms or knots.")
         scaling, slices = self.design.scaling, self.slices
@@ -115,7 +115,13 @@ class Expansion:
             out[rows, : self.n_linear] = np.divide(centred, scaling.x_scale, out=centred)
             for j, basis in enumerate(self.bases):
                 out[rows, slices[j]] = self.smooth_columns(j, basis, x[rows], z[rows])
-        out[:, -1] = self.design.family.working_response(y)
+        out[:, -1] = (y - self.design.family.centre) / self.design.family.scale
+        return out
+
+    def columns(self, x: Floats, z: Floats, offset: Floats | float) -> Floats:
+        """[X B offset], whose product with [c 1] is the predictor."""
+        out = self.matrix(x, z, np.zeros(len(x)))
+        out[:, -1] = offset / self.design.family.scale
         return out
 
     def smooth_columns(self, j: int, basis: Basis, x: Floats, z: Floats) -> Floats:
@@ -126,8 +132,9 @@ class Expansion:
         return values.reshape(len(values), -1)
 
     def training_matrix(self) -> Floats:
+        """Under a link, a working model replaces the last column."""
         rows = self.design.rows
-        return self.matrix(rows.x, rows.z, rows.y)
+        return self.matrix(rows.x, rows.z, rows.y - rows.offsets)
 
     def coefficients(self, at: Ints | None = None) -> Contrast:
         """β in the data's units. `at` picks some of it, in increasing order."""
@@ -150,6 +157,12 @@ class Expansion:
     def contrast(self, rows: Floats, offset: Floats | float = 0.0) -> Contrast:
         """Lc, carried from the standardised scale to that of the link."""
         return Contrast(self.design.family.scale * rows, offset)
+
+    def predictors(self, columns: Floats, centred: bool = True) -> Contrast:
+        """For rows of `columns`, or their differences, on the scale of the link."""
+        family = self.design.family
+        offset = family.centre * centred + family.scale * columns[:, -1]
+        return self.contrast(columns[:, :-1], offset)
 
     def curve(self, curve: Curve, at: Floats) -> Contrast:
         """A curve at some points.

@@ -48,12 +48,17 @@ class Predictors:
     def __init__(self, design: Design) -> None:
         self.design, self.encoder = design, design.encoder
         terms, available = self.encoder.terms, list(self.encoder.units)
-        variables = dict.fromkeys([*terms.linear_variables, *(s.variable for s in terms.smooths)])
-        self.reads = {variable: variable.columns(available) for variable in variables}
+        self.reads = {variable: variable.columns(available) for variable in terms.variables}
         self.readers: dict[str, list[Variable]] = {}
         for variable, names in self.reads.items():
             for name in dict.fromkeys(names):
                 self.readers.setdefault(name, []).append(variable)
+
+    @property
+    def explanatory(self) -> list[str]:
+        """Those that some term reads, and not an offset alone."""
+        offsets = set(self.encoder.terms.offsets)
+        return [name for name, readers in self.readers.items() if not offsets.issuperset(readers)]
 
     def named(self, given: object) -> str:
         """A predictor, given by its name or as a term such as `C(dose)` or `s(week)` spells it."""

@@ -1,7 +1,10 @@
 """The covariance and the bases that a model uses, where the data choose them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from bayes_aplm.core._arguments import named_or_instance
 from bayes_aplm.core._notes import Note, announce
@@ -11,10 +14,13 @@ from bayes_aplm.covariance._structure import ROW_ORDER
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.errors import DataWarning
+from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.frequentist._bases import choose_bases
 from bayes_aplm.frequentist._ranking import choose_covariance
-from bayes_aplm.working._model import bind
+from bayes_aplm.frequentist.routes._choice import reference_columns
+from bayes_aplm.response._families import NegativeBinomial
+from bayes_aplm.working._model import WorkingModel, bind
+from bayes_aplm.working._reference import estimate_alpha
 
 _CHOSEN_BY_ORDER = (
     "No time column was given, and {!r} was chosen, which takes the order of the rows for the "
@@ -27,7 +33,7 @@ class Choices:
     """`design` and `covariance` are those of the default bases."""
 
     def __init__(self, given: Design, wanted: str | Covariance) -> None:
-        self._given, self._wanted = given, wanted
+        self._given, self._wanted = _with_alpha(given), wanted
         self.design, self.covariance, notes = self._settled(None)
         announce(notes)
 
@@ -57,6 +63,19 @@ class Choices:
             notes[notes.index(ROW_ORDER)] = Note(_CHOSEN_BY_ORDER.format(wanted), DataWarning)
         texts = tuple(dict.fromkeys(note.text for note in notes))
         return replace(design, notes=design.notes + texts), covariance, notes
+
+
+def _with_alpha(design: Design) -> Design:
+    """Estimate the negative binomial's α: without terms, and then with the reference columns."""
+    if not (isinstance(design.family, NegativeBinomial) and design.family.estimated):
+        return design
+    for with_terms in (False, True):
+        with suppress(DataError):  # the engines say why the terms cannot be fitted
+            expansion = with_knots(design)[0]
+            support = reference_columns(expansion) if with_terms else np.zeros(1, dtype=np.int64)
+            alpha = estimate_alpha(WorkingModel.of(expansion, Independence()), support)
+            design = replace(design, family=replace(design.family, alpha=alpha))
+    return design
 
 
 def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:

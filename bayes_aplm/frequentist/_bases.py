@@ -14,6 +14,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.design._splines import (
+    DEFAULT_KNOTS,
     Basis,
     basis_notes,
     centred,
@@ -29,6 +30,7 @@ from bayes_aplm.frequentist._misfit import beyond, orthonormal, unit_of_gain
 from bayes_aplm.frequentist.routes._choice import reference_columns
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reference import reference_fit
 
 _KNOTS = range(2, 21)
 _MARGIN = 6.0
@@ -91,9 +93,15 @@ class _Smooth:
         return [basis for basis in found if basis is not None]
 
     @cached_property
+    def cramped(self) -> bool:
+        """Whether a few uneven visits cut the default's knots, so that it cannot follow them."""
+        cut = self.default.interior < DEFAULT_KNOTS and self.default.width + 1 < len(self.distinct)
+        return cut and len(self.distinct) <= _FEW_VISITS and self.through_visits is not None
+
+    @cached_property
     def steady(self) -> Basis:
-        """The default, or if that swings, the nearest in size that does not."""
-        if self.swing(self.default) <= _SWINGS or not self.candidates:
+        """The default, or if that swings or is cramped, the nearest in size that is neither."""
+        if not (self.swing(self.default) > _SWINGS or self.cramped) or not self.candidates:
             return self.default
         return min(self.candidates, key=lambda b: (abs(b.width - self.default.width), -b.width))
 
@@ -125,7 +133,7 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
     for _ in range(2):  # a misfit inflates V, so a change is judged again
         before, model = expansion, WorkingModel.of(expansion, covariance)
         try:
-            theta = model.regression(columns()).estimate_covariance().theta
+            model, _, theta, *_ = reference_fit(model, columns())
         except APLMError as error:  # the route for many candidates can still go on
             return replace(default, choices=(f"The default bases are kept unchecked. {error}",))
         for smooth in smooths:
@@ -185,6 +193,8 @@ def _describe(smooth: _Smooth, basis: Basis) -> str:
         what = f"is the natural spline through its {len(smooth.distinct)} values"
     if smooth.swing(smooth.default) > _SWINGS:
         return f"{label} {what}, because the default basis swings between the values."
+    if smooth.cramped:
+        return f"{label} {what}, because they are too uneven for four even knots."
     return f"{label} {what}, because the data ask for more than the default basis."
 
 

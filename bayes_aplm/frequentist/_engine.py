@@ -1,6 +1,7 @@
 """From a design and checked options to a `Fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._threads import one_blas_thread
@@ -14,7 +15,7 @@ from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
 from bayes_aplm.frequentist.paths._path import Settings
 from bayes_aplm.frequentist.routes._choice import choose_route
-from bayes_aplm.working._checks import Checked, run_checks
+from bayes_aplm.working._checks import Checked, Fitted, run_checks
 from bayes_aplm.working._model import WorkingModel
 
 
@@ -32,7 +33,7 @@ def fit(
     if isinstance(knots, tuple):
         knots, knot_scores, notes = cross_validate(design, covariance, *knots)
     if isinstance(knots, Expansion):
-        expansion, basis_notes = knots, chosen_notes(knots)
+        expansion, basis_notes = replace(knots, design=design), chosen_notes(knots)
     else:
         expansion, basis_notes = with_knots(design, knots)
     if scope.whole or not settings.trust:
@@ -40,10 +41,11 @@ def fit(
     route = choose_route(WorkingModel.of(expansion, covariance), scope, settings)
     found = route.estimate(se)
     columns = found.normal.mean != 0 if settings.selects and not scope.whole else None
+    fitted = Fitted(route.model, found.normal.theta[0], found.normal.mean)
     checked = Checked(
         design, columns, found.understated, found.unseen, found.no_full_model, found.misfit, se
     )
-    notes += basis_notes + found.notes + run_checks(checked)
+    notes += basis_notes + found.notes + run_checks(checked._replace(fitted=fitted))
     return Fit(
         _expansion=expansion,
         _covariance=covariance,

@@ -68,11 +68,10 @@ class FitEvidence(Evidence):
         part that they retain. For a gap above `least`, `wider` is the other's covariance over the
         fit's along the difference.
         """
-        fit, family, records = self.result._inference, self._design.family, []
+        fit, records = self.result._inference, []
         assert isinstance(fit, Unpenalised)  # as it is whenever there are rows
         regression, full, at = fit.regression, fit.point.full, fit.regression.columns
-        theirs = family.working_response(other.rows()["fitted"].to_numpy())[:, None]
-        theirs = self.result._model.whiten(full.theta, theirs)[:, 0]
+        theirs = fit.model.whiten(full.theta, other.predictor()[:, None])[:, 0]
         change = full.coefficients - full.inverse @ (theirs @ regression.whitened(full.theta))[:-1]
         factors = pd.Series() if (table := self.result.calibration) is None else table["factor"]
         largest = max([1, *factors])

@@ -66,18 +66,19 @@ class Fit(Result):
 
         It compares covariances under one formula. It cannot compare formulas or selections, since
         it changes with the columns of the mean and their units: use `tests` for that.
+        A model with a link has no likelihood, and raises an error.
         """
-        return self._inference.likelihood["log_likelihood"]
+        return self._likelihood["log_likelihood"]
 
     @property
     def aic(self) -> float:
         """From `log_likelihood`, counting coefficients and covariance parameters as nlme does."""
-        return self._inference.likelihood["aic"]
+        return self._likelihood["aic"]
 
     @property
     def bic(self) -> float:
         """As `aic`, with log(rows − coefficients) for each parameter. `path` has the BIC of λ."""
-        return self._inference.likelihood["bic"]
+        return self._likelihood["bic"]
 
     @property
     def lam(self) -> float:
@@ -188,6 +189,7 @@ class Fit(Result):
         knots = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
         errors = f"Standard errors: {_summary.STANDARD_ERRORS[self._se]}."
         method = [_summary.describe_penalty(route, self._path), errors]
+        method += _summary.describe_equations(self._design.family, self._se)
         covariance = covariance_section(self, self.covariance_parameters.to_frame())
         with suppress(APLMError):
             likelihood = (
@@ -220,6 +222,16 @@ class Fit(Result):
             slopes = slopes.iloc[:, self._design.slopes]
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
+
+    @property
+    def _likelihood(self) -> dict[str, float]:
+        if not (family := self._design.family).linear:
+            raise APLMError(
+                f"The {family.name} family is fitted by estimating equations, which have no "
+                "likelihood, AIC or BIC. Use tests() to compare formulas, and rank_covariances to "
+                "compare covariances by the pseudo-likelihood."
+            )
+        return self._inference.likelihood
 
     @property
     def _selects(self) -> bool:
@@ -264,6 +276,8 @@ class Fit(Result):
         roots = np.sqrt(np.diag(np.linalg.inv(full.correlation))) / full.model_se[slopes]
         if self._calibration is not None:
             roots /= self._calibration.factors[slopes]
+        if full.selected is not None:
+            estimates = full.selected
         gradient = full.correlation @ (roots * (full.estimate - estimates)[slopes])
         shrunk[slopes] = np.abs(gradient) > 0.01
         return shrunk & self._chosen & self._scope.selectable

@@ -13,6 +13,7 @@ from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reference import reference_fit
 
 PAPER_CANDIDATES = range(21)
 
@@ -58,8 +59,11 @@ def cross_validate(
 
 
 def _held_out_losses(model: WorkingModel, fold_of: Ints) -> Floats:
-    """Each unit's squared prediction error from the other folds. V comes from all the rows."""
-    theta, units = model.regression().estimate_covariance().theta, model.grouping.units
+    """Each unit's squared prediction error from the other folds. V comes from all the rows.
+
+    So do the weights under a link, where each fold's fit is one step from that to all the rows.
+    """
+    (model, _, theta, *_), units = reference_fit(model), model.grouping.units
     white, means = model.whiten(theta, model.matrix), np.empty(len(model.matrix))
     for fold in np.unique(fold_of):
         held = (fold_of == fold)[units.membership]

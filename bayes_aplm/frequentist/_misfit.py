@@ -6,7 +6,7 @@ from scipy import special
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import plain_basis
-from bayes_aplm.design.table._clusters import Partition
+from bayes_aplm.design.table._clusters import Grouping, Partition
 from bayes_aplm.frequentist.paths._scores import sandwiches
 from bayes_aplm.working._gls import Regression, Solution
 
@@ -25,7 +25,8 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
     if not inside:
         return []
     every = 1 + regression.rows // _MOST_ROWS
-    (clusters, units), rows = design.rows.grouping.take(np.arange(0, len(regression.units), every))
+    grouping = Grouping(regression.clusters, regression.units)
+    (clusters, units), rows = grouping.take(np.arange(0, len(regression.units), every))
     x, z = design.rows.x[rows], design.rows.z[rows]
     white = regression.structure.whiten(full.theta, regression.matrix[rows], clusters)[0]
     fixed = orthonormal(white[:, :-1], 1e-9)

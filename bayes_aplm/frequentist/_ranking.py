@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._independence import Independence
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.frequentist.routes._choice import reference_columns
-from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.response._families import Binomial
+from bayes_aplm.working._model import WorkingModel, bind
+from bayes_aplm.working._reference import reference_fit, reference_linearisation
 
+_MOST_UNEQUAL = 4
 _COLUMNS = [
     "parameters",
     "aic",
@@ -36,11 +41,11 @@ def rank_covariances(
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
     expansion, notes = with_knots(design)
-    support = reference_columns(expansion)
+    support, near = _reference(expansion)
     records, densities, doubts, unfit = {}, {}, {}, []
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:
-            model = WorkingModel.of(expansion, covariance)
+            model = replace(near, structure=bind(covariance, expansion.design))
             doubts[name] = remarks = model.structure.examine(design.rows)
             if model.structure.overreaches(design.rows.clusters):
                 unfit.append(name)
@@ -86,10 +91,10 @@ def choose_covariance(
     A structure is passed over if it is refused, if it draws a warning, or if REML fails.
     """
     design, scores, failure = expansion.design, dict[str, float](), ""
-    support = reference_columns(expansion)
+    support, near = _reference(expansion)
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:
-            model = WorkingModel.of(expansion, covariance)
+            model = replace(near, structure=bind(covariance, expansion.design))
             remarks = model.structure.examine(design.rows)
             if not any(note.category for note in remarks):
                 bic = float(_criteria(model, support, remarks)["bic"])
@@ -103,11 +108,36 @@ def choose_covariance(
         )
     # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
     gaps = {name: round(bic - min(scores.values()), 3) for name, bic in scores.items()}
-    best, *others = sorted(gaps, key=gaps.__getitem__)
-    if rest := [name for name in others if gaps[name]]:
-        behind = f"The runner-up, {rest[0]!r}, is {gaps[rest[0]]:.1f} behind."
-        return best, f"{best!r} has the least BIC. {behind}"
+    ranked, criterion = sorted(gaps, key=gaps.__getitem__), "BIC"
+    if not design.family.linear:
+        criterion = "pseudo-likelihood BIC"
+        while ranked[1:] and not _converges(expansion, candidates[ranked[0]], support):
+            ranked, criterion = ranked[1:], "pseudo-likelihood BIC of those that converge"
+    best, *others = ranked
+    if rest := [name for name in others if gaps[name] > gaps[best]]:
+        behind = f"The runner-up, {rest[0]!r}, is {gaps[rest[0]] - gaps[best]:.1f} behind."
+        return best, f"{best!r} has the least {criterion}. {behind}"
     return best, f"{best!r} is the only structure that these data can carry."
+
+
+def _reference(expansion: Expansion) -> tuple[Ints | None, WorkingModel]:
+    """The columns and the working response on which all structures are compared."""
+    support = reference_columns(expansion)
+    return support, reference_linearisation(WorkingModel.of(expansion, Independence()), support)
+
+
+def _converges(expansion: Expansion, covariance: Covariance, support: Ints | None) -> bool:
+    """A binomial variance follows from the mean, so very unequal ones are a runaway too."""
+    try:
+        model, _, theta, notes, _ = reference_fit(WorkingModel.of(expansion, covariance), support)
+    except DataError:
+        return False
+    structure, design = model.structure, expansion.design
+    if isinstance(design.family, Binomial) and not design.schedule.unequal:
+        variances = structure.variances(theta[None], structure.points(design.rows.clusters))
+        if variances.max() > _MOST_UNEQUAL * variances.min():
+            return False
+    return not any(note.category for note in notes)
 
 
 def _criteria(model: WorkingModel, support: Ints | None, notes: list[Note]) -> dict[str, Any]:

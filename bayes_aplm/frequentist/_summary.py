@@ -9,6 +9,7 @@ from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.routes._route import Route
+from bayes_aplm.response._families import Family
 from bayes_aplm.results._report import Section, interval_text
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import describe_kept
@@ -90,3 +91,13 @@ def describe_penalty(route: Route, path: Path) -> str:
         fitted = "selected" if settings.reestimate else route.fitted
         text += f" Covariance by REML on the {fitted} model."
     return text
+
+
+def describe_equations(family: Family, se: str) -> list[str]:
+    if family.linear:
+        return []
+    text = "The fit solves generalised estimating equations, so it has no likelihood, AIC or BIC."
+    if family.reduces_bias:
+        text += " They have Firth's adjustment, which reduces bias and keeps estimates finite."
+        text += " No error is below the model-based one." if se == "corrected" else ""
+    return [text]

@@ -13,6 +13,8 @@ from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, checked, pick, text
 from bayes_aplm.results._result import Result
 
+_MEASURES = {"difference": "Effect on", "ratio": "Ratio of", "odds_ratio": "Odds ratio for"}
+
 
 def means(
     results: Result | Mapping[str, Result],
@@ -54,7 +56,7 @@ def means(
         if rest:
             axes.legend(frameon=False, title=text(rest[0]), ncols=1 + len(groups) // 7)
         style.label_column(axes, column, result.units[column])
-        axes.set(title=text(name), ylabel=text(result.response))
+        axes.set(title=text(name), ylabel=text(result.mean_label))
     note = f"Lines: adjusted means with {100 * level:g}% intervals. Markers: observed means."
     if ax is None:
         figure.supxlabel(note, fontsize=9)
@@ -84,6 +86,7 @@ def effects(
     between: tuple[Any, Any] | None = None,
     level: float = LEVEL,
     simultaneous: bool = False,
+    measure: str = "difference",
     ax: Axes | None = None,
 ) -> Figure:
     """The `effects` of one result, or of several side by side, in the response's units.
@@ -93,7 +96,12 @@ def effects(
     named = checked(results)
     tables = {
         name: side.result.effects(
-            variables, at=at, between=between, level=level, simultaneous=simultaneous
+            variables,
+            at=at,
+            between=between,
+            level=level,
+            simultaneous=simultaneous,
+            measure=measure,
         )
         for name, side in named.items()
     }
@@ -111,6 +119,7 @@ def effects(
             for _, row in table.iterrows()
         )
     kind = f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
+    ratio, what = measure != "difference", f"{_MEASURES[measure]} {about.mean_label}"
     labels = list(dict.fromkeys(label for table in tables.values() for label in table.index))
     if curved:
         figure, panels = style.panel_figure(len(labels), ax)
@@ -118,17 +127,21 @@ def effects(
             for k, (name, table) in enumerate(tables.items()):
                 own = table[table.index == label].sort_values(curved[0])
                 style.draw_band(axes, style.plottable(own[curved[0]]), own, k, name)
-            axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+            axes.axhline(1 * ratio, color=GREY, linewidth=0.8, zorder=0)
+            if ratio:
+                style.ratio_axis(axes, "y")
             style.label_column(axes, curved[0], about.units[curved[0]])
             axes.set_title(text(label, 40), fontsize=10)
-            axes.set_ylabel(text(f"Effect on {about.response}, {kind}", 30))
+            axes.set_ylabel(text(f"{what}, {kind}", 30))
         if len(tables) > 1:
             panels[0].legend(frameon=False)
         return figure
     size = 5 + style.label_width(labels), style.rows_height(labels, len(tables))
     figure, (axes,) = style.panel_figure(1, ax, size=size)
-    style.draw_rows(axes, labels, tables)
-    axes.set_xlabel(text(f"Effect on {about.response}, {kind}", 60) + "\n(a slope is per unit)")
+    style.draw_rows(axes, labels, tables, 1 * ratio)
+    if ratio:
+        style.ratio_axis(axes, "x")
+    axes.set_xlabel(text(f"{what}, {kind}", 60) + ("" if ratio else "\n(a slope is per unit)"))
     return figure
 
 
@@ -155,7 +168,7 @@ def trajectories(
         axes.tick_params("x", labelrotation=30 if about.time_unit or about.schedule.visits else 0)
     if visits := about.schedule.visits:
         panels[0].set_xticks(range(len(visits)), [text(visit) for visit in visits])
-    time, response = text(about.time or "Visit"), text(about.response)
+    time, response = text(about.time or "Visit"), text(about.mean_label)
     if ax is not None:
         ax.set(xlabel=time, ylabel=response)
         ax.legend(frameon=False)

@@ -43,8 +43,10 @@ def draw_intervals(
     style.draw_rows(axes, slope_names(results), tables)
     axes.set_ylabel("Term")
     what = "Coefficient in the data's units"
+    link = next(iter(results.values())).family.link.scale
     if scale == "sd":
         what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
+    what += f"\nOn the {link} scale" if link else ""
     axes.set_xlabel(f"{what}\n{100 * level:g}% interval; filled: selected")
 
 
@@ -69,6 +71,8 @@ def draw_curves(
         if residuals and first.has_rows:
             _draw_rows_of_curve(axes, first.curve_rows(smooth))
         style.label_column(axes, column, first.units.get(column, ""))
+        if link := first.family.link.scale:
+            label += f" on the {link} scale"
         if bands:
             label += f", {100 * level:g}% {'simultaneous band' if simultaneous else 'band'}"
         axes.set_ylabel(text(label, 30))
@@ -180,24 +184,46 @@ def _variogram(result: Result, level: float, ax: Axes | None) -> Figure:
 
 
 def _residuals(result: Result, level: float, ax: Axes | None) -> Figure:
-    about, white = Evidence(result), np.sort(result.residuals("whitened").to_numpy())
-    observed, fitted = about.rows().sort_index().to_numpy().T
+    about = Evidence(result)
     figure, panels = style.panel_figure(3 if about.schedule.largest > 1 else 2, ax)
     dots = {
-        "marker": "," if len(white) > _MOST_POINTS else ".",
+        "marker": "," if about.n_rows > _MOST_POINTS else ".",
         "ls": "",
         "alpha": 0.4,
         "color": COLOURS[0],
     }
+    if about.family.linear:
+        _draw_normal_residuals(panels, about, dots)
+    else:
+        _draw_binned_residuals(panels, about)
+    for axes in panels[2:]:
+        _draw_variogram(axes, result)
+    return figure
+
+
+def _draw_normal_residuals(panels: list[Any], about: Evidence, dots: dict[str, Any]) -> None:
+    white = np.sort(about.result.residuals("whitened").to_numpy())
+    observed, fitted = about.rows().sort_index().to_numpy().T
     panels[0].plot(fitted, observed - fitted, **dots)
     panels[0].axhline(0, color=GREY, linewidth=0.8)
     panels[0].set(xlabel="Fitted population mean", ylabel="Residual")
     panels[1].plot(special.ndtri((np.arange(len(white)) + 0.5) / len(white)), white, **dots)
     panels[1].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     panels[1].set(xlabel="Normal quantile", ylabel="Whitened residual")
-    for axes in panels[2:]:
-        _draw_variogram(axes, result)
-    return figure
+
+
+def _draw_binned_residuals(panels: list[Any], about: Evidence) -> None:
+    """Single residuals of an event say little. Their means check the link, and their squares the
+    variance function."""
+    table, looks = about.binned_residuals(), {"marker": "o", "ms": 4, "color": COLOURS[0], "ls": ""}
+    panels[0].errorbar(table["fitted"], table["residual"], 2 * table["se"], **looks)
+    panels[0].axhline(0, color=GREY, linewidth=0.8)
+    panels[0].set_ylabel("Mean residual, ± 2 errors")
+    panels[1].plot(table["fitted"], table["square"], **looks)
+    panels[1].axhline(np.average(table["square"], weights=table["rows"]), color=GREY, linewidth=0.8)
+    panels[1].set(ylabel="Mean squared Pearson residual", ylim=(0, 1.1 * table["square"].max()))
+    for axes in panels[:2]:
+        axes.set_xlabel("Fitted population mean, in bins")
 
 
 def path(

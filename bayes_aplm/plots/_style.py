@@ -60,7 +60,9 @@ def rows_height(labels: Sequence[object], results: int) -> float:
     return 1.4 + max(len(labels), 2) * max(0.12 + 0.1 * results, 0.06 + 0.17 * lines)
 
 
-def draw_rows(axes: Any, labels: Sequence[str], tables: Mapping[str, pd.DataFrame]) -> None:
+def draw_rows(
+    axes: Any, labels: Sequence[str], tables: Mapping[str, pd.DataFrame], null: float = 0
+) -> None:
     """An interval from each table in each labelled row. One that is not `selected` is hollow."""
     for k, (name, given) in enumerate(tables.items()):
         table, colour, marker = given.reindex(labels), pick(COLOURS, k), pick(MARKERS, k)
@@ -71,7 +73,7 @@ def draw_rows(axes: Any, labels: Sequence[str], tables: Mapping[str, pd.DataFram
         )
         axes.scatter(table["estimate"], at, 24, faces, marker=marker, edgecolors=colour, zorder=3)
         axes.plot([], [], marker=marker, color=colour, label=text(name))
-    axes.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+    axes.axvline(null, color=GREY, linewidth=0.8, zorder=0)
     axes.set_yticks(range(len(labels)), [text(label) for label in labels])
     axes.set_ylim(max(len(labels), 1) - 0.5, -0.5)
     if len(tables) > 1:
@@ -162,3 +164,15 @@ def log_axis(axes: Any) -> None:
         axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def ratio_axis(axes: Any, which: str) -> None:
+    """A log scale with plain numbers, which has enough of them even over a short range."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis, (low, high) = getattr(axes, f"{which}axis"), getattr(axes, f"get_{which}lim")()
+    steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(5)
+    )
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

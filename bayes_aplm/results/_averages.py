@@ -1,19 +1,22 @@
 """The mean with some predictors set and the others averaged over rows, as contrasts Lc.
 
 Averaging the columns before the coefficients are applied is exact under the identity link alone.
+`_nonlinear.py` averages afterwards.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._notes import warn
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._build import encode_new, read_new
 from bayes_aplm.design._disguises import describe_product
+from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
@@ -22,16 +25,23 @@ from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.results._prediction import warn_beyond_ranges
 
 Table: TypeAlias = dict[str, Values]
+Function: TypeAlias = Callable[[Table, int], Floats]
+"""Of a table with so many rows, a row of numbers for each."""
 
+STEP = 1e-6
+"""Of a central difference, as a share of the range."""
 _MOST_CELLS = 4_000_000
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
-_GROUP_SLACK = 0.05
+GROUP_SLACK = 0.05
 _STILL = 0.25
 """A column stands still if its spread is below this share of that in the rows fitted."""
 
 
-class _Part:
-    """The terms that read some predictors. It computes their columns alone, which is quicker."""
+class Part:
+    """The terms that read some predictors. It computes their columns alone, which is quicker.
+
+    The offset counts as one more column, after all the others.
+    """
 
     def __init__(
         self, expansion: Expansion, predictors: Predictors, focus: Collection[str]
@@ -43,12 +53,16 @@ class _Part:
         smooths = [term.smooth for term in terms]
         self.seen = {curve: np.empty(0) for curve in expansion.curves if curve.smooth in smooths}
         involved = {variable for term in terms for variable in term.variables}
+        if not moved.isdisjoint(offsets := self.design.encoder.terms.offsets):
+            self.columns.append(expansion.width)
+            involved.update(offsets)
         self.varied = {name for variable in involved for name in predictors.reads[variable]}
         encoder, whole = self.design.encoder, self.design.encoder.terms
         some = replace(
             whole,
             linear=tuple(term for term in whole.linear if involved.issuperset(term)),
             smooths=tuple(s for s in whole.smooths if involved.issuperset(s.variables)),
+            offsets=offsets if involved.issuperset(offsets) else (),
         )
         alone = not encoder.aliases and _coded_alike(some, encoder.levels)
         self.encoder = replace(encoder, terms=some) if alone else encoder
@@ -69,7 +83,8 @@ class _Part:
         z[:, at] = self.encoder.smooths(table, index)
         for curve, values in self.seen.items():
             self.seen[curve] = np.union1d(values, self.expansion.arguments(curve, x, z))
-        return self.expansion.matrix(x, z, np.zeros(rows))[:, self.columns] + 0 * x[:, :1]
+        columns = self.expansion.columns(x, z, self.encoder.offset(table, index))
+        return columns[:, self.columns] + 0 * x[:, :1]
 
 
 def _coded_alike(terms: ParsedFormula, factors: Collection[str]) -> bool:
@@ -87,6 +102,8 @@ def _coded_alike(terms: ParsedFormula, factors: Collection[str]) -> bool:
 class Averages:
     """Over the rows used, or over the complete rows of `data`. A `grid` has `size` settings."""
 
+    _linear = True
+
     def __init__(self, expansion: Expansion, data: Any) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
         self.frame = None if data is None else as_frame(data)
@@ -102,68 +119,83 @@ class Averages:
     def values(self, name: str) -> Values:
         return self.predictors.values(name) if self.frame is None else self._given[name]
 
-    def means(self, grid: Table, size: int) -> Floats:
-        """L, shape (size, width)."""
+    @cached_property
+    def columns(self) -> Floats:
+        """[X B offset] of the rows."""
         design = self.expansion.design
         if self.frame is not None:
-            matrix = self.expansion.matrix(*encode_new(design, self.frame)[1:])
-        elif design.stored_rows is not None:
-            matrix = self.expansion.training_matrix()
-        else:
+            new = encode_new(design, self.frame)
+            return self.expansion.columns(new.x, new.z, new.offset)
+        if (rows := design.stored_rows) is None:
             raise APLMError(
                 "Means average over the subjects' rows, and the result was saved with rows=False. "
                 "Pass the rows to average over as data=."
             )
+        return self.expansion.columns(rows.x, rows.z, rows.offsets)
+
+    def means(self, grid: Table, size: int) -> Estimand:
+        """One for each setting, on the scale of the link."""
+        out = np.tile(self.columns.mean(axis=0), (size, 1))
         self._warn_of_held(self.predictors.readers, grid)
-        out = np.tile(matrix[:, :-1].mean(axis=0), (size, 1))
         if grid:
-            part = _Part(self.expansion, self.predictors, grid)
+            part = self._part(grid)
             out[:, part.columns] = self._average(part, grid, size, part)
-        return out
+        return self.expansion.predictors(out)
 
-    def changes(self, name: str, values: Values, grid: Table, size: int) -> Floats:
-        """The mean at each of a predictor's `values` less that at the first: (·, size, width)."""
-        part, count = _Part(self.expansion, self.predictors, [name]), len(values)
-        both = {other: own.take(np.tile(np.arange(size), count)) for other, own in grid.items()}
-        both[name] = values.take(np.repeat(np.arange(count), size))
-        self._warn_of_held(part.varied, both)
-        found = self._average(part, both, count * size, part).reshape(count, size, -1)
-        return self._widened(part, found[1:] - found[0])
+    def changes(
+        self, name: str, values: Values, grid: Table, size: int, per: float = 1.0
+    ) -> Estimand:
+        """The mean at each of a predictor's `values` less that at the first, over `per`.
 
-    def slopes(self, name: str, grid: Table, size: int) -> Floats | None:
-        """The average derivative in a number, shape (size, width); None if there is none.
-
-        It is a central difference that stays within the range of the values, and must not depend
-        on the step. With only two values it is the slope between them.
+        The settings vary fastest.
         """
-        design = self.expansion.design
-        if (k := self.predictors.plain.get(name)) is not None:
+        part, both = self._part([name]), crossed(name, values, grid, size)
+        self._warn_of_held(part.varied, both)
+        found = self._average(part, both, len(values) * size, part)
+        return self._contrast(
+            part, (found[size:] - np.tile(found[:size], (len(values) - 1, 1))) / per
+        )
+
+    def slopes(self, name: str, grid: Table, size: int) -> Estimand | None:
+        """The average derivative in a number, at each setting; None if there is none.
+
+        With only two values it is the slope between them.
+        """
+        if (k := self.predictors.plain.get(name)) is not None and self._linear:
             self._warn_of_held([], grid, [name])
             out = np.zeros((size, self.expansion.width))
-            out[:, k] = 1 / design.scaling.x_scale[k]
-            return out
+            out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
+            return self.expansion.contrast(out)
         if (pair := self._two_values(name)) is not None:
-            return self.changes(name, pair, grid, size)[0] / np.ptp(pair)
-        if self.predictors.jumps(name):
-            return None
-        part = _Part(self.expansion, self.predictors, [name])
+            held = {other: values for other, values in grid.items() if other != name}
+            return self.changes(name, pair, held, size, float(np.ptp(pair)))
+        return None if self.predictors.jumps(name) else self._derivative(name, grid, size)
+
+    def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
+        """It must not depend on the step."""
+        part = self._part([name])
         self._warn_of_held(part.varied, grid, [name])
+        coarse, fine = (
+            self._average(part, grid, size, self._differences(part, name, grid, step), warn=warn)
+            for step, warn in ((10 * STEP, False), (STEP, True))
+        )
+        if (np.abs(coarse - fine) > 0.02 * np.abs(fine).max(axis=1, keepdims=True)).any():
+            return None
+        return self._contrast(part, fine)
+
+    def _differences(self, part: Part, name: str, grid: Table, share: float) -> Function:
+        """The part's central differences, which stay within the range of the values."""
         limits = np.r_[self.values(name), grid.get(name, [])]
         span = np.ptp(limits)
         low, high = (limits.min(), limits.max()) if span else (-np.inf, np.inf)
+        step = share * float(span or np.maximum(abs(limits[0]), 1))
 
-        def derivatives(table: Table, rows: int) -> Floats:
-            found = []
-            for step in np.array([1e-5, 1e-6]) * float(span or np.maximum(abs(limits[0]), 1)):
-                below, above = (np.clip(table[name] + h, low, high) for h in (-step, step))
-                rise = part(table | {name: above}, rows) - part(table | {name: below}, rows)
-                found.append(rise / (above - below)[:, None])
-            return np.hstack(found)
+        def differences(table: Table, rows: int) -> Floats:
+            below, above = (np.clip(table[name] + h, low, high) for h in (-step, step))
+            rise = part(table | {name: above}, rows) - part(table | {name: below}, rows)
+            return rise / (above - below)[:, None]
 
-        coarse, fine = np.split(self._average(part, grid, size, derivatives), 2, axis=1)
-        if (np.abs(coarse - fine) > 0.02 * np.abs(fine).max(axis=1, keepdims=True)).any():
-            return None
-        return self._widened(part, fine)
+        return differences
 
     def _two_values(self, name: str) -> Floats | None:
         """Those of a number that has only two in the rows fitted."""
@@ -207,31 +239,50 @@ class Averages:
         narrow = _STILL * fitted.std()
         return bool(now.std(ddof=0) < narrow and (name == design.time or first.std() < narrow))
 
+    def _part(self, focus: Collection[str]) -> Part:
+        return Part(self.expansion, self.predictors, focus)
+
     def _average(
-        self, part: _Part, grid: Table, size: int, function: Callable[[Table, int], Floats]
+        self, part: Part, grid: Table, size: int, function: Function, warn: bool = True
     ) -> Floats:
-        """The mean of `function` over the rows, for each setting. Equal rows are computed once."""
-        others, shares = self._distinct(name for name in part.reads if name not in grid)
-        step, found = max(_MOST_CELLS // (len(shares) * self.expansion.width), 1), []
+        """The mean of `function` over the rows, for each setting."""
+        others, which = self._distinct(part, grid)
+        shares = np.bincount(which) / len(which)
+        runs = self._evaluate(part, grid, size, function, others)
+        found = np.concatenate([shares @ run for run in runs])
+        if warn:
+            warn_beyond_ranges(self.expansion, part.seen, GROUP_SLACK)
+        return found
+
+    def _evaluate(
+        self, part: Part, grid: Table, size: int, function: Function, others: Table
+    ) -> Iterator[Floats]:
+        """`function` for runs of the settings, shape (settings, distinct rows, ·)."""
+        distinct = max(map(len, others.values()), default=1)
+        step = max(_MOST_CELLS // (distinct * self.expansion.width), 1)
         for first in range(0, size, step):
             settings = np.arange(first, min(first + step, size))
-            at = np.repeat(settings, len(shares))
-            rows = np.tile(np.arange(len(shares)), len(settings))
+            at, rows = np.repeat(settings, distinct), np.tile(np.arange(distinct), len(settings))
             table = {name: grid[name].take(at) for name in part.reads if name in grid}
             table |= {name: values.take(rows) for name, values in others.items()}
-            found.append(shares @ function(table, len(at)).reshape(len(settings), len(shares), -1))
-        warn_beyond_ranges(self.expansion, part.seen, _GROUP_SLACK)
-        return np.concatenate(found)
+            yield function(table, len(at)).reshape(len(settings), distinct, -1)
 
-    def _distinct(self, names: Iterable[str]) -> tuple[Table, Floats]:
-        """The distinct rows of some predictors, and the share of the rows that each stands for."""
-        if not (table := {name: self.values(name) for name in names}):
-            return {}, np.ones(1)
+    def _distinct(self, part: Part, grid: Table) -> tuple[Table, Ints]:
+        """The distinct rows of the part's other predictors, and which of them each row is."""
+        if not (table := {name: self.values(name) for name in part.reads if name not in grid}):
+            return {}, np.zeros(1, dtype=np.int64)
         codes = np.column_stack([pd.factorize(values)[0] for values in table.values()])
-        _, first, counts = np.unique(codes, axis=0, return_index=True, return_counts=True)
-        return {name: values.take(first) for name, values in table.items()}, counts / counts.sum()
+        _, first, which = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+        return {name: values.take(first) for name, values in table.items()}, which.ravel()
 
-    def _widened(self, part: _Part, found: Floats) -> Floats:
-        out = np.zeros((*found.shape[:-1], self.expansion.width))
-        out[..., part.columns] = found
-        return out
+    def _contrast(self, part: Part, found: Floats) -> Estimand:
+        out = np.zeros((len(found), self.expansion.width + 1))
+        out[:, part.columns] = found
+        return self.expansion.predictors(out, centred=False)
+
+
+def crossed(name: str, values: Values, grid: Table, size: int) -> Table:
+    """The grid once for each of a predictor's values."""
+    count = len(values)
+    both = {other: own.take(np.tile(np.arange(size), count)) for other, own in grid.items()}
+    return both | {name: values.take(np.repeat(np.arange(count), size))}

@@ -6,19 +6,24 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import as_list, listing, unknown
+from bayes_aplm.core._arguments import as_list, choice, listing, unknown
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import collecting, warn
-from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.core._notes import collecting, each_once, warn
+from bayes_aplm.core._types import Bools
+from bayes_aplm.design._estimands import Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors, as_values
 from bayes_aplm.design.table._columns import Values, read_points
 from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.response._families import Binomial
+from bayes_aplm.response._links import IDENTITY, LOG, LOGIT
 from bayes_aplm.results._averages import Averages, Table
+from bayes_aplm.results._nonlinear import NonlinearAverages
 from bayes_aplm.results._report import Section
 
 ESTIMATES = ["estimate", "se", "lower", "upper"]
+MEASURES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
+"""The scale on which each takes a difference of adjusted means."""
 _RESERVED = ["variable", "contrast", *ESTIMATES, "df", "p_value"]
 
 
@@ -40,7 +45,7 @@ class Question(NamedTuple):
 
     @property
     def defined(self) -> Bools:
-        return np.isfinite(self.estimand.rows).all(axis=1)
+        return np.asarray(np.isfinite(self.estimand.rows).all(axis=1))
 
 
 def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> pd.DataFrame:
@@ -60,31 +65,36 @@ def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str)
     return Section(heading, found, [*lines, *dict.fromkeys(remarks)] if len(found) else [])
 
 
+@each_once()
 def ask_means(expansion: Expansion, at: Any, data: Any) -> Question:
-    averages = Averages(expansion, data)
+    averages = _averages(expansion, data, "difference")
     labels, grid = _read_grid(averages, at)
-    rows = averages.means(grid, len(labels))
-    return _checked(Question(labels, expansion.contrast(rows, expansion.design.family.centre)))
+    means = Inverse.of(averages.means(grid, len(labels)), expansion.design.family.link)
+    return _checked(Question(labels, means))
 
 
-def ask_effects(expansion: Expansion, variables: Any, at: Any, between: Any, data: Any) -> Question:
-    averages = Averages(expansion, data)
+@each_once()
+def ask_effects(
+    expansion: Expansion, variables: Any, at: Any, between: Any, data: Any, measure: str
+) -> Question:
+    averages, ratio = _averages(expansion, data, measure), measure != "difference"
     predictors, (settings, grid) = averages.predictors, _read_grid(averages, at)
     if variables is None:
         if between is not None:
             raise APLMError(
                 'between needs the variable that it is for, as in effects("dose", ...).'
             )
-        names = [name for name in predictors.readers if name not in grid]
+        names = [name for name in predictors.explanatory if name not in grid]
     else:
         names = list(map(predictors.named, as_list(variables)))
-    rows, contrasts, rough = [], [np.empty((0, expansion.width))], []
+    rows, parts, rough = [], [], []
     for name in dict.fromkeys(names):
-        found = _effects_of(averages, name, between, grid, len(settings))
-        if not found:
+        shown, found = _effects_of(averages, name, between, grid, len(settings), ratio)
+        if found is None:
             rough.append(name)
-        rows += [(name, label) for label in found]
-        contrasts += found.values()
+        else:
+            rows += [(name, label) for label in shown]
+            parts.append(found)
     if rough:
         text = (
             f"The formula gives {listing(rough)} a jump or an infinite slope, so there is no "
@@ -94,16 +104,26 @@ def ask_effects(expansion: Expansion, variables: Any, at: Any, between: Any, dat
             raise APLMError(text)
         warn(text, DataWarning)
     labels = pd.DataFrame(rows, columns=["variable", "contrast"]).merge(settings, how="cross")
-    return _checked(Question(labels, expansion.contrast(np.concatenate(contrasts))))
+    effects = Stacked.of(parts, expansion.width)
+    return _checked(Question(labels, Ratio.of(effects, LOG) if ratio else effects))
+
+
+def _averages(expansion: Expansion, data: Any, measure: str) -> Averages:
+    """For a log(y) response, a difference is already the log of a ratio of geometric means."""
+    design, scale = expansion.design, MEASURES[choice("measure", measure, MEASURES)]
+    if scale is LOGIT and not isinstance(design.family, Binomial):
+        raise APLMError('An odds ratio needs family="binomial". Use measure="ratio".')
+    if design.family.linear and (scale is IDENTITY or design.encoder.terms.logs_response):
+        return Averages(expansion, data)
+    return NonlinearAverages(expansion, data, scale)
 
 
 def _effects_of(
-    averages: Averages, name: str, between: Any, grid: Table, size: int
-) -> dict[str, Floats]:
-    """Contrasts (size, width) by label."""
+    averages: Averages, name: str, between: Any, grid: Table, size: int, ratio: bool
+) -> tuple[list[str], Estimand | None]:
+    """The contrasts' labels, and each of them at each setting."""
     if (compared := averages.predictors.levels(name) if between is None else between) is None:
-        slopes = averages.slopes(name, grid, size)
-        return {} if slopes is None else {"slope": slopes}
+        return ["per unit" if ratio else "slope"], averages.slopes(name, grid, size)
     if between is not None and (isinstance(between, str) or np.shape(between) != (2,)):
         raise APLMError(f"between must be a pair (from, to), not {between!r}.")
     if name in grid:
@@ -112,8 +132,8 @@ def _effects_of(
     if len(set(shown)) < len(shown):
         raise APLMError(f"between needs two different values, not {between!r}.")
     texts = [f"{value:.12g}" if isinstance(value, float) else str(value) for value in shown]
-    labels = (f"{text} - {texts[0]}" for text in texts[1:])
-    return dict(zip(labels, averages.changes(name, values, grid, size), strict=True))
+    labels = [f"{text} {'/' if ratio else '-'} {texts[0]}" for text in texts[1:]]
+    return labels, averages.changes(name, values, grid, size)
 
 
 def _read_grid(averages: Averages, at: Any) -> tuple[pd.DataFrame, Table]:

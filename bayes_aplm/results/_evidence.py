@@ -13,6 +13,7 @@ from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.results._profiles import MOST_VISITS, choose_axes, observed_means, subject_profiles
 from bayes_aplm.results._result import Result
+from bayes_aplm.results._sections import describe_family
 
 _NEAR = 0.05
 """As a share of the range."""
@@ -26,6 +27,9 @@ class Evidence:
         self.result, self._design, self._expansion = result, design, result._expansion
         self.formula = design.formula
         self.response = design.response
+        self.family = design.family
+        self.family_lines = describe_family(design)
+        self.mean_label = design.family.mean_label(design.response)
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
         self.n_clusters = design.n_clusters
@@ -81,9 +85,26 @@ class Evidence:
         rows, means = self._design.rows, self.result._model.means(self.result._uncertainty.mean)
         return pd.DataFrame({"observed": rows.y, "fitted": means}, rows.source)
 
+    def binned_residuals(self) -> pd.DataFrame:
+        """By bin of the `fitted` mean: its `rows`, their mean `residual` with its cluster-robust
+        `se`, and the mean `square` of their Pearson residuals."""
+        rows, model = self.rows(), self.result._model
+        rows["residual"] = rows.pop("observed") - rows["fitted"]
+        rows["square"] = model.pearson(self.result._uncertainty.mean) ** 2
+        count, ranks = int(np.clip(len(rows) ** 0.5 / 3, 2, 20)), rows["fitted"].round(10).rank()
+        groups = rows.groupby(bins := ((ranks - 1) * count // len(rows)).to_numpy())
+        centred = rows["residual"] - groups["residual"].transform("mean")
+        sums = centred.groupby([bins, model.grouping.units.membership]).sum()
+        errors = (sums**2).groupby(level=0).sum() ** 0.5 / groups.size()
+        return groups.mean().assign(rows=groups.size(), se=errors)
+
+    def predictor(self) -> Floats:
+        """η = Dc of the `rows`, standardised."""
+        return self.result._model.matrix[:, :-1] @ self.result._uncertainty.mean
+
     def information(self, change: Floats) -> float:
-        """δ'V⁻¹δ for a change in the means of the `rows`, under the estimated covariance."""
-        model, found = self.result._model, self.result._uncertainty
+        """δ'V⁻¹δ for a change in the `predictor`, under the estimated covariance."""
+        model, found = self.result._fitted_model, self.result._uncertainty
         own = change[:, None] / self._design.family.scale
         return float(
             np.mean([(model.whiten(theta, own) ** 2).sum() for theta in found.some(50)[0]])
@@ -103,14 +124,15 @@ class Evidence:
 
     def curve_rows(self, name: str) -> pd.DataFrame:
         """In the rows that a curve describes: its column as a `number` and `at` the user's values,
-        the curve's `estimate`, and the `partial` residual unless the curve is a slope."""
+        the curve's `estimate`, and the `partial` residual unless the curve is a slope, or there
+        is a link."""
         curve, mean = self.result._curve(name, None)[0], self.result._uncertainty.mean
         design, rows, points = self._design, self._design.rows, self._expansion.observed(curve)
         table = pd.DataFrame(
             {"number": points, "estimate": self._expansion.curve(curve, points).value(mean)}
         )
         table["at"] = in_user_units(points, design.smooth_unit(curve.smooth))
-        if curve.level is not None or not design.smooths[curve.smooth].by:
+        if self.family.linear and (curve.level is not None or not design.smooths[curve.smooth].by):
             errors = design.family.scale * self.result._model.residuals(mean)
             own = self._expansion.arguments(
                 curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape)
@@ -175,7 +197,7 @@ class Evidence:
         smoothed = {name for smooth in design.smooths for name in found.reads[smooth.variable]}
         reads = ({n for v in t.variables for n in found.reads[v]} for t in self._expansion.terms)
         partners, rows = set().union(*(own for own in reads if self.time in own)) - {self.time}, {}
-        for name in found.readers if terms is None else found.read_by(terms):
+        for name in found.explanatory if terms is None else found.read_by(terms):
             number = found.levels(name) is None
             binary = number and len(np.unique(found.values(name))) == 2
             bent = name in smoothed or not all(v.is_column for v in found.readers[name])

@@ -14,13 +14,13 @@ from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._build import encode_new
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._estimands import Mean
+from bayes_aplm.design._estimands import Inverse
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design.table._clusters import Clusters, group_rows, order_visits
 from bayes_aplm.design.table._columns import as_frame, in_user_units
 from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.design.table._unequal import read_new_scales
-from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.working._model import WorkingModel
 
@@ -48,12 +48,18 @@ def predict(
 ) -> Floats:
     """(estimate, se, lower, upper) for each row; NaN for an incomplete one."""
     expansion, structure, family = model.expansion, model.structure, model.design.family
-    complete, x, z, y = encode_new(expansion.design, frame)
+    if not family.linear and (history is not None or observation):
+        raise APLMError(
+            f"Under the {family.name} family, predict gives the population's mean alone: a "
+            "marginal model has no law for one subject's next value. Leave out history and "
+            "interval, or simulate from the model that to_pymc returns."
+        )
+    complete, x, z, _, offset = encode_new(expansion.design, frame)
     warn_beyond_ranges(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
-    contrasts, places = expansion.matrix(x, z, y)[:, :-1], np.flatnonzero(complete)
-    out = np.full((len(frame), 4), np.nan)
+    columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
+    contrasts, out = columns[:, :-1], np.full((len(frame), 4), np.nan)
     if history is None and not observation:
-        uncertainty.warn_of_unseen(means := Mean(contrasts, family))
+        uncertainty.warn_of_unseen(means := Inverse.of(expansion.predictors(columns), family.link))
         out[places] = uncertainty.interval(means, level, freedom_of(contrasts))
         return out
     if history is None:
@@ -71,6 +77,7 @@ def predict(
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level, freedom)
     out[:, 1] *= family.slope(out[:, 0])
     out[:, [0, 2, 3]] = family.mean(out[:, [0, 2, 3]])
+    out[complete] += np.outer(offset, [1, 0, 1, 1])
     return out
 
 
@@ -176,7 +183,7 @@ def _read_history(
     time = None if design.time is None else np.r_[times]
     coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
 
-    complete, x, z, y = encode_new(design, history, response=True)
+    complete, x, z, y, offset = encode_new(design, history, response=True)
     scales = read_new_scales(design.schedule, history, "history")
     known = complete & ~np.isnan(scales).any(axis=1)
     usable: Bools = np.r_[known, np.zeros(len(frame), dtype=np.bool_)][ordered]
@@ -200,5 +207,5 @@ def _read_history(
             "They are predicted as new subjects.",
             DataWarning,
         )
-    matrix = expansion.matrix(x, z, y)[(np.cumsum(complete) - 1)[rows]]
+    matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
     return _History(matrix, clusters, place[new], coordinates[size:])

@@ -13,6 +13,7 @@ from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.errors import APLMError
+from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 
 _MOST_GROUPS = 8
@@ -26,7 +27,7 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     design, predictors = expansion.design, Predictors(expansion.design)
     if along is None:
         smoothed = [name for s in design.smooths for name in predictors.reads[s.variable]]
-        if not (known := [n for n in (design.time, *smoothed) if n in predictors.readers]):
+        if not (known := [n for n in (design.time, *smoothed) if n in predictors.explanatory]):
             raise APLMError(
                 "The formula has neither the time nor a smooth. Name a predictor, as in "
                 'plots.means(result, along="dose").'
@@ -74,9 +75,12 @@ def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd
         keys[name] = in_user_units(places, unit)
         grid[name] = in_user_units(drawn, unit)
     response = pd.Series(design.rows.y, name=f"mean of {design.response}")
-    groups = response.groupby(
-        [pd.Series(key, name=name) for name, key in keys.items()], observed=True
-    )
+    by = [pd.Series(key, name=name) for name, key in keys.items()]
+    groups = response.groupby(by, observed=True)
+    if (trials := design.rows.trials) is not None:
+        weights = pd.Series(trials)
+        response *= weights / weights.groupby(groups.ngroup()).transform("mean")
+        groups = response.groupby(by, observed=True)
     return grid, groups.mean().reset_index()
 
 
@@ -89,8 +93,8 @@ def subject_profiles(
     noise would only repeat the data, so there it is the forecast from the earlier rows (False).
     """
     design, structure, rows = model.design, model.structure, model.design.rows
-    labels, errors = rows.clusters.labels, model.residuals(coefficients)
-    means = model.means(coefficients)
+    labels, errors = rows.clusters.labels, model.pearson(coefficients)
+    means, roots = model.means(coefficients), np.sqrt(model.trials) * np.ones(len(errors))
     if subjects is None:
         order = np.argsort(rows.clusters.sums(errors) / rows.clusters.sizes)
         chosen = order[np.unique(np.linspace(0, len(order) - 1, _SUBJECTS).round().astype(int))]
@@ -112,11 +116,14 @@ def subject_profiles(
             )
         else:
             left = diagonal * white[:, 0]
+        own = design.family.response(means[at], (errors[at] - left) / roots[at])
+        if isinstance(design.family, Generalised):  # a linear predictor knows no bounds
+            own = np.clip(own, 0, design.family.ceiling)
         table = {
             "time": in_user_units(cluster.time, design.time_unit),
             "observed": rows.y[at],
             "population": means[at],
-            "own": design.family.response(means[at], errors[at] - left),
+            "own": own,
         }
         profiles.append((labels[k], pd.DataFrame(table)))
     return profiles, smoothed

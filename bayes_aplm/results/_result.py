@@ -186,6 +186,7 @@ class Result(Reported, ABC):
         level: float = LEVEL,
         data: Any = None,
         simultaneous: bool = False,
+        measure: str = "difference",
     ) -> pd.DataFrame:
         """`variable, contrast`, the columns of `at`, `estimate, se, lower, upper`, and a fit's
         `p_value`.
@@ -195,13 +196,16 @@ class Result(Reported, ABC):
         every predictor outside `at` is shown. `at`, `data` and `simultaneous` are as for `means`;
         p-values are never adjusted.
 
+        `measure="ratio"` divides the adjusted means instead, and `"odds_ratio"` their odds; a
+        number's is then per unit. For a `log(y)` response the ratio is of geometric means.
+
         A fit's effects come from the full model, so they hold for dropped terms too. With wide
         data they come from double selection, and the default is the selected predictors.
         """
         source, level = self._inference, coverage(level)
         if variables is between is None and self._wide:
             variables = Predictors(self._design).read_by(self.selected_terms, at)
-        question = ask_effects(source.expansion, variables, at, between, data)
+        question = ask_effects(source.expansion, variables, at, between, data, measure)
         return answer(source, question, level, simultaneous)
 
     def vcov(self) -> pd.DataFrame:
@@ -222,7 +226,7 @@ class Result(Reported, ABC):
 
         By default this is the population mean. With `history`, a table of observed rows, it is
         each subject's own trajectory given those rows. `interval="observation"` widens either
-        to a new measurement.
+        to a new measurement. Those two need a Gaussian response.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
         frame, level = as_frame(data), coverage(level)
@@ -234,12 +238,15 @@ class Result(Reported, ABC):
     def residuals(self, kind: str = "raw") -> pd.Series:
         """Residuals of the rows used, in the input's order.
 
-        `"raw"` is the response less the population mean. `"whitened"` is Lᵢ⁻¹ times that, with
-        LᵢLᵢ' = Vᵢ: uncorrelated and of variance 1 if the covariance is right.
+        `"raw"` is the response less the population mean; with `trials`, as a share of them.
+        `"pearson"` divides that by the root of the family's variance function. `"whitened"` is
+        Lᵢ⁻¹ times those, with LᵢLᵢ' = Vᵢ: uncorrelated and of variance 1 if V is right.
         """
-        rows, model, found = self._design.rows, self._model, self._uncertainty
-        if choice("kind of residual", kind, ("raw", "whitened")) == "raw":
+        rows, model, found = self._design.rows, self._fitted_model, self._uncertainty
+        if choice("kind of residual", kind, ("raw", "pearson", "whitened")) == "raw":
             return rows.series(rows.y - model.means(found.mean), "residual")
+        if kind == "pearson":
+            return rows.series(self._design.family.scale * model.pearson(found.mean), "residual")
         white = model.whiten(found.theta.mean(axis=0), model.residuals(found.mean)[:, None])
         return rows.series(white[:, 0], "residual")
 
@@ -252,11 +259,11 @@ class Result(Reported, ABC):
         return random_effects(self._model, *self._uncertainty.some(1_000))
 
     def variogram(self, bins: int = 12) -> pd.DataFrame:
-        """The residuals' variogram beside the fitted one: `lag, pairs, observed, fitted`."""
+        """The Pearson residuals' variogram beside the fitted: `lag, pairs, observed, fitted`."""
         pairs = Variogram(self._design.rows.clusters, count("bins", bins))
         model, theta, unit = self._model, self._uncertainty.theta, self._design.family.scale**2
         fitted = pairs.expected(model.structure, theta[:: max(len(theta) // 100, 1)]) * unit
-        observed = pairs.observed(model.residuals(self._uncertainty.mean)) * unit
+        observed = pairs.observed(model.pearson(self._uncertainty.mean)) * unit
         return pd.DataFrame(
             {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}
         )
@@ -310,6 +317,10 @@ class Result(Reported, ABC):
     def _model(self) -> WorkingModel:
         """Made anew, so that a result never holds the matrix of its rows."""
         return WorkingModel.of(self._expansion, self._covariance)
+
+    @property
+    def _fitted_model(self) -> WorkingModel:
+        return self._model.at(self._uncertainty.mean)
 
     def _freedom(self, columns: Floats) -> Any:
         """The degrees of freedom of the predictions for these rows, if the engine has such."""

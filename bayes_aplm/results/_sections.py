@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import pandas as pd
 
 from bayes_aplm.design._blocks import Blocks
+from bayes_aplm.design._design import Design
+from bayes_aplm.response._families import Generalised
 from bayes_aplm.results._effects import effect_section
 from bayes_aplm.results._report import Section
 from bayes_aplm.results._result import Result
@@ -16,7 +18,14 @@ def describe_data(result: Result) -> list[str]:
     design = result._design
     time = "" if design.time is None else f", ordered by {design.time}"
     sizes = f"{design.n_rows:,} rows in {design.n_clusters:,} clusters"
-    return [design.formula, f"{sizes} of {design.cluster_label}{time}."]
+    return [design.formula, f"{sizes} of {design.cluster_label}{time}.", *describe_family(design)]
+
+
+def describe_family(design: Design) -> list[str]:
+    if not isinstance(family := design.family, Generalised):
+        return []
+    scale = f"Coefficients and curves are on the {family.link.scale} scale."
+    return [f"{family.describe(design.response)} {scale}"]
 
 
 def describe_kept(blocks: Blocks) -> str:
@@ -71,7 +80,7 @@ def own_effects_section(result: Result, level: float, heading: str) -> Section:
     simple = all(
         len(term.variables) == 1 and term.variables[0].is_column for term in result._design.terms
     )
-    if simple and not result._design.modifiers and not result._wide:
+    if simple and result._design.family.linear and not (result._design.modifiers or result._wide):
         return Section(heading)
     key = "A factor's effects are differences of adjusted means; a number's is its average slope."
     return effect_section(heading, table, key)
@@ -80,6 +89,8 @@ def own_effects_section(result: Result, level: float, heading: str) -> Section:
 def covariance_section(result: Result, table: pd.DataFrame) -> Section:
     design, schedule, lines = result._design, result._design.schedule, []
     part = "noise" if result._model.structure.scales_noise else "whole error"
+    if not design.family.linear:
+        lines.append("This is the working covariance of the Pearson residuals.")
     if design.covariance_choice:
         lines.append(f"Chosen automatically: {design.covariance_choice}")
     if fixed := result._covariance._fixed():

@@ -15,6 +15,11 @@ def random_effects(model: WorkingModel, theta: Floats, coefficients: Floats) -> 
     With k = Cov(ε, b) and LL' = V, the mean is (L⁻¹k)'L⁻¹r and the variance Var(b) − |L⁻¹k|².
     """
     design, structure = model.design, model.structure
+    if not design.family.linear:
+        raise APLMError(
+            f"Under the {design.family.name} family the model is marginal, and gives subjects no "
+            "effects of their own. The model that to_pymc returns has them, as 'latent'."
+        )
     clusters, moments = design.rows.clusters, np.zeros(1)
     for own, c in zip(theta, coefficients, strict=True):
         if not (effects := structure.subject_effects(own, clusters)):

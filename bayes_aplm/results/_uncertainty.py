@@ -15,6 +15,7 @@ from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.response._links import Link
 from bayes_aplm.storage._tags import stored
 
 Condition: TypeAlias = Callable[[Floats, Floats], tuple[Floats, Floats]]
@@ -45,6 +46,8 @@ class Normal:
     """Beside `unseen`, the whole model-based covariance."""
     curve_freedom: dict[str, float] = field(default_factory=dict)
     """The degrees of freedom of the curves that do not take the least of their coefficients'."""
+    floor: Floats | None = None
+    """A covariance below whose variance no estimate's may fall."""
 
     def own(self, contrasts: np.ndarray) -> np.ndarray:
         """The entries (..., width) that belong to the `support`."""
@@ -57,7 +60,7 @@ class Normal:
 
     def transformed(self, matrix: Floats) -> "Normal":
         """With each of its covariances C as MCM'."""
-        parts = {name: getattr(self, name) for name in ("covariance", "unseen", "model")}
+        parts = {name: getattr(self, name) for name in ("covariance", "unseen", "model", "floor")}
         return replace(
             self, **{k: matrix @ v @ matrix.T for k, v in parts.items() if v is not None}
         )
@@ -102,10 +105,12 @@ class Normal:
 
     def interval(self, estimand: Estimand, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. By default each takes the least freedom of its coefficients."""
+        estimand, link = estimand.linked
         gradient = estimand.gradient(self.mean)
         if freedom is None:
             freedom = self.least_freedom(gradient)
-        return _wald(estimand.value(self.mean), self._variance(gradient), freedom, level)
+        found = _wald(estimand.value(self.mean), self._variance(gradient), freedom, level)
+        return unlinked(found, link)
 
     def band(
         self, estimand: Estimand, whole: Estimand, level: float, freedom: float | None = None
@@ -137,7 +142,7 @@ class Normal:
 
     def _variance(self, contrasts: Floats) -> Floats:
         """A plain sandwich can fall below even the part that it does not see."""
-        found = self._quadratic(contrasts, self.covariance)
+        found = np.maximum(*(self._quadratic(contrasts, v) for v in (self.covariance, self.floor)))
         if self.unseen is None:
             return found
         floor = self._quadratic(contrasts, self.unseen) * self.untestable(contrasts)
@@ -191,20 +196,21 @@ class Draws:
         out = np.empty((len(estimand), 4))
         step = max(_MOST_CELLS // len(self.theta), 1)
         for first in range(0, len(estimand), step):
-            values = np.ascontiguousarray(estimand[first : first + step].value(self.coefficients).T)
+            some = estimand[first : first + step]
+            values = np.ascontiguousarray(some.value(self.coefficients).T)
             limits = np.quantile(values, tails(level), axis=1)
-            out[first : first + step] = np.c_[values.mean(1), values.std(1, ddof=1), limits.T]
+            out[first : first + step] = np.c_[some.centre(values), values.std(1, ddof=1), limits.T]
         return out
 
     def band(
         self, estimand: Estimand, whole: Estimand, level: float, freedom: None = None
     ) -> Floats:
         """mean ± k·sd, with k such that a share `level` of the curves stay inside over `whole`."""
-        curves = whole.value(self.coefficients)
+        (estimand, link), curves = estimand.linked, whole.linked[0].value(self.coefficients)
         spread = np.maximum(curves.std(axis=0, ddof=1), np.finfo(float).tiny)
         largest = (np.abs(curves - curves.mean(axis=0)) / spread).max(axis=1)
         mean, sd = self.interval(estimand, level).T[:2]
-        return _around(mean, sd, np.quantile(largest, level))
+        return unlinked(_around(mean, sd, np.quantile(largest, level)), link)
 
     def conditional(
         self, contrasts: Floats, condition: Condition, level: float, freedom: None
@@ -239,6 +245,13 @@ def enclosing(pointwise: Floats, joint: Floats) -> Floats:
     """Simultaneous intervals, widened where they would not hold the pointwise ones."""
     lower, upper = np.minimum(pointwise, joint)[:, 2], np.maximum(pointwise, joint)[:, 3]
     return np.column_stack([pointwise[:, :2], lower, upper])
+
+
+def unlinked(intervals: Floats, link: Link) -> Floats:
+    """Rows of (estimate, se, lower, upper), carried back from the scale of a link."""
+    out = np.array(link.inverse(intervals))
+    out[:, 1] = intervals[:, 1] * link.slope(intervals[:, 0])
+    return out
 
 
 def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:

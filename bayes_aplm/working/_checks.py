@@ -8,6 +8,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.working._link_checks import Fitted, link_notes
 
 _FEW_CLUSTERS = 40
 
@@ -28,6 +29,7 @@ class Checked(NamedTuple):
     """From `misfit_smooths`."""
     se: str = ""
     """A fit's kind of standard error."""
+    fitted: Fitted | None = None
 
 
 def _few_clusters(checked: Checked) -> Iterator[str]:
@@ -107,4 +109,5 @@ _CHECKS = (
 
 
 def run_checks(checked: Checked) -> list[Note]:
-    return [Note(text, DataWarning) for check in _CHECKS for text in check(checked)]
+    notes = [Note(text, DataWarning) for check in _CHECKS for text in check(checked)]
+    return notes + (link_notes(checked.fitted) if checked.fitted else [])

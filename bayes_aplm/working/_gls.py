@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_aplm._families import Family
 from bayes_aplm.core._limits import require_joint
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._rank import Named, require_independent
-from bayes_aplm.design.table._clusters import Grouping
+from bayes_aplm.design.table._clusters import Clusters, Grouping
 from bayes_aplm.errors import DataError
+from bayes_aplm.response._families import Family
 from bayes_aplm.working._reml import Reml, reml
 
 
@@ -93,21 +93,16 @@ class Regression:
         self.matrix, self.structure, self.support = matrix, structure, support
         self.clusters, self.units = grouping
         self.rows, self.width = len(matrix), matrix.shape[1] - 1
-        if self.width >= self.rows:
-            raise DataError(
-                f"The model has {self.width:,} columns, splines included, and only {self.rows:,} "
-                "rows. This needs more rows than columns: use fit(select='terms'), sample, or "
-                "fewer terms."
-            )
         self.columns = np.arange(self.width) if support is None else support
-        require_joint(self.width - 1)
-        if self.width > len(self.clusters):
-            _require_subjects(int(self.clusters.constant(matrix[:, :-1]).sum()), len(self.clusters))
+        _require_room(matrix[:, :-1], self.clusters)
         gram = matrix.T @ matrix
         require_independent(gram[:-1, :-1], names)
+        if (weighted := self.clusters.weighted(matrix)) is not matrix:
+            gram = weighted.T @ weighted
         # Working with the least-squares residual avoids cancellation when the fit is very close.
         self.start = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(np.float64)
-        matrix[:, -1] = residual = matrix @ np.append(-self.start, 1)
+        matrix[:, -1] = matrix @ np.append(-self.start, 1)
+        residual = self.clusters.weighted(matrix[:, -1:])[:, 0]
         self.residual_variance = float(residual @ residual) / (self.rows - self.width)
         if self.residual_variance < 1e-22:
             raise DataError(
@@ -155,10 +150,23 @@ class Regression:
         return np.append(self.start - coefficients, 1)
 
 
-def _require_subjects(columns: int, subjects: int) -> None:
-    if columns > subjects:
+def require_estimable(columns: Floats, clusters: Clusters, names: list[Named]) -> None:
+    """Refuse columns that no regression could take."""
+    _require_room(columns, clusters)
+    require_independent(columns.T @ columns, names)
+
+
+def _require_room(columns: Floats, clusters: Clusters) -> None:
+    (rows, width), subjects = columns.shape, len(clusters)
+    if width >= rows:
         raise DataError(
-            f"The model has {columns:,} columns that are constant in each subject, splines "
+            f"The model has {width:,} columns, splines included, and only {rows:,} rows. This "
+            "needs more rows than columns: use fit(select='terms'), sample, or fewer terms."
+        )
+    require_joint(width - 1)
+    if width > subjects and (constant := int(clusters.constant(columns).sum())) > subjects:
+        raise DataError(
+            f"The model has {constant:,} columns that are constant in each subject, splines "
             f"included, and only {subjects:,} subjects. This needs more subjects than such "
             "columns: use fit(select='terms'), sample, or fewer terms."
         )

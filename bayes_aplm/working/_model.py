@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,26 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._estimands import Mean
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design.table._clusters import Grouping
+from bayes_aplm.design.table._clusters import Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
+
+
+class Resample(NamedTuple):
+    """Some of the design's units, their rows of [D z], and the places of those among its rows."""
+
+    grouping: Grouping
+    matrix: Floats
+    rows: Ints
+
+
+class Linearisation(NamedTuple):
+    """The regression that stands for a model with a link, near some predictor η."""
+
+    response: Floats
+    """z = η + (y − μ)/μ', less the offset."""
+    root: Floats
+    """μ'·√(trials/v(μ)), which turns z − η into a Pearson residual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +38,13 @@ class WorkingModel:
 
     Rows' weights are part of V, and travel with the grouping's clusters. Nothing is read from the
     rows until it is asked for, so a result that was saved without them has a working model too.
+    Under a link it is a regression only once it is linearised, by `at` or by `solve_model`.
     """
 
     expansion: Expansion
     structure: Structure
-    resample: tuple[Grouping, Floats] | None = None
-    """Some of the design's units with their rows of [D z], in place of all."""
+    resample: Resample | None = None
+    linearisation: Linearisation | None = None
 
     @classmethod
     def of(cls, expansion: Expansion, covariance: Covariance) -> "WorkingModel":
@@ -36,45 +54,88 @@ class WorkingModel:
     def design(self) -> Design:
         return self.expansion.design
 
-    @property
+    @cached_property
     def grouping(self) -> Grouping:
-        return self.design.rows.grouping if self.resample is None else self.resample[0]
+        plain = self.design.rows.grouping if self.resample is None else self.resample.grouping
+        if self.linearisation is None:
+            return plain
+        return plain._replace(clusters=Reweighted.of(plain.clusters, self.linearisation.root))
 
     @cached_property
     def matrix(self) -> Floats:
         """[D z], shape (n, width + 1). It is shared, so do not write to it."""
-        return self.expansion.training_matrix() if self.resample is None else self.resample[1]
+        return self._new_matrix()
+
+    @cached_property
+    def y(self) -> Floats:
+        return self._own(self.design.rows.y)
+
+    @cached_property
+    def offset(self) -> Floats | float:
+        """On the standardised scale."""
+        offset = self.design.rows.offset
+        return 0.0 if offset is None else self._own(offset) / self.design.family.scale
+
+    @cached_property
+    def trials(self) -> Floats | float:
+        return 1.0 if self.design.rows.trials is None else self._own(self.design.rows.trials)
 
     def on_units(self, chosen: Ints) -> "WorkingModel":
         """The model on these units. One that is repeated counts as a new one."""
         grouping, rows = self.grouping.take(chosen)
-        return replace(self, resample=(grouping, self.matrix[rows]))
+        places = rows if self.resample is None else self.resample.rows[rows]
+        near = self.linearisation and Linearisation(*(part[rows] for part in self.linearisation))
+        resample = Resample(grouping, self.matrix[rows], places)
+        return replace(self, resample=resample, linearisation=near)
+
+    def linearised(self, eta: Floats) -> Linearisation:
+        """At η = Dc."""
+        family = self.design.family
+        low, high = np.subtract(family.link.limits, family.centre)
+        held = np.clip(eta + self.offset, low, high)
+        mean, slope = family.mean(held), family.slope(held)
+        root = slope * np.sqrt(self.trials / family.variance(mean))
+        return Linearisation(eta + (self.y - mean) / slope, root)
+
+    def at(self, coefficients: Floats) -> "WorkingModel":
+        """Linearised at c, so that its residuals there are those of the data."""
+        if self.design.family.linear:
+            return self
+        return replace(self, linearisation=self.linearised(self.matrix[:, :-1] @ coefficients))
 
     def regression(self, support: Ints | None = None) -> Regression:
         """The regression on all the columns, or on those of a `support`."""
+        assert self.design.family.linear or self.linearisation
         names = self.expansion.named_columns
-        if support is not None:
-            matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
-        elif self.resample is None:  # built afresh, so that the largest matrix is held only once
-            matrix = self.expansion.training_matrix()
+        if support is None:  # built afresh, so that the largest matrix is held only once
+            matrix = self._new_matrix()
         else:
-            matrix = self.matrix.copy()
+            matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
         return Regression(matrix, self.grouping, self.structure, names, support)
 
     def whiten(self, theta: Floats, columns: Floats) -> Floats:
         """L⁻¹·columns, for LL' = V."""
+        assert self.design.family.linear or self.linearisation
         return self.structure.whiten(theta, columns, self.grouping.clusters)[0]
 
     def means(self, coefficients: Floats) -> Floats:
         """μ of each row, shape (..., n), for c of shape (..., width)."""
-        return Mean(self.matrix[:, :-1], self.design.family).value(coefficients)
+        return self.design.family.mean(coefficients @ self.matrix[:, :-1].T + self.offset)
 
     def residuals(self, coefficients: Floats) -> Floats:
         """z − Dc, shape (n,)."""
         return self.matrix @ np.append(-coefficients, 1)
 
+    def pearson(self, coefficients: Floats) -> Floats:
+        """The residuals whose covariance is V(θ), shape (n,)."""
+        if self.design.family.linear:
+            return self.residuals(coefficients)
+        eta = self.matrix[:, :-1] @ coefficients
+        response, root = self.linearised(eta)
+        return (response - eta) * root
+
     def log_densities(self, theta: Floats, coefficients: Floats) -> Floats:
-        """Each unit's log-density, in the data's units."""
+        """Each unit's log-density, in the data's units. Under a link, its pseudo-likelihood."""
         (clusters, units), errors = self.grouping, self.residuals(coefficients)
         white, diagonal = self.structure.whiten(theta, errors[:, None], clusters)
         return units.sums(self.design.family.log_density(white[:, 0] ** 2, 2 * np.log(diagonal), 1))
@@ -83,6 +144,15 @@ class WorkingModel:
         """Pearson residuals with the covariance V(θ), shape (n,)."""
         clusters = self.grouping.clusters
         return self.structure.colour(theta, rng.standard_normal(len(clusters.time)), clusters)
+
+    def _own(self, values: Floats) -> Floats:
+        return values if self.resample is None else values[self.resample.rows]
+
+    def _new_matrix(self) -> Floats:
+        out = self.resample.matrix.copy() if self.resample else self.expansion.training_matrix()
+        if self.linearisation is not None:
+            out[:, -1] = self.linearisation.response
+        return out
 
 
 def bind(covariance: Covariance, design: Design) -> Structure:

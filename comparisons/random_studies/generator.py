@@ -4,11 +4,12 @@ To add a feature, draw it in `draw_features` and give it its effect in `draw_stu
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 SHAPES: dict[str, Callable[[Any], Any]] = {
     "line": lambda t: t,
@@ -27,6 +28,17 @@ TERMS = {
 }
 LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
 WEEKS = 12
+GAUSSIAN = 1_000
+"""Seeds below this have a Gaussian response, and the others have a link."""
+LEVELS = {
+    "binomial": (-2.2, 0),
+    "poisson": (-0.7, 2.3),
+    "negative_binomial": (-0.7, 2.3),
+    "gamma": (0, 5),
+}
+"""The range of the link's mean over the rows."""
+ON_THE_LINK = 0.4
+"""What multiplies every effect under a link."""
 
 
 @dataclass(frozen=True)
@@ -67,9 +79,13 @@ def draw_study(seed: int) -> RandomStudy:
     size of 1 to 3. Subjects leave at random."""
     rng = np.random.default_rng([2013, seed])
     features = draw_features(rng)
+    features["family"] = "gaussian"
+    if seed >= GAUSSIAN:
+        family = list(LEVELS)[rng.choice(4, p=(0.5, 0.15, 0.2, 0.15))]
+        features |= {"family": family, "tails": "normal"}
     n, shape = features["subjects"], SHAPES[features["shape"]]
     times = _times(rng, features)
-    errors = _errors(rng, features, times)
+    errors, deviations = _errors(rng, features, times)
     leaves = rng.random(n) < LEAVING[features["dropout"]]
     visits = np.where(leaves, rng.integers(1, features["visits"], n), features["visits"])
     treated = np.arange(n) < max(round(features["treated"] * n), 3)
@@ -104,7 +120,47 @@ def draw_study(seed: int) -> RandomStudy:
     if columns:
         questions["covariate"] = {"variables": "x0"}, slopes["x0"]
     formula = " + ".join([f"y ~ {TERMS[features['time']]}", *columns])
-    return RandomStudy(features, formula, data, questions)
+    if seed < GAUSSIAN:
+        return RandomStudy(features, formula, data, questions)
+
+    def predictor(given: dict[str, Any]) -> Any:
+        at, own = given.get("week", WEEKS * t) / WEEKS, columns | given
+        is_treated = given["arm"] == "treated" if "arm" in given else treated[who]
+        rest = sum(slope * own[name] for name, slope in slopes.items())
+        return ON_THE_LINK * (3 * shape(at) + is_treated * effect(at) + rest)
+
+    shares = special.ndtr((errors / deviations)[who, visit])
+    return _with_link(rng, RandomStudy(features, formula, data, questions), predictor, shares)
+
+
+def _with_link(
+    rng: np.random.Generator, study: RandomStudy, predictor: Callable[[Any], Any], shares: Any
+) -> RandomStudy:
+    """The response has the errors' Gaussian copula. The questions are of risk differences for an
+    event, and else of ratios. `predictor` gives the link of the rows, with some columns set."""
+    family, data = study.features["family"], study.data
+    level = rng.uniform(*LEVELS[family]) - np.mean(predictor({}))
+    inverse, binary = special.expit if family == "binomial" else np.exp, family == "binomial"
+    mean = inverse(level + predictor({}))
+    law = {
+        "binomial": lambda: stats.bernoulli(mean),
+        "poisson": lambda: stats.poisson(mean),
+        "negative_binomial": lambda: stats.nbinom(2, 2 / (2 + mean)),
+        "gamma": lambda: stats.gamma(3, scale=mean / 3),
+    }[family]()
+
+    def truth(variables: str, at: Any = None, between: Any = None) -> float:
+        pair, per = between or ("control", "treated"), 1.0
+        if variables == "x0" and data["x0"].nunique() == 2:
+            pair = 0, 1
+        elif variables == "x0":
+            pair, per = (data["x0"].to_numpy(), data["x0"].to_numpy() + 1e-6), 1e-6
+        a, b = (np.mean(inverse(level + predictor((at or {}) | {variables: v}))) for v in pair)
+        return float((b - a) / per if binary else (b / a) ** (1 / per))
+
+    measure = {"measure": "difference" if binary else "ratio"}
+    questions = {name: (own | measure, truth(**own)) for name, (own, _) in study.questions.items()}
+    return replace(study, data=data.assign(y=law.ppf(shares)), questions=questions)
 
 
 def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
@@ -116,7 +172,8 @@ def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
     return np.tile((WEEKS * np.linspace(0, 1, m) ** power).round(2) / WEEKS, (n, 1))
 
 
-def _errors(rng: np.random.Generator, features: dict[str, Any], t: np.ndarray) -> np.ndarray:
+def _errors(rng: np.random.Generator, features: dict[str, Any], t: np.ndarray) -> tuple[Any, Any]:
+    """The errors, and their standard deviations."""
     a, b, share = t[:, :, None], t[:, None, :], rng.uniform(0.3, 0.85)
     noise, serial = np.eye(t.shape[1]), np.exp(-np.abs(a - b) * rng.uniform(0.5, 4))
     covariance = {
@@ -132,7 +189,8 @@ def _errors(rng: np.random.Generator, features: dict[str, Any], t: np.ndarray) -
         "t": lambda: rng.standard_t(4, t.shape) / np.sqrt(2),
         "skewed": lambda: rng.exponential(size=t.shape) - 1,
     }[features["tails"]]()
-    return (np.linalg.cholesky(covariance) @ innovations[..., None])[..., 0]
+    errors = (np.linalg.cholesky(covariance) @ innovations[..., None])[..., 0]
+    return errors, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
 
 
 def _covariates(

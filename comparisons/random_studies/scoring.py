@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 import bayes_aplm as ba
 from comparisons import common
@@ -31,6 +32,7 @@ def score(seed: int) -> dict[str, Any]:
                 cluster="id",
                 time="week",
                 keep="arm",
+                family=study.features["family"],
                 seed=seed,
                 progress=False,
             )
@@ -82,5 +84,8 @@ def _verdicts(
                         and not any(cause in text for cause in causes for text in said)
                     }
                 )
-            clear = abs(usual["estimate"]) > CLEAR * usual["se"]
+            estimate, se = usual["estimate"], usual["se"]
+            if arguments.get("measure") == "ratio":
+                estimate, se = np.log(estimate), se / estimate
+            clear = abs(estimate) > CLEAR * se
     return rows

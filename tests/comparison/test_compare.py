@@ -169,3 +169,11 @@ def test_an_unpenalised_fit_is_compared_by_its_intervals(data, posterior):
     assert comparison.agreement[["share", "jaccard", "kappa"]].isna().all()
     assert comparison.agreement["overlap"] > 0.5
     assert comparison.reasons.empty
+
+
+def test_a_line_that_crosses_zero_at_a_visit_has_a_finite_width_ratio():
+    data = ba.datasets.simulate(60, 0, beta=[0], cluster_size=5)
+    data["y"] += data["time"]
+    result = ba.analyse("y ~ s(time) + s(z1) + s(z2)", data, cluster="id", time="time", seed=1)
+    assert result.fit.smooths["class"]["time"] == "linear"
+    assert 0.5 < result.smooths["width_ratio"]["time"] < 3

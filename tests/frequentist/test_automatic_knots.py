@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
 from comparisons.curves import simulate
+from comparisons.random_studies.generator import draw_study
 from tests.helpers import COVARIANCES, assert_same_fit, model, quick_sample
 
 GIBBS = {"sampler": "gibbs", "select": "terms", "prior": "spike_slab"}
@@ -174,3 +175,15 @@ def test_bad_knots_are_named():
         with pytest.raises(ba.APLMError, match="Unknown value of knots.*'auto'"):
             ask(knots=given_)
     assert len(aplm.to_pymc(knots=2).coords["coefficient"]) == 1 + 5
+
+
+def test_uneven_visits_that_cut_the_default_get_the_spline_through_them():
+    """An early peak, which the three even knots that are left put 5 errors from the truth."""
+    study = draw_study(533)
+    options = {"cluster": "id", "time": "week", "covariance": "independence"}
+    aplm = ba.APLM(study.formula, study.data, **options)
+    fit = aplm.fit(penalty=None, knots="auto", se="corrected")
+    assert "too uneven for four even knots" in " ".join(str(fit).split())
+    means = study.data.query("arm == 'control'").groupby("week")["y"].mean()
+    found = fit.means({"arm": "control", "week": means.index})["estimate"]
+    np.testing.assert_allclose(found, means, atol=1e-8)

@@ -1,33 +1,28 @@
 """What the Gaussian family and one level of clusters do not reach of the working model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 from scipy import linalg
 
-from bayes_aplm._families import Gaussian
-from bayes_aplm.design._estimands import Mean
+from bayes_aplm.design._estimands import Contrast, Inverse
 from bayes_aplm.design.table._clusters import Grouping, Partition
+from bayes_aplm.response._links import LOG
 from bayes_aplm.working._gls import Point
+from bayes_aplm.working._model import Resample
 from bayes_aplm.working._sandwich import Corrected, robust_meats
-
-
-@dataclass(frozen=True)
-class LogLink(Gaussian):
-    def mean(self, predictor):
-        return np.exp(self.centre + self.scale * predictor)
-
-    def slope(self, predictor):
-        return self.scale * self.mean(predictor)
 
 
 def in_threes(model):
     """The same model, whose independent units are runs of three clusters."""
     clusters = model.grouping.clusters
     units = Partition(clusters.starts[::3], pd.RangeIndex(len(clusters) // 3))
-    return replace(model, resample=(Grouping(clusters, units), model.matrix))
+    return replace(
+        model,
+        resample=Resample(Grouping(clusters, units), model.matrix, np.arange(len(clusters.time))),
+    )
 
 
 def test_the_sandwich_goes_by_units_and_the_covariance_by_clusters(fit):
@@ -60,12 +55,12 @@ def test_a_resample_takes_whole_units(fit):
 
 def test_an_estimand_that_is_not_linear(fit, posterior):
     rows = fit._model.matrix[:3, :-1]
-    found = fit._uncertainty.interval(Mean(rows, LogLink(1.0, 0.5)), 0.9)
-    linear = fit._uncertainty.interval(Mean(rows, Gaussian(1.0, 0.5)), 0.9)
+    found = fit._uncertainty.interval(Inverse.of(Contrast(0.5 * rows, 1.0), LOG), 0.9)
+    linear = fit._uncertainty.interval(Contrast(0.5 * rows, 1.0), 0.9)
     assert_allclose(found[:, 0], np.exp(linear[:, 0]))
     assert_allclose(found[:, 1], np.exp(linear[:, 0]) * linear[:, 1])
     rows = posterior._model.matrix[:3, :-1]
-    found = posterior._uncertainty.interval(Mean(rows, LogLink(1.0, 0.5)), 0.9)
-    linear = posterior._uncertainty.interval(Mean(rows, Gaussian(1.0, 0.5)), 0.9)
+    found = posterior._uncertainty.interval(Inverse.of(Contrast(0.5 * rows, 1.0), LOG), 0.9)
+    linear = posterior._uncertainty.interval(Contrast(0.5 * rows, 1.0), 0.9)
     assert_allclose(found[:, 2:], np.exp(linear[:, 2:]), rtol=1e-5)
     assert (found[:, 0] > np.exp(linear[:, 0])).all()  # Jensen's inequality

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.bayesian.chains._convergence import convergence
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import ConvergenceWarning
-from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.storage._tags import stored
-from bayes_aplm.working._model import WorkingModel
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -42,14 +41,15 @@ class Diagnostics:
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 
-    def problems(self) -> list[Note]:
+    def problems(self, generative: bool = False) -> list[Note]:
         """A warning for each failed check."""
+        other = "trust_covariance=False, " if generative else ""
         names, texts = np.array(self.names), []
         if self.divergences:
             texts.append(
                 f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
                 "the posterior may be biased. Raise target_accept, for example to 0.999, or "
-                'pass sampler="gibbs".'
+                f'pass {other}sampler="gibbs".'
             )
         if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
             texts.append(
@@ -69,11 +69,10 @@ class Diagnostics:
         return [Note(text, ConvergenceWarning) for text in texts]
 
 
-def diagnose(
-    model: WorkingModel, draws: Draws, statistics: dict[str, Any], sampler: str
-) -> Diagnostics:
+def diagnose(law: Law, statistics: dict[str, Any], sampler: str) -> Diagnostics:
     """Check what users read. Each curve is checked at three quantiles of its column."""
-    expansion, covariance = model.expansion, model.structure.report(draws.theta)
+    model, draws = law.model, law.draws
+    expansion, covariance = model.expansion, law.parameters
     names = [*model.design.names, *covariance]
     columns = [expansion.linear(draws.coefficients), *covariance.values()]
     for curve in expansion.curves:

@@ -1,8 +1,9 @@
-"""The collapsed model as a function of one unconstrained vector x, compiled once for each shape."""
+"""A model as a function of one unconstrained vector x, compiled once for each shape."""
 
 import sys
 import threading
 import warnings
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace, vectorize_graph
 
-from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters, double_precision
+from bayes_aplm.bayesian._hierarchy import Hyperparameters, double_precision
 from bayes_aplm.bayesian.nuts._callbacks import log_density_callback
-from bayes_aplm.bayesian.nuts._collapsed import collapsed_model
 from bayes_aplm.core._internals import ready_for_gradient
 from bayes_aplm.core._types import Floats, Tensor
 
@@ -24,14 +24,15 @@ _LOCK = threading.Lock()
 class Density:
     """What NUTS needs of a model. It holds no data, so it serves every data set of its shape."""
 
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        model, data = collapsed_model(hierarchy)
+    def __init__(self, model: Any, data: list[Tensor]) -> None:
         values, point = model.value_vars, model.initial_point()
         self.centre = np.concatenate([point[value.name].ravel() for value in values])
         edges = np.cumsum([0, *(point[value.name].size for value in values)]).tolist()
         self._places = [
             slice(*edges[k : k + 2]) if value.ndim else edges[k] for k, value in enumerate(values)
         ]
+
+        self._names = [value.name for value in values]
 
         x, logp = pt.tensor("x", shape=self.centre.shape), ready_for_gradient(model.logp())
         gradient = pt.concatenate([slope.ravel() for slope in pt.grad(logp, values)])
@@ -53,6 +54,10 @@ class Density:
         """A chain's first x: PyMC's initial point, jittered as PyMC does."""
         return self.centre + np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
 
+    def part(self, draws: Floats, name: str) -> Floats:
+        """A variable that has no constraint, from draws of x."""
+        return draws[:, self._places[self._names.index(name)]]
+
     def constrain(self, draws: Floats, constants: Floats) -> Hyperparameters:
         """What draws of x, of shape (S, ·), stand for."""
         with _LOCK:  # a PyTensor function keeps its inputs between steps
@@ -65,10 +70,12 @@ def _function(inputs: list[Tensor], outputs: list[Tensor], mode: str) -> Any:
     return pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
 
 
-def compiled_density(hierarchy: Hierarchy, progress: bool) -> Density:
+def compiled_density(
+    shape: Hashable, build: Callable[[], tuple[Any, list[Tensor]]], progress: bool
+) -> Density:
     """The density of this shape, compiled unless this process has already done so."""
     with _LOCK:
-        if hierarchy.shape not in _COMPILED:
+        if shape not in _COMPILED:
             if progress:
                 print("Compiling the model. Later samples of this shape reuse it.", file=sys.stderr)
             if len(_COMPILED) >= _MOST_COMPILED:
@@ -78,5 +85,5 @@ def compiled_density(hierarchy: Hierarchy, progress: bool) -> Density:
                 # PyTensor 2 looks for a BLAS for its C backend, which is not used here.
                 warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
                 with double_precision():
-                    _COMPILED[hierarchy.shape] = Density(hierarchy)
-        return _COMPILED[hierarchy.shape]
+                    _COMPILED[shape] = Density(*build())
+        return _COMPILED[shape]

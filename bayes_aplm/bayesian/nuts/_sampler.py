@@ -1,5 +1,7 @@
-"""Running nutpie's NUTS on the collapsed model."""
+"""Running nutpie's NUTS."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import nutpie
@@ -7,7 +9,9 @@ import nutpie
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.nuts._callbacks import sampler_model
-from bayes_aplm.bayesian.nuts._density import compiled_density
+from bayes_aplm.bayesian.nuts._collapsed import collapsed_model
+from bayes_aplm.bayesian.nuts._density import Density, compiled_density
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.errors import APLMError
 
@@ -27,9 +31,19 @@ _STATISTICS = {
 def run_nuts(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
 ) -> tuple[Hyperparameters, dict[str, Any]]:
-    """The draws, and NUTS's statistics."""
-    density, constants = compiled_density(hierarchy, run.progress), hierarchy.constants()
-    size = len(density.centre)
+    """The draws from the collapsed model, and NUTS's statistics."""
+    density = compiled_density(hierarchy.shape, partial(collapsed_model, hierarchy), run.progress)
+    if hierarchy.weakly_identified:
+        run = replace(run, target_accept=max(run.target_accept, _SHORT_STEPS))
+    draws, statistics = draw_from(density, hierarchy, reduced, run, seed)
+    return density.constrain(draws, hierarchy.constants()), statistics
+
+
+def draw_from(
+    density: Density, hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
+) -> tuple[Floats, dict[str, Any]]:
+    """Draws of x, chain after chain, and NUTS's statistics."""
+    size, constants = len(density.centre), hierarchy.constants()
     sampler = nutpie.sample(
         sampler_model(density.callback, size, density.start, constants, hierarchy.owners, reduced),
         draws=run.draws,
@@ -37,7 +51,7 @@ def run_nuts(
         chains=run.chains,
         cores=run.threads,
         seed=seed,
-        target_accept=max(run.target_accept, _SHORT_STEPS if hierarchy.weakly_identified else 0),
+        target_accept=run.target_accept,
         save_warmup=False,
         progress_bar=run.progress,
         blocking=False,  # a blocking call would return a partial trace on an interrupt
@@ -54,5 +68,4 @@ def run_nuts(
     statistics = {
         ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
     }
-    draws = trace["posterior"]["x"].to_numpy().reshape(-1, size)
-    return density.constrain(draws, constants), statistics
+    return trace["posterior"]["x"].to_numpy().reshape(-1, size), statistics

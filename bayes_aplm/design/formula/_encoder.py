@@ -67,6 +67,11 @@ class Encoder:
         """The response, shape (n,)."""
         return self._vector(self.terms.response, columns, labels)
 
+    def offset(self, columns: Mapping[str, Values], labels: pd.Index) -> Floats:
+        """The sum of the offsets, shape (n,)."""
+        parts = (self._vector(variable, columns, labels) for variable in self.terms.offsets)
+        return sum(parts, np.zeros(len(labels)))
+
     def smooths(self, columns: Mapping[str, Values], labels: pd.Index) -> Floats:
         """The arguments of the smooths, shape (n, d₂)."""
         out = np.empty((len(labels), len(self.terms.smooths)), order="F")

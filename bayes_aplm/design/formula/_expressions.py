@@ -39,6 +39,7 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "clip": lambda x, low, high: np.clip(x, low, high),
     "where": lambda test, a, b: np.where(test, a, b),
     "I": lambda x: x,
+    "offset": lambda x: x,
 }
 _ELEMENTWISE |= {
     in_r: _ELEMENTWISE[ours]
@@ -182,6 +183,11 @@ def _function_name(call: ast.Call) -> str:
     name = re.sub(r"^(np|numpy)\.", "", dotted_name(call.func) or ast.unparse(call.func))
     if name == "s":
         raise FormulaError("s(...) must stand alone as a term, as in y ~ x + s(z, by=g).")
+    if name == "cbind":
+        raise FormulaError(
+            'There is no cbind. For k successes out of n, write k ~ ..., with family="binomial" '
+            'and trials="n".'
+        )
     if name == "relevel":
         raise FormulaError(f"There is no relevel. {FACTOR_USAGE}")
     if name not in _FUNCTIONS:

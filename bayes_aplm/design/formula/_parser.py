@@ -86,6 +86,8 @@ class ParsedFormula:
     linear: tuple[tuple[Variable, ...], ...]
     smooths: tuple[Smooth, ...]
     """The common curves, then the departures from them."""
+    offsets: tuple[Variable, ...] = ()
+    """The terms whose coefficient is 1."""
 
     @property
     def common(self) -> tuple[Smooth, ...]:
@@ -94,6 +96,18 @@ class ParsedFormula:
     @property
     def linear_variables(self) -> list[Variable]:
         return list(dict.fromkeys(variable for term in self.linear for variable in term))
+
+    @property
+    def variables(self) -> list[Variable]:
+        """All but the response."""
+        smoothed = (smooth.variable for smooth in self.smooths)
+        return list(dict.fromkeys([*self.linear_variables, *smoothed, *self.offsets]))
+
+    @property
+    def logs_response(self) -> bool:
+        """Whether the response is written as a natural logarithm."""
+        call = None if self.response.is_column else parse(self.response.expression)
+        return isinstance(call, ast.Call) and dotted_name(call.func) in ("log", "np.log")
 
     @property
     def implied(self) -> list[Variable]:
@@ -125,7 +139,7 @@ class ParsedFormula:
     def columns(self, available: list[str], *, response: bool) -> list[str]:
         """The data's columns that the predictors, and optionally the response, read."""
         variables = [self.response] if response else []
-        variables += [*self.linear_variables, *(smooth.variable for smooth in self.smooths)]
+        variables += self.variables
         return list(dict.fromkeys(name for v in variables for name in v.columns(available)))
 
 
@@ -156,6 +170,7 @@ def _dot_notes(
     """Warnings where the dot may stand for less, or for more, than its writer meant."""
     whole = [term[0] for term in parsed.linear if len(term) == 1 and _holds_its_line(term[0])]
     settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
+    settled += parsed.offsets
     covered = {name for variable in settled for name in variable.columns(available)}
     texts = []
     if others := [Variable(name, True) for name in free if name not in covered]:
@@ -194,8 +209,13 @@ def _sort_terms(
     response: Variable, intercept: bool, terms: list[tuple[Variable, ...]]
 ) -> ParsedFormula:
     """A departure brings its common curve and its main effect."""
-    linear, smooths = [], []
+    linear, smooths, offsets = [], [], []
     for variables in terms:
+        if any(map(_is_offset, variables)):
+            if len(variables) > 1:
+                raise FormulaError("An offset must stand alone as a term, as in y ~ x + offset(w).")
+            offsets.append(variables[0])
+            continue
         if (smooth := _smooth_term(variables)) is None:
             linear.append(variables)
             continue
@@ -218,7 +238,13 @@ def _sort_terms(
     if not (intercept or linear):
         raise FormulaError("The formula needs an intercept or a linear term. Remove the 0 or -1.")
     ordered = tuple(sorted(linear, key=len))
-    return ParsedFormula(response, intercept, ordered, (*common.values(), *departures))
+    curves = (*common.values(), *departures)
+    return ParsedFormula(response, intercept, ordered, curves, tuple(offsets))
+
+
+def _is_offset(variable: Variable) -> bool:
+    call = None if variable.is_column else parse(variable.expression)
+    return isinstance(call, ast.Call) and dotted_name(call.func) == "offset"
 
 
 def _smooth_term(variables: tuple[Variable, ...]) -> Smooth | None:

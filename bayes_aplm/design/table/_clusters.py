@@ -1,7 +1,7 @@
 """Clusters found by value, with their visits in order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -92,6 +92,10 @@ class Clusters(Partition):
         """The step in `coordinate` from the cluster's previous row; 0 on its first."""
         return np.where(self.follows, np.diff(coordinate, prepend=coordinate[0]), 0.0)
 
+    def weighted(self, matrix: Floats) -> Floats:
+        """Rows (n, ·) on the scale that the covariance structure describes."""
+        return matrix
+
     def take(self, chosen: Ints) -> tuple["Clusters", Ints]:
         """The chosen clusters, repeats counting as new ones, and the rows that they hold."""
         starts, rows = self.rows_of(chosen)
@@ -112,6 +116,24 @@ class Clusters(Partition):
         return Clusters(
             starts, self.labels[chosen], self.time[rows], self.visit[rows], weight, level
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Reweighted(Clusters):
+    """Clusters under a link. A working residual times its row's `root` is a Pearson residual."""
+
+    root: Floats = field(kw_only=True)
+    """The root of the working weight."""
+
+    @classmethod
+    def of(cls, plain: Clusters, root: Floats) -> "Reweighted":
+        return cls(*(getattr(plain, own.name) for own in fields(Clusters)), root=root)
+
+    def weighted(self, matrix: Floats) -> Floats:
+        return matrix * self.root[:, None]
+
+    def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> Clusters:
+        return self.of(super()._part(starts, chosen, rows), self.root[rows])
 
 
 class Grouping(NamedTuple):

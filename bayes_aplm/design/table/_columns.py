@@ -57,6 +57,10 @@ def is_factor(values: Values) -> bool:
     return isinstance(values, pd.Series)
 
 
+def is_logical(series: pd.Series) -> bool:
+    return types.infer_dtype(series) == "boolean"
+
+
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     """A pandas view of a pandas, polars or Arrow table, or of a mapping of columns."""
     if isinstance(data, pd.DataFrame):

@@ -46,7 +46,9 @@ def uncertainty(
     )
     if se == "corrected":
         corrected = Corrected(regression, point)
-        normal = replace(normal, covariance=corrected.covariance())
+        # With few events CR2 is too often far too small.
+        floor = model if expansion.design.family.reduces_bias else None
+        normal = replace(normal, covariance=corrected.covariance(), floor=floor)
         normal = _with_freedom(normal, corrected, expansion, regression.columns, transform)
     elif se == "robust":
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)

@@ -1,6 +1,7 @@
 """Joint Wald tests of whole terms, of type II, with adjustments for their number."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -58,12 +59,14 @@ def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None, at: Int
     Then F = Q·(η − d + 1)/(ηd) on d and η − d + 1 degrees of freedom, and otherwise Q/d.
     """
     d, estimate = len(contrasts), contrasts @ normal.mean
-    covariance, own = normal.spread(Contrast(contrasts)), normal.own(contrasts)
+    covariance, own = replace(normal, floor=None).spread(Contrast(contrasts)), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     eta = np.inf if corrected is None else corrected.freedom(contrasts[:, at])
     if eta <= d - 1 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
         return np.array([d, np.nan, np.nan, np.nan])
     q = estimate @ np.linalg.solve(covariance, estimate)
+    if normal.floor is not None:
+        q = min(q, estimate @ np.linalg.solve(own @ normal.floor @ own.T, estimate))
     statistic = q / d * (1 - (d - 1) / eta)
     p = special.chdtrc(d, q) if np.isinf(eta) else special.fdtrc(d, eta - d + 1, statistic)
     if normal.unseen is not None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
@@ -22,10 +22,11 @@ from bayes_aplm.errors import APLMError, DataWarning
 from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
 from bayes_aplm.results._effects import ESTIMATES
-from bayes_aplm.results._uncertainty import Normal, enclosing
+from bayes_aplm.results._uncertainty import Normal, enclosing, unlinked
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import solve_model
 from bayes_aplm.working._sandwich import Corrected, robust_meats
 
 NOT_SAVED = (
@@ -70,9 +71,10 @@ class Answers(ABC):
     @one_blas_thread()
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
         """A function of dropped coefficients alone has no interval."""
-        normal, gradient = self.normal, estimand.gradient(self.normal.mean)
+        normal, (estimand, link) = self.normal, estimand.linked
+        gradient = estimand.gradient(normal.mean)
         values = normal.interval(estimand, level, freedom := self.freedom(gradient))
-        sizes = np.abs(gradient)  # what cancels in an average leaves rounding error
+        sizes = np.abs(estimand.rows)  # what cancels in an average leaves rounding error
         real = (sizes * (normal.mean != 0)).max(axis=1) > 1e-10 * sizes.max(axis=1)
         varied = values[:, 1] > 0
         if (varies := real & varied).sum() > 1 and simultaneous:
@@ -81,14 +83,15 @@ class Answers(ABC):
             )
         values[~varies, 1:] = np.nan
         normal.warn_of_unseen(estimand)
-        table = pd.DataFrame(values, columns=ESTIMATES)
+        table = pd.DataFrame(unlinked(values, link), columns=ESTIMATES)
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
         if np.isfinite(normal.freedom).any():
             table["df"] = np.where(real | ~varied, freedom, np.nan)
         return table
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.expansion.bases, self.normal, self.tests, self.likelihood)
+        likelihood = self.likelihood if self.expansion.design.family.linear else None
+        return Snapshot(self.expansion.bases, self.normal, self.tests, likelihood)
 
 
 class Saved(Answers):
@@ -135,11 +138,8 @@ class Unpenalised(Answers):
     def __init__(
         self, model: WorkingModel, se: str, support: Ints | None, theta: Any, sparse: bool = True
     ) -> None:
-        self.expansion, self.notes = model.expansion, list[Note]()
-        self.regression = regression = model.regression(support)
-        if theta is None:
-            estimated = regression.estimate_covariance()
-            theta, self.notes = estimated.theta, estimated.notes
+        self.model, regression, theta, self.notes, _ = solve_model(model, support, theta)
+        self.expansion, self.regression = model.expansion, regression
         self.point = Point.unpenalised(regression.solve(theta))
         self.corrected = Corrected(regression, self.point) if se == "corrected" else None
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]

@@ -16,6 +16,7 @@ from bayes_aplm.frequentist.routes._wide import WideRoute
 from bayes_aplm.penalties import SCAD
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reference import with_firth
 
 _MOST_COLUMNS = 200
 
@@ -46,5 +47,6 @@ def reference_columns(expansion: Expansion) -> Ints | None:
     scope = read_scope(design, "terms", [term.label for term in kept] if room else [])
     covariance = Exchangeable() if design.schedule.largest > 1 else Independence()
     settings = Settings(SCAD(), None, "unit-free", None, False, trust=False, wide=True)
-    route = WideRoute(WorkingModel.of(expansion.lines_first(), covariance), scope, settings)
+    finite = replace(expansion.lines_first(), design=with_firth(design))
+    route = WideRoute(WorkingModel.of(finite, covariance), scope, settings)
     return np.flatnonzero(route.select().path.estimate)

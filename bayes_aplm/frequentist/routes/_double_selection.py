@@ -5,7 +5,6 @@ selected when each column asked about is the response. So a confounder is left o
 weakly tied to both.
 """
 
-from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +23,8 @@ from bayes_aplm.frequentist.paths._scores import scores_at
 from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import DivergenceError
+from bayes_aplm.working._separation import SeparationError
 
 _MOST_TERMS = 50
 
@@ -35,7 +36,7 @@ class DoubleSelection(Unpenalised):
         self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
     ) -> None:
         super().__init__(model, se, normal.support, normal.theta[0])
-        self.model, self.blocks, self.corners, self.se = model, blocks, corners, se
+        self.blocks, self.corners, self.se = blocks, corners, se
         self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
         self.confounded: list[str] = []
         self._room = subject_room(model, blocks)
@@ -46,8 +47,13 @@ class DoubleSelection(Unpenalised):
         """Rows that read the same terms share a model. Joint intervals are Šidák's."""
         if not len(estimand):
             return super().infer(estimand, level, False)
-        sizes = np.abs(estimand.gradient(self.normal.mean))
-        asked = self.blocks.holding(sizes > 1e-10 * sizes.max(axis=1, keepdims=True))
+        sizes = np.abs(estimand.rows)
+        direct = self.blocks.holding(sizes > 1e-10 * sizes.max(axis=1, keepdims=True))
+        asked = direct.copy()
+        # At a reference level an interaction's columns are 0, and yet the answer depends on it.
+        for above, margin in self.blocks.pairs:
+            if self.blocks[margin].term and self.blocks[above].term != self.blocks[margin].term:
+                asked[:, above] |= direct[:, margin]
         which: dict[bytes, list[int]] = {}
         for row, terms in enumerate(asked):
             which.setdefault(terms.tobytes(), []).append(row)
@@ -101,9 +107,12 @@ class DoubleSelection(Unpenalised):
         for k in np.flatnonzero(asked):
             used |= self._partners_of(int(k))
         columns = self.blocks.columns_of(self.blocks.closed(used))
-        with suppress(DataError):
+        try:
             return Unpenalised(self.model, self.se, columns, self.theta)
-        return None
+        except (SeparationError, DivergenceError):
+            raise
+        except DataError:
+            return None
 
     def _partners_of(self, k: int) -> Bools:
         """The blocks selected for some column of block k, among those that do not contain it."""

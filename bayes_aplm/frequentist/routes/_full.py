@@ -15,12 +15,21 @@ from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertaint
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._groups import GroupProblem
 from bayes_aplm.frequentist.paths._path import Path, Problem
-from bayes_aplm.frequentist.routes._route import Estimate, FullModel, Route, Selection, path_notes
+from bayes_aplm.frequentist.routes._route import (
+    Estimate,
+    FullModel,
+    Route,
+    Selection,
+    path_notes,
+    solved_exactly,
+)
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import describe_unseen
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import Solved, solve_model
 from bayes_aplm.working._sandwich import robust_meats
 
 _MOST_ROUNDS = 20
@@ -32,6 +41,12 @@ class _Round(Selection):
     quadratic: Solution
     """The full model as the selection saw it: in the blocks' coding, and calibrated if asked."""
     calibration: Calibration | None
+    solved: Solved
+    """The full model."""
+    refitted: WorkingModel | None
+    """Under a link, the model linearised at the selected one's solution."""
+    first: Floats
+    """The estimate before that."""
 
 
 class FullRoute(Route):
@@ -41,11 +56,11 @@ class FullRoute(Route):
     source = "in the full model"
 
     @cached_property
-    def regression(self) -> Regression:
-        return self.model.regression()
+    def solved(self) -> Solved:
+        return solve_model(self.model)
 
     def select(self) -> _Round:
-        used = np.ones(self.regression.width, dtype=np.bool_)
+        used = np.ones(self.model.expansion.width, dtype=np.bool_)
         for _ in range(_MOST_ROUNDS):
             found = self._one_round(used)
             if not self.settings.reestimate or np.array_equal(found.point.active, used):
@@ -59,14 +74,17 @@ class FullRoute(Route):
         return found
 
     def estimate(self, se: str) -> Estimate:
-        found, regression, expansion = self.select(), self.regression, self.model.expansion
+        found, expansion = self.select(), self.model.expansion
+        regression = found.solved.regression
         point, full, understated = found.point, found.point.full, {}
         meat, full_meat = robust_meats(
             regression, full.theta, [point.coefficients, full.coefficients]
         )
         unpenalised = Point.unpenalised(full)
         unseen = look_for_unseen(expansion, regression, unpenalised, se, full_meat)
-        if self.scope.whole or self.settings.trust:
+        if found.refitted is not None and (self.scope.whole or self.settings.trust):
+            normal = _refitted_errors(found.refitted, point, se)
+        elif self.scope.whole or self.settings.trust:
             own = unseen and look_for_unseen(expansion, regression, point, se, full_meat)
             normal = uncertainty(regression, expansion, point, se, meat, own)
         else:  # a linear map of the full model's estimate, through the calibrated information
@@ -79,7 +97,10 @@ class FullRoute(Route):
             watched = expansion.design.names, self.scope.selectable
             understated = understated_errors(regression, full, full_meat, *watched)
         statistics = _wald_statistics(found.quadratic, self.blocks) if self.scope.whole else None
-        evidence = found.calibration, _full_model(full, full_meat, expansion), statistics
+        whole = _full_model(full, full_meat, expansion)
+        if found.refitted is not None:
+            whole = replace(whole, selected=expansion.linear(found.first))
+        evidence = found.calibration, whole, statistics
         doubts = understated, describe_unseen(expansion, regression, full, unseen)
         crowded = why_no_full_model(expansion) if regression.structure.correlates else ""
         return Estimate(
@@ -93,35 +114,54 @@ class FullRoute(Route):
         )
 
     def inference(self, normal: Normal, se: str) -> Answers:
-        theta = None if self.settings.reestimate else normal.theta[0]
+        theta = None if self.settings.reestimate else self._theta_of(normal)
         return Unpenalised(self._lines_first, se, None, theta)
 
     def _one_round(self, used: Bools) -> _Round:
-        covariance = self.regression.estimate_covariance(used)
-        full = self.regression.solve(covariance.theta)
-        quadratic, calibration = self._quadratic(full)
+        solved = self._with_covariance_of(used)
+        regression, notes, refitted = solved.regression, list(solved.notes), None
+        full = regression.solve(solved.theta)
+        quadratic, calibration = self._quadratic(regression, full)
         if self.scope.whole:
-            problem = GroupProblem(quadratic, self.blocks, self.settings, self.regression.rows)
-            path = problem.path(full)
+            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(full)
             ridge, active = np.zeros(len(used)), path.estimate != 0
         else:
-            path, ridge, active = self._by_columns(quadratic)
+            path, ridge, active = self._by_columns(regression, quadratic)
+        first = path.estimate
+        if not (self.model.design.family.linear or active.all()) and active.any():
+            path, own = solved_exactly(path, solved.model, solved.theta, active)
+            refitted, notes = own.model, notes + own.notes
         point = Point(full, path.estimate, ridge, active)
-        return _Round(path, covariance.notes + path_notes(path), point, quadratic, calibration)
+        return _Round(
+            path, notes + path_notes(path), point, quadratic, calibration, solved, refitted, first
+        )
 
-    def _quadratic(self, full: Solution) -> tuple[Solution, Calibration | None]:
+    def _with_covariance_of(self, used: Bools) -> Solved:
+        """The full model, with θ by REML on the `used` columns."""
+        if used.all():
+            return self.solved
+        if self.model.design.family.linear:
+            fitted = self.solved.regression.estimate_covariance(used)
+            return self.solved._replace(theta=fitted.theta, notes=fitted.notes)
+        own = solve_model(self.model, np.flatnonzero(used))
+        full = solve_model(self.model, None, own.theta)
+        return full._replace(notes=own.notes + full.notes)
+
+    def _quadratic(
+        self, regression: Regression, full: Solution
+    ) -> tuple[Solution, Calibration | None]:
         if self.settings.trust and not self.scope.whole:
             return full, None
-        coding = recode(self.blocks, self.regression.matrix).matrix.toarray()
+        coding = recode(self.blocks, regression.matrix).matrix.toarray()
         to_blocks = np.linalg.inv(coding).astype(np.float64)
         if self.settings.trust:
             return full.recoded(coding, to_blocks), None
-        calibration = calibrate(self.regression, full, self.blocks, to_blocks, {})
+        calibration = calibrate(regression, full, self.blocks, to_blocks, {})
         factors = calibration.by_column(self.blocks, {})
         return full.recoded(coding, to_blocks).widened(factors), calibration
 
-    def _by_columns(self, full: Solution) -> tuple[Path, Floats, Bools]:
-        design, structure, regression = self.model.design, self.model.structure, self.regression
+    def _by_columns(self, regression: Regression, full: Solution) -> tuple[Path, Floats, Bools]:
+        design, structure = self.model.design, self.model.structure
         equal = structure.stationary and not design.schedule.unequal
         at = np.array([[0.0, 1, 0]]) if equal else structure.points(regression.clusters)
         variance = structure.variances(full.theta[None], at).mean() * design.family.scale**2
@@ -132,6 +172,17 @@ class FullRoute(Route):
         active, linear = np.ones(regression.width, dtype=np.bool_), slice(len(selectable))
         active[linear] = ~selectable | (path.estimate[linear] != 0)
         return path, ridge, active
+
+
+def _refitted_errors(model: WorkingModel, point: Point, se: str) -> Normal:
+    """Those of the selected model, with its own weights."""
+    regression = model.regression()
+    point = replace(point, full=regression.solve(point.full.theta))
+    meat, full_meat = robust_meats(
+        regression, point.full.theta, [point.coefficients, point.full.coefficients]
+    )
+    unseen = look_for_unseen(model.expansion, regression, point, se, full_meat)
+    return uncertainty(regression, model.expansion, point, se, meat, unseen)
 
 
 def _wald_statistics(full: Solution, blocks: Blocks) -> Floats:

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
@@ -18,6 +18,7 @@ from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import Solved, solve_model
 
 
 @stored("full_model")
@@ -30,6 +31,8 @@ class FullModel:
     robust_se: Floats
     correlation: Floats
     """Between the columns but the intercept, in the V⁻¹ metric, with the smooths projected out."""
+    selected: Floats | None = None
+    """Under a link, the penalised estimate on this model's linearisation."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,11 @@ class Route(ABC):
             return self.model
         return replace(self.model, expansion=self.model.expansion.lines_first())
 
+    def _theta_of(self, normal: Normal) -> Floats | None:
+        """The estimate's θ, to spare REML. Under a link the equations may have several solutions,
+        and only retracing the fit's steps is sure to reach its own."""
+        return normal.theta[0] if self.model.design.family.linear else None
+
 
 class RefitRoute(Route):
     """The columns of `settings.model`, with no penalty and their own estimate of the covariance."""
@@ -105,7 +113,7 @@ class RefitRoute(Route):
         return Estimate(Path.of_refit(refit.normal.mean), refit.notes, refit.normal)
 
     def inference(self, normal: Normal, se: str) -> Answers:
-        return self._refit(self._lines_first, se, normal.theta[0])
+        return self._refit(self._lines_first, se, self._theta_of(normal))
 
     def _refit(self, model: WorkingModel, se: str, theta: Floats | None) -> Unpenalised:
         support = np.flatnonzero(np.asarray(self.settings.model))
@@ -121,3 +129,17 @@ def path_notes(path: Path) -> list[Note]:
         "See path['converged'], and remove nearly collinear terms or raise zero_below."
     )
     return [Note(text, ConvergenceWarning)]
+
+
+def solved_exactly(
+    path: Path, near: WorkingModel, theta: Floats, active: Bools
+) -> tuple[Path, Solved]:
+    """Under a link, a path lies on one linearisation. This carries its best point to the estimating
+    equations of the `active` columns. What a penalty moves the estimate by is kept."""
+    support, coefficients = np.flatnonzero(active), path.coefficients.copy()
+    solved = solve_model(near, support, theta, path.estimate)
+    before, after = (r.solve(theta) for r in (near.regression(support), solved.regression))
+    # Neighbouring values of λ often share the estimate.
+    same = np.flatnonzero((coefficients == path.estimate).all(axis=1))
+    coefficients[np.ix_(same, support)] += after.coefficients - before.coefficients
+    return replace(path, coefficients=coefficients), solved

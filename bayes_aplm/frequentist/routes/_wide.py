@@ -26,6 +26,8 @@ from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, pat
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import LARGE_RATIO
 from bayes_aplm.working._leverage import describe_unseen
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import solve_model
 
 _MOST_ROUNDS = 10
 _FEW_TERMS = 10
@@ -57,11 +59,12 @@ class WideRoute(Route):
         room = subject_room(model, self.blocks)
         chosen, seen, notes = fixed, list[bytes](), list[Note]()
         for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
-            covariance = model.regression(self.blocks.columns_of(chosen)).estimate_covariance()
-            white = whitened_blocks(model, coded, covariance.theta)
+            solved = solve_model(self.model, self.blocks.columns_of(chosen))
+            coded[:, -1] = solved.model.matrix[:, -1]
+            white = whitened_blocks(solved.model, coded, solved.theta)
             candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open, room)
             beside = partial(
-                scores_at, candidates, response=white[-1], units=units, theta=covariance.theta
+                scores_at, candidates, response=white[-1], units=units, theta=solved.theta
             )
             factors = np.ones(len(chosen)) if settings.trust else beside(chosen).calibration.factors
             lams, models, scores, converged = candidates.search(
@@ -77,7 +80,7 @@ class WideRoute(Route):
             if chosen.tobytes() in seen:
                 break
         if chosen.tobytes() != seen[-1]:
-            covariance = model.regression(self.blocks.columns_of(chosen)).estimate_covariance()
+            solved = solve_model(self.model, self.blocks.columns_of(chosen))
             text = (
                 "Estimating the covariance and selecting did not settle on one model, so some "
                 "term is on the edge of selection. The last model is reported."
@@ -89,10 +92,10 @@ class WideRoute(Route):
                 "the most that the search allows. The selection is unreliable."
             )
             notes.append(Note(text, DataWarning))
-        refits = self._refits(models, covariance.theta)
+        refits = self._refits(solved.model, models, solved.theta)
         path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
-        notes += [*covariance.notes, *path_notes(path)]
-        return _Search(path, notes, models, covariance.theta, beside)
+        notes += [*solved.notes, *path_notes(path)]
+        return _Search(path, notes, models, solved.theta, beside)
 
     def estimate(self, se: str) -> Estimate:
         found = self.select()
@@ -124,11 +127,11 @@ class WideRoute(Route):
     def inference(self, normal: Normal, se: str) -> Answers:
         return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)
 
-    def _refits(self, models: Bools, theta: Floats) -> Floats:
+    def _refits(self, near: WorkingModel, models: Bools, theta: Floats) -> Floats:
         """Each model's coefficients (·, width) by generalised least squares."""
         used = np.repeat(models, self.blocks.sizes, axis=1)
         at, out = np.flatnonzero(used.any(axis=0)), np.zeros(used.shape)
-        white = self.model.whiten(theta, self.model.matrix[:, np.append(at, -1)])
+        white = near.whiten(theta, near.matrix[:, np.append(at, -1)])
         gram = white.T @ white
         for k, own in enumerate(map(np.flatnonzero, used[:, at])):
             if k and (used[k] == used[k - 1]).all():

@@ -7,11 +7,20 @@ import pytensor.tensor as pt
 from bayes_aplm.bayesian._coding import coded_matrix
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import Bases
+from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
+from bayes_aplm.bayesian.generative._linked import (
+    RESPONSE,
+    TRIALS,
+    dispersion_of,
+    latent_process,
+    pack_rows,
+)
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import announce
-from bayes_aplm.core._types import Tensor
+from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
+from bayes_aplm.response._families import Binomial, Gamma, Generalised, NegativeBinomial
 from bayes_aplm.working._model import WorkingModel
 
 
@@ -68,9 +77,10 @@ def generative_model(
     expansion, design = bases.expansion, bases.expansion.design
     announce(bases.notes)
     working, blocks = WorkingModel.of(expansion, covariance), Blocks(expansion, scope)
-    structure, rows, errors = working.structure, design.rows, _ClusteredNormal(working)
+    latent = None if design.family.linear else Latent(covariance, design)
+    structure, rows = (latent or working).structure, design.rows
     _, recoding, trends = coded_matrix(working, blocks)
-    hierarchy, order = Hierarchy(priors, blocks, structure, design, trends), errors.order
+    hierarchy, order = Hierarchy(priors, blocks, structure, design, trends), np.argsort(rows.source)
     coords = {
         "term": design.names,
         "row": rows.source[order],
@@ -98,15 +108,57 @@ def generative_model(
         if design.smooths:
             curves = [expansion.curve(curve, curve.grid()).value(c) for curve in expansion.curves]
             pm.Deterministic("curve", pt.stack(curves), dims=("smooth", "point"))
-        mu = pm.Deterministic("mu", working.means(c)[order], dims="row")
-        pm.CustomDist(
-            "y",
-            mu,
-            theta,
-            logp=errors.logp,
-            dist=errors.draw,
-            signature="(n),(k)->(n)",
-            observed=rows.y[order],
-            dims="row",
-        )
+        predictor = pt.dot(working.matrix[order, :-1], c) + _ordered(working.offset, order)
+        if latent is None:
+            _observe_normal(working, theta, predictor, order)
+        else:
+            _observe_linked(working, hierarchy, latent, theta, predictor, order)
     return model
+
+
+def _ordered(values: Floats | float, order: Ints) -> Floats:
+    return np.broadcast_to(values, len(order))[order]
+
+
+def _observe_normal(model: WorkingModel, theta: Tensor, predictor: Tensor, order: Ints) -> None:
+    errors = _ClusteredNormal(model)
+    mu = pm.Deterministic("mu", model.design.family.mean(predictor), dims="row")
+    pm.CustomDist(
+        "y",
+        mu,
+        theta,
+        logp=errors.logp,
+        dist=errors.draw,
+        signature="(n),(k)->(n)",
+        observed=model.y[order],
+        dims="row",
+    )
+
+
+def _observe_linked(
+    model: WorkingModel,
+    hierarchy: Hierarchy,
+    latent: Latent,
+    theta: Tensor,
+    predictor: Tensor,
+    order: Ints,
+) -> None:
+    family, data = model.design.family, pack_rows(model, latent, model.matrix[:, :0])
+    sizes = len(model.grouping.clusters), len(order)
+    b, v = latent_process(latent, theta, list(map(pt.as_tensor, data)), *sizes)
+    pm.Deterministic("mu", conditional_mean(family, predictor, 0, 0, pt), dims="row")
+    b = pm.Deterministic("latent", b[order], dims="row")
+    mean, table = conditional_mean(family, predictor, b, v[order], pt), data.table[order]
+    assert isinstance(family, Generalised)
+    dispersion, seen = (
+        dispersion_of(family, hierarchy),
+        {"observed": table[:, RESPONSE], "dims": "row"},
+    )
+    if isinstance(family, Binomial):
+        pm.Binomial("y", table[:, TRIALS].astype(np.int64), mean, **seen)
+    elif isinstance(family, NegativeBinomial):
+        pm.NegativeBinomial("y", mu=mean, alpha=1 / dispersion, **seen)
+    elif isinstance(family, Gamma):
+        pm.Gamma("y", 1 / dispersion, 1 / (dispersion * mean), **seen)
+    else:
+        pm.Poisson("y", mean, **seen)

@@ -1,0 +1,152 @@
+"""The law of the data in each draw: what `loo`, the trace and the predictive checks need."""
+
+import math
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws, conditional_mean
+from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.errors import APLMError
+from bayes_aplm.response._families import NUMPY, Generalised
+from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.working._model import WorkingModel
+
+_NODES = {1: 15, 2: 7}
+"""Of Gauss–Hermite quadrature, along each of a subject's effects."""
+_STEP = 1e-3
+
+
+class Law:
+    """Normal errors with the covariance V(θ)."""
+
+    lacks_likelihood = ""
+    """If a unit has none that can be computed, the reason and the alternative."""
+
+    def __init__(self, model: WorkingModel, draws: Draws) -> None:
+        self.model, self.draws = model, draws
+        self.structure: Structure = model.structure
+        """That of the priors."""
+
+    @cached_property
+    def parameters(self) -> dict[str, Floats]:
+        """The draws of all that is not a coefficient or a prior's scale, in the data's units."""
+        return self.structure.report(self.draws.theta)
+
+    def log_likelihood(self, s: int) -> Floats:
+        """Of each independent unit in draw s, in the data's units."""
+        return self.model.log_densities(self.draws.theta[s], self.draws.coefficients[s])
+
+    def errors(self, s: int, rng: np.random.Generator) -> Floats:
+        """The Pearson residuals of a replicate of the data."""
+        return self.model.draw_errors(self.draws.theta[s], rng)
+
+    def replicate(self, s: int, rng: np.random.Generator) -> Floats:
+        """A new response for the same rows."""
+        means = self.model.means(self.draws.coefficients[s])
+        return self.model.design.family.response(means, self.errors(s, rng))
+
+
+class NoLaw(Law):
+    """A quasi-posterior under a link describes means and covariances alone."""
+
+    lacks_likelihood = (
+        "This quasi-posterior describes the means and a working covariance, and has no law for the "
+        "data. For loo and predictive checks, sample with trust_covariance=True."
+    )
+
+    def errors(self, s: int, rng: np.random.Generator) -> Floats:
+        raise APLMError(self.lacks_likelihood)
+
+
+class LatentLaw(Law):
+    """That of `generative/_latent.py`."""
+
+    def __init__(self, model: WorkingModel, draws: Draws, latent: Latent, own: LatentDraws) -> None:
+        super().__init__(model, draws)
+        family = model.design.family
+        assert isinstance(family, Generalised)
+        self.family, self.latent, self.own, self.structure = family, latent, own, latent.structure
+        if latent.serial:
+            self.lacks_likelihood = (
+                "With a serial latent process, a subject's likelihood cannot be integrated. For "
+                "loo, use covariance='exchangeable' or 'slopes'. predictive_checks works with all."
+            )
+
+    @cached_property
+    def parameters(self) -> dict[str, Floats]:
+        dispersion = {"dispersion": self.own.dispersion} if self.family.dispersed else {}
+        return self.latent.parameters(self.own.theta) | dispersion
+
+    def log_likelihood(self, s: int) -> Floats:
+        """By adaptive Gauss–Hermite quadrature over each subject's standard normals u."""
+        clusters, size = self.model.grouping.clusters, self.latent.effects
+        time, member = self.structure.coordinates(clusters), clusters.membership
+        loadings = np.reshape(self.latent.loadings(self.own.theta[s], time), (size, len(time))).T
+        predictor, variance = self._predictor(s), (loadings**2).sum(axis=1)
+
+        def by_row(b: Floats) -> Floats:
+            mean = conditional_mean(self.family, predictor, b, variance, NUMPY)
+            return self.family.log_law(
+                self._counts, mean, self.model.trials, self.own.dispersion[s], NUMPY
+            )
+
+        if not size:
+            return clusters.sums(by_row(np.zeros(len(time))))
+        mode, precision = np.zeros((len(clusters), size)), np.eye(size)
+        for _ in range(30):  # Newton's method. The integrand is log-concave.
+            b = (loadings * mode[member]).sum(axis=1)
+            below, at, above = by_row(b + _STEP * np.array([[-1], [0], [1]]))
+            curvature = np.maximum(2 * at - below - above, 0) / _STEP**2
+            slope = clusters.sums(loadings * ((above - below) / (2 * _STEP))[:, None]) - mode
+            squares = curvature[:, None, None] * loadings[:, :, None] * loadings[:, None, :]
+            precision = np.eye(size) + clusters.sums(squares)
+            step = np.linalg.solve(precision, slope[..., None])[..., 0]
+            mode += step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+            if np.abs(step).max() < 0.02:
+                break
+        nodes, log_weights = self._rule
+        roots = np.linalg.cholesky(np.linalg.inv(precision))
+        u = mode + np.einsum("ijk,qk->qij", roots, nodes)
+        terms = clusters.sums(by_row((loadings * u[:, member]).sum(axis=2)).T).T
+        terms += log_weights[:, None] - (u**2).sum(axis=2) / 2
+        return special.logsumexp(terms, axis=0) + np.linalg.slogdet(roots)[1]
+
+    def errors(self, s: int, rng: np.random.Generator) -> Floats:
+        means = self.model.means(self.draws.coefficients[s])
+        return self.family.pearson(self.replicate(s, rng), means) * np.sqrt(self.model.trials)
+
+    def replicate(self, s: int, rng: np.random.Generator) -> Floats:
+        clusters, theta, trials = self.model.grouping.clusters, self.own.theta[s], self.model.trials
+        b = self.structure.colour(theta, rng.standard_normal(len(clusters.time)), clusters)
+        variance = self.structure.variances(theta[None], self.structure.points(clusters))[0]
+        mean = conditional_mean(self.family, self._predictor(s), b, variance, NUMPY)
+        return self.family.law(mean, trials, self.own.dispersion[s]).rvs(random_state=rng) / trials
+
+    def _predictor(self, s: int) -> Floats:
+        return self.model.matrix[:, :-1] @ self.draws.coefficients[s] + self.model.offset
+
+    @cached_property
+    def _counts(self) -> Floats:
+        return np.rint(self.model.y * self.model.trials) if self.family.discrete else self.model.y
+
+    @cached_property
+    def _rule(self) -> tuple[Floats, Floats]:
+        """Nodes (q, effects), and the log weights of the normal measure, over its density."""
+        size = self.latent.effects
+        nodes, weights = special.roots_hermitenorm(_NODES[size])
+        logs = np.log(weights / math.sqrt(math.tau)) + nodes**2 / 2
+        grid = np.array(list(product(range(len(nodes)), repeat=size)))
+        return nodes[grid], logs[grid].sum(axis=1)
+
+
+def law_of(
+    model: WorkingModel, covariance: Covariance, draws: Draws, latent: LatentDraws | None
+) -> Law:
+    if latent is not None:
+        return LatentLaw(model, draws, Latent(covariance, model.design), latent)
+    return (Law if model.design.family.linear else NoLaw)(model, draws)

@@ -1,0 +1,84 @@
+"""The PyMC variables of the model in `_latent.py`, on data that are constants or symbols."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
+from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._types import Floats, Tensor
+from bayes_aplm.covariance._structure import Reduced
+from bayes_aplm.response._families import Generalised
+from bayes_aplm.working._model import WorkingModel
+
+OFFSET, TRIALS, RESPONSE, TIME, GAP, FOLLOWS = range(-6, 0)
+"""The table's last columns. The offset includes the family's centre."""
+LEAST_DISPERSION = 1e-8
+"""Below it, the log-gamma functions of the density would cancel to rounding error."""
+
+
+def pack_rows(model: WorkingModel, latent: Latent, columns: Floats) -> Reduced:
+    """The table is the `columns` and those above. `indices` has each row's cluster. For a serial
+    process it goes on with every row and each row at or before it, and `values` has their lags."""
+    clusters, ones = model.grouping.clusters, np.ones(len(columns))
+    time, member = latent.structure.coordinates(clusters), clusters.membership
+    counts = np.rint(model.y * model.trials) if model.design.family.discrete else model.y
+    own = [model.offset + model.design.family.centre * ones, model.trials * ones, counts, time]
+    table = np.column_stack([columns, *own, clusters.gaps(time), 1.0 * clusters.follows])
+    sizes = (np.arange(len(ones)) - clusters.starts[member] + 1) * latent.serial
+    require_memory("A serial latent process", 20 * sizes.sum(), "Pass trust_covariance=False.")
+    later = np.repeat(np.arange(len(ones)), sizes)
+    earlier = later - (np.arange(len(later)) - np.repeat(np.cumsum(sizes) - sizes, sizes))
+    return Reduced(table, time[later] - time[earlier], np.r_[member, later, earlier])
+
+
+def latent_process(
+    latent: Latent, theta: Tensor, data: list[Tensor], clusters: int, rows: int
+) -> tuple[Tensor, Tensor]:
+    """b and its variance in each row. It adds standard normals to the open model."""
+    table, lags, indices = data
+    b = v = pt.zeros(rows)
+    for k, loading in enumerate(latent.loadings(theta, table[:, TIME])):
+        normals = pm.Normal(f"subject_normals_{k}", shape=clusters)
+        b, v = b + loading * normals[indices[:rows]], v + loading**2
+    if latent.serial:
+        later, earlier = indices[rows : rows + lags.shape[0]], indices[rows + lags.shape[0] :]
+        kept = table[:, FOLLOWS] * latent.correlation(theta, table[:, GAP], pt) ** 2
+        innovations = pt.sqrt(1 + 1e-12 - kept) * pm.Normal("serial_normals", shape=rows)
+        carried = latent.correlation(theta, lags, pt) * innovations[earlier]
+        variance = latent.serial_variance(theta)
+        b, v = (
+            b + pt.sqrt(variance) * pt.inc_subtensor(pt.zeros(rows)[later], carried),
+            v + variance,
+        )
+    return b, v
+
+
+def dispersion_of(family: Generalised, hierarchy: Hierarchy) -> Tensor:
+    """It joins the open model, if the family has one."""
+    if not family.dispersed:
+        return None
+    prior = hierarchy.priors.covariance
+    root = pm.HalfStudentT("dispersion_root", prior.df, prior.scale)
+    return pm.Deterministic("dispersion", root**2 + LEAST_DISPERSION)
+
+
+def symbolic_model(
+    hierarchy: Hierarchy, latent: Latent, family: Generalised, clusters: int, rows: int
+) -> tuple[pm.Model, list[Tensor]]:
+    """What NUTS samples, with the data of `collapsed_model`. The `family` has the centre 0."""
+    constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
+    owners, width = pt.lvector("owners"), len(hierarchy.owners)
+    data = [pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
+    with pm.Model(model=None) as model:
+        theta = pm.Deterministic("theta", hierarchy.theta(pm, constants))
+        scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
+        c, table = scales[owners] * pm.Normal("standardised", shape=width), data[0]
+        # The product is with the whole table, which is contiguous.
+        predictor = pt.dot(table, pt.concatenate([c, pt.as_tensor([1.0, 0, 0, 0, 0, 0])]))
+        b, v = latent_process(latent, theta, data, clusters, rows)
+        mean = conditional_mean(family, predictor, b, v, pt)
+        given = mean, table[:, TRIALS], dispersion_of(family, hierarchy)
+        pm.Potential("likelihood", family.log_law(table[:, RESPONSE], *given, pt).sum())
+    return model, [constants, owners, *data]

@@ -1,0 +1,61 @@
+"""NUTS on the generative model under a link."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayes_aplm.bayesian._hierarchy import Hierarchy
+from bayes_aplm.bayesian.chains._conditional import draw_given
+from bayes_aplm.bayesian.chains._run import Run
+from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
+from bayes_aplm.bayesian.generative._linked import LEAST_DISPERSION, pack_rows, symbolic_model
+from bayes_aplm.bayesian.nuts._density import compiled_density
+from bayes_aplm.bayesian.nuts._sampler import draw_from
+from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.core._types import Floats
+from bayes_aplm.response._families import Generalised
+from bayes_aplm.working._model import Linearisation, WorkingModel
+
+
+class Generated(NamedTuple):
+    scales: Floats
+    coefficients: Floats
+    latent: LatentDraws
+    statistics: dict[str, Any]
+
+
+def run_generative(
+    model: WorkingModel, hierarchy: Hierarchy, latent: Latent, columns: Floats, run: Run, seed: int
+) -> Generated:
+    """`columns` are those that the priors refer to."""
+    family, sizes = model.design.family, (len(model.grouping.clusters), len(columns))
+    assert isinstance(family, Generalised)
+    cells = run.chains * run.draws * (latent.effects * sizes[0] + latent.serial * sizes[1])
+    fix = "Lower draws, or pass trust_covariance=False."
+    require_memory("The draws of the latent process", cells, fix, MAX_DRAW_BYTES)
+    shape = latent.kind, latent.effects, family.name, family.link.name, sizes, columns.shape[1]
+    build = partial(symbolic_model, hierarchy, latent, replace(family, centre=0.0), *sizes)
+    density = compiled_density((hierarchy.shape, shape), build, run.progress)
+    draws, statistics = draw_from(density, hierarchy, pack_rows(model, latent, columns), run, seed)
+    found = density.constrain(draws, hierarchy.constants())
+    coefficients = found.scales[:, hierarchy.owners] * density.part(draws, "standardised")
+    dispersion = found.shared.get("dispersion_root", np.zeros(len(draws))) ** 2 + LEAST_DISPERSION
+    return Generated(found.scales, coefficients, LatentDraws(found.theta, dispersion), statistics)
+
+
+def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:
+    """θ by REML on the Pearson residuals at c. It serves the plots of residuals alone."""
+    eta = model.matrix[:, :-1] @ coefficients
+    response, root = model.linearised(eta)
+    about = replace(model, linearisation=Linearisation(response - eta, root))
+    return about.regression(np.zeros(1, dtype=np.int64)).estimate_covariance().theta
+
+
+def effective_freedom(white: Floats, hierarchy: Hierarchy, scales: Floats) -> Floats:
+    """Under each scale (S, ·), as a regression on the whitened [D z] would have it."""
+    gram, owners, freedom = white.T @ white, hierarchy.owners, np.zeros(scales.shape)
+    for own, out in zip(scales, freedom, strict=True):
+        draw_given(gram, own[owners], owners, np.zeros(len(owners)), out)
+    return freedom

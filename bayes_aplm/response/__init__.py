@@ -1,0 +1,1 @@
+"""Links and families: how a response depends on its linear predictor."""

@@ -1,0 +1,107 @@
+"""Link functions g, which carry a mean μ to the scale η on which the model is additive."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.core._types import Tensor
+
+
+class Link(ABC):
+    name: str
+    scale: str
+    """What η is called."""
+    limits = -math.inf, math.inf
+    """Beyond these values of η, the weights of a fit would underflow."""
+
+    @abstractmethod
+    def __call__(self, mean: Tensor) -> Tensor:
+        """g(μ)."""
+
+    @abstractmethod
+    def inverse(self, eta: Tensor) -> Tensor:
+        """μ."""
+
+    @abstractmethod
+    def slope(self, eta: Tensor) -> Tensor:
+        """μ' = dμ/dη."""
+
+    @abstractmethod
+    def bend(self, eta: Tensor) -> Tensor:
+        """μ''/μ'."""
+
+
+class _Identity(Link):
+    name, scale = "identity", ""
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return mean
+
+    def inverse(self, eta: Tensor) -> Tensor:
+        return eta
+
+    def slope(self, eta: Tensor) -> Tensor:
+        return np.ones_like(eta)
+
+    def bend(self, eta: Tensor) -> Tensor:
+        return np.zeros_like(eta)
+
+
+class _Log(Link):
+    name, scale, limits = "log", "log", (-100.0, 100.0)
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return np.log(np.maximum(mean, 1e-300))
+
+    def inverse(self, eta: Tensor) -> Tensor:
+        with np.errstate(over="ignore"):  # a limit may be infinite
+            return np.exp(eta)
+
+    def slope(self, eta: Tensor) -> Tensor:
+        return self.inverse(eta)
+
+    def bend(self, eta: Tensor) -> Tensor:
+        return np.ones_like(eta)
+
+
+class _Logit(Link):
+    name, scale, limits = "logit", "log odds", (-30.0, 30.0)
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return special.logit(_inside(mean))
+
+    def inverse(self, eta: Tensor) -> Tensor:
+        return special.expit(eta)
+
+    def slope(self, eta: Tensor) -> Tensor:
+        tail = special.expit(-np.abs(eta))
+        return tail * (1 - tail)
+
+    def bend(self, eta: Tensor) -> Tensor:
+        return -np.tanh(eta / 2)
+
+
+class _Probit(Link):
+    name, scale, limits = "probit", "probit", (-7.0, 7.0)
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return special.ndtri(_inside(mean))
+
+    def inverse(self, eta: Tensor) -> Tensor:
+        return special.ndtr(eta)
+
+    def slope(self, eta: Tensor) -> Tensor:
+        return np.exp(-(eta**2) / 2) / math.sqrt(math.tau)
+
+    def bend(self, eta: Tensor) -> Tensor:
+        return -eta
+
+
+def _inside(probability: Tensor) -> Tensor:
+    """One that has rounded to 0 or 1 has no link."""
+    return np.clip(probability, 1e-300, 1 - 1e-16)
+
+
+IDENTITY, LOG, LOGIT, PROBIT = _Identity(), _Log(), _Logit(), _Probit()

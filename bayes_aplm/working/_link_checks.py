@@ -1,0 +1,128 @@
+"""The checks that only a model with a link needs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats
+from bayes_aplm.errors import DataWarning
+from bayes_aplm.response._families import Binomial, Poisson
+from bayes_aplm.response._links import LOGIT
+from bayes_aplm.working._full_model import why_no_full_model
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._separation import at_the_edge, cells_without_events, name_rows
+
+_OVERDISPERSED = 1.5
+_RARE = 0.01
+
+
+class Fitted(NamedTuple):
+    """An estimate."""
+
+    model: WorkingModel
+    theta: Floats
+    """Of the working covariance."""
+    coefficients: Floats
+
+
+def link_notes(fitted: Fitted) -> list[Note]:
+    if fitted.model.design.family.linear:
+        return []
+    checks = _overdispersion, _impossible_correlation, _dropout, _empty_cells, _few_events
+    return [note for check in checks for note in check(fitted)]
+
+
+def _overdispersion(fitted: Fitted) -> Iterator[Note]:
+    model, _, coefficients = fitted
+    if not isinstance(model.design.family, Poisson):
+        return
+    spare = max(len(model.y) - np.count_nonzero(coefficients), len(model.y) // 2)
+    scale = (model.pearson(coefficients) ** 2).sum() / spare
+    if scale > _OVERDISPERSED and special.chdtrc(spare, spare * scale) < _RARE / 10:
+        text = (
+            f"The counts are overdispersed: their variance is {scale:.1f} times their mean. That "
+            "scale is estimated, but the largest counts still weigh too much, and noise may be "
+            'selected. Pass family="negative_binomial".'
+        )
+        yield Note(text, DataWarning)
+
+
+def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
+    """Two binary rows correlate by at most the root of their smaller odds over the larger."""
+    model, theta, coefficients = fitted
+    family, structure, clusters = model.design.family, model.structure, model.grouping.clusters
+    later = np.flatnonzero(clusters.follows)
+    if not isinstance(family, Binomial) or family.trials or not len(later):
+        return
+    points, odds = structure.points(clusters), LOGIT(model.means(coefficients))
+    spread = np.sqrt(structure.variances(theta[None], points)[0])
+    shared = structure.shared(theta[None], points[later], points[later - 1])[0]
+    correlation = shared / (spread[later] * spread[later - 1])
+    reach = np.abs(odds[later] - np.sign(correlation) * odds[later - 1])
+    if (share := (np.abs(correlation) > np.exp(-reach / 2)).mean()) > 0.5:
+        text = (
+            f"For {share:.0%} of neighbouring rows, the working correlation is beyond what two "
+            "binary values with their means can have. It is still a valid working covariance, but "
+            "not the true one: rely on robust errors, or use covariance='independence'."
+        )
+        yield Note(text, DataWarning)
+
+
+def _dropout(fitted: Fitted) -> Iterator[Note]:
+    """A score test of whether a row is a subject's last, on its residual, within each visit."""
+    model, clusters = fitted.model, fitted.model.grouping.clusters
+    if model.design.time is None:
+        return
+    leaves, visit = 1.0 * np.append(~clusters.follows[1:], True), clusters.visit
+
+    def centred(values: Floats) -> Floats:
+        return values - (np.bincount(visit, values) / np.maximum(np.bincount(visit), 1))[visit]
+
+    residuals = centred(np.clip(model.pearson(fitted.coefficients), -3, 3))
+    scores = model.grouping.units.sums(centred(leaves) * residuals)
+    z = scores.sum() / max(np.sqrt(scores @ scores), 1e-9)
+    if (p := 2 * special.ndtr(-abs(z))) < _RARE:
+        yield Note(
+            f"Subjects are likelier to leave after a {'high' if z > 0 else 'low'} response (p "
+            f"{'< 0.0001' if p < 1e-4 else f'= {p:.4f}'}). Estimating equations assume that "
+            "leaving is unrelated to earlier responses, and a good covariance does not mend that. "
+            "Later means may be biased: check them against the generative posterior of sample(), "
+            "or by multiple imputation."
+        )
+
+
+def _empty_cells(fitted: Fitted) -> Iterator[Note]:
+    model, family = fitted.model, fitted.model.design.family
+    if not (family.discrete and family.reduces_bias):
+        return
+    edge = at_the_edge(model, model.means(fitted.coefficients))
+    if cells := cells_without_events(model) or name_rows(model, edge):
+        yield Note(
+            f"The response has {cells}. Bias reduction keeps the estimates there finite, but they "
+            "are set by that adjustment, and only the side of an interval nearer to no effect is "
+            "informative."
+        )
+
+
+def _few_events(fitted: Fitted) -> Iterator[Note]:
+    """Firth's adjustment adds about half an event for each column."""
+    model = fitted.model
+    if not (model.design.family.discrete and model.design.family.reduces_bias):
+        return
+    events, what = (model.y * model.trials).sum(), "events"
+    if isinstance(model.design.family, Binomial):
+        rest = ((1 - model.y) * model.trials).sum()
+        events, what = min((events, what), (rest, "non-events"))
+    columns = model.expansion.width
+    if why_no_full_model(model.expansion):
+        columns = int(np.count_nonzero(fitted.coefficients))
+    if (errors := columns / 2 / np.sqrt(events)) > 1:
+        text = (
+            f"There are {events:,.0f} {what} for {columns:,} columns. Bias reduction adds about "
+            f"half of one for each column, so the full model's means of {what} are up to "
+            f"{columns / 2 / events:.0%} too high. Use fewer terms or knots."
+        )
+        yield Note(text, DataWarning if errors > 2 else None)
