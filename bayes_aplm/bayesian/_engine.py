@@ -11,7 +11,7 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import law_of
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import Bases
-from bayes_aplm.bayesian._robust import Robust, look_at_full_model
+from bayes_aplm.bayesian._robust import Robust, levelled, look_at_full_model
 from bayes_aplm.bayesian.chains._conditional import draw_coefficients
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
@@ -82,7 +82,7 @@ def sample(
             "The sampler returned incomplete or undefined draws. Check whether the predictors "
             "reproduce the response exactly, and the covariance's fixed parameters."
         )
-    draws = Draws(_coding.decoded(found.coefficients, recoding), found.theta)
+    draws = levelled(model, Draws(_coding.decoded(found.coefficients, recoding), found.theta))
     law = law_of(model, covariance, draws, found.latent)
     diagnostics = diagnose(law, found.statistics, run.sampler)
     by_regions = scope.whole and not priors.linear._exact_zeros

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
@@ -12,6 +13,7 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.design._blocks import Blocks, Scope, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
@@ -19,6 +21,9 @@ from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._reference import reference_fit
 from bayes_aplm.working._sandwich import robust_meats
+
+_MOST_CELLS = 1_000_000
+_MOST_SHIFT = 2.0
 
 
 class UncalibratedError(DataError):
@@ -86,3 +91,28 @@ def look_at_full_model(
     calibration = calibrate(regression, full, blocks, to_blocks, trends)
     thin = describe_unseen(expansion, regression, full, unseen)
     return Robust(calibration, {}, thin, [], model.linearisation)
+
+
+def levelled(model: WorkingModel, draws: Draws) -> Draws:
+    """Under a link, the draws with one constant added to their intercept.
+
+    The working regression misses the link's curvature, and has Firth's half events. With rare
+    events both raise every mean. The constant gives the intercept's own estimating equation the
+    same average over the draws as its linearisation has.
+    """
+    if model.linearisation is None or not model.design.intercept:
+        return draws
+    (response, root, slope), family = model.linearisation, model.design.family
+    weights, columns = root**2 / slope, model.matrix[:, :-1]
+    target = weights @ model.y - root**2 @ (response - columns @ draws.mean)
+    some = draws.some(int(np.clip(_MOST_CELLS // len(root), 10, 200)))[1]
+    eta = (some - some.mean(axis=0) + draws.mean) @ columns.T + model.offset
+
+    def excess(shift: float) -> float:
+        return float((family.mean(eta + shift) @ weights).mean() - target)
+
+    if not excess(-_MOST_SHIFT) < 0 < excess(_MOST_SHIFT):
+        return draws
+    coefficients = draws.coefficients.copy()
+    coefficients[:, 0] += optimize.brentq(excess, -_MOST_SHIFT, _MOST_SHIFT, xtol=1e-5)
+    return replace(draws, coefficients=coefficients)

@@ -28,7 +28,8 @@ _KEYS = {
     "change per unit.",
     "ratio": "Each is a ratio of adjusted means, averaged over the rows.",
     "odds_ratio": "Each is the odds ratio of those adjusted risks. It lies nearer 1 than the "
-    "exponential of a coefficient, which holds the other terms fixed.",
+    "exponential of a coefficient, which holds the other terms fixed. Each p-value is of its own "
+    "scale, so the tables' differ a little.",
 }
 
 

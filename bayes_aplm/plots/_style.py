@@ -172,7 +172,7 @@ def ratio_axis(axes: Any, which: str) -> None:
     axis, (low, high) = getattr(axes, f"{which}axis"), getattr(axes, f"get_{which}lim")()
     steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
     axis.set_major_locator(
-        ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(5)
+        ticker.LogLocator(subs=steps) if high > 6 * low else ticker.MaxNLocator(6, steps=[1, 2, 5])
     )
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())

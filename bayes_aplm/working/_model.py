@@ -30,6 +30,8 @@ class Linearisation(NamedTuple):
     """z = η + (y − μ)/μ', less the offset."""
     root: Floats
     """μ'·√(trials/v(μ)), which turns z − η into a Pearson residual."""
+    slope: Floats
+    """μ'."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,7 @@ class WorkingModel:
         held = np.clip(eta + self.offset, low, high)
         mean, slope = family.mean(held), family.slope(held)
         root = slope * np.sqrt(self.trials / family.variance(mean))
-        return Linearisation(eta + (self.y - mean) / slope, root)
+        return Linearisation(eta + (self.y - mean) / slope, root, slope)
 
     def at(self, coefficients: Floats) -> "WorkingModel":
         """Linearised at c, so that its residuals there are those of the data."""
@@ -131,8 +133,8 @@ class WorkingModel:
         if self.design.family.linear:
             return self.residuals(coefficients)
         eta = self.matrix[:, :-1] @ coefficients
-        response, root = self.linearised(eta)
-        return (response - eta) * root
+        near = self.linearised(eta)
+        return (near.response - eta) * near.root
 
     def log_densities(self, theta: Floats, coefficients: Floats) -> Floats:
         """Each unit's log-density, in the data's units. Under a link, its pseudo-likelihood."""

@@ -52,10 +52,10 @@ def reference_linearisation(model: WorkingModel, support: Ints | None) -> Workin
         return model
     near, coefficients = _finite(model, lambda own: under_independence(own, support))
     assert near.linearisation is not None
-    (response, root), residuals = near.linearisation, near.residuals(coefficients)
+    (response, root, slope), residuals = near.linearisation, near.residuals(coefficients)
     most = 3 * np.sqrt(np.mean((residuals * root) ** 2)) / root
     response = response - residuals + np.clip(residuals, -most, most)
-    return replace(model, linearisation=Linearisation(response, root))
+    return replace(model, linearisation=Linearisation(response, root, slope))
 
 
 def estimate_alpha(model: WorkingModel, support: Ints | None) -> float:

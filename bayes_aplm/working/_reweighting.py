@@ -157,7 +157,7 @@ class _Equations:
 
     def _step(self, c: Floats, theta: Floats | None) -> tuple[_Root, Floats]:
         eta = self.columns @ c
-        response, root = self.model.linearised(eta)
+        response, root, slope = self.model.linearised(eta)
         white = self._whiten(theta, np.column_stack([self.columns, response - eta]), root)
         gram = white.T @ white
         information, score = gram[:-1, :-1], gram[:-1, -1]
@@ -166,7 +166,7 @@ class _Equations:
             shift, more = self._firth(eta, root, gram, theta)
             score = score + white[:, :-1].T @ self._whiten(theta, shift[:, None], root)[:, 0]
             response, steeper = response + shift, information + more
-        found = _Root(c, Linearisation(response, root), information)
+        found = _Root(c, Linearisation(response, root, slope), information)
         return found, np.linalg.solve(steeper, score).astype(np.float64)
 
     def _firth(

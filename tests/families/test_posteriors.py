@@ -209,3 +209,4 @@ def test_the_indonesian_data_need_bias_reduction(data_folder):
         ba.APLM(formula, data, **options).fit(penalty=None)
     result = ba.analyse(formula, data, seed=1, progress=False, **options)
     assert "s(age)" in set(result.fit.selected_terms) & set(result.posterior.selected_terms)
+    assert result.posterior.means()["estimate"].item() == pytest.approx(107 / 1_200, rel=0.04)

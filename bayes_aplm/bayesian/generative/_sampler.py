@@ -16,7 +16,7 @@ from bayes_aplm.bayesian.nuts._sampler import draw_from
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._types import Floats
 from bayes_aplm.response._families import Generalised
-from bayes_aplm.working._model import Linearisation, WorkingModel
+from bayes_aplm.working._model import WorkingModel
 
 
 class Generated(NamedTuple):
@@ -48,8 +48,8 @@ def run_generative(
 def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:
     """θ by REML on the Pearson residuals at c. It serves the plots of residuals alone."""
     eta = model.matrix[:, :-1] @ coefficients
-    response, root = model.linearised(eta)
-    about = replace(model, linearisation=Linearisation(response - eta, root))
+    near = model.linearised(eta)
+    about = replace(model, linearisation=near._replace(response=near.response - eta))
     return about.regression(np.zeros(1, dtype=np.int64)).estimate_covariance().theta
 
 
