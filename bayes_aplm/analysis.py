@@ -1,5 +1,6 @@
 """The front door: both engines, with the options that make them safe on real data."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
@@ -96,12 +97,21 @@ def analyse(
         safe: dict[str, Any] = {"select": "terms", "keep": keep}
         fit = _fit(model, safe | {"knots": knots})
         borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
-        posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
+        with gathering() as warned:
+            posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
+        said = set(map(_without_figures, fit.notes))
+        announce(note for note in warned if _without_figures(note.text) not in said)
+        further = tuple(note for note in posterior.notes if _without_figures(note) not in said)
         with gathering() as remarks:  # the others repeat what the posterior has said
             found = compare(fit, posterior, level)
         far = announce(note for note in remarks if FAR in note.text)
-    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + posterior.notes + far)))
+    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + further + far)))
     return Analysis(*(getattr(found, field.name) for field in fields(found)))
+
+
+def _without_figures(text: str) -> str:
+    """Both engines run the same checks, each on its own estimate. One report of each is enough."""
+    return re.sub(r"[<=]? ?\d[\d.,]*", "", text)
 
 
 def _fit(model: APLM, options: dict[str, Any]) -> Fit:

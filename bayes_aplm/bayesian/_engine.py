@@ -10,6 +10,7 @@ from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import law_of
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
 from bayes_aplm.bayesian._robust import Robust, levelled, look_at_full_model
 from bayes_aplm.bayesian.chains._conditional import draw_coefficients
@@ -106,6 +107,7 @@ def sample(
     columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
     notes += diagnostics.problems(latent is not None) + robust.notes
+    notes += excess_variation(law, rng) if latent else []
     notes += run_checks(Checked(design, columns, robust.understated, robust.unseen, fitted=fitted))
     return replace(posterior, notes=design.notes + announce(notes))
 

@@ -8,12 +8,15 @@ import pandas as pd
 from bayes_aplm.bayesian._hierarchy import Hierarchy, double_precision
 from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
+from bayes_aplm.errors import DataWarning
 from bayes_aplm.results._uncertainty import Draws, tails
 from bayes_aplm.results._variogram import Variogram
 
 _BINS = 8
+_REPLICATES, _EXCESS = 100, 1.3
 
 
 def predictive_checks(
@@ -44,6 +47,33 @@ def predictive_checks(
             "p_value": np.mean(np.array(simulated) >= np.array(real), axis=0),
         }
     )
+
+
+def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
+    """A warning if the Pearson residuals vary clearly more than replicates do, between subjects or
+    within them. A generative model has no free scale to absorb that."""
+    clusters, draws = law.model.grouping.clusters, law.draws
+
+    def squares(errors: Floats) -> list[float]:
+        means = (clusters.sums(errors) / clusters.sizes)[clusters.membership]
+        return [means @ means, ((errors - means) ** 2).sum() + 1e-9]
+
+    some = range(len(draws.theta))[draws.thinned(_REPLICATES)]
+    ratios = np.divide(
+        [squares(law.model.pearson(draws.coefficients[s])) for s in some],
+        [squares(law.errors(s, rng)) for s in some],
+    )
+    clear = (np.quantile(ratios, 0.02, axis=0) > 1) & (np.median(ratios, axis=0) > _EXCESS)
+    if not clear.any():
+        return []
+    k, is_poisson = int(np.argmax(clear)), law.model.design.family.name == "poisson"
+    text = (
+        f"The data vary {np.median(ratios[:, k]):.1f} times as much {('between', 'within')[k]} "
+        "subjects as this model allows, so its intervals are too narrow. Use "
+        f"""{'family="negative_binomial", ' * is_poisson}a richer covariance, or """
+        "trust_covariance=False."
+    )
+    return [Note(text, DataWarning)]
 
 
 def replicate_data(law: Law, rng: np.random.Generator) -> Floats:

@@ -88,7 +88,7 @@ def look_at_full_model(
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
-    calibration = calibrate(regression, full, blocks, to_blocks, trends)
+    calibration = calibrate(regression, full, blocks, to_blocks, trends, model.design.family)
     thin = describe_unseen(expansion, regression, full, unseen)
     return Robust(calibration, {}, thin, [], model.linearisation)
 

@@ -207,6 +207,10 @@ class Structure(ABC):
         """The diagonal of V, shape (S, N)."""
         return self.shared(theta, points, points) + self.noises(theta, points)
 
+    def typical_variance(self, theta: Floats, clusters: Clusters) -> float:
+        """The geometric mean of that diagonal, for one θ."""
+        return float(np.exp(np.log(self.variances(theta[None], self.points(clusters))).mean()))
+
 
 def require_times(schedule: Schedule, who_measures: str) -> None:
     """Refuse visits that have no times."""

@@ -21,7 +21,7 @@ from bayes_aplm.design._examine import examine, outnumber_subjects
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
-from bayes_aplm.design._response import Reader, gaussian_notes
+from bayes_aplm.design._response import Reader, response_notes
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
@@ -164,7 +164,7 @@ def _build(
     thin, rests_on_one = _support(terms, linear, clusters)
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
-    notes += [*thin, *(gaussian_notes(terms.response.name, y) if family.linear else [])]
+    notes += [*thin, *response_notes(terms.response.name, rows, family)]
     notes += [Note(describe_product(product)) for product in products]
     notes += group_code_notes(terms, linear.values, clusters)
     units = encoder.units | ({time: clock.unit} if time and clock else {})

@@ -14,7 +14,7 @@ from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._expressions import Coded
 from bayes_aplm.design.table._columns import Values, is_factor
-from bayes_aplm.errors import DataError
+from bayes_aplm.errors import DataError, DataWarning
 from bayes_aplm.response._families import Binomial, Family
 
 _WITH_TRIALS = 'Give the number of successes as the response, and pass trials="column".'
@@ -110,7 +110,9 @@ class Reader(NamedTuple):
             )
         event = levels[1] if len(levels) == 2 else None
         y = 1.0 * (np.asarray(factor, dtype=object) == event)
-        return Response(y, replace(family, event=repr(event)))
+        return Response(
+            y, replace(family, event=f"{event:g}" if isinstance(event, float) else repr(event))
+        )
 
     def _successes(self, family: Binomial, trials: Any) -> Response:
         y = self.encoder.response(self.values, self.index)
@@ -152,7 +154,18 @@ def centred_family(family: Family, rows: Rows, intercept: bool) -> Family:
     return replace(family, centre=float(family.link(overall) - typical))
 
 
-def gaussian_notes(name: str, y: Floats) -> list[Note]:
+def response_notes(name: str, rows: Rows, family: Family) -> list[Note]:
+    notes = _gaussian_notes(name, rows.y) if family.linear else []
+    if rows.clusters.follows.sum() >= 10 and rows.clusters.constant(rows.y[:, None])[0]:
+        text = (
+            f"The response {name!r} never changes within a subject, so the repeated rows add "
+            "nothing, and their correlation of 1 makes errors unreliable. Keep one row for each."
+        )
+        notes.append(Note(text, DataWarning))
+    return notes
+
+
+def _gaussian_notes(name: str, y: Floats) -> list[Note]:
     """Remarks on a response that looks as if it belonged to another family."""
     if two_valued(y):
         text = (

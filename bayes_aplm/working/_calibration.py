@@ -10,6 +10,7 @@ from scipy import special
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks
+from bayes_aplm.response._families import Family
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import EXACT, find_unseen
@@ -35,14 +36,16 @@ class Calibration:
     """Where the t and the normal law are compared. Among many candidates it lies further out."""
     trends: tuple[int, ...] = ()
     """The blocks whose trend in time has an entry of its own, after those of all the blocks."""
+    least: float = 1.0
+    """Above 1 where a discrete response's scale is estimated below 1."""
 
     @property
     def factors(self) -> Floats:
-        """r = ratio·t_ν(tail)/z(tail), and at least 1."""
+        """r = ratio·t_ν(tail)/z(tail), and at least `least`."""
         caution = special.stdtrit(np.minimum(self.freedom, 1e12), self.tail) / special.ndtri(
             self.tail
         )
-        return np.maximum(self.ratio * caution, 1)
+        return np.maximum(self.ratio * caution, self.least)
 
     def table(self, blocks: Blocks) -> pd.DataFrame:
         columns = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
@@ -65,6 +68,7 @@ def calibrate(
     blocks: Blocks,
     to_blocks: Floats,
     trends: Mapping[int, int],
+    family: Family,
 ) -> Calibration:
     """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line.
 
@@ -86,7 +90,8 @@ def calibrate(
         ratio = np.sqrt(np.linalg.solve(model, sandwich).trace() / len(contrasts))
         found.append((ratio, corrected.freedom(contrasts)))
     ratios, freedom = np.array(found).T
-    return Calibration(ratios, freedom, full.theta, trends=tuple(trends))
+    least = regression.shortfall(full.theta, family) ** 0.5
+    return Calibration(ratios, freedom, full.theta, trends=tuple(trends), least=least)
 
 
 def understated_errors(

@@ -129,6 +129,15 @@ class Regression:
         misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
         return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
 
+    def shortfall(self, theta: Floats, family: Family) -> float:
+        """How many times a discrete response's estimated scale is below the nominal 1, if it is.
+
+        Rows without events have almost no residual, and so lower the estimate for all.
+        """
+        if not family.discrete:
+            return 1.0
+        return max(1 / self.structure.typical_variance(theta, self.clusters), 1)
+
     def embedded(self, values: Floats, width: int, fill: float = 0.0) -> Floats:
         """Values for its own columns, among all the working model's."""
         out = np.full(width, fill)

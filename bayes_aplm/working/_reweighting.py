@@ -177,11 +177,8 @@ class _Equations:
         For independent binary rows it adds Σ h(½ − μ)x to the score. A discrete response's Var(η̂)
         takes the scale to be 1, as Firth's does. Without the second part, the steps oscillate.
         """
-        structure, clusters, scale = self.model.structure, self.model.grouping.clusters, 1.0
-        if theta is not None:
-            scale = np.exp(
-                np.log(structure.variances(theta[None], structure.points(clusters))).mean()
-            )
+        structure, clusters = self.model.structure, self.model.grouping.clusters
+        scale = 1.0 if theta is None else structure.typical_variance(theta, clusters)
         variances = ((self.columns @ np.linalg.inv(gram[:-1, :-1])) * self.columns).sum(1) / scale
         leverages = np.clip(variances * root**2, 0, 1)
         more = self.columns.T @ (self.columns * (leverages * root**2 / scale)[:, None])

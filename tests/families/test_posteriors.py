@@ -157,6 +157,26 @@ def test_a_serial_process_has_checks_but_no_loo():
         posterior.loo()
 
 
+@pytest.mark.slow
+def test_a_generative_poisson_model_says_when_counts_vary_too_much():
+    options = {"prior": "normal", "draws": 400, "chains": 2}
+    assert "within subjects" in " ".join(
+        quick_sample(generative("poisson", "exchangeable"), **options).notes
+    )
+    shared = np.random.default_rng(0).normal(0, 0.6, 71)[PANEL["id"]]
+    counts = np.random.default_rng(1).poisson(PANEL["days"] * np.exp(shared - 1))
+    sound = model("poisson", terms=LINE, data=PANEL.assign(count=counts))
+    assert "The data vary" not in " ".join(quick_sample(sound, **options).notes)
+
+
+def test_analyse_says_each_finding_once():
+    with pytest.warns(ba.DataWarning, match="overdispersed") as caught:
+        result = ba.analyse(
+            "count ~ x", PANEL, cluster="id", time="visit", family="poisson", seed=1
+        )
+    assert len(caught) == str(result).count("overdispersed") == 1
+
+
 def test_what_is_not_offered_is_refused_with_the_alternative():
     models = [
         model("logit", "unstructured"),

@@ -132,6 +132,24 @@ def test_analyse_is_finite_when_an_arm_has_no_events(family):
     assert "Firth" in flat(result)
 
 
+def test_an_arm_without_events_gets_the_error_of_half_an_event():
+    """That of Haldane's log odds ratio. The sandwich sees no variance in that arm."""
+    data = PANEL.assign(event=PANEL["event"] * (PANEL["arm"] == "a"))
+    cells = pd.crosstab(data["arm"], data["event"]).to_numpy() + 0.5
+    aplm = model("logit", "independence", "arm", data)
+    found = aplm.fit(penalty=None, bias_reduction=True, se="corrected").coefficients().iloc[1]
+    assert found["estimate"] == pytest.approx(np.log(cells).ravel() @ [1, -1, -1, 1], rel=1e-6)
+    assert found["se"] == pytest.approx(np.sqrt((1 / cells).sum()), rel=0.01)
+    options = {"prior": "normal", "keep": "arm", "trust_covariance": False, "sampler": "gibbs"}
+    spread = aplm.sample(seed=1, progress=False, **options).coefficients()["se"].iloc[1]
+    assert spread == pytest.approx(found["se"], rel=0.2)
+
+
+def test_a_response_that_is_constant_in_each_subject():
+    with pytest.warns(ba.DataWarning, match="never changes within a subject"):
+        model("logit", terms="x", data=PANEL.assign(event=PANEL["arm"]))
+
+
 def test_few_events_for_many_columns():
     data = PANEL.assign(event=EVENT & (EVENT.cumsum() % 8 == 0))
     with pytest.warns(ba.DataWarning, match=r"\d+ events for 17 columns") as caught:

@@ -47,7 +47,8 @@ def uncertainty(
     if se == "corrected":
         corrected = Corrected(regression, point)
         # With few events CR2 is too often far too small.
-        floor = model if expansion.design.family.reduces_bias else None
+        family = expansion.design.family
+        floor = model * regression.shortfall(theta[0], family) if family.reduces_bias else None
         normal = replace(normal, covariance=corrected.covariance(), floor=floor)
         normal = _with_freedom(normal, corrected, expansion, regression.columns, transform)
     elif se == "robust":

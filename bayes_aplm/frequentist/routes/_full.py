@@ -156,7 +156,9 @@ class FullRoute(Route):
         to_blocks = np.linalg.inv(coding).astype(np.float64)
         if self.settings.trust:
             return full.recoded(coding, to_blocks), None
-        calibration = calibrate(regression, full, self.blocks, to_blocks, {})
+        calibration = calibrate(
+            regression, full, self.blocks, to_blocks, {}, self.model.design.family
+        )
         factors = calibration.by_column(self.blocks, {})
         return full.recoded(coding, to_blocks).widened(factors), calibration
 
