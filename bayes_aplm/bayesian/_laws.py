@@ -12,6 +12,7 @@ from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.errors import APLMError
+from bayes_aplm.priors import CovariancePrior
 from bayes_aplm.response._families import NUMPY, Generalised
 from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._model import WorkingModel
@@ -26,6 +27,10 @@ class Law:
 
     lacks_likelihood = ""
     """If a unit has none that can be computed, the reason and the alternative."""
+    quasi = False
+    remarks: tuple[str, ...] = ()
+    covariance_remarks: tuple[str, ...] = ()
+    """For the summary. The second replace those on the working covariance."""
 
     def __init__(self, model: WorkingModel, draws: Draws) -> None:
         self.model, self.draws = model, draws
@@ -36,6 +41,10 @@ class Law:
     def parameters(self) -> dict[str, Floats]:
         """The draws of all that is not a coefficient or a prior's scale, in the data's units."""
         return self.structure.report(self.draws.theta)
+
+    def describe_priors(self, prior: CovariancePrior) -> list[str]:
+        """Those of any parameters that the structure lacks."""
+        return []
 
     def log_likelihood(self, s: int) -> Floats:
         """Of each independent unit in draw s, in the data's units."""
@@ -54,6 +63,8 @@ class Law:
 class NoLaw(Law):
     """A quasi-posterior under a link describes means and covariances alone."""
 
+    quasi = True
+    remarks = ("The likelihood is the normal one of the estimating equations' working regression.",)
     lacks_likelihood = (
         "This quasi-posterior describes the means and a working covariance, and has no law for the "
         "data. For loo and predictive checks, sample with trust_covariance=True."
@@ -65,6 +76,12 @@ class NoLaw(Law):
 
 class LatentLaw(Law):
     """That of `generative/_latent.py`."""
+
+    covariance_remarks = (
+        "These describe a latent Gaussian process that a subject's rows share, on the probit scale "
+        "for a binomial response and else on the log scale. They are not the fit's working "
+        "covariance. The coefficients are still marginal.",
+    )
 
     def __init__(self, model: WorkingModel, draws: Draws, latent: Latent, own: LatentDraws) -> None:
         super().__init__(model, draws)
@@ -81,6 +98,10 @@ class LatentLaw(Law):
     def parameters(self) -> dict[str, Floats]:
         dispersion = {"dispersion": self.own.dispersion} if self.family.dispersed else {}
         return self.latent.parameters(self.own.theta) | dispersion
+
+    def describe_priors(self, prior: CovariancePrior) -> list[str]:
+        text = f"Root of the dispersion: half Student t({prior.df:g}), spread {prior.scale:g}."
+        return [text] if self.family.dispersed else []
 
     def log_likelihood(self, s: int) -> Floats:
         """By adaptive Gauss–Hermite quadrature over each subject's standard normals u."""

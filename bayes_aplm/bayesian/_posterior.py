@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_aplm.bayesian._coding import decoded, interval_level
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._laws import LatentLaw, Law, NoLaw, law_of
+from bayes_aplm.bayesian._laws import Law, law_of
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics, show_r_hat
@@ -46,14 +46,6 @@ _CALIBRATED = (
     "The likelihood was flattened so that each term's spread grows by its factor, which makes "
     "this a quasi-posterior."
 )
-
-
-_LATENT = (
-    "These describe a latent Gaussian process that a subject's rows share, on the probit scale for "
-    "a binomial response and else on the log scale. They are not the fit's working covariance. The "
-    "coefficients are still marginal."
-)
-_LINEARISED = "The likelihood is the normal one of the estimating equations' working regression."
 
 
 class _Inference(NamedTuple):
@@ -247,21 +239,12 @@ class Posterior(Result):
         rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
-        quasi = self._calibration is not None or isinstance(self._law, NoLaw)
-        heading, priors = "Quasi-posterior" if quasi else "Posterior", self._hierarchy.describe()
-        section = covariance_section(self, covariance)
-        if isinstance(law := self._law, LatentLaw):
-            section = Section(section.heading, covariance, [_LATENT])
-            if law.family.dispersed:
-                prior = self._priors.covariance
-                priors.append(
-                    f"Root of the dispersion: half Student t({prior.df:g}), spread {prior.scale:g}."
-                )
-        elif isinstance(law, NoLaw):
-            health += f" {_LINEARISED}"
+        law, section = self._law, covariance_section(self, covariance)
+        heading = "Quasi-posterior" if self._calibration or law.quasi else "Posterior"
+        priors = self._hierarchy.describe() + law.describe_priors(self._priors.covariance)
         return render(
             [
-                Section(heading, None, [*describe_data(self), health]),
+                Section(heading, None, [*describe_data(self), *law.remarks, health]),
                 selection_section(self),
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
@@ -269,7 +252,7 @@ class Posterior(Result):
                 smooth_section(self, self.smooths),
                 own_effects_section(self, level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
-                section,
+                section._replace(lines=law.covariance_remarks or section.lines),
                 Section("Priors, on the standardised scale", None, priors),
                 Section("Notes", None, self.notes),
             ]

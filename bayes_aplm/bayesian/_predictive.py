@@ -56,7 +56,7 @@ def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
 
     def squares(errors: Floats) -> list[float]:
         means = (clusters.sums(errors) / clusters.sizes)[clusters.membership]
-        return [means @ means, ((errors - means) ** 2).sum() + 1e-9]
+        return [float(means @ means), ((errors - means) ** 2).sum() + 1e-9]
 
     some = range(len(draws.theta))[draws.thinned(_REPLICATES)]
     ratios = np.divide(
