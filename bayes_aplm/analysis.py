@@ -50,6 +50,7 @@ def analyse(
     knots: int | str | Sequence[int] = "auto",
     family: str | Family = "gaussian",
     trials: str | None = None,
+    nested_in: str | None = None,
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -61,7 +62,7 @@ def analyse(
 
     Parameters
     ----------
-    formula, data, cluster, time, covariance, missing, weights, variance_by, family, trials
+    formula, data, cluster, time, nested_in, covariance, family, trials, missing, weights, ...
         As for `APLM`. By default the covariance is the best by BIC.
     keep
         Terms that are in the model whatever the data say, such as the treatment.
@@ -92,6 +93,7 @@ def analyse(
             variance_by=variance_by,
             family=family,
             trials=trials,
+            nested_in=nested_in,
         )
         announce(Note(describe_product(p), DataWarning) for p in model._design.products)
         safe: dict[str, Any] = {"select": "terms", "keep": keep}

@@ -43,7 +43,8 @@ class APLM:
     formula
         Such as `"y ~ a * b + s(z)"`. A smooth is `s(z, knots=None, degree=3, placement="uniform")`.
         `s(t, by=g)` or `g*s(t)` gives each group a curve, or a numeric g a varying coefficient.
-        `offset(log(days))` is a term whose coefficient is 1.
+        `offset(log(days))` is a term whose coefficient is 1. Beside `subject_mean(x)`, the effect
+        of `x` is the one within subjects.
     data
         A pandas or polars DataFrame with one row for each visit, in any order.
     cluster
@@ -68,6 +69,9 @@ class APLM:
         covariance of the Pearson residuals.
     trials
         For the binomial family, the column out of which the response counts successes.
+    nested_in
+        The column of the units within which the subjects lie, such as clinics. Each gets a random
+        intercept, and they are the independent units of robust errors. Ids may start again in each.
     """
 
     def __init__(
@@ -83,12 +87,13 @@ class APLM:
         variance_by: str | None = None,
         family: str | families.Family = "gaussian",
         trials: str | None = None,
+        nested_in: str | None = None,
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
-        roles = Roles(weights, variance_by, trials)
+        roles = Roles(weights, variance_by, trials, nested_in)
         working = named_or_instance("family", family, families._REGISTRY)._working()
         design = build_design(formula, data, cluster, time, missing, roles, working)
         self._choices = Choices(design, covariance)
@@ -98,7 +103,8 @@ class APLM:
         design = self._design
         family = "" if design.family.linear else f", family={design.family.name!r}"
         return (
-            f"APLM({design.formula!r}, {design.n_rows:,} rows in {design.n_clusters:,} clusters, "
+            f"APLM({design.formula!r}, {design.n_rows:,} rows in {design.n_clusters:,} clusters"
+            f"{design.nesting}, "
             f"covariance={self._covariance}{family})"
         )
 
@@ -319,7 +325,8 @@ class APLM:
         observed `y` (row). Rows are the complete ones, in the input's order.
 
         Under a link, `beta` and `mu` are marginal. A subject's rows share the Gaussian `latent`
-        (row), which the covariance parameters describe.
+        (row), which the covariance parameters describe. With `nested_in`, a Gaussian `y` is given
+        `unit_intercept` (unit) too.
         """
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)

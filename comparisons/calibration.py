@@ -25,11 +25,17 @@ class Case(NamedTuple):
     formula: str = PLAIN
     select: str = "columns"
     sampler: str = "nuts"
+    sites: int | None = None
 
     def __str__(self) -> str:
         how = ", whole terms" * (self.select == "terms") + ", by Gibbs" * (self.sampler == "gibbs")
         how += ", time as a factor" if self.formula == TREND else ""
+        how += f", in {self.sites} sites" if self.sites else ""
         return f"{self.prior} with {self.covariance}{how}"
+
+    def model(self, data: pd.DataFrame) -> ba.APLM:
+        roles = {"cluster": "id", "time": "time", "nested_in": "site" if self.sites else None}
+        return ba.APLM(self.formula, data, covariance=self.covariance, **roles)
 
 
 CASES = (
@@ -51,8 +57,8 @@ SCALE = {"response_scale": (0.0, 1.0)}
 def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
     """By dense matrices. This quantity would expose a sampler that ignored the data."""
     total = 0.0
-    for at in data.groupby("id").indices.values():
-        time = data["time"].to_numpy()[at]
+    for at in data.groupby("site" if "site" in data else "id").indices.values():
+        time, ids = data["time"].to_numpy()[at], data["id"].to_numpy()[at]
         lag, eye = np.abs(time[:, None] - time), np.eye(len(at))
         if covariance == "rsm":
             matrix = (
@@ -66,6 +72,7 @@ def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
             matrix += truth["slope"] * np.outer(time, time)
         else:
             matrix = truth["variance"] * (truth["rho"] + (1 - truth["rho"]) * eye)
+        matrix = matrix * (ids[:, None] == ids) + truth.get("unit_variance", 0)
         total += stats.multivariate_normal.logpdf(data["y"].to_numpy()[at], truth["mu"][at], matrix)
     return total
 
@@ -74,7 +81,7 @@ def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> d
     """The truth's rank among thinned draws. Ties, which exact zeros make, are broken at random."""
     run = {"chains": 1, "draws": 990, "seed": seed, "progress": False, "cores": 1}
     with common.counting_warnings():
-        model = common.simulated_model(data, case.covariance, case.formula)
+        model = case.model(data)
         posterior = model.sample(
             prior=case.prior, select=case.select, sampler=case.sampler, **run, **SCALE
         )
@@ -108,12 +115,13 @@ def run(case: Case, options: Namespace) -> pd.DataFrame:
 
 
 def simulate(case: Case, options: Namespace) -> pd.DataFrame:
-    design = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
+    design: dict[str, Any] = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
     if case.formula == TREND:
         design = {"cluster_size": 4, "subject_level": "g"}
+    design["n_sites"] = case.sites
     data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)
     data["visit"] = data["time"]
-    model = common.simulated_model(data, case.covariance, case.formula)
+    model = case.model(data)
     with model.to_pymc(case.prior, select=case.select, **SCALE):
         drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
     truths = {name: values.to_numpy()[0] for name, values in drawn["prior"].data_vars.items()}
@@ -194,7 +202,7 @@ def publish(
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
         f"{'' if overall < 0.05 else 'not '}rejected at 5%. The grey band is that joint test. "
-        f"NUTS runs with a divergence, all included: {diverged}.",
+        + (f"NUTS runs with a divergence, all included: {diverged}." if diverged else ""),
         models,
         f"![Rank distributions with a simultaneous band]({name}.png)",
         common.markdown(result),

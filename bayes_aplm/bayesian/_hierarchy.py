@@ -202,7 +202,9 @@ class Hierarchy:
         half_t = f"half Student t({prior.df:g}), spread {prior.scale:g}"
         if len(variances):
             lines.append(f"Root of each variance: {half_t}.")
-        if len(deviations):
+        if nested := bool(self.structure.schedule.nested_in):
+            lines.append(f"Standard deviation of the outer units' intercepts: {half_t}.")
+        if len(deviations) > nested:
             lines.append(
                 f"Standard deviations of the subjects' intercepts at {self.structure.origin}, and "
                 "of their slopes per standard deviation of time: "

@@ -88,7 +88,12 @@ class LatentLaw(Law):
         family = model.design.family
         assert isinstance(family, Generalised)
         self.family, self.latent, self.own, self.structure = family, latent, own, latent.structure
-        if latent.serial:
+        if latent.nested:
+            self.lacks_likelihood = (
+                "Under a link, the likelihood of an outer unit cannot be integrated, so there is "
+                "no loo. Use predictive_checks."
+            )
+        elif latent.serial:
             self.lacks_likelihood = (
                 "With a serial latent process, a subject's likelihood cannot be integrated. For "
                 "loo, use covariance='exchangeable' or 'slopes'. predictive_checks works with all."

@@ -21,7 +21,6 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design.table._subjects import key_columns
 from bayes_aplm.errors import APLMError, DataWarning
 from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
@@ -203,9 +202,7 @@ class Posterior(Result):
                 "is too low. To compare models by loo, sample with trust_covariance=True."
             )
             warn(text, DataWarning)
-        labels = self._design.rows.grouping.units.labels.set_names(
-            key_columns(self._design.cluster)
-        )
+        labels = self._design.rows.grouping.units.labels.set_names(self._design.unit_columns)
         return leave_one_cluster_out(self.trace, labels, len(self._scales))
 
     def predictive_checks(

@@ -65,11 +65,13 @@ class Analysis(Comparison):
         fit = self._ours
         lines = [
             fit.formula,
-            f"{fit.n_rows:,} rows from {fit.n_clusters:,} subjects ({fit.cluster}).",
+            f"{fit.n_rows:,} rows from {fit.n_clusters:,} subjects ({fit.cluster}){fit.nesting}.",
             *fit.family_lines,
             f"The covariance is {fit.covariance!r}".removesuffix("()")
             + f": {fit.covariance_meaning}.",
         ]
+        if outer := fit.schedule.nested_in:
+            lines[-1] += f" Each {outer} has a level of its own too."
         if fit.covariance_choice:
             lines[-1] += f" It was chosen from the data. {fit.covariance_choice}"
         if not fit.default_bases:

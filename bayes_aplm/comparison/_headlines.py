@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.results._effects import WITHIN
 from bayes_aplm.results._evidence import Evidence
 
 _LEAST_FREEDOM = 4
@@ -33,7 +34,8 @@ def headline_effects(comparison: Comparison, fit: Evidence, measure: str) -> pd.
             low, *later = fit.span(name)
             high = _last_supported(later, partial(_change, comparison.fit, name, at, low))
             change = effects(name, between=(low, high))
-            parts.append(change.assign(contrast=f"from {_text(low)} to {_text(high)}"))
+            within = WITHIN * change["contrast"].iloc[0].endswith(WITHIN)
+            parts.append(change.assign(contrast=f"from {_text(low)} to {_text(high)}{within}"))
         return [part.drop(columns=list(at)) for part in parts]
 
     parts = ask(names, {})

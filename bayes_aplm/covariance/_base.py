@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import ClassVar
 
 from bayes_aplm.core._arguments import number
+from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._scaled import Scaled
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design.table._clusters import Schedule
@@ -31,9 +32,12 @@ class Covariance:
         return {name: value for name, value in values.items() if value is not None}
 
     def _bind(self, schedule: Schedule, scale: float) -> Structure:
+        inner: Structure
         if schedule.unequal and not self._structure.scales_noise:
-            return Scaled(self._structure, self._fixed(), schedule, scale)
-        return self._structure(self._fixed(), schedule, scale)
+            inner = Scaled(self._structure, self._fixed(), schedule, scale)
+        else:
+            inner = self._structure(self._fixed(), schedule, scale)
+        return Nested(inner) if schedule.nested_in else inner
 
     def __repr__(self) -> str:
         fixed = ", ".join(f"{name}={value:.6g}" for name, value in self._fixed().items())

@@ -18,7 +18,7 @@ from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._native import cross_product, kernel
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._structure import Parameter, Reduced, Structure
+from bayes_aplm.covariance._structure import Arithmetic, Parameter, Reduced, Structure
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
 
@@ -97,7 +97,7 @@ def _by_level(weights: Floats, levels: int) -> Floats:
 
 @cache
 def kernels(plain: type[Structure], scaled: bool) -> tuple[Callable[..., Any], ...]:
-    """`gram`, `gradient` and `narrow`, for a `Structure.arithmetic`.
+    """`gram`, `gradient` and `narrow`, for clusters that are not nested.
 
     The `scaled` ones are plain Python that numba can also compile. Their `indices` ends with L.
     """
@@ -146,8 +146,8 @@ class Scaled(Structure):
         super().__init__(fixed, schedule, scale)
 
     @property
-    def arithmetic(self) -> tuple[type[Structure], bool]:
-        return type(self.plain), True
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(type(self.plain), scaled=True)
 
     def declare(self) -> list[Parameter]:
         return self.plain.parameters

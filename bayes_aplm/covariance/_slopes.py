@@ -206,7 +206,6 @@ class _Slopes(Structure):
         }
         idle = {"rho": 0.0} if 0 in roots.values() else {}
         super().__init__(idle | fixed | roots, schedule, scale)
-        self.scale = scale
 
     def declare(self) -> list[Parameter]:
         deviations = [Parameter(name, "deviation") for name in ("intercept", "slope")]

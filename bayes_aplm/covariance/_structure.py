@@ -39,6 +39,14 @@ class Reduced(NamedTuple):
     indices: Ints
 
 
+class Arithmetic(NamedTuple):
+    """The class that has the kernels, and whether they are wrapped to scale or to nest the rows."""
+
+    plain: type["Structure"]
+    scaled: bool = False
+    nested: bool = False
+
+
 class Structure(ABC):
     """A covariance V(θ), block diagonal over clusters.
 
@@ -64,7 +72,7 @@ class Structure(ABC):
     """Whether it applies `weights` and `variance_by` itself, to its first parameter, the noise."""
 
     def __init__(self, fixed: dict[str, float], schedule: Schedule, scale: float) -> None:
-        self.schedule = schedule
+        self.schedule, self.scale = schedule, scale
         ratios = [Parameter(f"sd_ratio[{level}]", "ratio") for level in schedule.levels[1:]]
         self.parameters = self.declare() + ratios
         self.kinds = np.array([parameter.kind for parameter in self.parameters])
@@ -75,9 +83,13 @@ class Structure(ABC):
         self.free = np.isnan(self.fixed)
 
     @property
-    def arithmetic(self) -> tuple[type["Structure"], bool]:
-        """The class that has the kernels, and whether they are wrapped to scale the rows."""
-        return type(self), False
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(type(self))
+
+    @property
+    def inner(self) -> "Structure":
+        """Without any outer units' intercept. Its θ is the first entries of this one's."""
+        return self
 
     @property
     def correlates(self) -> bool:

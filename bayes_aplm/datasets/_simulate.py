@@ -21,7 +21,7 @@ from bayes_aplm.core._arguments import (
     seed_or_none,
 )
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Exchangeable
 from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows
 from bayes_aplm.errors import APLMError
@@ -87,6 +87,9 @@ def simulate(  # type: ignore[misc]
     family: str | families.Family = "gaussian",
     intercept: float = 0.0,
     trials: int | None = None,
+    n_sites: int | None = None,
+    site_sd: float = 0.0,
+    site_level: str | Iterable[str] = (),
 ) -> pd.DataFrame | tuple[pd.DataFrame, Truth]:
     """A DataFrame `id, time, y, x1…x8, z1, z2`. The defaults are the paper's design.
 
@@ -132,6 +135,11 @@ def simulate(  # type: ignore[misc]
         What is added to that sum.
     trials
         For the binomial family, the number of trials of each row, in a column of that name.
+    n_sites, site_sd
+        The subjects lie in so many sites of about equal size, in a column `site` for `nested_in`.
+        Each has a random intercept with this standard deviation, which is added to the errors.
+    site_level
+        The x columns and factors that keep their first value throughout a site.
     """
     working = named_or_instance("family", family, families._REGISTRY)._working()
     _check_family(working, trials, errors != "normal" or bool(weights or variance_by))
@@ -150,12 +158,19 @@ def simulate(  # type: ignore[misc]
     innovations = innovate(rng, len(z))
     names, effects = [f"x{k + 1}" for k in range(width)], _read_factors(factors, signal)
     columns: dict[str, Any] = dict(zip([*names, "z1", "z2"], [*x.T, *z.T], strict=True))
+    site = _sites(clusters, n_sites, bool(site_sd or site_level))
+    columns |= {"site": site + 1} if n_sites else {}
     if taken := [name for name in effects if name in ("id", "time", "y", "weight", *columns)]:
         raise APLMError(f"The data already have the column {listing(taken)}. Rename the factor.")
     columns |= {name: rng.integers(len(own), size=len(z)) for name, own in effects.items()}
-    for name in [subject_level] if isinstance(subject_level, str) else subject_level:
-        values = columns[choice("column in subject_level", name, [*names, *effects])]
-        values[:] = values[clusters.starts[clusters.membership]]
+    levels = {
+        "subject_level": (subject_level, clusters.membership),
+        "site_level": (site_level, site),
+    }
+    for argument, (given, groups) in levels.items():
+        for name in [given] if isinstance(given, str) else given:
+            values = columns[choice(f"column in {argument}", name, [*names, *effects])]
+            values[:] = values[np.searchsorted(groups, groups)]
 
     mean = x @ slopes + _eta1(z[:, 0]) + _eta2(z[:, 1]) + number("intercept", intercept)
     coefficients = dict(zip(names, slopes, strict=True))
@@ -163,8 +178,8 @@ def simulate(  # type: ignore[misc]
         mean += own[columns[name]]
         columns[name] = pd.Categorical.from_codes(columns[name], list(_LEVELS[: len(own)]))
         coefficients |= {f"{name}[T.{_LEVELS[k]}]": own[k] - own[0] for k in range(1, len(own))}
-    groups = {"time": clusters.time} | {name: columns[name].codes for name in effects}
-    precision = 1 / _deviations(variance_by, groups) ** 2
+    strata = {"time": clusters.time} | {name: columns[name].codes for name in effects}
+    precision = 1 / _deviations(variance_by, strata) ** 2
     if weights is not None:
         if np.shape(weights) != (2,):
             raise APLMError(f"weights must be a pair (least, most), not {weights!r}.")
@@ -175,9 +190,10 @@ def simulate(  # type: ignore[misc]
     noise, variance = _errors(covariance or Exchangeable(1.0, 0.9), innovations, clusters)
     own_slopes = number("slope_sd", slope_sd, 0, closed=True) * rng.standard_normal(len(clusters))
     drift = own_slopes[clusters.membership] * clusters.time
-    y = mean + noise + drift
+    drift += number("site_sd", site_sd, 0, closed=True) * rng.standard_normal(site[-1] + 1)[site]
+    y, variance = mean + noise + drift, variance + (slope_sd * clusters.time) ** 2 + site_sd**2
     if isinstance(working, Generalised):
-        shares = special.ndtr((noise + drift) / np.sqrt(variance + (slope_sd * clusters.time) ** 2))
+        shares = special.ndtr((noise + drift) / np.sqrt(variance))
         mean = working.mean(mean)
         y = working.law(mean, trials or 1, _dispersion(working)).ppf(shares)
         columns |= {"trials": trials} if trials else {}
@@ -194,6 +210,15 @@ def _check_family(family: Family, trials: Any, reshaped: bool) -> None:
             f"The {family.name} family fixes each row's distribution. Leave out errors, weights "
             "and variance_by."
         )
+
+
+def _sites(clusters: Clusters, n_sites: int | None, needed: bool) -> Ints:
+    """Each row's, from 0."""
+    if n_sites is None and needed:
+        raise APLMError("site_sd and site_level need n_sites.")
+    if n_sites is not None and count("n_sites", n_sites) > len(clusters):
+        raise APLMError(f"n_sites={n_sites} exceeds the {len(clusters)} subjects. Lower it.")
+    return clusters.membership * (n_sites or 1) // len(clusters)
 
 
 def _dispersion(family: Family) -> float:

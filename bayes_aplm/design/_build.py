@@ -22,10 +22,11 @@ from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
 from bayes_aplm.design._response import Reader, response_notes
+from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
-from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows, order_visits
+from bayes_aplm.design.table._clusters import Schedule, group_rows, order_visits
 from bayes_aplm.design.table._columns import (
     Column,
     Values,
@@ -38,6 +39,7 @@ from bayes_aplm.design.table._columns import (
     require_real_factor,
     require_unit,
 )
+from bayes_aplm.design.table._nesting import nest, nested_key
 from bayes_aplm.design.table._subjects import (
     Key,
     id_notes,
@@ -58,6 +60,7 @@ class Roles(NamedTuple):
     weights: str | None = None
     variance_by: str | None = None
     trials: str | None = None
+    nested_in: str | None = None
 
 
 class Encoded(NamedTuple):
@@ -91,7 +94,7 @@ def build_design(
         family = replace(family, trials=roles.trials)
     notes: list[Note] = []
     with explained_by(notes):
-        frame, key = as_frame(data), read_key(cluster)
+        frame, key = as_frame(data), nested_key(read_key(cluster), roles.nested_in)
         design = _build(formula, frame, key, time, missing, roles, family, notes)
     return replace(design, notes=announce(notes))
 
@@ -121,7 +124,7 @@ def _build(
     absent = {name: column.missing() for name, column in columns.items()} | {cluster: codes < 0}
     if time is not None and clock is not None:
         absent[time] = clock.missing()
-    others = zip(roles, (weights, groups, trials), strict=True)
+    others = zip(roles[:3], (weights, groups, trials), strict=True)
     absent |= {str(name): column.missing() for name, column in others if column}
     complete = _complete_rows(absent, missing, frame.index, codes, notes)
     if weights and (unweighted := complete & (weights.values == 0)).any():
@@ -141,12 +144,20 @@ def _build(
         )
 
     schedule = Schedule.of(clusters, time is not None, visits)
+    if roles.nested_in is not None:
+        (clusters, remarks), schedule = (
+            nest(clusters, key),
+            replace(schedule, nested_in=roles.nested_in),
+        )
+        notes += remarks
     scales = (column and column.take(source) for column in (weights, groups))
     clusters, schedule = attach(clusters, schedule, roles[:2], *scales)
     in_place = np.array_equal(source, np.arange(len(frame)))
     values = {name: c.values if in_place else c.take(source) for name, c in columns.items()}
     index = frame.index[source]
     encoder = Encoder(terms, {name: column.unit for name, column in columns.items()})
+    values = values | learn_subject_means(encoder, values, clusters, index)
+    available = list(values)
     logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
     y, family, counted = Reader(encoder, values, index).read(
         family, trials and trials.take(source), bool(weights), logical
@@ -161,7 +172,7 @@ def _build(
     scaling, family, signature = examine(rows, named, terms, family)
     modifiers = _modifiers(terms, linear, rows, named)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
-    thin, rests_on_one = _support(terms, linear, clusters)
+    thin, rests_on_one = _support(terms, linear, rows)
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
     notes += [*thin, *response_notes(terms.response.name, rows, family)]
@@ -189,6 +200,7 @@ def _build(
         modifiers=modifiers,
         two_valued=two_valued_numbers(terms, predictors),
         products=products,
+        n_outer=len(rows.grouping.units) if roles.nested_in else 0,
     )
 
 
@@ -215,12 +227,13 @@ def _modifiers(
     return tuple(found)
 
 
-def _support(terms: ParsedFormula, linear: Linear, clusters: Clusters) -> tuple[list[Note], bool]:
+def _support(terms: ParsedFormula, linear: Linear, rows: Rows) -> tuple[list[Note], bool]:
     products = [[variable.name for variable in term] for term in terms.linear]
     plain = [not all(is_factor(linear.values[name]) for name in term) for term in products]
     at = terms.intercept + np.flatnonzero(np.repeat(plain, linear.term_sizes or 0))
     numbers = {linear.names[k]: linear.x[:, k] for k in at}
-    return thin_support(products, linear.values, numbers, clusters)
+    who = "subjects" if rows.clusters.unit is None else "outer units"
+    return thin_support(products, linear.values, numbers, rows.grouping.units, who)
 
 
 def read_new(
@@ -228,6 +241,7 @@ def read_new(
 ) -> tuple[Bools, dict[str, Values]]:
     """Which new rows are complete, and the model's columns in those."""
     encoder = design.encoder
+    (frame,) = with_subject_means(design, frame)
     needed = encoder.terms.columns(list(encoder.units), response=response)
     columns = read_columns(frame, needed)
     for name, column in columns.items():

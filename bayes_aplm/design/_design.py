@@ -12,7 +12,7 @@ from bayes_aplm.design._modifiers import Modifier
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
-from bayes_aplm.design.table._clusters import Clusters, Grouping, Schedule
+from bayes_aplm.design.table._clusters import Clusters, Grouping, Partition, Schedule
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.design.table._times import read_new_times
@@ -47,10 +47,15 @@ class Rows:
     def offsets(self) -> Floats | float:
         return 0.0 if self.offset is None else self.offset
 
-    @property
+    @cached_property
     def grouping(self) -> Grouping:
-        """Each cluster is an independent unit."""
-        return Grouping(self.clusters, self.clusters)
+        """The independent units are the outer ones, or else the clusters."""
+        clusters = self.clusters
+        if clusters.unit is None:
+            return Grouping(clusters, clusters)
+        firsts = clusters.membership[clusters.unit_starts[:-1]]
+        labels = clusters.labels.get_level_values(0)[firsts]
+        return Grouping(clusters, Partition(clusters.unit_starts, labels))
 
     def series(self, values: Any, name: str) -> pd.Series:
         """One value for each row, back in the input's order."""
@@ -99,6 +104,8 @@ class Design:
     """The values of each number that takes only two. Files before format 3 lack it."""
     products: tuple[tuple[str, str, str], ...] = ()
     """Each column that is a product of two predictors, and those two."""
+    n_outer: int = 0
+    """The number of outer units, if the clusters are nested. Their column is the key's first."""
 
     @property
     def rows(self) -> Rows:
@@ -111,7 +118,21 @@ class Design:
 
     @property
     def cluster_label(self) -> str:
-        return " and ".join(key_columns(self.cluster))
+        return " and ".join(key_columns(self.cluster)[bool(self.n_outer) :])
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return self.n_outer or self.n_clusters
+
+    @property
+    def unit_columns(self) -> tuple[str, ...]:
+        return key_columns(self.schedule.nested_in or self.cluster)
+
+    @property
+    def nesting(self) -> str:
+        """What follows the number of clusters in a summary."""
+        return f", within {self.n_outer:,} units of {self.schedule.nested_in}" * bool(self.n_outer)
 
     @property
     def intercept(self) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import choice
 from bayes_aplm.design._design import Design
-from bayes_aplm.design.formula._expressions import FACTORS, dotted_name, parse
+from bayes_aplm.design.formula._expressions import FACTORS, SUBJECT_MEAN, dotted_name, parse
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable, read_term
 from bayes_aplm.design.table._columns import Values, is_factor
 from bayes_aplm.errors import APLMError
@@ -54,11 +54,19 @@ class Predictors:
             for name in dict.fromkeys(names):
                 self.readers.setdefault(name, []).append(variable)
 
-    @property
+    @cached_property
     def explanatory(self) -> list[str]:
-        """Those that some term reads, and not an offset alone."""
+        """Those that some term reads, and not an offset alone. Subjects' means are left out."""
         offsets = set(self.encoder.terms.offsets)
-        return [name for name, readers in self.readers.items() if not offsets.issuperset(readers)]
+        means = tuple(self.encoder.averaged)
+        read = (name for name, readers in self.readers.items() if not offsets.issuperset(readers))
+        return [name for name in read if not name.startswith(means)]
+
+    def within_subjects(self, name: str) -> bool:
+        """Whether the model holds the subjects' means of a predictor, in each form that it has."""
+        terms = {term.label for term in self.design.terms} | {s.name for s in self.design.smooths}
+        own = [v for v in self.readers[name] if v.name in terms]
+        return bool(own) and all(f"{SUBJECT_MEAN}({v.name})" in terms for v in own)
 
     def named(self, given: object) -> str:
         """A predictor, given by its name or as a term such as `C(dose)` or `s(week)` spells it."""
@@ -73,7 +81,7 @@ class Predictors:
         held, wanted = set(map(self.named, at if isinstance(at, Mapping) else ())), set(labels)
         terms = (t for t in (*self.design.terms, *self.design.smooth_terms) if t.label in wanted)
         names = dict.fromkeys(name for t in terms for v in t.variables for name in self.reads[v])
-        return [name for name in names if name not in held]
+        return [name for name in names if name not in held and name in self.explanatory]
 
     @cached_property
     def plain(self) -> dict[str, int]:

@@ -82,8 +82,11 @@ def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Not
     """Check the covariance against the visits. Single rows leave only a variance to estimate."""
     structure = bind(covariance, design)
     notes = structure.examine(design.rows)
-    shared = ~structure.is_variance & (structure.kinds != "ratio")
-    if design.schedule.largest > 1 or not structure.free[shared].any():
+    inner = structure.inner
+    if (
+        design.schedule.largest > 1
+        or not inner.free[~inner.is_variance & (inner.kinds != "ratio")].any()
+    ):
         return covariance, notes
     text = (
         "Every cluster has one row, so the correlation is not identified. The errors are treated "

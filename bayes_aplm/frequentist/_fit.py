@@ -154,7 +154,7 @@ class Fit(Result):
         With wide data, the selected terms are tested by double selection, and the adjusted
         p-values allow for all the candidates.
         """
-        clusters, tests = self._design.n_clusters, self._inference.tests
+        clusters, tests = self._design.n_units, self._inference.tests
         total = sum(bool(block.term and block.columns) for block in self._blocks)
         untested = total - len(tests) if self._route.selects_again else 0
         plain = clusters if self._se == "robust" else None

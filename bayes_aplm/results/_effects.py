@@ -22,6 +22,7 @@ from bayes_aplm.results._nonlinear import NonlinearAverages
 from bayes_aplm.results._report import Section
 
 ESTIMATES = ["estimate", "se", "lower", "upper"]
+WITHIN = ", within subjects"
 MEASURES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
 """The scale on which each takes a difference of adjusted means."""
 _RESERVED = ["variable", "contrast", *ESTIMATES, "df", "p_value"]
@@ -93,7 +94,8 @@ def ask_effects(
         if found is None:
             rough.append(name)
         else:
-            rows += [(name, label) for label in shown]
+            within = WITHIN * predictors.within_subjects(name)
+            rows += [(name, label + within) for label in shown]
             parts.append(found)
     if rough:
         text = (

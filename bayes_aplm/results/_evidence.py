@@ -32,7 +32,7 @@ class Evidence:
         self.mean_label = design.family.mean_label(design.response)
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
-        self.n_clusters = design.n_clusters
+        self.n_clusters, self.nesting = design.n_clusters, design.nesting
         self.signature = design.signature
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
         self.names, self.units = design.names, design.encoder.units

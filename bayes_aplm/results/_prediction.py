@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._notes import announce, warn
 from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._build import encode_new
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Inverse
 from bayes_aplm.design._expansion import Curve, Expansion
+from bayes_aplm.design._subject_means import with_subject_means
 from bayes_aplm.design.table._clusters import Clusters, group_rows, order_visits
 from bayes_aplm.design.table._columns import as_frame, in_user_units
 from bayes_aplm.design.table._subjects import number_subjects
@@ -35,6 +38,8 @@ class _History:
     """For each new row, its cluster in the history; −1 if it has none."""
     coordinates: Floats
     """For each new row; NaN if it has no subject or time."""
+    unit: Ints
+    """For each new row, its outer unit in the history; −1 if it has none."""
 
 
 def predict(
@@ -54,6 +59,8 @@ def predict(
             "marginal model has no law for one subject's next value. Leave out history and "
             "interval, or simulate from the model that to_pymc returns."
         )
+    if history is not None:
+        frame, history = with_subject_means(model.design, frame, as_frame(history, "history"))
     complete, x, z, _, offset = encode_new(expansion.design, frame)
     warn_beyond_ranges(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
@@ -65,14 +72,15 @@ def predict(
     if history is None:
         past = _no_history(expansion, structure, frame)
     else:
-        past = _read_history(expansion, structure, frame, as_frame(history, "history"))
+        past = _read_history(expansion, structure, frame, history)
     points = np.column_stack([past.coordinates, np.tile([1, 0], (len(frame), 1))])
     if observation or not structure.scales_noise:
         points[:, 1:] = read_new_scales(structure.schedule, frame, "data")
     placed = ~np.isnan(points[places]).any(axis=1)
     contrasts, places = contrasts[placed], places[placed]
     for part in row_chunks(len(places)):
-        condition = _Conditioner(structure, past, places[part], points, observation)
+        kind = _NestedConditioner if isinstance(structure, Nested) else _Conditioner
+        condition = kind(structure, past, places[part], points, observation)
         freedom = freedom_of(contrasts[part])
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level, freedom)
     out[:, 1] *= family.slope(out[:, 0])
@@ -146,6 +154,29 @@ class _Conditioner:
         return shift, np.maximum(observed if self.observation else variance, 0)
 
 
+class _NestedConditioner:
+    """Given the unit's intercept u, only a subject's own rows inform a new one. They leave the
+    share 1 − h of u in it, where h is what they would predict from errors of 1."""
+
+    def __init__(
+        self, structure: Any, past: _History, at: Ints, points: Floats, observation: bool
+    ) -> None:
+        self.structure, self.past, self.unit = structure, past, past.unit[at]
+        wider = replace(past, matrix=np.column_stack([np.ones(len(past.matrix)), past.matrix]))
+        self.own = _Conditioner(structure.inner, wider, at, points, observation)
+
+    def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        shift, variance = self.own(theta[:-1], linalg.block_diag(1, weights))
+        left, shift = 1 - shift[:, 0], shift[:, 1:]
+        doubt, known = np.full(len(left), theta[-1] ** 2), self.unit >= 0
+        if known.any():
+            columns = self.past.matrix @ weights
+            means, variances = self.structure.unit_effects(theta, columns, self.past.clusters)
+            shift[known] += left[known, None] * means[self.unit[known]]
+            doubt[known] = variances[self.unit[known]]
+        return shift, variance + left**2 * doubt
+
+
 def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:
     """New subjects. Only a variance that changes over time needs their times."""
     n, empty = len(frame), np.zeros(0, dtype=np.int64)
@@ -158,7 +189,8 @@ def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame)
             codes = np.arange(n)
         coordinates = _coordinates(structure, codes, pd.RangeIndex(n), time)[0]
     nobody = Clusters(np.zeros(1, dtype=np.int64), pd.Index([]), np.zeros(0), empty)
-    return _History(np.zeros((0, expansion.width + 1)), nobody, np.full(n, -1), coordinates)
+    none = np.full(n, -1)
+    return _History(np.zeros((0, expansion.width + 1)), nobody, none, coordinates, none)
 
 
 def _coordinates(
@@ -200,12 +232,16 @@ def _read_history(
     structure.check(clusters)
     place = np.full(len(labels) + 1, -1)
     place[codes[rows]] = clusters.membership
-    new = codes[size:]
-    if len(absent := np.unique(new[(place[new] < 0) & (new >= 0)])):
+    new, unit = codes[size:], np.full(len(labels) + 1, -1)
+    if design.n_outer:
+        outer = np.asarray(labels.codes[0])
+        numbers, seen = pd.factorize(outer[codes[rows]])
+        clusters, unit[:-1] = replace(clusters, unit=numbers), pd.Index(seen).get_indexer(outer)
+    if len(absent := np.unique(new[(place[new] < 0) & (unit[new] < 0) & (new >= 0)])):
         warn(
             f"history has no rows for {design.cluster_label} {listing(labels[absent])}. "
             "They are predicted as new subjects.",
             DataWarning,
         )
     matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
-    return _History(matrix, clusters, place[new], coordinates[size:])
+    return _History(matrix, clusters, place[new], coordinates[size:], unit[new])

@@ -226,7 +226,8 @@ class Result(Reported, ABC):
 
         By default this is the population mean. With `history`, a table of observed rows, it is
         each subject's own trajectory given those rows. `interval="observation"` widens either
-        to a new measurement. Those two need a Gaussian response.
+        to a new measurement. With `nested_in`, the history of a unit informs its new subjects too.
+        A history and an observation need a Gaussian response.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
         frame, level = as_frame(data), coverage(level)
@@ -254,7 +255,8 @@ class Result(Reported, ABC):
         """Each subject's predicted `intercept` at time 0 and `slope`, with their errors in `…_se`.
 
         They are departures from the population, as `ranef` gives. A fit's errors take its
-        estimates as known, as lme4's do; a posterior's do not.
+        estimates as known, as lme4's do; a posterior's do not. With `nested_in` they are departures
+        from the subject's unit, whose own is `unit_intercept`.
         """
         return random_effects(self._model, *self._uncertainty.some(1_000))
 

@@ -18,7 +18,11 @@ def describe_data(result: Result) -> list[str]:
     design = result._design
     time = "" if design.time is None else f", ordered by {design.time}"
     sizes = f"{design.n_rows:,} rows in {design.n_clusters:,} clusters"
-    return [design.formula, f"{sizes} of {design.cluster_label}{time}.", *describe_family(design)]
+    return [
+        design.formula,
+        f"{sizes} of {design.cluster_label}{design.nesting}{time}.",
+        *describe_family(design),
+    ]
 
 
 def describe_family(design: Design) -> list[str]:
@@ -91,6 +95,8 @@ def covariance_section(result: Result, table: pd.DataFrame) -> Section:
     part = "noise" if result._model.structure.scales_noise else "whole error"
     if not design.family.linear:
         lines.append("This is the working covariance of the Pearson residuals.")
+    if schedule.nested_in:
+        lines.append(f"unit_variance is that of a random intercept for each {schedule.nested_in}.")
     if design.covariance_choice:
         lines.append(f"Chosen automatically: {design.covariance_choice}")
     if fixed := result._covariance._fixed():

@@ -3,11 +3,14 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.working._full_model import MOST_SHARE
 from bayes_aplm.working._link_checks import Fitted, link_notes
 
 _FEW_CLUSTERS = 40
@@ -33,10 +36,10 @@ class Checked(NamedTuple):
 
 
 def _few_clusters(checked: Checked) -> Iterator[str]:
-    if checked.se == "robust" and (clusters := checked.design.n_clusters) < _FEW_CLUSTERS:
+    if checked.se == "robust" and (clusters := checked.design.n_units) < _FEW_CLUSTERS:
         yield (
-            f"With {clusters} clusters, robust standard errors tend to be too small. "
-            'Use se="corrected".'
+            f"With {clusters} {'outer units' if checked.design.n_outer else 'clusters'}, robust "
+            'standard errors tend to be too small. Use se="corrected".'
         )
 
 
@@ -89,6 +92,24 @@ def _unknown_covariance(checked: Checked) -> Iterator[str]:
         )
 
 
+def _crowded_units(checked: Checked) -> Iterator[str]:
+    design = checked.design
+    if not design.n_outer:
+        return
+    rows, outer = design.rows, design.schedule.nested_in
+    constant = rows.x[rows.grouping.units.starts[:-1]][:, rows.grouping.units.constant(rows.x)]
+    rank = (
+        np.linalg.matrix_rank(constant / np.linalg.norm(constant, axis=0)) if constant.size else 0
+    )
+    if rank > MOST_SHARE * design.n_outer:
+        yield (
+            f"The terms that are constant in each {outer} use up {rank} of the {design.n_outer} "
+            "units' degrees of freedom, so the variance between units is all but unknown, and the "
+            f"errors of those terms are unreliable. Use fewer of them. With C({outer}) in the "
+            "formula, leave out nested_in."
+        )
+
+
 def _misfit_of_basis(checked: Checked) -> Iterator[str]:
     if checked.misfit:
         yield (
@@ -100,6 +121,7 @@ def _misfit_of_basis(checked: Checked) -> Iterator[str]:
 
 _CHECKS = (
     _unknown_covariance,
+    _crowded_units,
     _misfit_of_basis,
     _single_subjects,
     _few_clusters,

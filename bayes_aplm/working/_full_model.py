@@ -7,14 +7,14 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._rank import subject_rank
 
-_MOST_SHARE = 0.75
+MOST_SHARE = 0.75
 """Of the rows, and of the subjects. docs/selection.md gives the evidence."""
 
 
 def why_no_full_model(expansion: Expansion) -> str:
     """A clause that gives the reason; empty if there is a full model."""
     design = expansion.design
-    if expansion.width > _MOST_SHARE * design.n_rows:
+    if expansion.width > MOST_SHARE * design.n_rows:
         return f"The model's {expansion.width:,} columns use up most of the {design.n_rows:,} rows"
     if rank := crowding_rank(expansion):
         return (
@@ -30,7 +30,7 @@ def crowding_rank(expansion: Expansion, columns: Ints | slice = slice(None)) -> 
     A factor with a level for each subject does so on purpose, and is let through.
     """
     design, clusters = expansion.design, expansion.design.rows.clusters
-    most = _MOST_SHARE * len(clusters)
+    most = MOST_SHARE * len(clusters)
     if (width := len(np.arange(expansion.width)[columns])) <= most:
         return 0
     require_joint(width - 1)

@@ -50,6 +50,8 @@ def fits() -> Iterator[Row]:
     ):
         ours, peer = run("jobs.cd4_fit", covariance)["seconds"], run(f"peers.{job}")["seconds"]
         yield timed(f"CD4 fit, {covariance}", ours, name, peer)
+    ours, peer = run("jobs.schools_fit")["seconds"], run("peers.lme4_schools")["seconds"]
+    yield timed("egsingle fit, slopes within schools", ours, "`lme4::lmer`", peer)
     jobs = "jobs.one_fit", "peers.statsmodels_once"
     turns = [[run(job)["wall"] for job in jobs] for _ in range(21)]
     ours, peer = map(statistics.median, zip(*turns, strict=True))
@@ -131,6 +133,7 @@ def main() -> None:
         again = run("jobs.second_data_set", **caches(Path(folder) / "empty"))
     wide = run("jobs.wide")
     gibbs, tenfold = run("jobs.wide_posterior"), run("jobs.tenfold_candidates")
+    sites = run("jobs.tenfold_sites")
     common.publish(
         options.out / "benchmarks.md",
         "Benchmarks",
@@ -146,6 +149,8 @@ def main() -> None:
         f"{gibbs['ess']:,.0f} after {gibbs['seconds']:.1f} s.",
         f"With 800 rows, 20,000 candidates take {tenfold['time']:.1f} times the time of 2,000, and "
         f"{tenfold['memory']:.1f} times the memory.",
+        f"With 50 sites, 4,000 rows in each take {sites['time']:.1f} times the time of 400, and "
+        f"{sites['memory']:.1f} times the memory.",
         "## Ten times the rows",
         "Each entry is the larger run over the smaller: 200,000 rows against 20,000 for `fit`, and "
         "10,000 against 1,000 for `sample`.",

@@ -7,11 +7,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from comparisons import common
-from comparisons.random_studies.generator import GAUSSIAN, SHARP
+from comparisons.random_studies.generator import NESTED, SHARP
 from comparisons.random_studies.scoring import CLEAR, score
 
 FEATURES = ["subjects", "visits", "spacing", "treated", "dropout", "covariance", "tails", "shape"]
-FEATURES += ["effect", "time", "covariates", "family"]
+FEATURES += ["effect", "time", "covariates", "family", "sites"]
 
 
 def tables(records: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -58,7 +58,7 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, GAUSSIAN + 600)
+    options = common.arguments(__doc__, NESTED + 200)
     log = options.checkpoints / "random_studies.jsonl"
     log.parent.mkdir(parents=True, exist_ok=True)
     log.touch()
@@ -69,8 +69,10 @@ def main() -> None:
             done[record["seed"]] = record
             print(json.dumps(record), file=file, flush=True)
     studies, verdicts = tables([done[seed] for seed in range(options.replicates)])
-    plain, linked = studies[studies["plain"]], studies["family"] != "gaussian"
-    held = ~linked & (~studies["shape"].isin(SHARP) | (studies["time"] == "factor"))
+    plain, nested = studies[studies["plain"]], studies["sites"] != "none"
+    simple = ~nested & (studies["family"] == "gaussian")
+    linked, held = ~nested & ~simple, ~studies["shape"].isin(SHARP) | (studies["time"] == "factor")
+    held &= simple
 
     def table(some: pd.Series) -> str:
         own = verdicts[verdicts["seed"].isin(studies["seed"][some])]
@@ -91,15 +93,19 @@ def main() -> None:
         "slope. One is *missed* when its 99.9% interval misses the truth, and *confidently wrong* "
         "when no warning names the cause either. `covers` is for the 95% interval. The posterior "
         f"is judged only where the fit's estimate is {CLEAR} errors from 0.",
-        "## A Gaussian response",
-        f"{(~linked).sum():,} studies.",
-        table(~linked),
+        common.markdown(by_question(verdicts, len(studies)), 1),
+        "## A Gaussian response, without sites",
+        f"{simple.sum():,} studies.",
+        table(simple),
         "## Curves that four even knots can hold",
         f"The {held.sum()} of those without an early peak or a step, or with time as a factor.",
         table(held),
         "## Events, counts and amounts",
         f"{linked.sum()} studies. An estimate is a risk difference for an event, and else a ratio.",
         table(linked),
+        "## Subjects within sites",
+        f"{nested.sum()} studies, of every family.",
+        table(nested),
         "## By feature",
         "Per cent of the studies, and then of all the estimates that were judged.",
         common.markdown(by_feature(studies, verdicts), 1),

@@ -28,8 +28,9 @@ TERMS = {
 }
 LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
 WEEKS = 12
-GAUSSIAN = 1_000
-"""Seeds below this have a Gaussian response, and the others have a link."""
+GAUSSIAN, NESTED = 1_000, 1_400
+"""Seeds below the first have a Gaussian response, and up to the second a link. The others have
+either, and subjects within sites."""
 LEVELS = {
     "binomial": (-2.2, 0),
     "poisson": (-0.7, 2.3),
@@ -79,16 +80,24 @@ def draw_study(seed: int) -> RandomStudy:
     size of 1 to 3. Subjects leave at random."""
     rng = np.random.default_rng([2013, seed])
     features = draw_features(rng)
-    features["family"] = "gaussian"
-    if seed >= GAUSSIAN:
+    features |= {"family": "gaussian", "sites": "none"}
+    if GAUSSIAN <= seed < NESTED or (seed >= NESTED and rng.random() < 0.4):
         family = list(LEVELS)[rng.choice(4, p=(0.5, 0.15, 0.2, 0.15))]
         features |= {"family": family, "tails": "normal"}
+    if seed >= NESTED:
+        features["sites"] = ("treated whole", "both arms in each")[rng.integers(2)]
+        features["subjects"] = max(features["subjects"], 16)
     n, shape = features["subjects"], SHAPES[features["shape"]]
     times = _times(rng, features)
     errors, deviations = _errors(rng, features, times)
     leaves = rng.random(n) < LEAVING[features["dropout"]]
     visits = np.where(leaves, rng.integers(1, features["visits"], n), features["visits"])
     treated = np.arange(n) < max(round(features["treated"] * n), 3)
+    if seed >= NESTED:
+        site, treated = _sites(rng, features, treated)
+        spread = rng.uniform(0.2, 0.8)
+        errors = errors + spread * rng.standard_normal(n)[site, None]
+        deviations = np.hypot(deviations, spread)
     visits[[0, -1]] = features["visits"]  # one in each arm stays to the end
     who, visit = np.nonzero(np.arange(features["visits"]) < visits[:, None])
     t, size = times[who, visit], rng.uniform(1, 3)
@@ -103,6 +112,7 @@ def draw_study(seed: int) -> RandomStudy:
     y += sum(slope * columns[name] for name, slope in slopes.items())
     arm = pd.Categorical.from_codes(1 * treated[who], ["control", "treated"])
     data = pd.DataFrame({"id": who, "week": WEEKS * t, "arm": arm, "y": y} | columns)
+    data = data.assign(site=site[who]) if seed >= NESTED else data
     # Both arms have a row at each planned time, or on both sides of it.
     planned = np.sort(np.clip(times[0], times[-1].min(), times[-1].max()))
     some = planned[rng.integers(len(planned) - 1)]
@@ -120,7 +130,7 @@ def draw_study(seed: int) -> RandomStudy:
     if columns:
         questions["covariate"] = {"variables": "x0"}, slopes["x0"]
     formula = " + ".join([f"y ~ {TERMS[features['time']]}", *columns])
-    if seed < GAUSSIAN:
+    if features["family"] == "gaussian":
         return RandomStudy(features, formula, data, questions)
 
     def predictor(given: dict[str, Any]) -> Any:
@@ -161,6 +171,16 @@ def _with_link(
     measure = {"measure": "difference" if binary else "ratio"}
     questions = {name: (own | measure, truth(**own)) for name, (own, _) in study.questions.items()}
     return replace(study, data=data.assign(y=law.ppf(shares)), questions=questions)
+
+
+def _sites(rng: np.random.Generator, features: dict[str, Any], treated: Any) -> tuple[Any, Any]:
+    """Each subject's site, of 8 to 40, and whether they are treated."""
+    n = features["subjects"]
+    sites = int(rng.integers(8, min(n // 2, 40) + 1))
+    if features["sites"] != "treated whole":
+        return np.arange(n) % sites, treated
+    site = np.arange(n) * sites // n
+    return site, site < max(round(features["treated"] * sites), 3)
 
 
 def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:

@@ -13,7 +13,7 @@ from comparisons import common
 from comparisons.random_studies.generator import RandomStudy, draw_study
 
 CAUSES = {
-    "fit": ("rest on single subjects", "rest on very few subjects", "does not fit the curve"),
+    "fit": ("rest on single subjects", "rest on very few", "does not fit the curve"),
     "posterior": ("trusts the covariance", "lies far from", "R-hat", "Too few subjects inform"),
 }
 """What a warning must say to excuse a miss. The posterior has the fit's excuses too."""
@@ -32,6 +32,7 @@ def score(seed: int) -> dict[str, Any]:
                 cluster="id",
                 time="week",
                 keep="arm",
+                nested_in="site" if "site" in study.data else None,
                 family=study.features["family"],
                 seed=seed,
                 progress=False,

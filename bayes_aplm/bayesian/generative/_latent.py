@@ -54,6 +54,8 @@ class Latent:
             own = RandomSlopes(noise=_NO_NOISE, **covariance._fixed())
             self.effects = 1 if covariance.slope == 0 else 2
         self.kind, self.structure = type(own), bind(own, design)
+        self.nested = bool(design.n_outer)
+        """Whether the outer units add an intercept, whose deviation ends θ."""
 
     def loadings(self, theta: Tensor, time: Tensor) -> list[Tensor]:
         """What multiplies each of a subject's independent standard normals, in each row."""

@@ -1,5 +1,7 @@
 """The PyMC variables of the model in `_latent.py`, on data that are constants or symbols."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,6 +11,7 @@ from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.covariance._structure import Reduced
+from bayes_aplm.design._design import Design
 from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 
@@ -18,9 +21,22 @@ LEAST_DISPERSION = 1e-8
 """Below it, the log-gamma functions of the density would cancel to rounding error."""
 
 
+class Sizes(NamedTuple):
+    units: int
+    clusters: int
+    rows: int
+
+    @classmethod
+    def of(cls, design: Design) -> "Sizes":
+        return cls(design.n_units, design.n_clusters, design.n_rows)
+
+
 def pack_rows(model: WorkingModel, latent: Latent, columns: Floats) -> Reduced:
-    """The table is the `columns` and those above. `indices` has each row's cluster. For a serial
-    process it goes on with every row and each row at or before it, and `values` has their lags."""
+    """The table is the `columns` and those above. `indices` has each row's cluster, then its unit.
+
+    For a serial process it goes on with every row and each row at or before it, and `values` has
+    their lags.
+    """
     clusters, ones = model.grouping.clusters, np.ones(len(columns))
     time, member = latent.structure.coordinates(clusters), clusters.membership
     counts = np.rint(model.y * model.trials) if model.design.family.discrete else model.y
@@ -30,20 +46,28 @@ def pack_rows(model: WorkingModel, latent: Latent, columns: Floats) -> Reduced:
     require_memory("A serial latent process", 20 * sizes.sum(), "Pass trust_covariance=False.")
     later = np.repeat(np.arange(len(ones)), sizes)
     earlier = later - (np.arange(len(later)) - np.repeat(np.cumsum(sizes) - sizes, sizes))
-    return Reduced(table, time[later] - time[earlier], np.r_[member, later, earlier])
+    return Reduced(
+        table,
+        time[later] - time[earlier],
+        np.r_[member, model.grouping.units.membership, later, earlier],
+    )
 
 
 def latent_process(
-    latent: Latent, theta: Tensor, data: list[Tensor], clusters: int, rows: int
+    latent: Latent, theta: Tensor, data: list[Tensor], sizes: Sizes
 ) -> tuple[Tensor, Tensor]:
     """b and its variance in each row. It adds standard normals to the open model."""
-    table, lags, indices = data
+    (table, lags, indices), (units, clusters, rows) = data, sizes
     b = v = pt.zeros(rows)
     for k, loading in enumerate(latent.loadings(theta, table[:, TIME])):
         normals = pm.Normal(f"subject_normals_{k}", shape=clusters)
         b, v = b + loading * normals[indices[:rows]], v + loading**2
+    if latent.nested:
+        normals = pm.Normal("unit_normals", shape=units)
+        b, v = b + theta[-1] * normals[indices[rows : 2 * rows]], v + theta[-1] ** 2
     if latent.serial:
-        later, earlier = indices[rows : rows + lags.shape[0]], indices[rows + lags.shape[0] :]
+        pairs = indices[2 * rows :]
+        later, earlier = pairs[: lags.shape[0]], pairs[lags.shape[0] :]
         kept = table[:, FOLLOWS] * latent.correlation(theta, table[:, GAP], pt) ** 2
         innovations = pt.sqrt(1 + 1e-12 - kept) * pm.Normal("serial_normals", shape=rows)
         carried = latent.correlation(theta, lags, pt) * innovations[earlier]
@@ -65,7 +89,7 @@ def dispersion_of(family: Generalised, hierarchy: Hierarchy) -> Tensor:
 
 
 def symbolic_model(
-    hierarchy: Hierarchy, latent: Latent, family: Generalised, clusters: int, rows: int
+    hierarchy: Hierarchy, latent: Latent, family: Generalised, sizes: Sizes
 ) -> tuple[pm.Model, list[Tensor]]:
     """What NUTS samples, with the data of `collapsed_model`. The `family` has the centre 0."""
     constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
@@ -77,7 +101,7 @@ def symbolic_model(
         c, table = scales[owners] * pm.Normal("standardised", shape=width), data[0]
         # The product is with the whole table, which is contiguous.
         predictor = pt.dot(table, pt.concatenate([c, pt.as_tensor([1.0, 0, 0, 0, 0, 0])]))
-        b, v = latent_process(latent, theta, data, clusters, rows)
+        b, v = latent_process(latent, theta, data, sizes)
         mean = conditional_mean(family, predictor, b, v, pt)
         given = mean, table[:, TRIALS], dispersion_of(family, hierarchy)
         pm.Potential("likelihood", family.log_law(table[:, RESPONSE], *given, pt).sum())

@@ -11,6 +11,7 @@ from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
 from bayes_aplm.bayesian.generative._linked import (
     RESPONSE,
     TRIALS,
+    Sizes,
     dispersion_of,
     latent_process,
     pack_rows,
@@ -32,7 +33,7 @@ class _ClusteredNormal:
     """
 
     def __init__(self, model: WorkingModel) -> None:
-        structure, rows = model.structure, model.design.rows
+        structure, rows = model.structure.inner, model.design.rows
         self.structure, self.clusters, self.family = structure, rows.clusters, model.design.family
         self.order = np.argsort(rows.source)
         sizes, largest = self.clusters.sizes, structure.schedule.largest
@@ -86,6 +87,8 @@ def generative_model(
         "row": rows.source[order],
         "coefficient": range(expansion.width),
     }
+    if design.n_outer:
+        coords["unit"] = list(rows.grouping.units.labels)
     if design.smooths:
         coords |= {
             "smooth": [curve.name for curve in expansion.curves],
@@ -123,6 +126,11 @@ def _ordered(values: Floats | float, order: Ints) -> Floats:
 def _observe_normal(model: WorkingModel, theta: Tensor, predictor: Tensor, order: Ints) -> None:
     errors = _ClusteredNormal(model)
     mu = pm.Deterministic("mu", model.design.family.mean(predictor), dims="row")
+    if model.design.n_outer:
+        normals = pm.Normal("unit_normals", dims="unit")
+        effects = theta[-1] * model.design.family.scale * normals
+        effects = pm.Deterministic("unit_intercept", effects, dims="unit")
+        mu, theta = mu + effects[model.grouping.units.membership[order]], theta[:-1]
     pm.CustomDist(
         "y",
         mu,
@@ -144,8 +152,7 @@ def _observe_linked(
     order: Ints,
 ) -> None:
     family, data = model.design.family, pack_rows(model, latent, model.matrix[:, :0])
-    sizes = len(model.grouping.clusters), len(order)
-    b, v = latent_process(latent, theta, list(map(pt.as_tensor, data)), *sizes)
+    b, v = latent_process(latent, theta, list(map(pt.as_tensor, data)), Sizes.of(model.design))
     pm.Deterministic("mu", conditional_mean(family, predictor, 0, 0, pt), dims="row")
     b = pm.Deterministic("latent", b[order], dims="row")
     mean, table = conditional_mean(family, predictor, b, v[order], pt), data.table[order]

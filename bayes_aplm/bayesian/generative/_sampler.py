@@ -10,7 +10,12 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.chains._conditional import draw_given
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
-from bayes_aplm.bayesian.generative._linked import LEAST_DISPERSION, pack_rows, symbolic_model
+from bayes_aplm.bayesian.generative._linked import (
+    LEAST_DISPERSION,
+    Sizes,
+    pack_rows,
+    symbolic_model,
+)
 from bayes_aplm.bayesian.nuts._density import compiled_density
 from bayes_aplm.bayesian.nuts._sampler import draw_from
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
@@ -30,13 +35,13 @@ def run_generative(
     model: WorkingModel, hierarchy: Hierarchy, latent: Latent, columns: Floats, run: Run, seed: int
 ) -> Generated:
     """`columns` are those that the priors refer to."""
-    family, sizes = model.design.family, (len(model.grouping.clusters), len(columns))
+    family, sizes = model.design.family, Sizes.of(model.design)
     assert isinstance(family, Generalised)
-    cells = run.chains * run.draws * (latent.effects * sizes[0] + latent.serial * sizes[1])
+    cells = run.chains * run.draws * (latent.effects * sizes.clusters + latent.serial * sizes.rows)
     fix = "Lower draws, or pass trust_covariance=False."
     require_memory("The draws of the latent process", cells, fix, MAX_DRAW_BYTES)
     shape = latent.kind, latent.effects, family.name, family.link.name, sizes, columns.shape[1]
-    build = partial(symbolic_model, hierarchy, latent, replace(family, centre=0.0), *sizes)
+    build = partial(symbolic_model, hierarchy, latent, replace(family, centre=0.0), sizes)
     density = compiled_density((hierarchy.shape, shape), build, run.progress)
     draws, statistics = draw_from(density, hierarchy, pack_rows(model, latent, columns), run, seed)
     found = density.constrain(draws, hierarchy.constants())

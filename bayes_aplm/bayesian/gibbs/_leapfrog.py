@@ -14,7 +14,7 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
 from bayes_aplm.core._native import kernel, specialised, times_rows
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance._scaled import kernels
+from bayes_aplm.covariance._nested import kernels
 from bayes_aplm.covariance._structure import Reduced, Structure
 
 
@@ -95,9 +95,10 @@ def _trajectory(
 
 
 @cache
-def _compiled(structure: type[Structure], scaled: bool) -> Callable[..., Any]:
-    own = dict(zip(("_gram", "_gradient", "_narrow"), kernels(structure, scaled), strict=True))
-    return specialised(_trajectory, f"{structure.__name__}{scaled}", **own)
+def _compiled(structure: type[Structure], scaled: bool, nested: bool) -> Callable[..., Any]:
+    names = "_gram", "_gradient", "_narrow"
+    own = dict(zip(names, kernels(structure, scaled, nested), strict=True))
+    return specialised(_trajectory, f"{structure.__name__}{scaled}{nested}", **own)
 
 
 def fisher_root(points: Floats, slopes: Floats) -> Floats:

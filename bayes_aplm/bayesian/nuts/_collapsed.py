@@ -16,7 +16,7 @@ from bayes_aplm.core._internals import pytensor_jit, register_op
 from bayes_aplm.core._native import kernel, source_key
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._marginal import marginal_deviance
-from bayes_aplm.covariance._scaled import kernels
+from bayes_aplm.covariance._nested import kernels
 from bayes_aplm.covariance._structure import Structure
 
 
@@ -47,9 +47,9 @@ def _pack(deviance: float, d_theta: Floats, d_scales: Floats) -> Floats:
     return out
 
 
-def _evaluator(structure: type[Structure], scaled: bool) -> Callable[..., Floats]:
+def _evaluator(structure: type[Structure], scaled: bool, nested: bool) -> Callable[..., Floats]:
     """Plain Python that numba can also compile: it only joins cached kernels."""
-    gram_of, gradient_of, _ = kernels(structure, scaled)
+    gram_of, gradient_of, _ = kernels(structure, scaled, nested)
     plain = np.ascontiguousarray
 
     def evaluate(
@@ -60,7 +60,8 @@ def _evaluator(structure: type[Structure], scaled: bool) -> Callable[..., Floats
         deviance, adjoint, d_scales = _spread_deviance(gram, plain(scales), plain(owners))
         return _pack(deviance + log_det, gradient_of(*data, tape, adjoint), d_scales)
 
-    evaluate.__qualname__ += f"{structure.__name__}{scaled}"  # numba confuses functions of one name
+    # numba confuses functions of one name
+    evaluate.__qualname__ += f"{structure.__name__}{scaled}{nested}"
     return evaluate
 
 
@@ -70,16 +71,16 @@ class CollapsedLikelihood(Op):
     Only the first entry may be differentiated.
     """
 
-    __props__ = ("structure", "scaled")
+    __props__ = ("structure", "scaled", "nested")
 
-    def __init__(self, structure: type[Structure], scaled: bool) -> None:
-        self.structure, self.scaled = structure, scaled
+    def __init__(self, structure: type[Structure], scaled: bool, nested: bool) -> None:
+        self.structure, self.scaled, self.nested = structure, scaled, nested
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        outputs[0][0] = _evaluator(self.structure, self.scaled)(*inputs)
+        outputs[0][0] = _evaluator(self.structure, self.scaled, self.nested)(*inputs)
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
@@ -96,7 +97,7 @@ class CollapsedLikelihood(Op):
 
 @register_op(CollapsedLikelihood)
 def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any, int]:
-    return pytensor_jit(_evaluator(op.structure, op.scaled)), int(source_key(), 16)
+    return pytensor_jit(_evaluator(op.structure, op.scaled, op.nested)), int(source_key(), 16)
 
 
 def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:

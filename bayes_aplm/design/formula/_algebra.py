@@ -114,19 +114,27 @@ class Algebra(Generic[V]):
 
 
 def _random_effects_advice(formula: str) -> str:
-    found = re.search(r"\(([^()|]*)(\|+)\s*([\w.]+)\s*\)", formula)
-    left, bars, cluster = found.groups() if found else ("1", "|", "id")
+    found = re.findall(r"\(([^()|]*)(\|+)\s*([\w.:/\s]+?)\s*\)", formula) or [("1", "|", "id")]
+    # (1 | site/id), (1 | site) + (1 | site:id), and (1 | site) + (t | id)
+    left, bars, groups = max(found[::-1], key=lambda part: (part[0].strip() != "1", ":" in part[2]))
+    names = re.findall(r"[\w.]+", groups)
+    others = [
+        name for part in found for name in re.findall(r"[\w.]+", part[2]) if name != names[-1]
+    ]
+    roles = f"cluster={names[-1]!r}" + (f", nested_in={others[0]!r}" if others else "")
     if slopes := [name for name in re.findall(r"[\w.]+", left) if not name.isdigit()]:
         covariance = "'slopes'" if bars == "|" else "covariance.RandomSlopes(rho=0)"
         advice = (
-            f"cluster={cluster!r}, time={slopes[0]!r} and covariance={covariance} for a random "
-            "intercept and a random slope in that one column."
+            f"{roles}, time={slopes[0]!r} and covariance={covariance} for a random intercept and a "
+            "random slope in that one column."
         )
     else:
         advice = (
-            f"cluster={cluster!r} with covariance='exchangeable' for a random intercept, 'slopes' "
-            "to add a random slope, or 'rsm' to add serial correlation."
+            f"{roles} with covariance='exchangeable' for a random intercept, 'slopes' to add a "
+            "random slope, or 'rsm' to add serial correlation."
         )
+    if others:
+        advice += " nested_in names the outer level, which gets an intercept alone."
     return f"Random effects such as (1|id) are not written in the formula. Pass {advice}"
 
 

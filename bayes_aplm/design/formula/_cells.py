@@ -9,7 +9,7 @@ import numpy as np
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.design.table._clusters import Clusters
+from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.design.table._columns import Values, is_factor
 from bayes_aplm.errors import DataWarning
 
@@ -90,7 +90,8 @@ def thin_support(
     terms: Sequence[Sequence[str]],
     values: Mapping[str, Values],
     numbers: Mapping[str, Floats],
-    clusters: Clusters,
+    clusters: Partition,
+    who: str,
 ) -> tuple[list[Note], bool]:
     """A warning for what rests on very few subjects, and whether anything rests on one.
 
@@ -117,7 +118,7 @@ def thin_support(
     shown = ", ".join(f"{name!r} ({count})" for name, count in list(found.items())[:12])
     more = f" and {len(found) - 12:,} more" if len(found) > 12 else ""
     text = (
-        f"These rest on very few subjects, counted in brackets: {shown}{more}. Their standard "
+        f"These rest on very few {who}, counted in brackets: {shown}{more}. Their standard "
         "errors, p-values and selection are unreliable, and robust errors are far too small. "
         "Merge rare levels, or remove the term."
     )

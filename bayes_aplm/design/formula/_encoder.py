@@ -52,7 +52,7 @@ class Linear(NamedTuple):
 class Encoder:
     """The formula with what it learnt from the training rows.
 
-    The first call of `linear` with `notes` fills the last three fields; later calls only read them.
+    The first call of `linear` with `notes` fills `levels`, `state` and `aliases`.
     """
 
     terms: ParsedFormula
@@ -62,6 +62,8 @@ class Encoder:
     state: dict[str, Any] = field(default_factory=dict)
     aliases: dict[int, Floats] = field(default_factory=dict)
     """The columns that are dropped, by position, with their weights on all the columns."""
+    averaged: dict[str, list[Any]] = field(default_factory=dict)
+    """By `subject_mean` call, the levels of its factor; none for a number."""
 
     def response(self, columns: Mapping[str, Values], labels: pd.Index) -> Floats:
         """The response, shape (n,)."""

@@ -8,7 +8,7 @@ namespaces, as in R, so a column may be called `s`, `C` or `log`.
 import ast
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -53,7 +53,9 @@ _CONTRASTS = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert",
     for name in ("treatment", "sum", "helmert", "poly")
 }
 FACTORS = ("C", "factor", "as.factor")
-_FUNCTIONS = (*FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS, "c")
+SUBJECT_MEAN = "subject_mean"
+"""Its values are found beforehand, and stand among the columns under the text of the call."""
+_FUNCTIONS = (*FACTORS, *_LEARNING, *_ELEMENTWISE, *_CONTRASTS, "c", SUBJECT_MEAN)
 RECODINGS = (*FACTORS, *_LEARNING)
 """The functions whose columns span the straight line in their argument."""
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "TRUE": True, "FALSE": False}
@@ -166,10 +168,18 @@ def column_names(node: ast.AST, available: list[str]) -> Iterator[str]:
         return
     children: list[ast.AST] = list(ast.iter_child_nodes(node))
     if isinstance(node, ast.Call):
-        _function_name(node)
+        if _function_name(node) == SUBJECT_MEAN and (own := mean_columns(node, available)):
+            yield from own
+            return
         children = children[1:]
     for child in children:
         yield from column_names(child, available)
+
+
+def mean_columns(call: ast.AST, available: Iterable[str]) -> list[str]:
+    """Those that hold a `subject_mean`: one for a number, and one for each dummy of a factor."""
+    text = ast.unparse(call)
+    return [name for name in available if name == text or name.startswith(f"{text}[")]
 
 
 def _spelling(name: str, available: Any) -> str:
@@ -260,8 +270,18 @@ class _Interpreter(ast.NodeVisitor):
                 return same if isinstance(operator, ast.Eq) else ~same
         return self.operate(ast.Compare(left, [operator], [right]), operator, left, right)
 
+    def subject_mean(self, node: ast.Call) -> Any:
+        if (text := ast.unparse(node)) in self.columns:
+            return self.columns[text]
+        if not (names := mean_columns(node, self.columns)):
+            raise FormulaError(f"{text} cannot stand in the response, or in another subject_mean.")
+        dummies = {name[len(text) + 1 : -1]: self.columns[name] for name in names}
+        return FactorValues(dummies, kind="numerical")
+
     def visit_Call(self, node: ast.Call) -> Any:
         name = _function_name(node)
+        if name == SUBJECT_MEAN:
+            return self.subject_mean(node)
         if name in _ELEMENTWISE:
             function = _ELEMENTWISE[name]
             if node.keywords or (isinstance(function, np.ufunc) and len(node.args) != 1):

@@ -1,7 +1,7 @@
 """Clusters found by value, with their visits in order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -80,6 +80,14 @@ class Clusters(Partition):
     """Each row's precision weight, over `Schedule.weight_unit`."""
     level: Ints | None = None
     """Each row's level of `variance_by`."""
+    unit: Ints | None = None
+    """Each row's outer unit, if the clusters are nested. A unit's rows are consecutive."""
+
+    @cached_property
+    def unit_starts(self) -> Ints:
+        if self.unit is None:
+            return self.starts
+        return np.append(np.flatnonzero(np.diff(self.unit, prepend=-1)), len(self.unit))
 
     @cached_property
     def follows(self) -> Bools:
@@ -113,9 +121,9 @@ class Clusters(Partition):
     def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> "Clusters":
         weight = None if self.weight is None else self.weight[rows]
         level = None if self.level is None else self.level[rows]
-        return Clusters(
-            starts, self.labels[chosen], self.time[rows], self.visit[rows], weight, level
-        )
+        unit = None if self.unit is None else self.unit[rows]
+        labels = self.labels[chosen]
+        return Clusters(starts, labels, self.time[rows], self.visit[rows], weight, level, unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +156,10 @@ class Grouping(NamedTuple):
         """The chosen units, repeats counting as new ones, and the rows that they hold."""
         starts, rows = self.units.rows_of(chosen)
         clusters = self.clusters.take(self.clusters.membership[rows[~self.clusters.follows[rows]]])
-        return Grouping(clusters[0], Partition(starts, self.units.labels[chosen])), rows
+        own, units = clusters[0], Partition(starts, self.units.labels[chosen])
+        return Grouping(
+            own if own.unit is None else replace(own, unit=units.membership), units
+        ), rows
 
     def folds(self, number: int, seed: int | None) -> Ints:
         """A balanced random assignment of the units to `number` folds."""
@@ -179,6 +190,8 @@ class Schedule:
     variance_by: str = field(default="", compare=False)
     levels: tuple[str, ...] = field(default=(), compare=False)
     """The column whose levels have their own variances, if there is one, and those levels."""
+    nested_in: str = field(default="", compare=False)
+    """The column of the outer units, if there is one."""
 
     @property
     def unequal(self) -> bool:

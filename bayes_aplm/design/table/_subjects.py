@@ -110,12 +110,13 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
     if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
         text += (
             f" Each {' and '.join(found)} lies within one {unit}, so these look like subjects "
-            f"nested in units. Keep cluster={key!r}, and use robust errors, which then allow for "
-            "both levels. Clustering by the subjects alone would make the errors too small."
+            f"nested in units. Pass cluster={found[0] if len(found) == 1 else found!r} and "
+            f"nested_in={key_columns(key)[0]!r}. Clustering by the subjects alone would make the "
+            "errors too small."
         )
     else:
         text += (
             f" If the ids start again in each group, pass cluster={[*found, *key_columns(key)]}. "
-            f"If each {unit} is a unit that holds several subjects, keep it, and use robust errors."
+            f"If each {unit} is a unit that holds several subjects, pass it as nested_in."
         )
     return [Note(text, DataWarning)]
