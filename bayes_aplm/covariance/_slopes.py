@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._native import between_rows, cross_product, kernel, times_lower, times_rows
@@ -186,6 +185,23 @@ def _whiten(
     return white, deviations
 
 
+@kernel
+def _cell_sums(
+    matrix: Floats, time: Floats, weight: Floats, cell: Ints, cells: int
+) -> tuple[Floats, Floats]:
+    """Each cell's two rows of Z'WD, and the three entries of its Z'WZ."""
+    sums, moments = np.zeros((2 * cells, matrix.shape[1])), np.zeros((cells, 3))
+    for j in range(len(matrix)):
+        at, timed = cell[j], weight[j] * time[j]
+        moments[at, 0] += weight[j]
+        moments[at, 1] += timed
+        moments[at, 2] += timed * time[j]
+        for k in range(matrix.shape[1]):
+            sums[2 * at, k] += weight[j] * matrix[j, k]
+            sums[2 * at + 1, k] += timed * matrix[j, k]
+    return sums, moments
+
+
 class _Slopes(Structure):
     gram = staticmethod(_gram)
     gradient = staticmethod(_gradient)
@@ -246,14 +262,13 @@ class _Slopes(Structure):
             for k in np.unique(level[rows]):
                 own = rooted[level[rows] == k]
                 squares[k] += own.T @ own
-        places = np.r_[2 * cell, 2 * cell + 1], np.tile(np.arange(len(cell)), 2)
-        sums = sparse.csr_array((np.r_[weight, weight * time], places)) @ matrix
-        moments = np.column_stack([np.bincount(cell, weight * time**k) for k in range(3)])
-        values = np.r_[moments.ravel(), np.bincount(level, minlength=levels), -np.log(weight).sum()]
+        matrix = np.ascontiguousarray(matrix)
+        sums, moments = _cell_sums(matrix, time.copy(), weight.copy(), cell, len(keys))
+        counts = np.bincount(level, minlength=levels)
+        values = np.concatenate([moments.ravel(), counts, [-np.log(weight).sum()]])
         starts = np.searchsorted(keys // levels, np.arange(len(clusters) + 1))
-        return Reduced(
-            np.vstack([*squares, sums]), values, np.r_[len(clusters), starts, keys % levels]
-        )
+        indices = np.concatenate([[len(clusters)], starts, keys % levels])
+        return Reduced(np.vstack([*squares, sums]), values, indices)
 
     def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         points = self.points(clusters)
