@@ -62,8 +62,10 @@ def analyse(
 
     Parameters
     ----------
-    formula, data, cluster, time, nested_in, covariance, family, trials, missing, weights, ...
-        As for `APLM`. By default the covariance is the best by BIC.
+    formula, data, cluster, time, nested_in, family, trials, missing, weights, variance_by
+        As for `APLM`.
+    covariance
+        As for `APLM`. By default it is the best by BIC.
     keep
         Terms that are in the model whatever the data say, such as the treatment.
     seed

@@ -101,6 +101,10 @@ def _crowded_units(checked: Checked) -> Iterator[str]:
     rank = (
         np.linalg.matrix_rank(constant / np.linalg.norm(constant, axis=0)) if constant.size else 0
     )
+    if checked.se and checked.fitted:  # a fit's curves have no prior to spare the units
+        terms = checked.fitted.model.expansion.smooth_terms
+        still = zip(terms, rows.grouping.units.constant(rows.z), strict=True)
+        rank = min(rank + sum(len(term.columns) for term, own in still if own), design.n_outer)
     if rank > MOST_SHARE * design.n_outer:
         yield (
             f"The terms that are constant in each {outer} use up {rank} of the {design.n_outer} "

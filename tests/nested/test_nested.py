@@ -294,6 +294,9 @@ def test_terms_that_use_up_the_sites():
     said = " ".join(str(warning.message) for warning in caught)
     assert "use up 8 of the 8 units" in said
     assert "very few outer units" in said
+    with pytest.warns(ba.DataWarning) as caught:
+        model(sites(n=60, n_sites=10), formula="y ~ x1 + s(x2)").fit(**CORRECTED)
+    assert "of the 10 units' degrees" in " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(

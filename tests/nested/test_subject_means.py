@@ -63,6 +63,11 @@ def test_centring_within_subjects_gives_the_same_effect(data):
     assert_allclose(one[["estimate", "se"]], two[["estimate", "se"]], rtol=1e-5)
 
 
+def test_the_dot_keeps_the_column_beside_its_mean(data):
+    aplm = model(data[["id", "time", "y", "x1"]], "y ~ . + subject_mean(x1)")
+    assert aplm.terms == ["Intercept", "x1", "subject_mean(x1)"]
+
+
 def test_a_confounded_subject_mean_is_no_effect():
     data = ba.datasets.simulate(150, 0, beta=[0], cluster_size=4)[["id", "time", "x1"]]
     rng = np.random.default_rng(0)

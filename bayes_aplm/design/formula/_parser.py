@@ -13,6 +13,7 @@ from bayes_aplm.design.formula._algebra import Algebra
 from bayes_aplm.design.formula._expressions import (
     FACTORS,
     RECODINGS,
+    SUBJECT_MEAN,
     as_r_reads,
     column_names,
     dotted_name,
@@ -106,8 +107,7 @@ class ParsedFormula:
     @property
     def logs_response(self) -> bool:
         """Whether the response is written as a natural logarithm."""
-        call = None if self.response.is_column else parse(self.response.expression)
-        return isinstance(call, ast.Call) and dotted_name(call.func) in ("log", "np.log")
+        return _calls(self.response, "log", "np.log")
 
     @property
     def implied(self) -> list[Variable]:
@@ -194,11 +194,13 @@ def _dot_notes(
 
 def _holds_its_line(variable: Variable) -> bool:
     """Whether a term such as `C(k)` or `poly(x, 2)` makes its column redundant."""
-    call = None if variable.is_column else parse(variable.expression)
-    return isinstance(call, ast.Call) and dotted_name(call.func) in RECODINGS
+    return _calls(variable, *RECODINGS)
 
 
 def _columns_of(variable: Variable, available: list[str]) -> list[str]:
+    """Those that a term takes from the dot. A subject's mean stands beside its column."""
+    if _calls(variable, SUBJECT_MEAN):
+        return []
     smooth = _smooth(variable)
     return [
         name for v in (smooth.variables if smooth else [variable]) for name in v.columns(available)
@@ -211,7 +213,7 @@ def _sort_terms(
     """A departure brings its common curve and its main effect."""
     linear, smooths, offsets = [], [], []
     for variables in terms:
-        if any(map(_is_offset, variables)):
+        if any(_calls(variable, "offset") for variable in variables):
             if len(variables) > 1:
                 raise FormulaError("An offset must stand alone as a term, as in y ~ x + offset(w).")
             offsets.append(variables[0])
@@ -242,9 +244,9 @@ def _sort_terms(
     return ParsedFormula(response, intercept, ordered, curves, tuple(offsets))
 
 
-def _is_offset(variable: Variable) -> bool:
+def _calls(variable: Variable, *functions: str) -> bool:
     call = None if variable.is_column else parse(variable.expression)
-    return isinstance(call, ast.Call) and dotted_name(call.func) == "offset"
+    return isinstance(call, ast.Call) and dotted_name(call.func) in functions
 
 
 def _smooth_term(variables: tuple[Variable, ...]) -> Smooth | None:
