@@ -58,7 +58,7 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, NESTED + 200)
+    options = common.arguments(__doc__, NESTED + 100)
     log = options.checkpoints / "random_studies.jsonl"
     log.parent.mkdir(parents=True, exist_ok=True)
     log.touch()

@@ -28,7 +28,7 @@ TERMS = {
 }
 LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
 WEEKS = 12
-GAUSSIAN, NESTED = 1_000, 1_400
+GAUSSIAN, NESTED = 1_000, 1_200
 """Seeds below the first have a Gaussian response, and up to the second a link. The others have
 either, and subjects within sites."""
 LEVELS = {

@@ -295,8 +295,8 @@ def test_terms_that_use_up_the_sites():
     assert "use up 8 of the 8 units" in said
     assert "very few outer units" in said
     with pytest.warns(ba.DataWarning) as caught:
-        model(sites(n=60, n_sites=10), formula="y ~ x1 + s(x2)").fit(**CORRECTED)
-    assert "of the 10 units' degrees" in " ".join(str(warning.message) for warning in caught)
+        model(sites(), formula="y ~ x1 + s(site, knots=3)").fit(**CORRECTED)
+    assert "use up 7 of the 8 units" in " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize(
