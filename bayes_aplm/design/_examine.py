@@ -95,9 +95,9 @@ def examine(
 
 
 def outnumber_subjects(rows: Rows, smooths: int) -> bool:
-    """Whether more columns are constant in each subject than there are subjects, which makes some
-    dependence certain. The first `smooths` count by their lines."""
-    if rows.x.shape[1] + smooths <= len(rows.clusters):
+    """Whether as many columns are constant in each subject as there are subjects. Chance can then
+    make them dependent, and one more is sure to. The first `smooths` count by their lines."""
+    if rows.x.shape[1] + smooths < len(rows.clusters):
         return False
     constant = (rows.clusters.constant(part).sum() for part in (rows.x, rows.z[:, :smooths]))
-    return bool(sum(constant) > len(rows.clusters))
+    return bool(sum(constant) >= len(rows.clusters))

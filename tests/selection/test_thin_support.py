@@ -250,3 +250,10 @@ def test_double_selection_keeps_an_interaction_at_the_reference_level():
         assert "week:arm" not in fit.selected_terms
         found.append(fit.effects("week", at={"arm": "a"})[["estimate", "se"]])
     pd.testing.assert_frame_equal(*found, rtol=1e-5)
+
+
+def test_markers_as_many_as_the_subjects_are_not_refused_as_collinear():
+    """A square matrix of noise is nearly singular now and then. This one's condition is 9e5."""
+    with collecting():
+        fit = safe_fit(f"y ~ {markers(49)}", two_signals(174, 49))
+    assert fit.selected_terms == ["m0", "m1"]
