@@ -60,6 +60,7 @@ def test_the_quasi_posterior_with_every_covariance(prior, covariance):
     assert "days" not in posterior.selected_terms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "covariance"),
     [

@@ -18,6 +18,7 @@ from tests.helpers import COVARIANCES, ERRORS, ROOT, moments, quick_sample
 
 R = json.loads((ROOT / "tests" / "reference" / "nested.json").read_text())
 LINE = "y ~ x1 + x2"
+QUICK, SLOW = ("independence", "exchangeable", "rsm", "slopes"), pytest.mark.slow  # each compiles
 CORRECTED = {"penalty": None, "se": "corrected"}
 
 
@@ -84,6 +85,7 @@ def test_egsingle_matches_lme4(schools):
     assert_allclose(found, expected["fitted"], rtol=2e-4)
 
 
+@SLOW
 def test_a_serial_structure_matches_nlme(schools):
     roles, expected = {"cluster": "childid", "nested_in": "schoolid", "time": "year"}, R["serial"]
     few = schools[schools["schoolid"].isin(expected["schools"])]
@@ -102,7 +104,13 @@ def test_the_sandwich_by_school_finds_the_schools_slopes(schools):
 
 
 @pytest.mark.parametrize(
-    ("name", "unequal"), [*((name, False) for name in COVARIANCES), ("ar1", True), ("slopes", True)]
+    ("name", "unequal"),
+    [
+        *((name, False) for name in QUICK),
+        ("slopes", True),
+        *(pytest.param(name, False, marks=SLOW) for name in COVARIANCES if name not in QUICK),
+        pytest.param("ar1", True, marks=SLOW),
+    ],
 )
 def test_every_covariance_matches_the_dense_matrix(name, unequal):
     data = sites().sample(frac=1, random_state=0)
@@ -180,7 +188,8 @@ def test_the_bootstrap_and_the_folds_take_whole_sites():
         model(data).rank_covariances(folds=9)
 
 
-@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
+@SLOW
+@pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_the_posterior_of_the_site_variance_is_the_exact_one(sampler):
     """With the rest of the covariance fixed, it is a density on a line."""
     data, fixed = sites(), {"variance": 1.2, "rho": 0.5}
@@ -232,7 +241,7 @@ def test_to_pymc_gives_each_site_an_intercept(family):
     assert logp == pytest.approx(law(data["y"]).sum())
 
 
-@pytest.mark.slow
+@SLOW
 def test_the_generative_posterior_under_a_link():
     data = sites(n=120, n_sites=30, family="poisson", site_sd=2)
     posterior = quick_sample(model(data, family="poisson", formula=f"{LINE} + z1"), prior="normal")
@@ -243,7 +252,8 @@ def test_the_generative_posterior_under_a_link():
         posterior.loo()
 
 
-@pytest.mark.parametrize("family", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)])
+@SLOW
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_analyse_then_save_and_load(family, tmp_path):
     data = sites(n=120, n_sites=30, **({} if family == "gaussian" else {"family": family}))
     data["id"] = data.groupby("site")["id"].rank(method="dense")
@@ -264,6 +274,7 @@ def test_analyse_then_save_and_load(family, tmp_path):
         assert all(side.plot(kind).axes for kind in ("trajectories", "residuals"))
 
 
+@SLOW
 def test_the_automatic_covariance_and_many_candidates():
     data = sites(n=160, n_sites=40, covariance=ba.covariance.AR1(1, 0.7), n_covariates=700)
     aplm = model(data, "auto", "y ~ . - z1 - z2")

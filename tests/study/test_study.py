@@ -53,6 +53,7 @@ def test_two_workers(serial):
     assert_same(run(n_jobs=2), serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster(serial):
     from distributed import Client, LocalCluster
 
