@@ -58,6 +58,7 @@ def test_notebooks_execute(path, monkeypatch, request):
     notebook = nbformat.read(path, 4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
     monkeypatch.setenv("NOTEBOOK_DRAWS", "100")
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # on busy cores its threads spin for minutes
     monkeypatch.delenv("MPLBACKEND", raising=False)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": path.parent}}).execute()
     assert any(

@@ -17,6 +17,7 @@ from tests.helpers import model, quick_sample, ragged, run_python
 
 @pytest.mark.filterwarnings("ignore:The robust standard errors")
 @pytest.mark.filterwarnings("ignore:The selection has")
+@pytest.mark.filterwarnings("ignore:The basis of")
 @pytest.mark.slow
 def test_the_cd4_example_with_default_settings(cd4):
     aplm = ba.APLM(CD4, cd4, cluster="id", time="year", covariance="rsm")

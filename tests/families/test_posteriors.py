@@ -54,10 +54,15 @@ def test_the_quasi_posterior_under_a_wide_prior_is_the_calibrated_fit(case):
 @pytest.mark.parametrize("covariance", COVARIANCES)
 @pytest.mark.parametrize("prior", ["horseshoe", "spike_slab"])
 def test_the_quasi_posterior_with_every_covariance(prior, covariance):
-    aplm = model("trials", covariance, "arm + x + days + s(z)")
-    posterior = quick_sample(aplm, prior=prior, select="terms", **QUASI)
-    assert "x" in posterior.selected_terms
-    assert "days" not in posterior.selected_terms
+    """x1 is about ten standard errors from 0, and x2 has no effect."""
+    errors, options = (
+        ba.covariance.RSM(0.4, 0.3, 0.3, 0.5),
+        {"family": "binomial", "cluster_size": 4},
+    )
+    data = ba.datasets.simulate(80, 0, beta=[3, 0], covariance=errors, trials=5, **options)
+    roles = {"cluster": "id", "time": "time", "family": "binomial", "trials": "trials"}
+    aplm = ba.APLM("y ~ x1 + x2 + s(z1) + s(z2)", data, covariance=covariance, **roles)
+    assert quick_sample(aplm, prior=prior, select="terms", **QUASI).selected == ["x1"]
 
 
 @pytest.mark.slow
