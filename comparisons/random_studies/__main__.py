@@ -74,15 +74,17 @@ def main() -> None:
     linked, held = ~nested & ~simple, ~studies["shape"].isin(SHARP) | (studies["time"] == "factor")
     held &= simple
 
-    def table(some: pd.Series) -> str:
-        own = verdicts[verdicts["seed"].isin(studies["seed"][some])]
-        return common.markdown(by_question(own, some.sum()), 1)
+    def section(title: str, which: str, some: pd.Series) -> list[str]:
+        if not some.any():  # a short run lacks the later kinds
+            return []
+        table = by_question(verdicts[verdicts["seed"].isin(studies["seed"][some])], some.sum())
+        return [f"## {title}", f"{some.sum():,} studies{which}.", common.markdown(table, 1)]
 
     refused, crashed = studies[["refused", "crashed"]].astype(bool).sum()
     common.publish(
         options.out / "random_studies.md",
         "Random studies",
-        "random_studies",
+        f"random_studies --replicates {options.replicates}",
         f"`analyse` ran on {len(studies):,} two-arm studies from "
         "[the generator](../random_studies/generator.py). Each result was printed, plotted, saved "
         f"and loaded. {refused} were refused with an `APLMError`, and {crashed} crashed. Of the "
@@ -94,18 +96,18 @@ def main() -> None:
         "when no warning names the cause either. `covers` is for the 95% interval. The posterior "
         f"is judged only where the fit's estimate is {CLEAR} errors from 0.",
         common.markdown(by_question(verdicts, len(studies)), 1),
-        "## A Gaussian response, without sites",
-        f"{simple.sum():,} studies.",
-        table(simple),
-        "## Curves that four even knots can hold",
-        f"The {held.sum()} of those without an early peak or a step, or with time as a factor.",
-        table(held),
-        "## Events, counts and amounts",
-        f"{linked.sum()} studies. An estimate is a risk difference for an event, and else a ratio.",
-        table(linked),
-        "## Subjects within sites",
-        f"{nested.sum()} studies, of every family.",
-        table(nested),
+        *section("A Gaussian response, without sites", "", simple),
+        *section(
+            "Curves that four even knots can hold",
+            " of those, without an early peak or a step, or with time as a factor",
+            held,
+        ),
+        *section(
+            "Events, counts and amounts",
+            ". An estimate is a risk difference for an event, and else a ratio",
+            linked,
+        ),
+        *section("Subjects within sites", ", of every family", nested),
         "## By feature",
         "Per cent of the studies, and then of all the estimates that were judged.",
         common.markdown(by_feature(studies, verdicts), 1),
