@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bayes_aplm import covariance as structures
 from bayes_aplm import priors
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.core._arguments import choice, count, named_or_instance, number
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, LimitError
 from bayes_aplm.frequentist import _knots
@@ -43,6 +45,18 @@ def limited(knots: int) -> int:
     if knots > MAX_KNOTS:
         raise LimitError(f"knots={knots} exceeds the limit of {MAX_KNOTS}. Lower it.")
     return knots
+
+
+def read_candidates(candidates: Any) -> dict[str, Covariance]:
+    if isinstance(candidates, str | Covariance):
+        candidates = [candidates]
+    named = {
+        str(given): named_or_instance("covariance", given, structures._REGISTRY)
+        for given in (structures._REGISTRY if candidates is None else candidates)
+    }
+    if not named:
+        raise APLMError("candidates is empty. Name at least one covariance.")
+    return named
 
 
 def read_priors(linear: object, smooth: object, covariance: object) -> Priors:

@@ -14,14 +14,16 @@ from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._far import FAR
 from bayes_aplm.comparison._findings import Analysis
 from bayes_aplm.comparison._tables import compare
-from bayes_aplm.core._arguments import LEVEL, as_list, count, coverage, seed_or_none
+from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import Note, announce, each_once, gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._disguises import describe_product
+from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.families import Family
 from bayes_aplm.frequentist._fit import Fit
+from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.model import APLM
 from bayes_aplm.working._reweighting import DivergenceError
 from bayes_aplm.working._separation import INFINITE, SeparationError
@@ -51,14 +53,17 @@ def analyse(
     family: str | Family = "gaussian",
     trials: str | None = None,
     nested_in: str | None = None,
+    focus: str | None = None,
+    se: str = "corrected",
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
-    Both select whole terms and allow for a wrong covariance. The fit has `se="corrected"`, and the
-    posterior has the spike-and-slab prior and the Gibbs sampler. Print the result, or call its
+    Both select whole terms and allow for a wrong covariance. The posterior has the spike-and-slab
+    prior and the Gibbs sampler. Print the result, or call its
     `to_html`, for a report. Its `fit` and `posterior` answer further questions.
 
-    The fit has `bias_reduction` for a binomial response, and for counts that need it to be finite.
+    The fit has `bias_reduction` for a binomial response. For counts it has it if they need it to
+    be finite, or if the candidates are many.
 
     Parameters
     ----------
@@ -66,8 +71,13 @@ def analyse(
         As for `APLM`.
     covariance
         As for `APLM`. By default it is the best by BIC.
+    focus
+        The variable that the study is about, such as the treatment. Every term that holds it is
+        kept, and the report opens with its effect. The report then averages over subjects.
     keep
-        Terms that are in the model whatever the data say, such as the treatment.
+        Terms that are in the model whatever the data say, such as known confounders.
+    se
+        As for `APLM.fit`. `"satterthwaite"` gives the errors and tests of lmerTest and mmrm.
     seed
         The same seed gives the same posterior draws.
     progress
@@ -82,7 +92,7 @@ def analyse(
     """
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
-    keep = as_list(keep)
+    keep, se = as_list(keep), choice("kind of standard error", se, ERRORS)
     with showing(progress), each_once():
         model = APLM(
             formula,
@@ -98,8 +108,11 @@ def analyse(
             nested_in=nested_in,
         )
         announce(Note(describe_product(p), DataWarning) for p in model._design.products)
+        if focus is not None:
+            focus = (predictors := Predictors(model._design)).focus(focus)
+            keep += [term.label for term in predictors.terms_of(focus)]
         safe: dict[str, Any] = {"select": "terms", "keep": keep}
-        fit = _fit(model, safe | {"knots": knots})
+        fit = _fit(model, safe | {"knots": knots, "se": se})
         borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
         with gathering() as warned:
             posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
@@ -110,17 +123,19 @@ def analyse(
             found = compare(fit, posterior, level)
         far = announce(note for note in remarks if FAR in note.text)
     found = replace(found, notes=tuple(dict.fromkeys(fit.notes + further + far)))
-    return Analysis(*(getattr(found, field.name) for field in fields(found)))
+    return Analysis(
+        **{field.name: getattr(found, field.name) for field in fields(found)}, focus=focus
+    )
 
 
 def _without_figures(text: str) -> str:
     """Both engines run the same checks, each on its own estimate. One report of each is enough."""
-    return re.sub(r"[<=]? ?\d[\d.,]*", "", text)
+    return re.sub(r"('[^']*')|[<=]? ?\b\d[\d.,]*", r"\1", text)  # a quoted name keeps its digits
 
 
 def _fit(model: APLM, options: dict[str, Any]) -> Fit:
     family = model._design.family
-    fit = partial(model.fit, trust_covariance=False, se="corrected", **options)
+    fit = partial(model.fit, trust_covariance=False, **options)
     if not family.discrete:
         return fit()
     if family.name != "binomial":

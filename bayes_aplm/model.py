@@ -22,7 +22,7 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine, _ranking
 from bayes_aplm.frequentist._automatic import Choices
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.frequentist._summary import STANDARD_ERRORS
+from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Settings
 from bayes_aplm.frequentist.routes._choice import reference_columns
 from bayes_aplm.working._reference import with_firth
@@ -95,7 +95,7 @@ class APLM:
             named_or_instance("covariance", covariance, structures._REGISTRY)
         roles = Roles(weights, variance_by, trials, nested_in)
         working = named_or_instance("family", family, families._REGISTRY)._working()
-        design = build_design(formula, data, cluster, time, missing, roles, working)
+        design, self._groups = build_design(formula, data, cluster, time, missing, roles, working)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
 
@@ -148,8 +148,9 @@ class APLM:
         tuning
             `"unit-free"`, or `"paper"` for the published rule, which depends on the columns' units.
         se
-            `"robust"` (the sandwich), `"corrected"` (CR2 and t intervals, for few clusters) or
-            `"model"`. It never changes an estimate.
+            `"robust"` (the sandwich), `"corrected"` (CR2 and t intervals, for few clusters),
+            `"model"`, or `"satterthwaite"` (model-based, with t and F as in lmerTest).
+            It never changes an estimate.
         keep
             Terms that are never penalised. A factor's name keeps all its columns.
         zero_below
@@ -188,7 +189,7 @@ class APLM:
             bool(reestimate),
             flag("trust_covariance", trust_covariance),
         )
-        choice("kind of standard error", se, STANDARD_ERRORS)
+        choice("kind of standard error", se, ERRORS)
         scope, wanted = read_scope(self._design, select, keep), _options.read_knots(knots)
         if scope.whole and (tuning == "paper" or zero_below is not None):
             raise APLMError(
@@ -202,7 +203,7 @@ class APLM:
                 search, covariance = self._choices.automatic_knots
                 design = search.design
             design = with_firth(design) if bias_reduction else design
-            return _engine.fit(design, covariance, scope, settings, se, search)
+            return _engine.fit(design, covariance, scope, settings, se, search, self._groups)
 
     def rank_covariances(
         self,
@@ -223,14 +224,7 @@ class APLM:
         replaces it, at the fit under independence.
         """
         choice("criterion", by, ("bic", "aic", "held_out"))
-        if isinstance(candidates, str | Covariance):
-            candidates = [candidates]
-        named = {
-            str(given): named_or_instance("covariance", given, structures._REGISTRY)
-            for given in (structures._REGISTRY if candidates is None else candidates)
-        }
-        if not named:
-            raise APLMError("candidates is empty. Name at least one covariance.")
+        named = _options.read_candidates(candidates)
         return _ranking.rank_covariances(self._design, named, by, self._folds(folds, seed))
 
     def sample(

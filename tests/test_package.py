@@ -75,7 +75,8 @@ def own_modules(tree):
 
 
 def private_attributes(tree):
-    """Those of anything but `self`. Names that end in an underscore belong to protocols."""
+    """Those of anything but `self`. Names that end in an underscore belong to protocols, and
+    `_replace` to named tuples."""
     for node in ast.walk(tree):
         match node:
             case ast.Attribute(ast.Name("self") | ast.Call(ast.Name("super"))):
@@ -83,7 +84,7 @@ def private_attributes(tree):
             case ast.Attribute(attr=name) | ast.Call(
                 ast.Name("getattr"), [_, ast.Constant(name), *_]
             ):
-                if name.startswith("_") and not name.endswith("_"):
+                if name.startswith("_") and not name.endswith("_") and name != "_replace":
                     yield name
 
 

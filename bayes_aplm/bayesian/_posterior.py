@@ -22,7 +22,9 @@ from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import APLMError, DataWarning
-from bayes_aplm.results._effects import ESTIMATES, Question, ask_effects, ask_means
+from bayes_aplm.results._averages import Over
+from bayes_aplm.results._curves import ask_curve, named_curve
+from bayes_aplm.results._effects import ESTIMATES, Compared, Question, ask_effects, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
 from bayes_aplm.results._sections import (
@@ -170,15 +172,31 @@ class Posterior(Result):
             table["inclusion"] = self._by_column(self._support)
         return table
 
+    def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
+        """`covariance_parameters` as `estimate, se, lower, upper`; NaN for one that is fixed."""
+        draws = pd.DataFrame(self._law.parameters, dtype=float)
+        draws = draws.loc[:, draws.nunique() > 1]
+        lower, upper = (draws.quantile(share) for share in tails(coverage(level)))
+        return self.covariance_parameters.to_frame().assign(
+            se=draws.std(), lower=lower, upper=upper
+        )
+
     def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
         """Draws of a centred curve: a row per draw, chain after chain, and a column per point."""
-        _, points, estimand = self._curve(name, at)
+        points, estimand = ask_curve(self._expansion, named_curve(self._expansion, name), at)
         values = estimand.value(self._uncertainty.coefficients)
         return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
 
-    def mean_draws(self, at: Mapping[str, Any] | None = None, *, data: Any = None) -> pd.DataFrame:
+    def mean_draws(
+        self,
+        at: Mapping[str, Any] | None = None,
+        *,
+        data: Any = None,
+        average: str = "rows",
+        geometric: bool = False,
+    ) -> pd.DataFrame:
         """Draws of `means`: a row per draw, chain after chain, and a column per mean."""
-        return self._draws_of(ask_means(self._expansion, at, data))
+        return self._draws_of(ask_means(self._expansion, at, Over(data, average), geometric))
 
     def effect_draws(
         self,
@@ -188,9 +206,13 @@ class Posterior(Result):
         between: tuple[Any, Any] | None = None,
         data: Any = None,
         measure: str = "difference",
+        change: Mapping[str, Any] | None = None,
+        pairs: str = "reference",
+        average: str = "rows",
     ) -> pd.DataFrame:
         """Draws of `effects`, laid out as `mean_draws` are."""
-        return self._draws_of(ask_effects(self._expansion, variables, at, between, data, measure))
+        compared, over = Compared(between, change, pairs, measure), Over(data, average)
+        return self._draws_of(ask_effects(self._expansion, variables, at, compared, over))
 
     def loo(self) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
@@ -230,9 +252,7 @@ class Posterior(Result):
             f"{show_r_hat(np.nanmax(found.r_hat))}, least ESS "
             f"{np.floor(np.nanmin(found.ess)):,.0f}."
         )
-        theta = pd.DataFrame(self._law.parameters, dtype=float)
-        lower, upper = (theta.quantile(share) for share in tails(level))
-        covariance = self.covariance_parameters.to_frame().assign(lower=lower, upper=upper)
+        covariance = self.covariance_intervals(level)
         rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."

@@ -1,7 +1,7 @@
 """The result of `compare`."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -16,8 +16,15 @@ from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._export import html_figure, html_page, latex_table
 from bayes_aplm.comparison._measures import overlap, selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
+from bayes_aplm.comparison._sentences import (
+    describe_curves,
+    describe_disagreements,
+    describe_dropped,
+    describe_selection,
+)
 from bayes_aplm.core._arguments import choice, number
-from bayes_aplm.errors import StorageError
+from bayes_aplm.core._notes import collecting
+from bayes_aplm.errors import APLMError, StorageError
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._effects import ESTIMATES, effect_section
@@ -25,7 +32,6 @@ from bayes_aplm.results._report import (
     Reported,
     Section,
     Summary,
-    format_cell,
     format_interval,
     interval_text,
     render,
@@ -39,6 +45,12 @@ if TYPE_CHECKING:
 _INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
 _SHARES = ("share", "jaccard", "kappa")
+_CAPTIONS = {
+    "means": "Adjusted and observed means.",
+    "effects": "The effects in the tables.",
+    "overview": "Paired intervals, each analysis's selection, and the curves with their bands.",
+    "residuals": "The residuals of the fit's selected model.",
+}
 _KEY = (
     "overlap: the length that the intervals share over the length that they cover. width_ratio: "
     "the posterior's width over the fit's. difference_in_se: the posterior mean less the estimate, "
@@ -89,20 +101,20 @@ class Comparison(Reported):
         between: tuple[Any, Any] | None = None,
         data: Any = None,
         measure: str = "difference",
+        change: Mapping[str, Any] | None = None,
+        pairs: str = "reference",
+        average: str = "rows",
     ) -> pd.DataFrame:
         """The `effects` of both, as `fit_…` and `posterior_…`, and the `overlap` of the intervals.
 
         The fit's come from the full model, and the posterior's are shrunk by its prior.
         """
-        if variables is between is None and self._ours.wide:
+        if variables is between is change is None and self._ours.wide:
             either = [*self.fit.selected_terms, *self.posterior.selected_terms]
-            variables = self._ours.predictors_of(either, at)
-        ours, theirs = (
-            result.effects(
-                variables, at=at, between=between, level=self.level, data=data, measure=measure
-            )
-            for result in (self.fit, self.posterior)
-        )
+            variables = self._ours.variables.read_by(either, at)
+        asked: dict[str, Any] = {"at": at, "between": between, "change": change, "pairs": pairs}
+        asked |= {"data": data, "average": average, "measure": measure, "level": self.level}
+        ours, theirs = (side.effects(variables, **asked) for side in (self.fit, self.posterior))
         labels = theirs.drop(columns=ESTIMATES)
         sides = (
             ours[[*ESTIMATES, "p_value"]].add_prefix("fit_"),
@@ -110,6 +122,10 @@ class Comparison(Reported):
         )
         shared = overlap(*(side[["lower", "upper"]].to_numpy() for side in (ours, theirs)))
         return pd.concat([labels, *sides], axis=1).assign(overlap=shared)
+
+    def assumptions(self) -> pd.DataFrame:
+        """Those of the fit, on which the posterior rests too."""
+        return self.fit.assumptions()
 
     def agreement_by_lam(self) -> pd.DataFrame:
         """The selection measures at each λ of the fit's path, against the posterior's selection."""
@@ -130,6 +146,10 @@ class Comparison(Reported):
 
     def summary(self) -> Summary:
         """Selection, intervals and curves, with the evidence on each disagreement."""
+        return render(self._sections(lambda kind: ""))
+
+    def _sections(self, figure: Callable[[str], str]) -> list[Section]:
+        """`figure` gives the markup of a kind of plot."""
         terms, fit, posterior = self._brief(self.terms), self._ours, self._theirs
         methods = [
             *describe_data(self.fit),
@@ -149,41 +169,43 @@ class Comparison(Reported):
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
         remarks = [_KEY, *interval_remarks(fit, terms)] if len(measures) else []
-        by_term = self._brief(self.formula_terms)
+        by_term = marking_kept(self._brief(self.formula_terms))
         curves = self.smooths.drop(columns="apart").rename(index=fit.curves["label"])
-        return render(
-            [
-                Section("Penalised fit against posterior", None, methods),
-                Section(
-                    "Selection",
-                    self.selection_table if fit.selects else None,
-                    [self._describe_selection()],
-                ),
-                Section("Terms", by_term if self._by_term and fit.selects else None),
-                self._effect_section(),
-                Section(
-                    f"Coefficients with {100 * self.level:g}% intervals",
-                    both,
-                    ["* selected"] if len(both) else [],
-                ),
-                Section("Intervals", measures, [*remarks, *self._describe_dropped()]),
-                Section("Curves", curves, self._describe_curves()),
-                Section("Disagreements", None, self._describe_disagreements()),
-                Section("Notes", None, self.notes),
-            ]
-        )
+        return [
+            Section("Penalised fit against posterior", None, methods),
+            Section(
+                "Selection",
+                self.selection_table if fit.selects else None,
+                [describe_selection(self.agreement, fit.selects)],
+            ),
+            Section("Terms", by_term if self._by_term and fit.selects else None),
+            self._effect_section(),
+            Section(
+                f"Coefficients with {100 * self.level:g}% intervals",
+                both,
+                ["* selected"] if len(both) else [],
+            ),
+            Section("Intervals", measures, [*remarks, *describe_dropped(self.terms)]),
+            Section("Curves", curves, describe_curves(self.smooths, fit.curves["label"])),
+            Section("Disagreements", None, self._describe_disagreements()),
+            Section("Notes", None, self.notes),
+            Section("Selection, intervals and curves", figure=figure("overview")),
+            Section("Residuals", figure=figure("residuals"), folded=True),
+        ]
 
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
         λ and against the posterior's threshold. `"effects"` and `"means"`: those of both.
         One of a single panel can be drawn on `ax`."""
-        from bayes_aplm.plots import _comparison, effects, means
+        from bayes_aplm.plots import _comparison, _means
 
         choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means"))
         both: dict[str, Result] = {"Fit": self.fit, "Posterior": self.posterior}
-        if kind in ("effects", "means"):
-            draw = effects if kind == "effects" else means
-            return draw(both, level=self.level, ax=ax)
+        if kind == "means":
+            return _means.means(both, level=self.level, ax=ax, **self._profiles)
+        if kind == "effects":
+            measure, table = self._reported_effects()
+            return _comparison.effects(both, table, self.level, measure, ax)
         if kind == "overview":
             verdicts = self.formula_terms if self._by_term else self.terms
             columns, terms = (
@@ -199,7 +221,7 @@ class Comparison(Reported):
 
     def to_latex(self, table: str = "terms") -> str:
         """`"terms"`, `"formula_terms"`, `"effects"`, `"selection"` or `"smooths"` as a LaTeX
-        tabular, which needs booktabs."""
+        tabular, which needs booktabs. The effects are as the summary shows them."""
         tables = {
             "terms": self.terms.iloc[:, :11],
             "formula_terms": self.formula_terms,
@@ -207,23 +229,17 @@ class Comparison(Reported):
             "smooths": self.smooths.drop(columns="apart"),
         }
         if choice("table", table, [*tables, "effects"]) == "effects":
-            return latex_table(self.effects().set_index("variable"))
+            return latex_table(paired_effects(self._reported_effects()[1]))
         return latex_table(tables[table])
 
     def to_html(self, path: str | PathLike[str]) -> None:
-        """Write the comparison, its figure and both summaries as one self-contained file."""
-        from bayes_aplm.plots._style import closing
-
-        figures = []
-        for kind, caption in self._captions().items():
-            with closing(self.plot(kind)) as figure:
-                figures.append(html_figure(figure, caption))
+        """Write the comparison, its figures and both summaries as one self-contained file."""
         parts = {
-            "The fit": self.fit.summary(self.level),
-            "The posterior": self.posterior.summary(self.level),
+            "The fit in full": self.fit.summary(self.level),
+            "The posterior in full": self.posterior.summary(self.level),
         }
         title = f"Two analyses of {self._ours.response}"
-        page = html_page(title, self.summary(), figures, parts)
+        page = html_page(title, render(self._sections(self._figure)), parts)
         try:
             Path(path).expanduser().write_text(page, encoding="utf-8")
         except OSError as error:
@@ -243,10 +259,26 @@ class Comparison(Reported):
     def _by_term(self) -> bool:
         return self._ours.whole or self._theirs.whole
 
-    def _captions(self) -> dict[str, str]:
-        """The report's figures, by kind."""
-        text = "Paired intervals, the selection of each analysis, and the curves with their bands."
-        return {"overview": text}
+    @property
+    def _profiles(self) -> dict[str, Any]:
+        """The options of the plot of means."""
+        return {}
+
+    def _reported_effects(self) -> tuple[str, pd.DataFrame]:
+        """Their measure, and the `effects` by `variable, contrast`."""
+        return "difference", self.effects().set_index(["variable", "contrast"])
+
+    def _figure(self, kind: str) -> str:
+        """Its markup; empty if the model or a file without rows has no such plot."""
+        from bayes_aplm.plots._style import closing
+
+        try:
+            with collecting():  # the report has the warnings
+                drawn = self.fit.plot(kind) if kind == "residuals" else self.plot(kind)
+        except APLMError:
+            return ""
+        with closing(drawn):
+            return html_figure(drawn, _CAPTIONS[kind])
 
     def _brief(self, table: pd.DataFrame) -> pd.DataFrame:
         """For wide data, the rows that either side selects."""
@@ -265,7 +297,7 @@ class Comparison(Reported):
 
     def _effect_section(self) -> Section:
         def table() -> pd.DataFrame:
-            return paired_effects(self.effects().set_index(["variable", "contrast"]))
+            return paired_effects(self._reported_effects()[1])
 
         key = f"The fit's effects and p-values are found {self._ours.source}, unpenalised."
         return effect_section(f"Effects with {100 * self.level:g}% intervals", table, key)
@@ -280,62 +312,19 @@ class Comparison(Reported):
             for estimate, lower, upper, selected in rows.itertuples(index=False)
         ]
 
-    def _describe_selection(self) -> str:
-        found, total = self.agreement, int(self.selection_table.to_numpy().sum())
-        if not self._ours.selects:
-            text = (
-                "This fit has no penalty and selects nothing, so only the intervals are compared."
-            )
-            if len(self.terms):
-                text += f" On average they overlap by {found['overlap']:.0%}."
-            return text
-        if total == 0:
-            return "No term is open to selection, so the measures of agreement are undefined."
-        jaccard, kappa = f"{found['jaccard']:.2f}", f"{found['kappa']:.2f}"
-        if np.isnan(found["jaccard"]):
-            jaccard = "undefined (neither selects a term)"
-        if np.isnan(found["kappa"]):
-            kappa = "undefined (both treat all terms alike)"
-        same = int(found["both"] + found["neither"])
-        share = f"{same} of {total} terms ({found['share']:.0%})"
-        return f"They agree on {share}. Jaccard {jaccard}; kappa {kappa}."
-
-    def _describe_dropped(self) -> list[str]:
-        covers = self.terms.loc[~self.terms["fit_selected"], "covers_zero"]
-        if covers.empty:
-            return []
-        rest = "" if covers.all() else f" It excludes 0 for {', '.join(covers.index[~covers])}."
-        return [
-            f"The posterior interval covers 0 for {covers.sum()} of the {len(covers)} dropped "
-            f"term(s).{rest}"
-        ]
-
-    def _describe_curves(self) -> list[str]:
-        lines = []
-        for name, (apart, shared) in self.smooths[["apart", "overlap"]].iterrows():
-            label = self._ours.curves["label"][name]
-            if np.isnan(shared):
-                lines.append(f"{label}: the fit drops it.")
-                continue
-            where = ", ".join(
-                f"from {format_cell(low)} to {format_cell(high)}" for low, high in apart
-            )
-            lines.append(
-                f"{label}: the bands {f'part {where}' if apart else 'overlap everywhere'}."
-            )
-        return lines
-
     def _describe_disagreements(self) -> list[str]:
-        lines, blocks = [], self._ours.blocks.query("selected")
-        in_fit = {*blocks["label"], *(blocks["term"] if self._by_term else ())}
-        for term, own in self.reasons.groupby("term", sort=False):
-            side = "fit" if term in in_fit else "posterior"
-            verdict = "" if (own["kind"] == "far").all() else f" only the {side} selects it."
-            lines.append(f"{term}:{verdict} {' '.join(own['sentence'])}")
-        return lines
+        return describe_disagreements(self.reasons, self._ours.blocks, self._by_term)
 
 
 def paired_effects(found: pd.DataFrame) -> pd.DataFrame:
     """`Comparison.effects` as a report shows it."""
     sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
     return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
+
+
+def marking_kept(terms: pd.DataFrame) -> pd.DataFrame:
+    """`formula_terms` as a report shows them. A term that both keep has no verdict."""
+    table = terms.drop(columns="kept").astype(object)
+    table.loc[terms["kept"]] = np.nan
+    table.loc[terms["kept"], ["fit_selected", "posterior_selected"]] = "kept"
+    return table

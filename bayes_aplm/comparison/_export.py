@@ -3,11 +3,12 @@
 import base64
 import html
 import io
+import re
 from typing import Any
 
 import pandas as pd
 
-from bayes_aplm.results._report import Summary, format_table
+from bayes_aplm.results._report import Summary, fold, format_table, row_labels
 
 _LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
@@ -15,36 +16,43 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 72rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
        padding: 0 1rem; }
-h1 { font-size: 1.5rem; } h2 { font-size: 1.25rem; margin-top: 2.5rem; }
-h3 { font-size: 1.05rem; margin: 1.6rem 0 0.4rem; } p { margin: 0.4rem 0; }
+h1 { font-size: 1.5rem; } p { margin: 0.4rem 0; }
+h3, summary { font-size: 1.05rem; font-weight: bold; margin: 1.6rem 0 0.4rem; }
+summary { cursor: pointer; color: #555; } summary + * { margin-top: 0.6rem; }
+details[open] { margin-bottom: 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block;
-        font-size: 14px; overflow-x: auto; margin-bottom: 0.6rem; }
-th, td { padding: 0.15rem 0.5rem; text-align: right; white-space: nowrap; }
-tbody th { text-align: left; font-weight: 500; white-space: normal; overflow-wrap: anywhere;
-           min-width: 7rem; vertical-align: top; }
+        font-size: 14px; overflow-x: auto; margin: 0.6rem 0; }
+th, td { padding: 0.15rem 0.6rem; white-space: nowrap; vertical-align: top; }
+tbody th { font-weight: 500; white-space: normal; }
 thead { border-bottom: 1px solid #888; }
-tbody tr:nth-child(even) { background: #f4f4f4; } img { max-width: 100%; }
+tbody tr:nth-child(even) { background: #f4f4f4; }
+figure { margin: 1rem 0; } img { max-width: 100%; max-height: 60rem; }
 """
 
 
 def latex_table(table: pd.DataFrame) -> str:
     """A `tabular` with booktabs rules, in which every name is escaped."""
 
-    def line(cells: list[Any]) -> str:
-        texts = [str(cell).translate(_LATEX) for cell in cells]
-        texts[1:] = [
-            "--" if t == "-" else f"$-${t[1:]}" if t.startswith("-") else t for t in texts[1:]
-        ]
+    def line(labels: list[Any], values: list[str]) -> str:
+        texts = [str(label).translate(_LATEX) for label in labels] + values
         return ("{}" if texts[0].startswith("*") else "") + " & ".join(texts) + r" \\"
 
-    header = line(
-        [table.index.name or "", *(str(name).replace("_", " ") for name in table.columns)]
-    )
-    body = [line(list(row)) for row in format_table(table).itertuples()]
-    top = [rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}", r"\toprule", header, r"\midrule"]
+    names = [str(name).replace("_", " ").translate(_LATEX) for name in table.columns]
+    header = line([name or "" for name in table.index.names], names)
+    rows = zip(row_labels(table.index), format_table(table).itertuples(index=False), strict=True)
+    body = [line(labels, list(map(_latex_cell, values))) for labels, values in rows]
+    layout = "l" * table.index.nlevels + "r" * table.shape[1]
+    top = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", header, r"\midrule"]
     return "\n".join([*top, *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def _latex_cell(cell: str) -> str:
+    """With true minus signs and powers of ten."""
+    text = re.sub(r"(?<![\w.])-(?=\d)", "$-$", cell.translate(_LATEX))
+    text = re.sub(r"(?<=\d)e([+-]\d+)", lambda m: rf"$\times 10^{{{int(m[1])}}}$", text)
+    return "--" if text == "-" else text
 
 
 def html_figure(figure: Any, caption: str) -> str:
@@ -52,19 +60,15 @@ def html_figure(figure: Any, caption: str) -> str:
     image, text = io.BytesIO(), html.escape(caption)
     figure.savefig(image, format="png", dpi=130)
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    return f'<p>{text}</p><img alt="{text}" src="{source}">'
+    return f'<figure><img alt="{text}" src="{source}"><figcaption>{text}</figcaption></figure>'
 
 
-def html_page(title: str, main: Summary, figures: list[str], parts: dict[str, Summary]) -> str:
-    """A page with no script and no link."""
-    rest = "".join(
-        f"<h2>{html.escape(name)}</h2>{part._repr_html_()}" for name, part in parts.items()
-    )
+def html_page(title: str, main: Summary, parts: dict[str, Summary]) -> str:
+    """A page with no script and no link. The `parts` are folded away at its end."""
+    rest = "".join(fold(name, part._repr_html_()) for name, part in parts.items())
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{html.escape(title)}</h1>{main._repr_html_()}"
-        f"<h2>{'Figures' if len(figures) > 1 else 'Figure'}</h2>{''.join(figures)}"
-        f"{rest}</body></html>\n"
+        f"<h1>{html.escape(title)}</h1>{main._repr_html_()}{rest}</body></html>\n"
     )

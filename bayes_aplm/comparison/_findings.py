@@ -1,65 +1,149 @@
 """The report of `analyse`, which reads from the top like a short results section."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._comparison import Comparison, paired_effects
 from bayes_aplm.comparison._far import FAR
-from bayes_aplm.comparison._headlines import headline_effects
+from bayes_aplm.comparison._focus import Focus, describe_tests
+from bayes_aplm.comparison._headlines import Headlines
+from bayes_aplm.comparison._verdicts import verdict_section
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._summary import describe_equations
-from bayes_aplm.results._report import Section, Summary, render
+from bayes_aplm.frequentist.assumptions._finding import NOT_CHECKED
+from bayes_aplm.results._profiles import MOST_GROUPS
+from bayes_aplm.results._report import Section, and_list
 
 _FEW_SUBJECTS = 20
 _LARGE_RATIO = 1.5
 _LITTLE_OVERLAP = 0.5
-_MOST_NAMES = 8
 _STIFF = 1.5
-_SHAPES = {"absent": "absent", "linear": "a straight line", "nonlinear": "curved"}
+_NARROWER, _MOVED = 0.85, 0.5
 
 
-_KEYS = {
-    "difference": "Each is a difference of adjusted means, averaged over the rows. A slope is the "
-    "change per unit.",
-    "ratio": "Each is a ratio of adjusted means, averaged over the rows.",
-    "odds_ratio": "Each is the odds ratio of those adjusted risks. It lies nearer 1 than the "
-    "exponential of a coefficient, which holds the other terms fixed. Each p-value is of its own "
-    "scale, so the tables' differ a little.",
-}
+class _Measure(NamedTuple):
+    """A `measure` of `effects`, as the report words it."""
+
+    name: str
+    heading: str
+    singular: str
+    key: str
+
+    @property
+    def null(self) -> int:
+        return 0 if self.name == "difference" else 1
+
+    def key_of(self, contrasts: Any) -> str:
+        slopes = contrasts.str.startswith("slope").any()
+        return f"{self.key} A slope is the change per unit." if slopes else self.key
 
 
-def _null(measure: str) -> int:
-    return 0 if measure == "difference" else 1
+def _measures(fit: FitEvidence, average: str, focused: bool) -> list[_Measure]:
+    """Those that are shown, the main one first."""
+    family, response = fit.family, fit.response
+    over = f"averaged over the {average}."
+    key = f"Each is a difference of adjusted means, {over}"
+    plain = _Measure("difference", f"Effects on {response}", "difference", key)
+    if fit.logged:
+        key = f"Each is a ratio of adjusted geometric means, {over}"
+        ratios = _Measure("ratio", "Ratios of geometric means", "ratio of geometric means", key)
+        return [ratios] if focused else [plain, ratios]
+    if family.linear:
+        return [plain]
+    measure, name = family.ratio
+    words = measure, f"{name} for {response}", name.lower().replace("ratios", "ratio")
+    if measure == "ratio":
+        return [_Measure(*words, f"Each is a ratio of adjusted means, {over}")]
+    odds = (
+        "Each is the odds ratio of those adjusted risks. It lies nearer 1 than the exponential of "
+        "a coefficient, which holds the other terms fixed. Each p-value is of its own scale, so "
+        "the tables' differ a little."
+    )
+    risks = plain._replace(heading=f"Risk differences for {response}", singular="risk difference")
+    return [risks, _Measure(*words, odds)]
 
 
-def _names(names: Iterable[str]) -> str:
-    """Such as `a, b and c`."""
-    if len(shown := list(dict.fromkeys(names))) > _MOST_NAMES:
-        shown[_MOST_NAMES - 1 :] = [f"{len(shown) - _MOST_NAMES + 1} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+class _Effects(NamedTuple):
+    """Those of one measure."""
+
+    measure: _Measure
+    focus: Focus | None
+    others: pd.DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Comparison):
     """What `analyse` returns: a `Comparison` whose summary is written for a first reading."""
 
-    def summary(self) -> Summary:
-        """The data, the selected terms, the effects, where the two differ, and the cautions."""
-        return render(
-            [
-                Section("Data and covariance", None, self._data()),
-                self._selection(),
-                *map(self._effects, self._measures),
-                Section("Where the two differ", None, self._differences()),
-                Section("What to be wary of", None, self._cautions()),
-                Section("Methods", None, self._methods()),
-            ]
+    focus: str | None = None
+    """The variable that the report opens with."""
+
+    def assumptions(self) -> pd.DataFrame:
+        """Those of the fit, judged by the effect of the `focus` if there is one."""
+        return self._assumptions.copy()
+
+    def _sections(self, figure: Callable[[str], str]) -> list[Section]:
+        data = Section("Data and covariance", None, self._data())
+        terms = verdict_section(self, self._ours, self._brief(self.formula_terms), self._tests[0])
+        effects = [self._effect_table(found) for found in self._effects[0]]
+        differences = Section("Where the two differ", None, self._differences())
+        opening = [self._focus_table(found) for found in self._effects[0] if found.focus]
+        doubts = [
+            Section("Assumptions", None, describe_assumptions(self._assumptions)),
+            Section("What to be wary of", None, self._cautions()),
+        ]
+        if opening:
+            opening[0] = opening[0]._replace(figure=figure("means"))
+            body = [*opening, *doubts, data, terms, *effects, differences]
+        else:
+            means = Section("Means", figure=figure("means"))
+            body = [data, terms, *effects, means, differences, *doubts]
+        return [
+            *body,
+            Section("Methods", None, self._methods(), folded=True),
+            Section("Plot of the effects", figure=figure("effects"), folded=True),
+            Section("Selection, intervals and curves", figure=figure("overview"), folded=True),
+            Section("Residuals", figure=figure("residuals"), folded=True),
+        ]
+
+    @cached_property
+    def _assumptions(self) -> pd.DataFrame:
+        return self.fit.assumptions(self.focus)
+
+    @property
+    def _average(self) -> str:
+        return "rows" if self.focus is None else "subjects"
+
+    @property
+    def _profiles(self) -> dict[str, Any]:
+        if self.focus is None:
+            return {}
+        fit, axes = self._ours, {"along": self.focus}
+        times = (
+            name
+            for name in fit.variables.read_by(self.fit.selection.index)
+            if fit.variables.follows_time(name)
         )
+        if 0 < len(
+            fit.variables.groups(self.focus)
+        ) <= MOST_GROUPS and not fit.variables.follows_time(self.focus):
+            axes = {"along": next(times, self.focus), "by": self.focus}
+        return axes | {"average": self._average}
+
+    def _reported_effects(self) -> tuple[str, pd.DataFrame]:
+        found, remarks = self._effects
+        if not found:
+            raise APLMError(remarks[0])
+        measure, focus, others = found[0]
+        parts = [others] if focus is None else [focus.by_variable(), others]
+        return measure.name, pd.concat([part for part in parts if len(part)] or parts)
 
     def _data(self) -> list[str]:
         fit = self._ours
@@ -84,90 +168,92 @@ class Analysis(Comparison):
             return self.fit.tests()["p_value"], remarks
 
     @cached_property
-    def _measures(self) -> dict[str, str]:
-        """Those of the effects that are shown, with their headings."""
-        family, response = self._ours.family, self._ours.response
-        if family.linear:
-            return {"difference": f"Effects on {response}"}
-        measure, name = family.ratio
-        risks = (
-            {"difference": f"Risk differences for {response}"} if measure == "odds_ratio" else {}
-        )
-        return risks | {measure: f"{name} for {response}"}
-
-    @cached_property
-    def _both_effects(self) -> tuple[dict[str, pd.DataFrame], list[str]]:
-        """By measure, and the remarks."""
+    def _effects(self) -> tuple[list[_Effects], list[str]]:
+        """With the remarks."""
+        found = []
         try:
             with collecting() as remarks:
-                return {m: headline_effects(self, self._ours, m) for m in self._measures}, remarks
+                for measure in _measures(self._ours, self._average, self.focus is not None):
+                    headlines = Headlines(self, self._ours, measure.name, self._average)
+                    focus = None if self.focus is None else Focus(headlines, self.focus)
+                    found.append(_Effects(measure, focus, headlines.table(without=self.focus)))
         except APLMError as error:
-            return {}, [f"No effects are shown. {error}"]
+            return [], [f"No effects are shown. {error}"]
+        return found, remarks
 
-    def _selection(self) -> Section:
-        terms = self._brief(self.formula_terms)
-        ours, theirs, free = terms["fit_selected"], terms["posterior_selected"], ~terms["kept"]
-        verdicts = {
-            "Kept in the model": ~free,
-            "Selected by both the fit and the posterior": free & ours & theirs,
-            "By the fit only": ours & ~theirs,
-            "By the posterior only": theirs & ~ours,
-        }
-        lines = [f"{who}: {_names(terms.index[at])}." for who, at in verdicts.items() if at.any()]
-        if not (free & (ours | theirs)).any() and not self.formula_terms["kept"].all():
-            lines.append("Neither the fit nor the posterior selects any candidate.")
-        table = pd.DataFrame(
-            {"fit": ours, "posterior": theirs, "inclusion": terms["inclusion"]}
-        ).assign(p_value=self._tests[0])
+    def _focus_table(self, found: _Effects) -> Section:
+        measure, focus, _ = found
+        assert focus is not None
+        intervals = f"{100 * self.level:g}% intervals"
+        if found is not self._effects[0][0]:
+            heading = f"The same as a {measure.singular}".replace("a odds", "an odds")
+            return Section(heading, focus.table(), [measure.key], folded=True)
         key = (
-            "inclusion is the posterior probability that the term is in the model. p_value tests "
-            f"the whole term {self._ours.source}, and is not adjusted for the number of "
-            "terms."
+            f"{measure.key_of(focus.effects['contrast'])} Brackets hold {intervals}. "
+            f"Report the fit's, which are found {self._ours.source}."
         )
-        lines = [" ".join(lines), *self._shapes(), key]
-        return Section("Which terms matter", table, lines if len(terms) else [])
+        return Section(
+            f"The effect of {self.focus} on {self._ours.response}",
+            focus.table(),
+            [" ".join([key, *focus.key()])],
+            lead=[*focus.answer(measure.singular), *describe_tests(self._ours, focus)],
+        )
 
-    def _shapes(self) -> list[str]:
-        lines, both = [], (self.fit.smooths["class"], self.posterior.smooths["class"])
-        for smooth, ours, theirs in zip(self._ours.smooths.itertuples(), *both, strict=True):
-            if ours == theirs == "absent":
-                continue
-            what = smooth.label
-            if smooth.by:
-                what += f", which is how the effect of {smooth.by} changes with {smooth.column},"
-            shape = _SHAPES[ours]
-            if ours != theirs:
-                shape += f" in the fit and {_SHAPES[theirs]} in the posterior"
-            lines.append(f"{what} is {shape}.")
-        return [" ".join(lines)] if lines else []
-
-    def _effects(self, measure: str) -> Section:
-        heading = f"{self._measures[measure]}, with {100 * self.level:g}% intervals"
-        if (found := self._both_effects[0].get(measure)) is None or found.empty:
+    def _effect_table(self, found: _Effects) -> Section:
+        measure, first = found.measure, found is self._effects[0][0]
+        heading = f"{measure.heading}, with {100 * self.level:g}% intervals"
+        if self.focus is not None:
+            heading = f"Other {heading[0].lower()}{heading[1:]}"
+        if found.others.empty:
             return Section(heading)
-        key = _KEYS[measure]
-        if measure == next(iter(self._measures)):
+        key = measure.key_of(found.others.index.get_level_values("contrast"))
+        if first:
             key += (
                 f" Report the fit's: they are estimated {self._ours.source}, so the selection does "
-                f"not distort them. The posterior pulls weak effects towards {_null(measure)}."
+                f"not distort them. The posterior pulls weak effects towards {measure.null}."
             )
-        return Section(heading, paired_effects(found), [key])
+        return Section(heading, paired_effects(found.others), [key], folded=not first)
 
     def _differences(self) -> list[str]:
         lines = self._describe_disagreements()
-        if not (self.reasons["kind"] != "far").any() and self.formula_terms["agree"].all():
+        terms, disputed = self.formula_terms, (self.reasons["kind"] != "far").any()
+        if terms["agree"].all() and not (disputed or terms["kept"].all()):
             lines.insert(0, "They select the same terms.")
-        for measure, found in list(self._both_effects[0].items())[:1]:
-            lower, upper = (found.filter(like=end) - _null(measure) for end in ("lower", "upper"))
+        if self._effects[0]:
+            null, found = self._effects[0][0].measure.null, self._reported_effects()[1]
+            lines += self._shrunk_interactions(found, null)
+            lower, upper = (found.filter(like=end) - null for end in ("lower", "upper"))
             clear = (lower.to_numpy() * upper.to_numpy() > 0).T
             apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
             if len(apart):
                 lines.append(
-                    f"The two intervals for {_names(apart.index.get_level_values(0))} share less "
+                    f"The two intervals for {and_list(apart.index.get_level_values(0))} share less "
                     "than half their length. The fit's allows for every candidate, while the "
                     "posterior shrinks weak terms and smooths its curves."
                 )
         return lines + self._stiff_curves()
+
+    def _shrunk_interactions(self, effects: pd.DataFrame, null: int) -> list[str]:
+        """Where the posterior's effect of a kept variable borrows from other times or groups."""
+        lines, fit, terms = [], self._ours, self.posterior.selection
+        for name in fit.variables.read_by(terms.index[terms["kept"]]):
+            own = terms.loc[fit.variables.term_labels(name)]
+            own = own[~own["kept"] & (own["inclusion"] < 0.9)]
+            if own.empty or name not in effects.index:
+                continue
+            sides = (effects.loc[name].filter(like=side) for side in ("fit_", "posterior_"))
+            ours, theirs = (side.iloc[:, [0, 2, 3]].to_numpy() for side in sides)
+            ours, theirs = (np.log(ours), np.log(theirs)) if null else (ours, theirs)
+            width = ours[:, 2] - ours[:, 1]
+            moved = np.abs(theirs[:, 0] - ours[:, 0]) > _MOVED * width / 4
+            if (changed := moved | (theirs[:, 2] - theirs[:, 1] < _NARROWER * width)).any():
+                lines.append(
+                    f"The posterior's effect of {name} ({effects.loc[name].index[changed][-1]}) "
+                    f"rests on shrinking {and_list(own.index)}, whose inclusion is "
+                    f"{own['inclusion'].max():.2f}. So it is pulled towards the average effect. "
+                    f"Report the fit's, or pass focus={name!r}, which keeps the interaction."
+                )
+        return lines
 
     def _stiff_curves(self) -> list[str]:
         lines, edf = [], self.posterior.smooths["edf"]
@@ -193,13 +279,15 @@ class Analysis(Comparison):
         if table is not None and not self._ours.wide:
             ratios = table["ratio"][table["ratio"] > _LARGE_RATIO].sort_values(ascending=False)
             if len(ratios):
+                allows = "and the intervals allow"
+                if not self._ours.errors.robust:
+                    allows = 'allows, but only the intervals of se="corrected" would,'
                 lines.append(
                     "The covariance does not fit well: the robust errors of "
-                    f"{_names(ratios.index)} are up to {ratios.max():.1f} times the model-based "
-                    "ones. The selection and the intervals allow for that. weights= or "
-                    "variance_by= may make them sharper."
+                    f"{and_list(ratios.index)} are up to {ratios.max():.1f} times the model-based "
+                    f"ones. The selection {allows} for that. weights= or variance_by= may help."
                 )
-        lines += [*self._tests[1], *self._both_effects[1]]
+        lines += [*self._tests[1], *self._effects[1]]
         terms = self.formula_terms
         if not (terms["fit_selected"] & terms["posterior_selected"]).all():
             lines.append("A term that is not selected may still have an effect: read its interval.")
@@ -214,7 +302,7 @@ class Analysis(Comparison):
         return [
             *linked,
             f"The fit selects whole terms by SCAD and {criterion}. Its effects are found "
-            f"{self._ours.source}, with cluster-robust standard errors (CR2). "
+            f"{self._ours.source}. Standard errors: {self._ours.errors.description}. "
             "The posterior has a spike-and-slab prior, and selects a term whose "
             f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
             f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
@@ -222,8 +310,16 @@ class Analysis(Comparison):
             f"{self.posterior.diagnostics['ess'].min():,.0f}.",
         ]
 
-    def _captions(self) -> dict[str, str]:
-        with suppress(APLMError):
-            self._ours.profile_axes()
-            return {"means": "Adjusted and observed means."} | super()._captions()
-        return super()._captions()
+
+def describe_assumptions(table: pd.DataFrame) -> list[str]:
+    """Each concern, each check that could not be made, and one line for the rest."""
+    unchecked = table["finding"].str.startswith(NOT_CHECKED)
+    lines = [
+        f"Concern about {name}. {text}" for name, text in table["finding"][table["concern"]].items()
+    ]
+    lines += [
+        text.replace(":", f" ({name}):", 1) for name, text in table["finding"][unchecked].items()
+    ]
+    if len(passed := table.index[~table["concern"] & ~unchecked]):
+        lines.append(f"No concern about {and_list(passed)}. assumptions() has the figures.")
+    return lines

@@ -37,7 +37,7 @@ def interval_remarks(fit: FitEvidence, terms: pd.DataFrame) -> list[str]:
     """For each term whose intervals differ widely, what selection and the penalty did to it."""
     if (full := fit.full_model) is None or not fit.result.lam:
         return []
-    lines, errors = [], full["model_se" if fit.se == "model" else "robust_se"]
+    lines, errors = [], full["robust_se" if fit.errors.robust else "model_se"]
     table = fit.result.coefficients().assign(full=full["estimate"], full_se=errors)
     far = (terms["difference_in_se"].abs() > 1) | (np.log(terms["width_ratio"]).abs() > np.log(1.5))
     before, after = (
@@ -109,6 +109,12 @@ class _Dispute:
                 f"its {kind} χ² {where} is {own.statistic:.1f} on {self.block['size']} df, where "
                 f"selection needs about {own.needed:.1f}"
             )
+            if (own.statistic > own.needed) != self.block["selected"]:
+                ours += (
+                    f" (the fit {'selects' if self.block['selected'] else 'drops'} it nonetheless, "
+                    "because it compares whole models, which lack the dropped terms and pay for "
+                    "their margins)"
+                )
         if self.posterior.exact_zeros:
             theirs = f"its inclusion probability is {support:.2f}, where selection needs 0.5"
         elif fit.whole:

@@ -18,9 +18,16 @@ LEVEL = 0.95
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
     """The first few values, quoted, and a count of the rest."""
-    items = [value.item() if hasattr(value, "item") else value for value in values]
+    items = list(map(_plain, values))
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def _plain(value: Any) -> Any:
+    """Without NumPy's types, which would print their names."""
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    return value.item() if hasattr(value, "item") else value
 
 
 def as_list(given: Any) -> list[Any]:

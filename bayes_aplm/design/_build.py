@@ -39,6 +39,7 @@ from bayes_aplm.design.table._columns import (
     require_real_factor,
     require_unit,
 )
+from bayes_aplm.design.table._groups import Groups, find_groups
 from bayes_aplm.design.table._nesting import nest, nested_key
 from bayes_aplm.design.table._subjects import (
     Key,
@@ -82,8 +83,11 @@ def build_design(
     missing: str,
     roles: Roles,
     family: Family,
-) -> Design:
-    """Check the data and build the arrays, warning about whatever was left out."""
+) -> tuple[Design, list[Groups]]:
+    """Check the data and build the arrays, warning about whatever was left out.
+
+    The groups are those of the table's other columns, which a result must never hold.
+    """
     choice("value of missing", missing, ("drop", "raise"))
     if roles.trials is not None:
         if not isinstance(family, Binomial):
@@ -96,7 +100,9 @@ def build_design(
     with explained_by(notes):
         frame, key = as_frame(data), nested_key(read_key(cluster), roles.nested_in)
         design = _build(formula, frame, key, time, missing, roles, family, notes)
-    return replace(design, notes=announce(notes))
+    used = {*design.encoder.units, time, roles.weights, roles.trials}
+    groups = find_groups(frame, used, design.rows.source, design.rows.grouping.units)
+    return replace(design, notes=announce(notes)), groups
 
 
 def _build(

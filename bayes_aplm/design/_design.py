@@ -20,6 +20,11 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.response._families import Family
 from bayes_aplm.storage._tags import stored
 
+NEEDS_ROWS = (
+    "This needs the subjects' rows, and the result was saved with rows=False. "
+    "Fit the model again, or load a file saved with its rows."
+)
+
 
 @stored("rows")
 @dataclass(frozen=True, eq=False)
@@ -110,10 +115,7 @@ class Design:
     @property
     def rows(self) -> Rows:
         if self.stored_rows is None:
-            raise APLMError(
-                "This needs the subjects' rows, and the result was saved with rows=False. "
-                "Fit the model again, or load a file saved with its rows."
-            )
+            raise APLMError(NEEDS_ROWS)
         return self.stored_rows
 
     @property

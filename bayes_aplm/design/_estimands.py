@@ -13,6 +13,8 @@ import numpy as np
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.response._links import IDENTITY, Link
 
+_ROUNDING = 1e-10
+
 
 @dataclass(frozen=True, eq=False)
 class Estimand(ABC):
@@ -89,11 +91,41 @@ class Inverse(Estimand):
 
 
 class Ratio(Inverse):
-    """The exponential of a difference of logarithms, or of log odds."""
+    """The exponential of a difference of logarithms or of log odds, or of a mean logarithm."""
 
     def centre(self, draws: Floats) -> Floats:
         """The geometric mean, so that a ratio and its reciprocal agree."""
         return self.link.inverse(self.link(draws).mean(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Difference(Estimand):
+    """Some quantities less others."""
+
+    first: Estimand
+    second: Estimand
+
+    @classmethod
+    def of(cls, first: Estimand, second: Estimand) -> Estimand:
+        if isinstance(first, Contrast) and isinstance(second, Contrast):
+            return Contrast(_less(first.rows, second.rows), _less(first.offset, second.offset))
+        return cls(np.abs(first.rows) + np.abs(second.rows), first, second)
+
+    def __getitem__(self, at: Any) -> Self:
+        return replace(self, rows=self.rows[at], first=self.first[at], second=self.second[at])
+
+    def value(self, coefficients: Tensor) -> Tensor:
+        return _less(self.first.value(coefficients), self.second.value(coefficients))
+
+    def gradient(self, coefficients: Floats) -> Floats:
+        first, second = self.first.gradient(coefficients), self.second.gradient(coefficients)
+        rounding = _ROUNDING * np.abs(first).max(axis=1, keepdims=True, initial=0)
+        return np.where(np.abs(first - second) <= rounding, 0, first - second)
+
+
+def _less(a: Any, b: Any) -> Floats:
+    """a − b, and exactly 0 where that is rounding error, which must not get a p-value."""
+    return np.where(np.abs(a - b) <= _ROUNDING * np.abs(a), 0, a - b)
 
 
 @dataclass(frozen=True, eq=False)

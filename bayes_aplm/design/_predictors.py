@@ -14,9 +14,11 @@ from bayes_aplm.core._arguments import choice
 from bayes_aplm.design._design import Design
 from bayes_aplm.design.formula._expressions import FACTORS, SUBJECT_MEAN, dotted_name, parse
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable, read_term
-from bayes_aplm.design.table._columns import Values, is_factor
+from bayes_aplm.design.formula._terms import Term
+from bayes_aplm.design.table._columns import Values, in_user_units, is_factor
 from bayes_aplm.errors import APLMError
 
+MOST_VISITS = 25
 _JUMPS = ast.Compare | ast.FloorDiv | ast.Mod | ast.BitAnd | ast.BitOr | ast.Invert
 
 
@@ -83,6 +85,29 @@ class Predictors:
         names = dict.fromkeys(name for t in terms for v in t.variables for name in self.reads[v])
         return [name for name in names if name not in held and name in self.explanatory]
 
+    def terms_of(self, name: str) -> list[Term]:
+        """Those that read a predictor."""
+        readers, terms = set(self.readers[name]), (*self.design.terms, *self.design.smooth_terms)
+        return [term for term in terms if not readers.isdisjoint(term.variables)]
+
+    def partners(self, name: str) -> list[str]:
+        """The other predictors with which it shares a term."""
+        return [n for n in self.read_by([t.label for t in self.terms_of(name)]) if n != name]
+
+    def follows_time(self, name: str) -> bool:
+        """Whether it is the time, or varies and is settled by the time, as a visit's name is."""
+        if name == self.design.time:
+            return True
+        return self.design.stored_rows is not None and bool(
+            self.design.rows.clusters.settled_by_time(pd.factorize(self.values(name))[0])
+        )
+
+    def focus(self, given: object) -> str:
+        """The argument of that name."""
+        if not isinstance(given, str):
+            raise APLMError(f"focus must be the name of one variable, not {given!r}.")
+        return choice("variable for focus", self.named(given), self.explanatory)
+
     @cached_property
     def plain(self) -> dict[str, int]:
         """The numbers that enter the model only as their own column, with its position."""
@@ -146,6 +171,28 @@ class Predictors:
             for tree in trees
             for node in ast.walk(tree)
         )
+
+    def is_bent(self, name: str) -> bool:
+        """Whether it is a number that a smooth or a transformation reads."""
+        smoothed = any(name in self.reads[smooth.variable] for smooth in self.design.smooths)
+        changed = not all(variable.is_column for variable in self.readers[name])
+        return (smoothed or changed) and self.levels(name) is None
+
+    def span(self, name: str) -> list[Any]:
+        """The visits in order. With many values, the first to the ninth decile, rounded."""
+        if (levels := self.ordered_levels(name)) is not None:
+            return levels
+        values = np.asarray(self.values(name))
+        found = np.unique(values)
+        inner = np.quantile(values, np.arange(1, 10) / 10, method="nearest")
+        if len(found) > MOST_VISITS and inner[0] < inner[-1]:
+            rounded = inner.round(1 - int(np.floor(np.log10(np.ptp(inner)))))
+            found = np.unique(np.clip(rounded, found[0], found[-1]))
+        return list(in_user_units(found, self.encoder.units[name]))
+
+    def has_visits(self, name: str) -> bool:
+        """Whether it has so few values that `span` lists them all."""
+        return len(self.span(name)) == len(pd.unique(self.values(name)))
 
     def values(self, name: str) -> Values:
         """A predictor in the rows used, sorted by cluster and time."""

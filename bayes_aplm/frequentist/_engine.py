@@ -10,9 +10,11 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design.table._groups import Groups
 from bayes_aplm.frequentist._bases import chosen_notes
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
+from bayes_aplm.frequentist.assumptions._nesting import nesting
 from bayes_aplm.frequentist.paths._path import Settings
 from bayes_aplm.frequentist.routes._choice import choose_route
 from bayes_aplm.working._checks import Checked, Fitted, run_checks
@@ -27,6 +29,7 @@ def fit(
     settings: Settings,
     se: str,
     knots: int | tuple[Sequence[int], Ints] | Expansion,
+    groups: list[Groups],
 ) -> Fit:
     """`knots` is a number, or the candidates and each cluster's fold, or what "auto" chose."""
     knot_scores, notes = None, list[Note]()
@@ -59,4 +62,5 @@ def fit(
         _full=found.full,
         _knot_scores=knot_scores,
         _statistics=found.statistics,
+        _nesting=nesting(fitted, groups),
     )

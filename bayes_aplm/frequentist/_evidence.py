@@ -1,5 +1,6 @@
 """Why a fit selects what it does, as plain tables."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import special
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._groups import charges
@@ -24,7 +26,13 @@ class FitEvidence(Evidence):
         super().__init__(fit)
         route = fit._route
         self.selects, self.se, self.source = fit._selects, fit._se, route.source
+        self.errors = ERRORS[fit._se]
         self.penalty = describe_penalty(route, fit._path)
+
+    @cached_property
+    def trusting(self) -> Fit:
+        """For its tests alone, which are model-based."""
+        return replace(self.result, _se="satterthwaite")
 
     @cached_property
     def full_model(self) -> pd.DataFrame | None:

@@ -10,18 +10,25 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import announce
+from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._design import NEEDS_ROWS
 from bayes_aplm.design._expansion import Curve
+from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _summary
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
-from bayes_aplm.frequentist.inference._tests import table_of_tests
+from bayes_aplm.frequentist.assumptions._finding import Finding
+from bayes_aplm.frequentist.assumptions._table import check_assumptions
+from bayes_aplm.frequentist.inference._errors import ERRORS
+from bayes_aplm.frequentist.inference._tests import TEST_COLUMNS, table_of_tests, warn_of_thin
 from bayes_aplm.frequentist.inference._unpenalised import (
     NOT_SAVED,
     Answers,
     Saved,
     Snapshot,
     Unpenalised,
+    variable_test,
 )
 from bayes_aplm.frequentist.paths._path import Path, Settings
 from bayes_aplm.frequentist.routes._choice import route_of
@@ -31,14 +38,15 @@ from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import (
     calibration_section,
-    covariance_section,
     describe_data,
     own_effects_section,
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more
+from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more, tails
 from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._reweighting import solve_model
+from bayes_aplm.working._satterthwaite import Curvature, wald_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,6 +67,10 @@ class Fit(Result):
     _statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
     _snapshot: Snapshot | None = None
+    _nesting: Finding | None = None
+    """That check needs the user's table, so it is made at once. Files before format 3 lack it."""
+    _theta_spread: Floats | None = None
+    """The covariance of θ̂, in a file without rows."""
 
     @property
     def log_likelihood(self) -> float:
@@ -138,7 +150,7 @@ class Fit(Result):
             t = table["estimate"][at] / table["se"][at]
         p[at] = self._uncertainty.p_values(estimand.rows, t, freedom[at])
         table["selected"], table["p_value"] = selected, p
-        if self._se == "corrected":
+        if ERRORS[self._se].has_freedom:
             table["df"] = np.where(selected, freedom, np.nan)
         if self._full and self._settings.selects and not self._scope.whole:
             table["shrunk"] = self._shrunk(self._full, table["estimate"])
@@ -158,7 +170,43 @@ class Fit(Result):
         total = sum(bool(block.term and block.columns) for block in self._blocks)
         untested = total - len(tests) if self._route.selects_again else 0
         plain = clusters if self._se == "robust" else None
-        return table_of_tests(tests, plain, untested, self._inference.confounded)
+        lost = self._inference.confounded, self._inference.lacks_root
+        return table_of_tests(tests, plain, untested, *lost)
+
+    def joint_test(self, variable: str) -> pd.Series:
+        """One test of whether the mean depends on a variable at all, through any of its terms.
+
+        It has `df, df_denominator, statistic, p_value`, as a row of `tests` has.
+        """
+        found = pd.Series(variable_test(self._unpenalised, variable), TEST_COLUMNS, name=variable)
+        if np.isnan(found["p_value"]):
+            warn_of_thin([variable])
+        return found
+
+    def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
+        """`covariance_parameters` as `estimate, se, lower, upper`, as nlme's `intervals` gives.
+
+        They assume normal errors and the right covariance. A parameter that is fixed, on its
+        boundary or not identified has NaN.
+        """
+        structure, theta = self._model.structure, self._uncertainty.theta[0]
+        limits = wald_limits(structure, theta, self._theta_covariance, tails(coverage(level))[1])
+        table = pd.DataFrame(limits, list(structure.report(theta[None])), ESTIMATES[1:])
+        return self.covariance_parameters.to_frame().join(table)
+
+    def assumptions(self, focus: str | None = None) -> pd.DataFrame:
+        """Six checks of what the results rest on: `concern`, and a `finding` with the remedy.
+
+        The rows are `dropout, within_between, nesting, influence, shape, covariance`. Influence
+        and covariance are judged by the effect of `focus`, or else of each selected variable.
+        A check that cannot be made is no concern, and its finding starts with "Not checked".
+        """
+        predictors = Predictors(self._design)
+        names = predictors.read_by(self.selected_terms)
+        names = names if focus is None else [predictors.focus(focus)]
+        average = "rows" if focus is None else "subjects"
+        source = None if self._design.stored_rows is None else self._unpenalised
+        return check_assumptions(source, self._covariance, names, average, self._nesting)
 
     def refit(self) -> "Fit":
         """The selected model without a penalty, with its own estimate of the covariance.
@@ -187,17 +235,17 @@ class Fit(Result):
         smooths = pd.DataFrame(bases, self._smooth_index, ["knots", "degree"])
         smooths = smooths.join(self.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
         knots = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
-        errors = f"Standard errors: {_summary.STANDARD_ERRORS[self._se]}."
+        errors = f"Standard errors: {ERRORS[self._se].description}."
         method = [_summary.describe_penalty(route, self._path), errors]
         method += _summary.describe_equations(self._design.family, self._se)
-        covariance = covariance_section(self, self.covariance_parameters.to_frame())
+        likelihood = ""
         with suppress(APLMError):
             likelihood = (
                 f"REML on the {route.fitted} model: log-likelihood {self.log_likelihood:.1f}, AIC "
                 f"{self.aic:.1f}, BIC {self.bic:.1f}. These compare covariances under one formula; "
                 "they cannot compare formulas."
             )
-            covariance = covariance._replace(lines=[*covariance.lines, likelihood])
+
         return render(
             [
                 Section("Penalised spline fit", None, [*describe_data(self), *method]),
@@ -205,9 +253,9 @@ class Fit(Result):
                 _summary.coefficient_section(self, route, level),
                 smooth_section(self, smooths, knots),
                 own_effects_section(self, level, f"Effects {route.source}"),
-                _summary.test_section(f"Tests {route.source}", self.tests, self._se),
+                _summary.test_section(f"Tests {route.source}", self.tests, self._se, self._selects),
                 calibration_section(self.calibration, _summary.CALIBRATED),
-                covariance,
+                _summary.covariance_section_of(self, level, likelihood),
                 Section("Notes", None, self.notes),
             ]
         )
@@ -242,6 +290,12 @@ class Fit(Result):
         return self._settings.wide
 
     @property
+    def _models(self) -> tuple[str, str]:
+        if not self._selects:
+            return "", ""
+        return self._route.source.removeprefix("in the ").removeprefix("by "), "selected model"
+
+    @property
     def _route(self) -> Route:
         return route_of(self._model, self._scope, self._settings)
 
@@ -265,10 +319,30 @@ class Fit(Result):
             raise APLMError(NOT_SAVED)
         return Saved(self._design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
 
+    @property
+    def _unpenalised(self) -> Unpenalised:
+        if self._design.stored_rows is None:
+            raise APLMError(NEEDS_ROWS)
+        assert isinstance(self._inference, Unpenalised)
+        return self._inference
+
+    @cached_property
+    def _theta_covariance(self) -> Floats:
+        """By REML on the columns from which θ was estimated."""
+        if self._theta_spread is not None:
+            return self._theta_spread
+        regression, theta = self._unpenalised.regression, self._uncertainty.theta[0]
+        if self._settings.reestimate:
+            support = np.flatnonzero(self._uncertainty.mean)
+            regression = solve_model(self._model, support, theta).regression
+        with one_blas_thread():
+            return Curvature(regression, theta).covariance()
+
     def _without_rows(self) -> Self:
         if self._design.stored_rows is None:
             return self
-        return replace(super()._without_rows(), _snapshot=self._inference.snapshot())
+        kept = self._inference.snapshot(), self._theta_covariance
+        return replace(super()._without_rows(), _snapshot=kept[0], _theta_spread=kept[1])
 
     def _shrunk(self, full: FullModel, estimates: Floats) -> Bools:
         """Where the penalty holds a selected estimate 0.01 standard errors from its optimum."""

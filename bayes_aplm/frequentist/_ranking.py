@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ def rank_covariances(
             doubts[name] = remarks = model.structure.examine(design.rows)
             if model.structure.overreaches(design.rows.clusters):
                 unfit.append(name)
-            records[name] = _criteria(model, support, remarks)
+            records[name] = _criteria(model, support, remarks)[0]
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
             continue
@@ -86,22 +86,10 @@ def rank_covariances(
 def choose_covariance(
     expansion: Expansion, candidates: Mapping[str, Covariance]
 ) -> tuple[str, str]:
-    """The name of the least BIC among the structures that the data can carry, and a sentence.
-
-    A structure is passed over if it is refused, if it draws a warning, or if REML fails.
-    """
-    design, scores, failure = expansion.design, dict[str, float](), ""
-    support, near = _reference(expansion)
-    for name, covariance in tracked(candidates.items(), "Covariances"):
-        try:
-            model = replace(near, structure=bind(covariance, expansion.design))
-            remarks = model.structure.examine(design.rows)
-            if not any(note.category for note in remarks):
-                bic = float(_criteria(model, support, remarks)["bic"])
-                if not any(note.category for note in remarks):
-                    scores[name] = bic
-        except APLMError as error:
-            failure = failure or str(error)
+    """The name of the least BIC among the structures that the data can carry, and a sentence."""
+    design, (support, near) = expansion.design, _reference(expansion)
+    fits, failure = sound_fits(near, candidates, support)
+    scores = {name: found.bic for name, found in fits.items()}
     if not scores:
         raise DataError(
             f'covariance="auto" found no structure that can be fitted. {failure}'.strip()
@@ -118,6 +106,32 @@ def choose_covariance(
         behind = f"The runner-up, {rest[0]!r}, is {gaps[rest[0]] - gaps[best]:.1f} behind."
         return best, f"{best!r} has the least {criterion}. {behind}"
     return best, f"{best!r} is the only structure that these data can carry."
+
+
+class Scored(NamedTuple):
+    bic: float
+    theta: Floats
+
+
+def sound_fits(
+    near: WorkingModel, candidates: Mapping[str, Covariance], support: Ints | None
+) -> tuple[dict[str, Scored], str]:
+    """Each structure's REML fit to one working response, and the first refusal.
+
+    A structure is passed over if it is refused, if it draws a warning, or if REML fails.
+    """
+    design, fits, failure = near.design, {}, ""
+    for name, covariance in tracked(candidates.items(), "Covariances"):
+        try:
+            model = replace(near, structure=bind(covariance, design))
+            remarks = model.structure.examine(design.rows)
+            if not any(note.category for note in remarks):
+                criteria, theta = _criteria(model, support, remarks)
+                if not any(note.category for note in remarks):
+                    fits[name] = Scored(float(criteria["bic"]), theta)
+        except APLMError as error:
+            failure = failure or str(error)
+    return fits, failure
 
 
 def _reference(expansion: Expansion) -> tuple[Ints | None, WorkingModel]:
@@ -140,13 +154,15 @@ def _converges(expansion: Expansion, covariance: Covariance, support: Ints | Non
     return not any(note.category for note in notes)
 
 
-def _criteria(model: WorkingModel, support: Ints | None, notes: list[Note]) -> dict[str, Any]:
+def _criteria(
+    model: WorkingModel, support: Ints | None, notes: list[Note]
+) -> tuple[dict[str, Any], Floats]:
     regression = model.regression(support)
     fitted, free = regression.estimate_covariance(), int(model.structure.free.sum())
     notes += fitted.notes
     deviance = -2 * regression.log_likelihood(fitted.theta, model.design.family)
     bic = deviance + free * math.log(regression.rows - regression.width)
-    return {"parameters": free, "aic": deviance + 2 * free, "bic": bic}
+    return {"parameters": free, "aic": deviance + 2 * free, "bic": bic}, fitted.theta
 
 
 def _held_out(

@@ -7,19 +7,15 @@ import pandas as pd
 
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.response._families import Family
 from bayes_aplm.results._report import Section, interval_text
 from bayes_aplm.results._result import Result
-from bayes_aplm.results._sections import describe_kept
+from bayes_aplm.results._sections import covariance_section, describe_kept
 from bayes_aplm.results._uncertainty import Normal
 
-STANDARD_ERRORS = {
-    "robust": "cluster-robust (sandwich)",
-    "corrected": "cluster-robust with the CR2 correction; t intervals with Satterthwaite's df",
-    "model": "model-based, which trusts the covariance",
-}
 _SELECTION_CAVEAT = (
     "These intervals and p-values ignore the selection, and a dropped term has none. Report the "
     "full model's, which hold whatever was selected."
@@ -58,16 +54,21 @@ def coefficient_section(fit: Result, route: Route, level: float) -> Section:
     return Section(f"Linear terms, {100 * level:g}% intervals", table, lines)
 
 
-def test_section(heading: str, tests: Callable[[], pd.DataFrame], se: str) -> Section:
+def test_section(
+    heading: str, tests: Callable[[], pd.DataFrame], se: str, selects: bool
+) -> Section:
     """The tests, with their warnings as remarks."""
     try:
         with collecting() as remarks:
             table = tests()
     except APLMError:
         return Section(heading)
-    if se != "corrected":
+    if not ERRORS[se].has_freedom:
         table = table.drop(columns="df_denominator")
     key = "Each term is tested as if the terms above it were left out (type II)."
+    key += " So a term below an interaction has another p-value here than among the effects."
+    if selects:
+        key += " The selection asks for more than p < 0.05, and so may drop what a test finds."
     return Section(heading, table, [key, *remarks] if len(table) else [])
 
 
@@ -101,3 +102,14 @@ def describe_equations(family: Family, se: str) -> list[str]:
         text += " They have Firth's adjustment, which reduces bias and keeps estimates finite."
         text += " No error is below the model-based one." if se == "corrected" else ""
     return [text]
+
+
+def covariance_section_of(fit: Result, level: float, likelihood: str) -> Section:
+    """With intervals, unless an older release saved the fit without its rows."""
+    table, lines = fit.covariance_parameters.to_frame(), [likelihood] if likelihood else []
+    with suppress(APLMError):
+        table = fit.covariance_intervals(level)
+        if table["se"].notna().any():
+            lines.insert(0, "The intervals assume normal errors and the right covariance.")
+    section = covariance_section(fit, table)
+    return section._replace(lines=[*section.lines, *lines])

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.plots import _style as style
+from bayes_aplm.plots._means import draw_effects
 from bayes_aplm.plots._results import above_curves, draw_intervals
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS
 from bayes_aplm.results._result import Result
@@ -23,8 +24,13 @@ def overview(
     """Paired intervals by column beside the selections of `terms`, above the overlaid curves."""
     sides, same_rows = style.checked(results), terms.index.equals(columns.index)
     figure, top = above_curves(sides, level, ax, [] if same_rows else list(terms.index))
-    left, right = map(style.tidy, top.subplots(1, 2, sharey=same_rows, width_ratios=[2.5, 1]))
-    draw_intervals(left, sides, level)
+    if top is None:
+        return figure
+    if columns.empty:
+        left, right = None, style.tidy(top.add_subplot(top.add_gridspec(1, 3)[1]))
+    else:
+        left, right = map(style.tidy, top.subplots(1, 2, sharey=same_rows, width_ratios=[2.5, 1]))
+        draw_intervals(left, sides, level)
     at, disputed = np.arange(len(terms)), terms["disputed"]
     if not same_rows:
         right.set_yticks(at, [style.text(term) for term in terms.index])
@@ -33,8 +39,9 @@ def overview(
         faces = np.where(terms[f"{side}_selected"], COLOURS[k], "white")
         right.scatter(np.full(len(at), k), at, 45, faces, marker=MARKERS[k], edgecolors=COLOURS[k])
         for row, value in enumerate(terms.get(share, ())):
-            right.text(k + 0.14, row, f"{value:.2f}", va="center", fontsize=8)
-    for axes, table in ((left, columns), (right, terms)):
+            kept = "kept" in terms and terms["kept"].iloc[row]
+            right.text(k + 0.14, row, "kept" if kept else f"{value:.2f}", va="center", fontsize=8)
+    for axes, table in ((left or right, columns), (right, terms)):
         for row in np.flatnonzero(table["disputed"]).tolist():
             axes.axhspan(row - 0.5, row + 0.5, color="#EEEEEE", zorder=-1)
     right.set_xticks([0, 1], ["Fit", "Posterior"])
@@ -44,6 +51,17 @@ def overview(
     right.set_xlim(-0.5, 1.8)
     right.tick_params(left=False)
     return figure
+
+
+def effects(
+    results: Mapping[str, Result], table: pd.DataFrame, level: float, measure: str, ax: Axes | None
+) -> Figure:
+    """From `Comparison.effects` by `variable, contrast`."""
+    tables = {
+        name: table.filter(like=side).rename(columns=lambda c: c.split("_", 1)[1]).reset_index()
+        for name, side in zip(results, ("fit_", "posterior_"), strict=True)
+    }
+    return draw_effects(style.checked(results), tables, f"{100 * level:g}% interval", measure, ax)
 
 
 def sensitivity(

@@ -37,7 +37,9 @@ def draw_intervals(
     """One row for each linear column: its coefficient, by default times its standard deviation."""
     tables, numbers = {}, ["estimate", "lower", "upper"]
     for name, side in results.items():
-        tables[name] = table = side.result.coefficients(level).loc[side.columns.index]
+        tables[style.titled(name, side.model_of_terms)] = table = side.result.coefficients(
+            level
+        ).loc[side.columns.index]
         if scale == "sd":
             table[numbers] = table[numbers].mul(side.columns["sd"].astype(float), axis=0)
     style.draw_rows(axes, slope_names(results), tables)
@@ -47,7 +49,9 @@ def draw_intervals(
     if scale == "sd":
         what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
     what += f"\nOn the {link} scale" if link else ""
-    axes.set_xlabel(f"{what}\n{100 * level:g}% interval; filled: selected")
+    alone = len(results) == 1 and side.model_of_terms
+    model = f" in the {alone}" if alone else ""
+    axes.set_xlabel(f"{what}\n{100 * level:g}% interval{model}; filled: selected")
 
 
 def draw_curves(
@@ -64,7 +68,8 @@ def draw_curves(
         for k, (name, side) in enumerate(results.items()):
             if smooth in side.curves.index:
                 curve = side.drawn_curve(smooth, level, simultaneous)
-                style.draw_band(axes, style.plottable(curve["at"]), curve, k, name, bands)
+                title = style.titled(name, side.model_of_terms)
+                style.draw_band(axes, style.plottable(curve["at"]), curve, k, title, bands)
         first = next(side for side in results.values() if smooth in side.curves.index)
         label, column = first.curves.loc[smooth, ["label", "column"]]
         axes.axhline(0, color=GREY, linewidth=0.8, zorder=0)
@@ -75,9 +80,11 @@ def draw_curves(
             label += f" on the {link} scale"
         if bands:
             label += f", {100 * level:g}% {'simultaneous band' if simultaneous else 'band'}"
+        if len(results) == 1 and first.model_of_terms:
+            label += f" ({first.model_of_terms})"
         axes.set_ylabel(text(label, 30))
     if panels and len(results) > 1:
-        panels[0].legend(frameon=False)
+        style.shared_legend(panels)
 
 
 def _draw_rows_of_curve(axes: Any, rows: pd.DataFrame) -> None:
@@ -143,9 +150,13 @@ def above_curves(
 ) -> tuple[Figure, Any]:
     """A figure with the curves at the bottom, and space above them for the columns' rows.
 
-    `beside` are the labels of a second set of rows up there.
+    `beside` are the labels of a second set of rows up there. With no rows, the space is None.
     """
     names, labels = list(next(iter(results.values())).curves.index), slope_names(results)
+    if names and not (labels or beside):
+        figure, panels = style.panel_figure(len(names), ax)
+        draw_curves(panels, names, results, level)
+        return figure, None
     top = 0.3 + max(style.rows_height(rows, len(results)) for rows in (labels, beside))
     heights = [top, 3.0 * math.ceil(len(names) / 3)]
     figure = style.new_figure(
@@ -162,7 +173,8 @@ def _overview(result: Result, level: float, ax: Axes | None) -> Figure:
     if ax is not None and not result.smooth_names:
         return coefficients(result, level, ax=ax)
     figure, top = above_curves(named := checked(result), level, ax)
-    draw_intervals(style.grid(top, 1, 1)[0], named, level)
+    if top is not None:
+        draw_intervals(style.grid(top, 1, 1)[0], named, level)
     return figure
 
 
@@ -174,7 +186,7 @@ def _draw_variogram(axes: Any, result: Result) -> None:
     )
     axes.set(xlabel=text(f"Lag ({Evidence(result).lag_unit})"), ylabel="Semivariance")
     axes.set_ylim(0, 1.1 * table[["observed", "fitted"]].to_numpy().max())
-    axes.legend(frameon=False, loc="lower right")
+    style.legend_above(axes, 2)
 
 
 def _variogram(result: Result, level: float, ax: Axes | None) -> Figure:

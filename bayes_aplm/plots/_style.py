@@ -33,6 +33,19 @@ def checked(results: Any) -> dict[str, Evidence]:
     return {name: Evidence(result) for name, result in named.items()}
 
 
+def titled(name: str, model: str) -> str:
+    """A result's name, with the model that is drawn if a fit has two."""
+    if not (name and model):
+        return name or model.capitalize()
+    return f"{name} ({model})"
+
+
+def legend_above(axes: Any, columns: int = 4, title: str | None = None) -> None:
+    """Outside the panel, where it covers nothing."""
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0.1}
+    axes.legend(frameon=False, ncols=columns, title=title, **place)
+
+
 def text(label: object, width: int = _WIDTH) -> str:
     """A user's label as literal text, which matplotlib would otherwise read as mathematics.
 
@@ -77,9 +90,7 @@ def draw_rows(
     axes.set_yticks(range(len(labels)), [text(label) for label in labels])
     axes.set_ylim(max(len(labels), 1) - 0.5, -0.5)
     if len(tables) > 1:
-        axes.legend(
-            frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 4)
-        )
+        legend_above(axes, min(len(tables), 2 if max(map(len, tables)) > 12 else 4))
 
 
 def draw_band(
@@ -145,6 +156,14 @@ def top_legend(figure: Figure, axes: Axes, title: str | None = None) -> None:
     """One panel's legend, in a row above them all."""
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, title=title)
+
+
+def shared_legend(panels: list[Any], title: str | None = None) -> None:
+    """The first panel's legend: above it if it is alone, and else above them all."""
+    if len(panels) > 1:
+        top_legend(panels[0].figure, panels[0], title)
+    else:
+        legend_above(panels[0], 2 if title is None else 4, title)
 
 
 @contextmanager

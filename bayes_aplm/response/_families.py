@@ -117,6 +117,10 @@ class Generalised(Family):
         """For a summary."""
 
     @abstractmethod
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        """Of one trial: 2∫(y − t)/v(t) dt from μ to y."""
+
+    @abstractmethod
     def law(self, mean: Floats, trials: Any, dispersion: Any) -> Any:
         """SciPy's distribution of y·trials."""
 
@@ -141,6 +145,9 @@ class Binomial(Generalised):
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean * (1 - mean)
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
 
     def mean_label(self, response: str) -> str:
         return f"{response} / {self.trials}" if self.trials else f"P({response} is {self.event})"
@@ -172,6 +179,9 @@ class Poisson(Generalised):
     def variance(self, mean: Tensor) -> Tensor:
         return mean
 
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * special.kl_div(y, mean)
+
     def describe(self, response: str) -> str:
         return f"Poisson family, log link: a mean is the expected count of {response}."
 
@@ -192,6 +202,10 @@ class NegativeBinomial(Generalised):
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean + self.alpha * mean**2
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        size = 1 / self.alpha
+        return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + size, mean + size))
 
     def describe(self, response: str) -> str:
         how = "estimated as if the rows were independent" if self.estimated else "as given"
@@ -217,6 +231,9 @@ class Gamma(Generalised):
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean**2
+
+    def deviance(self, y: Floats, mean: Floats) -> Floats:
+        return 2 * (y / mean - 1 - np.log(y / mean))
 
     def describe(self, response: str) -> str:
         return f"Gamma family, log link: the spread of {response} is proportional to its mean."

@@ -7,11 +7,12 @@ Averaging the columns before the coefficients are applied is exact under the ide
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._build import encode_new, read_new
@@ -21,6 +22,7 @@ from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_frame
+from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.errors import APLMError, DataError, DataWarning
 from bayes_aplm.results._prediction import warn_beyond_ranges
 
@@ -28,8 +30,11 @@ Table: TypeAlias = dict[str, Values]
 Function: TypeAlias = Callable[[Table, int], Floats]
 """Of a table with so many rows, a row of numbers for each."""
 
+Pairs: TypeAlias = list[tuple[int, int]]
+
 STEP = 1e-6
 """Of a central difference, as a share of the range."""
+AVERAGES = "rows", "subjects"
 _MOST_CELLS = 4_000_000
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
 GROUP_SLACK = 0.05
@@ -99,17 +104,26 @@ def _coded_alike(terms: ParsedFormula, factors: Collection[str]) -> bool:
     )
 
 
+class Over(NamedTuple):
+    """The arguments that say what is averaged over."""
+
+    data: Any = None
+    average: str = "rows"
+
+
 class Averages:
     """Over the rows used, or over the complete rows of `data`. A `grid` has `size` settings."""
 
     _linear = True
 
-    def __init__(self, expansion: Expansion, data: Any) -> None:
+    def __init__(self, expansion: Expansion, over: Over) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
-        self.frame = None if data is None else as_frame(data)
+        self.frame = None if over.data is None else as_frame(over.data)
+        self._by_subject = choice("value of average", over.average, AVERAGES) == "subjects"
         self._given: Table = {}
         if self.frame is not None:
             complete, self._given = read_new(expansion.design, self.frame)
+            self._complete = complete
             if not complete.any():
                 raise DataError("data has no complete row to average over.")
             if not complete.all():
@@ -133,9 +147,28 @@ class Averages:
             )
         return self.expansion.columns(rows.x, rows.z, rows.offsets)
 
+    @cached_property
+    def weights(self) -> Floats | None:
+        """Each row's share of the average, unless all are equal."""
+        design = self.expansion.design
+        if not self._by_subject:
+            return None
+        if self.frame is None:
+            subject = design.rows.clusters.membership
+        else:
+            fix = f'average="subjects" needs the {design.cluster_label} of every row of data.'
+            try:
+                subject = number_subjects(design.cluster, self.frame)[0][self._complete]
+            except DataError as error:
+                raise DataError(f"{fix} {error}") from None
+            if (subject < 0).any():
+                raise DataError(f"{fix} Remove the rows that lack it.")
+        own = 1 / np.bincount(subject)[subject]
+        return own / own.sum()
+
     def means(self, grid: Table, size: int) -> Estimand:
         """One for each setting, on the scale of the link."""
-        out = np.tile(self.columns.mean(axis=0), (size, 1))
+        out = np.tile(np.average(self.columns, axis=0, weights=self.weights), (size, 1))
         self._warn_of_held(self.predictors.readers, grid)
         if grid:
             part = self._part(grid)
@@ -143,18 +176,29 @@ class Averages:
         return self.expansion.predictors(out)
 
     def changes(
-        self, name: str, values: Values, grid: Table, size: int, per: float = 1.0
+        self, name: str, values: Values, pairs: Pairs, grid: Table, size: int, per: float = 1.0
     ) -> Estimand:
-        """The mean at each of a predictor's `values` less that at the first, over `per`.
-
-        The settings vary fastest.
-        """
+        """For each pair of a predictor's `values`, the mean at the second less that at the first,
+        over `per`. The settings vary fastest."""
         part, both = self._part([name]), crossed(name, values, grid, size)
         self._warn_of_held(part.varied, both)
         found = self._average(part, both, len(values) * size, part)
-        return self._contrast(
-            part, (found[size:] - np.tile(found[:size], (len(values) - 1, 1))) / per
-        )
+        less, at = paired(pairs, size)
+        return self._contrast(part, (found[at] - found[less]) / per)
+
+    def dependence(self, name: str) -> Floats:
+        """A basis (·, width) of the contrasts that are 0 if the mean is free of a predictor."""
+        part, values = self._part([name]), self.values(name)
+        table = self._distinct(part, {})[0]
+        rows, commonest = len(table[name]), np.bincount(pd.factorize(values)[0]).argmax()
+        usual = values.take(np.full(rows, np.argmax(pd.factorize(values)[0] == commonest)))
+        changes = part(table, rows) - part(table | {name: usual}, rows)
+        out = np.zeros((len(part.columns), self.expansion.width + 1))
+        changes = changes[np.isfinite(changes).all(axis=1)]
+        changes[:, np.equal(part.columns, self.expansion.width)] = 0  # the offset
+        squares, vectors = np.linalg.eigh(changes.T @ changes)
+        out[:, part.columns] = vectors.T
+        return out[squares > 1e-12 * squares[-1], :-1]
 
     def slopes(self, name: str, grid: Table, size: int) -> Estimand | None:
         """The average derivative in a number, at each setting; None if there is none.
@@ -168,7 +212,7 @@ class Averages:
             return self.expansion.contrast(out)
         if (pair := self._two_values(name)) is not None:
             held = {other: values for other, values in grid.items() if other != name}
-            return self.changes(name, pair, held, size, float(np.ptp(pair)))
+            return self.changes(name, pair, [(0, 1)], held, size, float(np.ptp(pair)))
         return None if self.predictors.jumps(name) else self._derivative(name, grid, size)
 
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
@@ -247,7 +291,8 @@ class Averages:
     ) -> Floats:
         """The mean of `function` over the rows, for each setting."""
         others, which = self._distinct(part, grid)
-        shares = np.bincount(which) / len(which)
+        shares = np.bincount(which, self.weights if others else None)
+        shares = shares / shares.sum()
         runs = self._evaluate(part, grid, size, function, others)
         found = np.concatenate([shares @ run for run in runs])
         if warn:
@@ -286,3 +331,9 @@ def crossed(name: str, values: Values, grid: Table, size: int) -> Table:
     count = len(values)
     both = {other: own.take(np.tile(np.arange(size), count)) for other, own in grid.items()}
     return both | {name: values.take(np.repeat(np.arange(count), size))}
+
+
+def paired(pairs: Pairs, size: int) -> tuple[Ints, Ints]:
+    """The places in a `crossed` grid of the pairs' first values, and of their second."""
+    first, second = (np.array(pairs).T[..., None] * size + np.arange(size)).reshape(2, -1)
+    return first, second

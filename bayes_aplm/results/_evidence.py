@@ -1,6 +1,5 @@
 """What `comparison/`, `plots/` and `study/` read of a result, beyond its public tables."""
 
-from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +8,13 @@ import pandas as pd
 
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design._predictors import MOST_VISITS
 from bayes_aplm.design.table._columns import in_user_units
-from bayes_aplm.results._profiles import MOST_VISITS, choose_axes, observed_means, subject_profiles
+from bayes_aplm.results._curves import named_curve
+from bayes_aplm.results._profiles import choose_axes, observed_means, subject_profiles
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import describe_family
+from bayes_aplm.results._variables import Variables
 
 _NEAR = 0.05
 """As a share of the range."""
@@ -44,6 +45,8 @@ class Evidence:
         self.select, self.whole, self.wide = result._scope.select, result._scope.whole, result._wide
         self.calibrated = result._calibration is not None
         self.judges_smooths = result._judges_smooths
+        self.model_of_effects, self.model_of_terms = result._models
+        self.logged = design.family.linear and design.encoder.terms.logs_response
         lag = "visits" if schedule.visits or not design.time else design.time
         self.lag_unit = "days" if design.time_unit else lag
 
@@ -126,7 +129,7 @@ class Evidence:
         """In the rows that a curve describes: its column as a `number` and `at` the user's values,
         the curve's `estimate`, and the `partial` residual unless the curve is a slope, or there
         is a link."""
-        curve, mean = self.result._curve(name, None)[0], self.result._uncertainty.mean
+        curve, mean = named_curve(self._expansion, name), self.result._uncertainty.mean
         design, rows, points = self._design, self._design.rows, self._expansion.observed(curve)
         table = pd.DataFrame(
             {"number": points, "estimate": self._expansion.curve(curve, points).value(mean)}
@@ -142,7 +145,7 @@ class Evidence:
 
     def drawn_curve(self, name: str, level: float, simultaneous: bool) -> pd.DataFrame:
         """`smooth`, at its column's values if those are so few that it may swing between them."""
-        curve, at = self.result._curve(name, None)[0], None
+        curve, at = named_curve(self._expansion, name), None
         if (
             self.has_rows
             and len(values := np.unique(self._expansion.observed(curve))) <= MOST_VISITS
@@ -154,7 +157,7 @@ class Evidence:
     def points_with_data(self, name: str) -> Any:
         """Where to measure a curve: at its column's values if they are few, and else at those
         points of the default grid that lie near one. Without the rows, only times are known."""
-        curve = self.result._curve(name, None)[0]
+        curve = named_curve(self._expansion, name)
         points, is_time = curve.grid(), self.curves["column"][name] == self.time
         values = np.array(self.schedule.shared_times if is_time else ())
         if self.has_rows:
@@ -173,46 +176,17 @@ class Evidence:
         """The predictor to draw means along, then the factor to draw them by, if there is one."""
         return choose_axes(self._expansion, self.result._scope.selectable, along, by)
 
-    def mean_profiles(self, along: Any, by: Any, level: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def mean_profiles(
+        self, along: Any, by: Any, level: float, average: str
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The adjusted and the observed means."""
         grid, observed = observed_means(self._design, self.profile_axes(along, by))
-        return self.result.means(grid, level), observed
+        return self.result.means(grid, level, average=average), observed
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
         found = self.result._uncertainty
         return subject_profiles(self.result._model, found.theta.mean(axis=0), found.mean, subjects)
 
     @cached_property
-    def _predictors(self) -> Predictors:
-        return Predictors(self._design)
-
-    def predictors_of(self, terms: Collection[str], at: Any = None) -> list[str]:
-        """The data's columns that these terms read, but for those that `at` holds."""
-        return self._predictors.read_by(terms, at)
-
-    def predictors(self, terms: Collection[str] | None) -> pd.DataFrame:
-        """For those of some terms, or of all: whether each is a `number`, is `binary`, is `bent` by
-        a smooth or a transformation, and shares a term `with_time`."""
-        found, design = self._predictors, self._design
-        smoothed = {name for smooth in design.smooths for name in found.reads[smooth.variable]}
-        reads = ({n for v in t.variables for n in found.reads[v]} for t in self._expansion.terms)
-        partners, rows = set().union(*(own for own in reads if self.time in own)) - {self.time}, {}
-        for name in found.explanatory if terms is None else found.read_by(terms):
-            number = found.levels(name) is None
-            binary = number and len(np.unique(found.values(name))) == 2
-            bent = name in smoothed or not all(v.is_column for v in found.readers[name])
-            rows[name] = number, binary, number and bent, name in partners
-        columns = ["number", "binary", "bent", "with_time"]
-        return pd.DataFrame(list(rows.values()), list(rows), columns, bool)
-
-    def span(self, name: str) -> list[Any]:
-        """The visits in order. With many values, the first to the ninth decile, rounded."""
-        if (levels := self._predictors.ordered_levels(name)) is not None:
-            return levels
-        values = np.asarray(self._predictors.values(name))
-        found = np.unique(values)
-        inner = np.quantile(values, np.arange(1, 10) / 10, method="nearest")
-        if len(found) > MOST_VISITS and inner[0] < inner[-1]:
-            rounded = inner.round(1 - int(np.floor(np.log10(np.ptp(inner)))))
-            found = np.unique(np.clip(rounded, found[0], found[-1]))
-        return list(in_user_units(found, self.units[name]))
+    def variables(self) -> Variables:
+        return Variables(self._design)

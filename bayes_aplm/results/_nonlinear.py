@@ -18,7 +18,17 @@ from bayes_aplm.design.table._columns import Values
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._families import Family
 from bayes_aplm.response._links import IDENTITY, Link
-from bayes_aplm.results._averages import GROUP_SLACK, STEP, Averages, Function, Table, crossed
+from bayes_aplm.results._averages import (
+    GROUP_SLACK,
+    STEP,
+    Averages,
+    Function,
+    Over,
+    Pairs,
+    Table,
+    crossed,
+    paired,
+)
 from bayes_aplm.results._prediction import warn_beyond_ranges
 
 _MOST_CELLS = 50_000
@@ -37,6 +47,8 @@ class _Scenarios:
     """Shape (scenarios, distinct rows, columns)."""
     which: Ints
     """Each row's place among the distinct ones; a single 0 if there is only one."""
+    shares: Floats
+    """Each row's weight in the average."""
     directions: Floats | None = None
     """For slopes, the derivatives of `values`."""
 
@@ -47,16 +59,16 @@ class _Scenarios:
         for first in range(0, len(coefficients), step):
             some = slice(first, first + step)
             for k, (eta, change) in enumerate(self._predictors(coefficients[some], wanted)):
-                means[some, k] = self.family.mean(eta).mean(axis=1)
+                means[some, k] = self.family.mean(eta) @ self.shares
                 if change is not None:
-                    slopes[some, k] = (self.family.slope(eta) * change).mean(axis=1)
+                    slopes[some, k] = (self.family.slope(eta) * change) @ self.shares
         return means, slopes
 
     def gradients(self, coefficients: Floats, wanted: Ints) -> tuple[Floats, Floats]:
         """Those of `averages`, each (wanted, width), at one c."""
         means, slopes = np.zeros((2, len(wanted), self.matrix.shape[1]))
         for k, (eta, change) in enumerate(self._predictors(coefficients[None], wanted)):
-            weights = self.family.slope(eta[0]) / eta.size
+            weights = self.family.slope(eta[0]) * self.shares
             means[k] = self._summed(weights, wanted[k])
             if self.directions is not None and change is not None:
                 slopes[k] = self._summed(weights * self.family.bend(eta[0]) * change[0], wanted[k])
@@ -100,30 +112,33 @@ class _Averaged(Estimand):
         return replace(self, rows=self.rows[at], at=self.at[at], less=less)
 
     def value(self, coefficients: Tensor) -> Tensor:
-        wanted, signs = self._signs()
-        means, slopes = self.scenarios.averages(np.atleast_2d(coefficients), wanted)
+        means, slopes = self.scenarios.averages(np.atleast_2d(coefficients), self._wanted)
         found = self._on_scale(means)
         if self.scenarios.directions is not None:
             found = slopes / self.scale.slope(found)
-        return (found @ signs.T).reshape(*coefficients.shape[:-1], len(self))
+        return self._compared(found.T).T.reshape(*coefficients.shape[:-1], len(self))
 
     def gradient(self, coefficients: Floats) -> Floats:
-        wanted, signs = self._signs()
+        wanted = self._wanted
         means, slopes = (part.T for part in self.scenarios.averages(coefficients[None], wanted))
         of_means, of_slopes = self.scenarios.gradients(coefficients, wanted)
         t = self._on_scale(means)
         found = of_means / self.scale.slope(t)
         if self.scenarios.directions is not None:
             found = (of_slopes - slopes * self.scale.bend(t) * found) / self.scale.slope(t)
-        return signs @ found
+        return self._compared(found)
 
-    def _signs(self) -> tuple[Ints, Floats]:
-        """The scenarios that are needed, and each quantity's weights on them."""
-        wanted = np.unique(self.at if self.less is None else np.r_[self.at, self.less])
-        signs = 1.0 * (self.at[:, None] == wanted)
-        if self.less is not None:
-            signs -= self.less[:, None] == wanted
-        return wanted, signs / self.per
+    @property
+    def _wanted(self) -> Ints:
+        """The scenarios that are needed."""
+        return np.unique(self.at if self.less is None else np.r_[self.at, self.less])
+
+    def _compared(self, found: Floats) -> Floats:
+        """From a row for each of those to one for each quantity."""
+        own = found[np.searchsorted(self._wanted, self.at)]
+        if self.less is None:
+            return own
+        return (own - found[np.searchsorted(self._wanted, self.less)]) / self.per
 
     def _on_scale(self, means: Floats) -> Floats:
         if self.scenarios.family.linear and self.scale is not IDENTITY and (means <= 0).any():
@@ -139,8 +154,8 @@ class NonlinearAverages(Averages):
 
     _linear = False
 
-    def __init__(self, expansion: Expansion, data: Any, scale: Link) -> None:
-        super().__init__(expansion, data)
+    def __init__(self, expansion: Expansion, over: Over, scale: Link) -> None:
+        super().__init__(expansion, over)
         self.scale, self.family = scale, expansion.design.family
 
     def means(self, grid: Table, size: int) -> Estimand:
@@ -148,12 +163,12 @@ class NonlinearAverages(Averages):
         return _Averaged(rows, scenarios, self.family.link, np.arange(size))
 
     def changes(
-        self, name: str, values: Values, grid: Table, size: int, per: float = 1.0
+        self, name: str, values: Values, pairs: Pairs, grid: Table, size: int, per: float = 1.0
     ) -> Estimand:
-        rows = super().changes(name, values, grid, size, per).rows
+        rows = super().changes(name, values, pairs, grid, size, per).rows
         scenarios = self._scenarios([name], crossed(name, values, grid, size), len(values) * size)
-        at = np.arange(size, len(values) * size)
-        return _Averaged(rows, scenarios, self.scale, at, at % size, per)
+        less, at = paired(pairs, size)
+        return _Averaged(rows, scenarios, self.scale, at, less, per)
 
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
         if (linear := super()._derivative(name, grid, size)) is None:
@@ -178,7 +193,9 @@ class NonlinearAverages(Averages):
         values = evaluated(part) if part.columns else np.zeros((size, 1, 0))
         self._warn_of_held(self.predictors.readers, grid, moved)
         warn_beyond_ranges(self.expansion, part.seen, GROUP_SLACK)
-        scenarios = _Scenarios(self.family, self.columns, part.columns, values, which)
+        rows = len(self.columns)
+        shares = np.full(rows, 1 / rows) if self.weights is None else self.weights
+        scenarios = _Scenarios(self.family, self.columns, part.columns, values, which, shares)
         if along is None:
             return scenarios
         return replace(scenarios, directions=evaluated(self._differences(part, along, grid, STEP)))

@@ -10,14 +10,13 @@ from bayes_aplm.core._arguments import as_list, listing
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design._predictors import MOST_VISITS, Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 
-_MOST_GROUPS = 8
-MOST_VISITS = 25
+MOST_GROUPS = 8
 _BINS = 10
 _SUBJECTS = 12
 
@@ -37,7 +36,7 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     if by is not None:
         if (
             predictors.levels(by := predictors.named(by)) is None
-            and len(np.unique(predictors.values(by))) > _MOST_GROUPS
+            and len(np.unique(predictors.values(by))) > MOST_GROUPS
         ):
             raise APLMError(f"by needs a factor, and {by!r} is a number with many values.")
         return list(dict.fromkeys([along, by]))
@@ -47,7 +46,7 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     candidates += [names for names, own in zip(reads, kept, strict=True) if own]
     for name in (name for names in candidates for name in names if name != along):
         if len(pd.unique(predictors.values(name))) <= (
-            _MOST_GROUPS if predictors.levels(name) else 2
+            MOST_GROUPS if predictors.levels(name) else 2
         ):
             return [along, name]
     return [along]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 _WIDTH = 96
+_MOST_NAMES = 8
 
 
 class Section(NamedTuple):
@@ -18,6 +19,12 @@ class Section(NamedTuple):
     heading: str
     table: pd.DataFrame | None = None
     lines: Iterable[str] = ()
+    folded: bool = False
+    """Whether HTML shows the heading alone, until it is clicked."""
+    figure: str = ""
+    """Markup that follows the paragraphs in HTML."""
+    lead: Iterable[str] = ()
+    """Paragraphs that come before the table."""
 
 
 class Summary(str):
@@ -49,6 +56,24 @@ def format_cell(value: Any, column: object = None) -> str:
     return f"{value:#.4g}"
 
 
+def p_text(p: float) -> str:
+    """Such as `p = 0.0312`."""
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.4f}" if p < 0.1 else f"p = {p:.2f}"
+
+
+def label_text(label: Any) -> str:
+    """A subject's id, which may have several parts."""
+    parts = label if isinstance(label, tuple) else (label,)
+    return "/".join(f"{part:.15g}" if isinstance(part, float) else str(part) for part in parts)
+
+
+def and_list(names: Iterable[str]) -> str:
+    """Such as `a, b and c`."""
+    if len(shown := list(dict.fromkeys(names))) > _MOST_NAMES:
+        shown[_MOST_NAMES - 1 :] = [f"{len(shown) - _MOST_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
 def format_interval(estimate: float, lower: float, upper: float) -> str:
     """All three to the same decimal place: about a hundredth of the interval's width."""
     size = upper - lower or abs(estimate) or 1
@@ -72,26 +97,61 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
 def render(sections: Iterable[Section]) -> Summary:
     """The sections that have something to say."""
     text, markup = [], []
-    for heading, table, paragraphs in sections:
-        lines = list(paragraphs)
-        shown = None if table is None or table.empty else format_table(table)
-        if shown is None and not lines:
+    for heading, table, paragraphs, folded, figure, lead in sections:
+        parts: list[str | pd.DataFrame] = [*lead]
+        parts += [] if table is None or table.empty else [format_table(table)]
+        if not (parts := [*parts, *paragraphs]) and not figure:
             continue
-        block = [heading, "-" * len(heading)]
-        markup.append(f"<h3>{html.escape(heading)}</h3>")
-        if shown is not None:
-            if shown.index.nlevels == 1:
-                shown = shown.rename_axis(index=None)
+        block, body = [heading, "-" * len(heading)], ""
+        for part in parts:
+            if isinstance(part, str):
+                block.append(textwrap.fill(part, _WIDTH, subsequent_indent="  "))
+                body += f"<p>{html.escape(part)}</p>"
+                continue
+            shown = part.rename_axis(index=None) if part.index.nlevels == 1 else part
             with pd.option_context("display.max_colwidth", None):
                 block.append(shown.to_string())
-                markup.append(shown.to_html(border=0))
-        block += [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
-        markup += [f"<p>{html.escape(line)}</p>" for line in lines]
+            body += _html_table(shown)
+        body += figure
+        markup.append(fold(heading, body) if folded else f"<h3>{html.escape(heading)}</h3>{body}")
         text.append("\n".join(block))
     summary = Summary("\n\n".join(text))
     # These classes stop Jupyter from reading dollar signs in a term's name as mathematics.
     summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(markup)}</div>'
     return summary
+
+
+def fold(heading: str, markup: str) -> str:
+    """HTML that shows its heading alone, until it is clicked."""
+    return f"<details><summary>{html.escape(heading)}</summary>{markup}</details>"
+
+
+def row_labels(index: pd.Index) -> list[list[str]]:
+    """Each row's labels as text. An outer one that repeats the row above is left blank."""
+    rows = [list(map(str, row)) for row in index.to_frame().itertuples(index=False)]
+    return [
+        [
+            "" if k < len(row) - 1 and row[: k + 1] == above[: k + 1] else cell
+            for k, cell in enumerate(row)
+        ]
+        for row, above in zip(rows, [[], *rows], strict=False)
+    ]
+
+
+def _html_table(table: pd.DataFrame) -> str:
+    """One row of headers, each aligned as its column is."""
+
+    def row(labels: Iterable[Any], values: Iterable[Any], tag: str) -> str:
+        cells = [("th", "left", label) for label in labels] + [(tag, "right", v) for v in values]
+        return "".join(
+            f'<{tag} style="text-align: {side}">{html.escape(str(cell))}</{tag}>'
+            for tag, side, cell in cells
+        )
+
+    head = row((name or "" for name in table.index.names), table.columns, "th")
+    rows = zip(row_labels(table.index), table.itertuples(index=False), strict=True)
+    body = "".join(f"<tr>{row(labels, values, 'td')}</tr>" for labels, values in rows)
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
 class Reported:

@@ -15,12 +15,20 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.design.table._columns import as_frame, in_user_units, read_points
-from bayes_aplm.results._effects import ESTIMATES, Inference, answer, ask_effects, ask_means
-from bayes_aplm.results._prediction import predict, warn_beyond_range
+from bayes_aplm.design.table._columns import as_frame
+from bayes_aplm.results._averages import Over
+from bayes_aplm.results._curves import ask_curve, group_curves, named_curve
+from bayes_aplm.results._effects import (
+    ESTIMATES,
+    Compared,
+    Inference,
+    answer,
+    ask_effects,
+    ask_means,
+)
+from bayes_aplm.results._prediction import predict
 from bayes_aplm.results._report import Reported
 from bayes_aplm.results._subjects import random_effects
 from bayes_aplm.results._uncertainty import Draws, Normal
@@ -50,6 +58,10 @@ class Result(Reported, ABC):
     @abstractmethod
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """The linear terms: `estimate, se, lower, upper, selected`, and the engine's columns."""
+
+    @abstractmethod
+    def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
+        """`covariance_parameters` as `estimate, se, lower, upper`; NaN for one that is fixed."""
 
     @abstractmethod
     def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
@@ -136,14 +148,15 @@ class Result(Reported, ABC):
         that whole range at once; the default band holds point by point. A smooth that a fit drops
         is 0, with no band.
         """
-        if groups := self._group_curves(name):
+        if groups := group_curves(self._expansion, name):
             parts = {
                 k: self.smooth(c.name, at, level, simultaneous=simultaneous)
                 for k, c in groups.items()
             }
             by = self._design.smooths[next(iter(groups.values())).smooth].variables[0].name
             return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
-        curve, points, estimand = self._curve(name, at)
+        curve = named_curve(self._expansion, name)
+        points, estimand = ask_curve(self._expansion, curve, at)
         whole = self._expansion.curve(curve, curve.grid())
         freedom = self._curve_freedom(curve)
         if self._uncertainty.lacks(whole):
@@ -164,6 +177,8 @@ class Result(Reported, ABC):
         *,
         data: Any = None,
         simultaneous: bool = False,
+        average: str = "rows",
+        geometric: bool = False,
     ) -> pd.DataFrame:
         """Adjusted means: the columns of `at`, then `estimate, se, lower, upper`.
 
@@ -171,11 +186,15 @@ class Result(Reported, ABC):
         "drug"], "week": [4, 8]}`. It is the mean prediction over the rows used, or over `data`,
         with those columns set. `simultaneous` intervals hold for all the rows at once.
 
+        `average="subjects"` gives each subject the same weight, however many rows they have.
+        `geometric=True` carries the means of a `log(y)` response back to the units of y.
         A fit's means come from the full model, whatever was selected.
         """
         source, level = self._inference, coverage(level)
-        table = answer(source, ask_means(source.expansion, at, data), level, simultaneous)
-        return table.drop(columns="p_value", errors="ignore")
+        question = ask_means(source.expansion, at, Over(data, average), geometric)
+        return answer(source, question, level, simultaneous).drop(
+            columns="p_value", errors="ignore"
+        )
 
     def effects(
         self,
@@ -187,14 +206,18 @@ class Result(Reported, ABC):
         data: Any = None,
         simultaneous: bool = False,
         measure: str = "difference",
+        change: Mapping[str, Any] | None = None,
+        pairs: str = "reference",
+        average: str = "rows",
     ) -> pd.DataFrame:
         """`variable, contrast`, the columns of `at`, `estimate, se, lower, upper`, and a fit's
         `p_value`.
 
-        A factor's effects are the adjusted means of its levels less that of the reference. A
-        number's is its average slope, or with `between=(a, b)` the change from a to b. By default
-        every predictor outside `at` is shown. `at`, `data` and `simultaneous` are as for `means`;
-        p-values are never adjusted.
+        A factor's effects are the adjusted means of its levels less that of the reference, or with
+        `pairs="all"` less each other's. A number's is its average slope, or with `between=(a, b)`
+        the change from a to b. `change={"week": (0, 8)}` gives the effect at 8 less that at 0.
+        By default every predictor outside `at` is shown. `at`, `data`, `average` and
+        `simultaneous` are as for `means`; p-values are never adjusted.
 
         `measure="ratio"` divides the adjusted means instead, and `"odds_ratio"` their odds; a
         number's is then per unit. For a `log(y)` response the ratio is of geometric means.
@@ -203,9 +226,10 @@ class Result(Reported, ABC):
         data they come from double selection, and the default is the selected predictors.
         """
         source, level = self._inference, coverage(level)
-        if variables is between is None and self._wide:
+        if variables is between is change is None and self._wide:
             variables = Predictors(self._design).read_by(self.selected_terms, at)
-        question = ask_effects(source.expansion, variables, at, between, data, measure)
+        compared = Compared(between, change, pairs, measure)
+        question = ask_effects(source.expansion, variables, at, compared, Over(data, average))
         return answer(source, question, level, simultaneous)
 
     def vcov(self) -> pd.DataFrame:
@@ -293,6 +317,12 @@ class Result(Reported, ABC):
         """Whether the candidates are so many that tables and plots show the selected ones alone."""
         return False
 
+    @property
+    def _models(self) -> tuple[str, str]:
+        """Where the means and effects come from, and where the coefficients and curves do, if
+        those are two models."""
+        return "", ""
+
     @cached_property
     def _blocks(self) -> Blocks:
         return Blocks(self._expansion, self._scope)
@@ -330,22 +360,3 @@ class Result(Reported, ABC):
 
     def _curve_freedom(self, curve: Curve) -> Any:
         return None
-
-    def _curve(self, name: str, at: Any) -> tuple[Curve, Any, Estimand]:
-        """A curve, the points in the user's units, and its values there."""
-        curves = {curve.name: curve for curve in self._expansion.curves}
-        bare = next((curve.name for curve in curves.values() if curve.label == name), name)
-        curve = curves[choice("smooth", bare, curves)]
-        unit = self._design.smooth_unit(curve.smooth)
-        points = curve.grid() if at is None else read_points("at", at, unit)
-        warn_beyond_range(self._design, curve, points)
-        return curve, in_user_units(points, unit), self._expansion.curve(curve, points)
-
-    def _group_curves(self, label: str) -> dict[Any, Curve]:
-        """The groups' curves by level, if `label` is that of a smooth by a factor."""
-        smooths, levels = self._design.smooths, self._design.encoder.levels
-        return {
-            levels[smooths[curve.smooth].variables[0].name][curve.level]: curve
-            for curve in self._expansion.curves
-            if curve.level is not None and smooths[curve.smooth].label == label
-        }

@@ -31,7 +31,7 @@ class Fitted(NamedTuple):
 def link_notes(fitted: Fitted) -> list[Note]:
     if fitted.model.design.family.linear:
         return []
-    checks = _overdispersion, _impossible_correlation, _dropout, _empty_cells, _few_events
+    checks = _overdispersion, _impossible_correlation, _empty_cells, _few_events
     return [note for check in checks for note in check(fitted)]
 
 
@@ -69,29 +69,6 @@ def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
             "not the true one: rely on robust errors, or use covariance='independence'."
         )
         yield Note(text, DataWarning)
-
-
-def _dropout(fitted: Fitted) -> Iterator[Note]:
-    """A score test of whether a row is a subject's last, on its residual, within each visit."""
-    model, clusters = fitted.model, fitted.model.grouping.clusters
-    if model.design.time is None:
-        return
-    leaves, visit = 1.0 * np.append(~clusters.follows[1:], True), clusters.visit
-
-    def centred(values: Floats) -> Floats:
-        return values - (np.bincount(visit, values) / np.maximum(np.bincount(visit), 1))[visit]
-
-    residuals = centred(np.clip(model.pearson(fitted.coefficients), -3, 3))
-    scores = model.grouping.units.sums(centred(leaves) * residuals)
-    z = scores.sum() / max(np.sqrt(scores @ scores), 1e-9)
-    if (p := 2 * special.ndtr(-abs(z))) < _RARE:
-        yield Note(
-            f"Subjects are likelier to leave after a {'high' if z > 0 else 'low'} response (p "
-            f"{'< 0.0001' if p < 1e-4 else f'= {p:.4f}'}). Estimating equations assume that "
-            "leaving is unrelated to earlier responses, and a good covariance does not mend that. "
-            "Later means may be biased: check them against the generative posterior of sample(), "
-            "or by multiple imputation."
-        )
 
 
 def _empty_cells(fitted: Fitted) -> Iterator[Note]:

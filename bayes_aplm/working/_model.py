@@ -11,6 +11,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._rank import Named
 from bayes_aplm.design.table._clusters import Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
 
@@ -114,6 +115,13 @@ class WorkingModel:
         else:
             matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
         return Regression(matrix, self.grouping, self.structure, names, support)
+
+    def augmented(self, support: Ints, further: Floats) -> Regression:
+        """The regression on some of the columns, and then on `further` ones (n, m)."""
+        matrix = np.column_stack([self.matrix[:, support], further, self.matrix[:, -1]])
+        names = [self.expansion.named_columns[k] for k in support]
+        names += [Named("a further column", "number")] * further.shape[1]
+        return Regression(matrix, self.grouping, self.structure, names, None)
 
     def whiten(self, theta: Floats, columns: Floats) -> Floats:
         """L⁻¹·columns, for LL' = V."""

@@ -4,6 +4,7 @@ That loop is Fisher scoring for the estimating equations D'V⁻¹(z − Dc) = 0 
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +25,9 @@ _SHARES = 0.05, 20.0
 _MOST_STEPS, _MOST_ROUNDS = 200, 40
 _CONVERGED, _SETTLED = 1e-7, 1e-3
 """A step, and the effect of a new θ, in standard errors."""
+_WEAKER = 0.5, 0.25, 0.1, 0.01
+_POWERS = {"correlation": 1, "component": 1, "deviation": 0.5, "rate": -1}
+"""Of the share by which each kind of parameter is multiplied, to weaken a correlation."""
 _VAGUE, _UNKNOWN = 1e2, 1e6
 """Variances of a row's η."""
 
@@ -90,10 +94,14 @@ def under_independence(model: WorkingModel, support: Ints | None) -> tuple[Worki
 
 def _alternate(equations: "_Equations", root: _Root) -> tuple[_Root, Floats, list[Note]]:
     """REML on the working response and scoring, in turn."""
+    start = root.coefficients
     for _ in range(_MOST_ROUNDS):
         near = replace(equations.model, linearisation=root.linearisation)
         fitted = near.regression(equations.support).estimate_covariance()
-        before, root = root, equations.solve(root.coefficients, fitted.theta)
+        try:
+            before, root = root, equations.solve(root.coefficients, fitted.theta)
+        except DivergenceError as error:
+            return _weakened(equations, start, fitted.theta, error)
         change = root.coefficients - before.coefficients
         if change @ root.information @ change < _SETTLED**2:
             return root, fitted.theta, fitted.notes
@@ -102,6 +110,25 @@ def _alternate(equations: "_Equations", root: _Root) -> tuple[_Root, Floats, lis
         "errors still hold, but its parameters are unreliable. Use a simpler covariance."
     )
     return root, fitted.theta, [*fitted.notes, Note(text, ConvergenceWarning)]
+
+
+def _weakened(
+    equations: "_Equations", start: Floats, theta: Floats, error: DivergenceError
+) -> tuple[_Root, Floats, list[Note]]:
+    """With few large clusters and strong correlation, the equations may have no root. They have
+    one as the correlation goes to 0, and any working covariance gives valid robust errors."""
+    structure = equations.model.structure
+    powers = np.array([_POWERS.get(kind, 0) for kind in structure.kinds]) * structure.free
+    for share in _WEAKER if powers.any() else ():
+        with suppress(DivergenceError):
+            text = (
+                "The estimating equations have no solution at the estimated working correlation, "
+                f"so it was cut to {share:.0%} of that. Robust errors still hold. Model-based ones "
+                "and the covariance parameters are too small."
+            )
+            weaker = theta * share**powers
+            return equations.solve(start, weaker), weaker, [Note(text, ConvergenceWarning)]
+    raise error
 
 
 class _Equations:

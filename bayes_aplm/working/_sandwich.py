@@ -50,9 +50,7 @@ class Corrected:
         white = regression.whitened(point.full.theta)
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
-        self.adjusted = np.empty_like(self.plain)
-        for rows in self.units.by_size:
-            self.adjusted[rows] = _adjust(self.plain[rows])
+        self.adjusted = self._adjusted(-0.5)
 
     def covariance(self) -> Floats:
         """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
@@ -90,18 +88,37 @@ class Corrected:
             total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
         return float(len(scale) * (len(scale) + 1) / total)
 
+    def f_law(self, contrasts: Floats) -> tuple[float, float]:
+        """(m, ν) such that m times the Wald statistic over d is about F(d, ν): Hotelling's
+        approximation, HTZ. ν is not above 0 if the units are too few."""
+        eta, d = self.freedom(contrasts), len(contrasts)
+        return 1 - (d - 1) / eta, eta - d + 1
+
+    def departures(self, contrasts: Floats) -> tuple[Floats, Floats, Floats]:
+        """For each unit and contrast: how far the unit moves the estimate, the model-based variance
+        of that, and the unit's part of the CR2 variance. V is held as it is."""
+        loadings, residual = (contrasts @ self.root).T, self.residual[:, None]
+        g, sums = self.adjusted @ loadings, self.units.sums
+        return sums(self._adjusted(-1) @ loadings * residual), sums(g**2), sums(g * residual) ** 2
+
+    def _adjusted(self, power: float) -> Floats:
+        out = np.empty_like(self.plain)
+        for rows in self.units.by_size:
+            out[rows] = _adjust(self.plain[rows], power)
+        return out
+
     @cached_property
     def _by_size(self) -> list[tuple[Ints, Ints, Floats]]:
         member = self.units.membership
         return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.units.by_size]
 
 
-def _adjust(u: Floats) -> Floats:
-    """(I − UU')^(−1/2)·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
+def _adjust(u: Floats, power: float) -> Floats:
+    """(I − UU')^power·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
     if u.shape[1] > u.shape[2]:
-        return _adjust(u.transpose(0, 2, 1)).transpose(0, 2, 1)
+        return _adjust(u.transpose(0, 2, 1), power).transpose(0, 2, 1)
     leverage, vectors = np.linalg.eigh(u @ u.transpose(0, 2, 1))
-    factor = np.where(1 - leverage > 1e-10, np.maximum(1 - leverage, 1e-10) ** -0.5, 0)
+    factor = np.where(1 - leverage > 1e-10, np.maximum(1 - leverage, 1e-10) ** power, 0)
     return ((vectors * factor[:, None, :]) @ vectors.transpose(0, 2, 1)) @ u
 
 

@@ -197,8 +197,9 @@ def test_dropout_that_depends_on_the_last_response(depends):
     leaves = pd.Series(np.random.default_rng(0).random(len(data)) < chance)
     data = data[leaves.groupby(data["id"]).cumsum() - leaves == 0]
     aplm = ba.APLM("y ~ x1 + time", data, cluster="id", time="time", family="binomial")
-    notes = " ".join(aplm.fit(penalty=None, progress=False).notes)
-    assert ("likelier to leave after a high response" in notes) == depends
+    concern, finding = aplm.fit(penalty=None, progress=False).assumptions().loc["dropout"]
+    assert concern == depends
+    assert ("above those who stay" in finding and "no covariance mends" in finding) == depends
 
 
 @pytest.mark.parametrize(("response", "family"), [("event", "binomial"), ("count", "negative_b")])

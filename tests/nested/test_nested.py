@@ -13,6 +13,7 @@ from scipy import linalg, stats
 
 import bayes_aplm as ba
 from bayes_aplm.covariance._marginal import marginal_deviance
+from comparisons import sites as study_of_sites
 from tests.dense import covariance_matrix
 from tests.helpers import COVARIANCES, ERRORS, ROOT, moments, quick_sample
 
@@ -323,3 +324,16 @@ def test_terms_that_use_up_the_sites():
 def test_lme4s_spelling_gets_ours(terms, advice):
     with pytest.raises(ba.FormulaError, match=advice):
         ba.APLM(f"y ~ x1 + {terms}", sites(), cluster="id")
+
+
+def test_equations_without_a_root_take_a_weaker_correlation():
+    """Twelve sites of 15 events each, where scoring at the estimated correlation runs away."""
+    data = study_of_sites.simulate(12, "binomial", 13)
+    aplm = model(data, formula=study_of_sites.FORMULA, family="binomial")
+    with pytest.warns(ba.ConvergenceWarning, match="cut to 50%"):
+        fit = aplm.fit(bias_reduction=True, **CORRECTED)
+    plain = ba.APLM(
+        study_of_sites.FORMULA, data, cluster="site", family="binomial", covariance="independence"
+    )
+    ours, theirs = (own.coefficients() for own in (fit, plain.fit(**CORRECTED)))
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < theirs["se"]).all()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -99,6 +99,11 @@ class Clusters(Partition):
     def gaps(self, coordinate: Floats | Ints) -> Floats:
         """The step in `coordinate` from the cluster's previous row; 0 on its first."""
         return np.where(self.follows, np.diff(coordinate, prepend=coordinate[0]), 0.0)
+
+    def settled_by_time(self, values: Any) -> bool:
+        """Whether the clusters share their times, and all rows at one time have one value."""
+        times, first, slot = np.unique(self.time, return_index=True, return_inverse=True)
+        return 2 * len(times) <= len(slot) and bool((values == values[first][slot]).all())
 
     def weighted(self, matrix: Floats) -> Floats:
         """Rows (n, ·) on the scale that the covariance structure describes."""

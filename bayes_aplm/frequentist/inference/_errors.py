@@ -1,6 +1,7 @@
 """The covariance and degrees of freedom of an estimate, of the kind that `se` asks for."""
 
 from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,41 @@ from bayes_aplm.working._full_model import crowding_rank
 from bayes_aplm.working._gls import Point, Regression
 from bayes_aplm.working._leverage import EXACT, NEARLY, Unseen, find_unseen
 from bayes_aplm.working._sandwich import Corrected
+from bayes_aplm.working._satterthwaite import Satterthwaite
+
+
+class Kind(NamedTuple):
+    """A value of the argument `se`."""
+
+    description: str
+    robust: bool
+    has_freedom: bool
+
+
+ERRORS = {
+    "robust": Kind("cluster-robust (sandwich)", True, False),
+    "corrected": Kind(
+        "cluster-robust with the CR2 correction; t intervals with Satterthwaite's df", True, True
+    ),
+    "model": Kind("model-based, which trusts the covariance", False, False),
+    "satterthwaite": Kind(
+        "model-based, which trusts the covariance; t intervals with Satterthwaite's df", False, True
+    ),
+}
+SmallSample: TypeAlias = Corrected | Satterthwaite
+
+
+def small_sample(
+    expansion: Expansion, regression: Regression, point: Point, se: str
+) -> SmallSample | None:
+    """What gives errors of this kind their degrees of freedom."""
+    if not ERRORS[se].has_freedom:
+        return None
+    if ERRORS[se].robust:
+        return Corrected(regression, point)
+    scales = np.ones(expansion.width)
+    scales[: expansion.n_linear] = expansion.design.scaling.x_scale
+    return Satterthwaite(regression, point, scales[regression.columns])
 
 
 def look_for_unseen(
@@ -22,7 +58,7 @@ def look_for_unseen(
 
     Model-based ones miss nothing, unless the columns leave no subjects to estimate V from.
     """
-    if se == "model" and not (
+    if not ERRORS[se].robust and not (
         regression.structure.correlates and crowding_rank(expansion, regression.columns)
     ):
         return None
@@ -37,36 +73,38 @@ def uncertainty(
     meat: Floats,
     unseen: Unseen | None,
     transform: Floats | None = None,
+    small: SmallSample | None = None,
 ) -> Normal:
-    """The errors of the point's coefficients c, or of `transform`·c."""
+    """The errors of the point's coefficients c, or of `transform`·c. `small` spares making it."""
     model = point.bread @ point.full.information @ point.bread
     mean, theta = regression.embedded(point.coefficients, expansion.width), point.full.theta[None]
     normal = Normal(
         mean, model, np.full(expansion.width, np.inf), theta, support=regression.support
     )
-    if se == "corrected":
-        corrected = Corrected(regression, point)
+    small = small or small_sample(expansion, regression, point, se)
+    if isinstance(small, Corrected):
         # With few events CR2 is too often far too small.
         family = expansion.design.family
         floor = model * regression.shortfall(theta[0], family) if family.reduces_bias else None
-        normal = replace(normal, covariance=corrected.covariance(), floor=floor)
-        normal = _with_freedom(normal, corrected, expansion, regression.columns, transform)
-    elif se == "robust":
+        normal = replace(normal, covariance=small.covariance(), floor=floor)
+    elif ERRORS[se].robust:
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)
+    if small is not None:
+        normal = _with_freedom(normal, small, expansion, regression.columns, transform)
     if unseen is not None:
-        covariance = normal.covariance + (0 if se == "model" else unseen.exact)
+        covariance = normal.covariance + (unseen.exact if ERRORS[se].robust else 0)
         normal = replace(normal, covariance=covariance, unseen=unseen.whole, model=model)
     return normal if transform is None else normal.transformed(transform)
 
 
 def _with_freedom(
-    normal: Normal, corrected: Corrected, expansion: Expansion, at: Ints, transform: Floats | None
+    normal: Normal, small: SmallSample, expansion: Expansion, at: Ints, transform: Floats | None
 ) -> Normal:
     """Each linear term's own degrees of freedom; for a curve, the least at its data's deciles."""
 
     def own(estimand: Estimand) -> list[float]:
         rows = estimand.rows[:, at] if transform is None else estimand.rows[:, at] @ transform
-        return list(map(corrected.freedom, tracked(rows, "Degrees of freedom")))
+        return list(map(small.freedom, tracked(rows, "Degrees of freedom")))
 
     freedom, linear, curves = normal.freedom.copy(), at[at < expansion.n_linear], {}
     freedom[linear] = own(expansion.coefficients(linear))

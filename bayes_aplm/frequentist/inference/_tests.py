@@ -14,11 +14,12 @@ from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataWarning
+from bayes_aplm.frequentist.inference._errors import SmallSample
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
-from bayes_aplm.working._sandwich import Corrected
 
-_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
+NO_ROOT = " Or else the estimating equations did not converge: try covariance='independence'."
+TEST_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
 
 
 def term_blocks(expansion: Expansion) -> Blocks:
@@ -53,27 +54,24 @@ def hypotheses(
             yield block, contrasts
 
 
-def wald(contrasts: Floats, normal: Normal, corrected: Corrected | None, at: Ints) -> Floats:
-    """(d, denominator df, F, p). With CR2 this is Hotelling's approximation, HTZ.
-
-    Then F = Q·(η − d + 1)/(ηd) on d and η − d + 1 degrees of freedom, and otherwise Q/d.
-    """
+def wald(contrasts: Floats, normal: Normal, small: SmallSample | None, at: Ints) -> Floats:
+    """(d, denominator df, F, p). Without a small-sample law, F is χ²/d."""
     d, estimate = len(contrasts), contrasts @ normal.mean
     covariance, own = replace(normal, floor=None).spread(Contrast(contrasts)), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-    eta = np.inf if corrected is None else corrected.freedom(contrasts[:, at])
-    if eta <= d - 1 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
+    factor, freedom = (1, np.inf) if small is None else small.f_law(contrasts[:, at])
+    if freedom <= 0 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
         return np.array([d, np.nan, np.nan, np.nan])
     q = estimate @ np.linalg.solve(covariance, estimate)
     if normal.floor is not None:
         q = min(q, estimate @ np.linalg.solve(own @ normal.floor @ own.T, estimate))
-    statistic = q / d * (1 - (d - 1) / eta)
-    p = special.chdtrc(d, q) if np.isinf(eta) else special.fdtrc(d, eta - d + 1, statistic)
+    statistic = factor * q / d
+    p = special.chdtrc(d, q) if np.isinf(freedom) else special.fdtrc(d, freedom, statistic)
     if normal.unseen is not None:
         wholes = [covariance] if normal.model is None else [covariance, own @ normal.model @ own.T]
         unseen = max(np.linalg.solve(v, own @ normal.unseen @ own.T).trace() for v in wholes)
         p = np.nan if 2 * unseen > d else p
-    return np.array([d, eta - d + 1, statistic, p])
+    return np.array([d, freedom, statistic, p])
 
 
 def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
@@ -85,11 +83,15 @@ def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
 
 
 def table_of_tests(
-    tests: dict[str, Floats], clusters: int | None, untested: int, confounded: Collection[str]
+    tests: dict[str, Floats],
+    clusters: int | None,
+    untested: int,
+    confounded: Collection[str],
+    lacks_root: bool,
 ) -> pd.DataFrame:
     """`clusters` is their number if the errors are the uncorrected sandwich's."""
     index = pd.Index(list(tests), name="term")
-    table = pd.DataFrame(list(tests.values()), index, _COLUMNS, float).astype({"df": int})
+    table = pd.DataFrame(list(tests.values()), index, TEST_COLUMNS, float).astype({"df": int})
     known = table["p_value"].notna().to_numpy()
     table["p_holm"] = table["p_fdr"] = np.nan
     table.loc[known, ["p_holm", "p_fdr"]] = np.column_stack(
@@ -97,14 +99,12 @@ def table_of_tests(
     )
     if confounded:
         warn(
-            f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN.", DataWarning
-        )
-    if len(thin := index[~known & ~index.isin(confounded)]):
-        warn(
-            f"Too few subjects inform {listing(thin)} for a robust test, so the p-value "
-            'is NaN. Merge levels or use fewer knots, or trust the covariance with se="model".',
+            f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN."
+            + NO_ROOT * lacks_root,
             DataWarning,
         )
+    if len(thin := index[~known & ~index.isin(confounded)]):
+        warn_of_thin(thin)
     if clusters and len(large := index[(table["df"] > 1) & (40 * table["df"] > clusters)]):
         warn(
             f"With {clusters} clusters, the robust tests of {listing(large)} reject too often. "
@@ -112,3 +112,11 @@ def table_of_tests(
             DataWarning,
         )
     return table
+
+
+def warn_of_thin(names: Collection[str]) -> None:
+    warn(
+        f"Too few subjects inform {listing(names)} for a robust test, so the p-value is NaN. "
+        'Merge levels or use fewer knots, or trust the covariance with se="satterthwaite".',
+        DataWarning,
+    )

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
+from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
@@ -19,15 +21,16 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
 from bayes_aplm.errors import APLMError, DataWarning
-from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
+from bayes_aplm.frequentist.inference._errors import look_for_unseen, small_sample, uncertainty
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
+from bayes_aplm.results._averages import Averages, Over
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._uncertainty import Normal, enclosing, unlinked
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
-from bayes_aplm.working._sandwich import Corrected, robust_meats
+from bayes_aplm.working._sandwich import robust_meats
 
 NOT_SAVED = (
     "This needs the full model, which the release that saved this result with rows=False left "
@@ -53,6 +56,8 @@ class Answers(ABC):
     normal: Normal
     confounded: Collection[str] = ()
     """The terms that have no test because other candidates reproduce them."""
+    lacks_root = False
+    """Whether the estimating equations of some question's model did not converge."""
 
     @property
     @abstractmethod
@@ -141,29 +146,38 @@ class Unpenalised(Answers):
         self.model, regression, theta, self.notes, _ = solve_model(model, support, theta)
         self.expansion, self.regression = model.expansion, regression
         self.point = Point.unpenalised(regression.solve(theta))
-        self.corrected = Corrected(regression, self.point) if se == "corrected" else None
+        self.small = small_sample(self.expansion, regression, self.point, se)
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
         self.unseen = look_for_unseen(self.expansion, regression, self.point, se, meat)
-        self.normal = uncertainty(regression, self.expansion, self.point, se, meat, self.unseen)
+        self.normal = uncertainty(
+            regression, self.expansion, self.point, se, meat, self.unseen, small=self.small
+        )
         self.normal = self.normal if sparse else self.normal.padded()
 
     def freedom(self, gradient: Floats) -> Floats:
-        if self.corrected is None:
+        if self.small is None:
             return np.full(len(gradient), np.inf)
         rows = tracked(gradient[:, self.regression.columns], "Degrees of freedom")
         with one_blas_thread():
-            return np.array(list(map(self.corrected.freedom, rows)))
+            return np.array(list(map(self.small.freedom, rows)))
+
+    def test(self, contrasts: Floats) -> Floats:
+        """(d, denominator df, F, p) of the hypothesis that they are all 0."""
+        if self.regression.support is not None:  # what is 0 by selection cannot be tested
+            held = np.isin(np.arange(self.expansion.width), self.regression.columns)
+            if np.abs(contrasts[:, ~held]).max(initial=0) > 1e-8:
+                contrasts = linalg.orth((contrasts * held).T, 1e-8).T
+        if not len(contrasts):
+            return np.array([0, np.nan, np.nan, np.nan])
+        with one_blas_thread():
+            return wald(contrasts, self.normal, self.small, self.regression.columns)
 
     @cached_property
     def tests(self) -> dict[str, Floats]:
-        blocks, found = term_blocks(self.expansion), {}
         with one_blas_thread():
+            blocks = term_blocks(self.expansion)
             tested = list(hypotheses(blocks, self.point, self.regression.columns))
-            for block, contrasts in tracked(tested, "Tests"):
-                found[block.label] = wald(
-                    contrasts, self.normal, self.corrected, self.regression.columns
-                )
-        return found
+            return {block.label: self.test(rows) for block, rows in tracked(tested, "Tests")}
 
     @cached_property
     def likelihood(self) -> dict[str, float]:
@@ -173,3 +187,10 @@ class Unpenalised(Answers):
         parameters = len(at) + int(regression.structure.free.sum())
         bic = -2 * found + parameters * math.log(regression.rows - len(at))
         return {"log_likelihood": found, "aic": 2 * (parameters - found), "bic": bic}
+
+
+def variable_test(source: Unpenalised, variable: str) -> Floats:
+    """(d, denominator df, F, p) of the hypothesis that the mean is free of a predictor."""
+    averages = Averages(source.expansion, Over())
+    name = choice("variable", averages.predictors.named(variable), averages.predictors.explanatory)
+    return source.test(averages.dependence(name))

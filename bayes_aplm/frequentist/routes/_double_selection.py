@@ -17,6 +17,7 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.frequentist.inference._tests import NO_ROOT
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import scores_at
@@ -67,11 +68,18 @@ class DoubleSelection(Unpenalised):
         if lost:
             warn(
                 f"{lost:,} row(s) are NaN: other candidates reproduce their terms exactly, so the "
-                "effects cannot be told apart. Remove the column that is computed from others.",
+                "effects cannot be told apart. Remove the column that is computed from others."
+                + NO_ROOT
+                * self.lacks_root,
                 DataWarning,
             )
         found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
         return found.reindex(range(len(estimand)))
+
+    def test(self, contrasts: Floats) -> Floats:
+        with one_blas_thread():
+            model = self._model(self.blocks.holding(np.abs(contrasts).sum(axis=0) > 1e-10))
+        return np.r_[len(contrasts), np.full(3, np.nan)] if model is None else model.test(contrasts)
 
     @cached_property
     def tests(self) -> dict[str, Floats]:
@@ -97,7 +105,7 @@ class DoubleSelection(Unpenalised):
         return whitened_blocks(self.model, coded, self.theta)[:-1]
 
     def _model(self, asked: Bools) -> Unpenalised | None:
-        """None if its columns are collinear."""
+        """None if its columns are collinear, or its estimating equations have no root."""
         if (asked & ~self.chosen).sum() > _MOST_TERMS:
             raise APLMError(
                 f"This depends on more than {_MOST_TERMS} terms that were not selected, which is "
@@ -107,12 +115,16 @@ class DoubleSelection(Unpenalised):
         for k in np.flatnonzero(asked):
             used |= self._partners_of(int(k))
         columns = self.blocks.columns_of(self.blocks.closed(used))
-        try:
-            return Unpenalised(self.model, self.se, columns, self.theta)
-        except (SeparationError, DivergenceError):
-            raise
-        except DataError:
-            return None
+        for theta in (self.theta, None):  # another model's covariance may leave it no root
+            try:
+                return Unpenalised(self.model, self.se, columns, theta)
+            except DivergenceError:
+                self.lacks_root = True
+            except SeparationError:
+                raise
+            except DataError:
+                break
+        return None
 
     def _partners_of(self, k: int) -> Bools:
         """The blocks selected for some column of block k, among those that do not contain it."""

@@ -18,7 +18,7 @@ from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
-from bayes_aplm.working._reweighting import Solved, solve_model
+from bayes_aplm.working._reweighting import DivergenceError, Solved, solve_model
 
 
 @stored("full_model")
@@ -137,7 +137,14 @@ def solved_exactly(
     """Under a link, a path lies on one linearisation. This carries its best point to the estimating
     equations of the `active` columns. What a penalty moves the estimate by is kept."""
     support, coefficients = np.flatnonzero(active), path.coefficients.copy()
-    solved = solve_model(near, support, theta, path.estimate)
+    try:
+        solved = solve_model(near, support, theta, path.estimate)
+    except DivergenceError:
+        text = (
+            "The selected model's estimating equations did not converge, so its coefficients are "
+            "one step from the full model's. Means, effects and tests are not affected."
+        )
+        return path, Solved(near, near.regression(support), theta, [Note(text, ConvergenceWarning)])
     before, after = (r.solve(theta) for r in (near.regression(support), solved.regression))
     # Neighbouring values of λ often share the estimate.
     same = np.flatnonzero((coefficients == path.estimate).all(axis=1))

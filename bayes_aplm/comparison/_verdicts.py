@@ -1,0 +1,79 @@
+"""The section of a first report that says which terms matter."""
+
+import pandas as pd
+
+from bayes_aplm.comparison._comparison import Comparison, marking_kept
+from bayes_aplm.frequentist._evidence import FitEvidence
+from bayes_aplm.results._report import Section, and_list, p_text
+
+_SHAPES = {"absent": "absent", "linear": "a straight line", "nonlinear": "curved"}
+_USUAL = 0.05
+
+
+def verdict_section(
+    both: Comparison, fit: FitEvidence, terms: pd.DataFrame, p: pd.Series
+) -> Section:
+    """`terms` are the `formula_terms` to show, and `p` the p-values of the fit's tests."""
+    ours, theirs, free = terms["fit_selected"], terms["posterior_selected"], ~terms["kept"]
+    verdicts = {
+        "Selected by both the fit and the posterior": free & ours & theirs,
+        "By the fit only": ours & ~theirs,
+        "By the posterior only": theirs & ~ours,
+    }
+    lines = [f"{who}: {and_list(terms.index[at])}." for who, at in verdicts.items() if at.any()]
+    if not (free & (ours | theirs)).any() and not both.formula_terms["kept"].all():
+        lines.append("Neither the fit nor the posterior selects any candidate.")
+    table = marking_kept(terms)[["fit_selected", "posterior_selected", "inclusion"]]
+    table = table.set_axis(["fit", "posterior", "inclusion"], axis=1).assign(p_value=p)
+    key = (
+        "inclusion is the posterior probability that the term is in the model. p_value tests "
+        f"the whole term {fit.source}, and is not adjusted for the number of terms."
+    )
+    paragraphs = (
+        lines,
+        _shapes(both, fit, p),
+        [key, *_seeming_conflicts(fit, terms, table["p_value"])],
+    )
+    return Section(
+        "Which terms matter", table, [" ".join(own) for own in paragraphs if own and len(terms)]
+    )
+
+
+def _shapes(both: Comparison, fit: FitEvidence, p: pd.Series) -> list[str]:
+    lines, classes = [], (both.fit.smooths["class"], both.posterior.smooths["class"])
+    for smooth, ours, theirs in zip(fit.smooths.itertuples(), *classes, strict=True):
+        judged = fit.blocks["open"][fit.blocks["term"] == smooth.label].any()
+        if ours == theirs == "absent" or not judged:
+            continue
+        what = smooth.label
+        if smooth.by:
+            what += f", which is how the effect of {smooth.by} changes with {smooth.column},"
+        shape = _SHAPES[ours]
+        if ours != theirs:
+            shape += f" in the fit and {_SHAPES[theirs]} in the posterior"
+        if ours != "nonlinear" and (bend := p.get(f"{smooth.label} non-linear", 1)) < _USUAL:
+            shape += f": a test finds some bend ({p_text(bend)}), but selection asks for more"
+        lines.append(f"{what} is {shape}.")
+    return lines
+
+
+def _seeming_conflicts(fit: FitEvidence, terms: pd.DataFrame, p: pd.Series) -> list[str]:
+    """Where two numbers of the report answer different questions."""
+    lines, blocks = [], fit.blocks
+    pairs = [(row.term, blocks["term"][k]) for row in blocks.itertuples() for k in row.margins]
+    if below := [low for high, low in pairs if low != high and low in terms.index]:
+        lines.append(
+            f"The test of {and_list(below)} leaves out the interactions above, while an effect "
+            "includes them, so their p-values differ."
+        )
+    if len(dropped := terms.index[~terms["fit_selected"] & (p < _USUAL)]):
+        lines.append(
+            f"Selection asks for more than p < 0.05, so the fit drops {and_list(dropped)}."
+        )
+    weak = terms.index[terms["fit_selected"] & ~terms["kept"] & (p > _USUAL)]
+    if len(weak):
+        lines.append(
+            f"The fit selects {and_list(weak)} beside the selected terms alone, or as the margin "
+            "of one, while the test allows for every candidate."
+        )
+    return lines

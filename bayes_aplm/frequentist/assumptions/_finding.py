@@ -1,0 +1,58 @@
+"""What a check returns, and what the checks share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayes_aplm.core._types import Floats
+from bayes_aplm.storage._tags import stored
+
+LEVEL_OF_CHECK = 0.02
+"""At most the chance that one check raises a concern about a sound study."""
+
+
+@stored("finding")
+@dataclass(frozen=True)
+class Finding:
+    """A row of `assumptions()`."""
+
+    concern: bool
+    text: str
+
+
+class Watched(NamedTuple):
+    """The effects that a threat is judged by, as contrasts on the scale of the link."""
+
+    labels: list[str]
+    rows: Floats
+    scale: str
+    """Such as " on the log-odds scale"; empty without a link."""
+
+
+NOT_CHECKED = "Not checked"
+
+
+def unchecked(reason: str) -> Finding:
+    return Finding(False, f"{NOT_CHECKED}: {reason}")
+
+
+def score_p(scores: Floats) -> Floats:
+    """Two-sided, for the hypothesis that the independent units' scores (units, ...) have mean 0.
+
+    It is cautious with few units, since |z| cannot exceed the root of their number.
+    """
+    size = np.maximum(np.sqrt((scores**2).sum(axis=0)), 1e-150)
+    return 2 * special.ndtr(-np.abs(scores.sum(axis=0)) / size)
+
+
+def any_of(p: float, tests: int) -> float:
+    """Bonferroni's p-value for the least of several."""
+    return min(p * tests, 1.0)
+
+
+def at_most(errors: float) -> str:
+    """The end of a sentence on the largest move that raised no concern."""
+    chance = ", which chance can explain" if errors >= 1 else ""
+    return f"by over {max(np.ceil(10 * errors), 1) / 10:.1f} standard errors{chance}."

@@ -1,0 +1,95 @@
+"""The six checks, as the table of `assumptions()`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist.assumptions._covariance import covariance
+from bayes_aplm.frequentist.assumptions._dropout import dropout
+from bayes_aplm.frequentist.assumptions._finding import Finding, Watched, unchecked
+from bayes_aplm.frequentist.assumptions._influence import influence
+from bayes_aplm.frequentist.assumptions._shape import shape
+from bayes_aplm.frequentist.assumptions._within_between import within_between
+from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
+from bayes_aplm.results._averages import Averages, Over
+from bayes_aplm.results._effects import Compared, effects_among, value_text
+from bayes_aplm.working._link_checks import Fitted
+
+_ROWS = "dropout", "within_between", "nesting", "influence", "shape", "covariance"
+_MOST_VARIABLES = 50
+
+
+@one_blas_thread()
+def check_assumptions(
+    source: Unpenalised | None,
+    used: Covariance,
+    variables: list[str],
+    average: str,
+    nesting: Finding | None,
+) -> pd.DataFrame:
+    """`source` is None if the rows were not saved. The effects of `variables` are watched."""
+    found = dict.fromkeys(_ROWS, unchecked("the result was saved with rows=False."))
+    found["nesting"] = nesting or unchecked("an earlier release saved this result. Fit it again.")
+    if source is not None:
+        fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
+        with collecting():  # the fit has given its own warnings
+            watched = _watched(source, variables[:_MOST_VARIABLES], average)
+            checks: dict[str, Callable[[], Finding]] = {
+                "dropout": lambda: dropout(fitted),
+                "within_between": lambda: within_between(source, variables),
+                "influence": lambda: influence(source, watched),
+                "shape": lambda: shape(fitted),
+                "covariance": lambda: covariance(source, used, watched, found["dropout"].concern),
+            }
+            for name, check in checks.items():
+                try:
+                    found[name] = check()
+                except APLMError as error:
+                    found[name] = unchecked(str(error))
+    rows = [(finding.concern, finding.text) for finding in found.values()]
+    return pd.DataFrame(rows, pd.Index(_ROWS, name="assumption"), ["concern", "finding"])
+
+
+def _watched(source: Unpenalised, variables: list[str], average: str) -> Watched:
+    """Each variable's effect as a report gives it, and late in the study if it may change."""
+    averages, design = Averages(source.expansion, Over(None, average)), source.expansion.design
+    predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
+    for name in variables:
+        ends = None
+        if predictors.is_bent(name):
+            ends = predictors.span(name)[0], _late(predictors, name)
+        times = [] if predictors.follows_time(name) else predictors.partners(name)
+        late = (
+            {time: [_late(predictors, time)]} for time in times if predictors.follows_time(time)
+        )
+        for at in ({}, *late):
+            with suppress(APLMError):  # such as a number that the formula cuts
+                question = effects_among(averages, name, at, Compared(ends))
+                when = "".join(f" at {k} {value_text(v[0], 7)}" for k, v in at.items())
+                contrasts = question.labels["contrast"][question.defined]
+                if ends is not None:
+                    contrasts = [f"from {value_text(ends[0], 7)} to {value_text(ends[1], 7)}"]
+                labels += [f"{name} ({own}{when})" for own in contrasts][: question.defined.sum()]
+                rows.append(question.estimand.rows[question.defined])
+    link = design.family.link.scale
+    return Watched(labels, np.concatenate(rows), f" on the {link} scale" if link else "")
+
+
+def _late(predictors: Predictors, name: str) -> Any:
+    """The last of the `span` that a twentieth of the rows reach."""
+    span, values = predictors.span(name), np.asarray(predictors.values(name))
+    if not predictors.has_visits(name):
+        return span[-1]
+    if predictors.levels(name) is None:
+        counts = np.unique(values, return_counts=True)[1]
+    else:
+        counts = np.array([(values == level).sum() for level in span])
+    return span[max(np.flatnonzero(20 * np.cumsum(counts[::-1])[::-1] >= len(values))[-1], 1)]
