@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+from bayes_aplm._warm_up import compiling_ahead
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._robust import UncalibratedError, uncalibrated_note
@@ -93,7 +94,7 @@ def analyse(
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
     keep, se = as_list(keep), choice("kind of standard error", se, ERRORS)
-    with showing(progress), each_once():
+    with showing(progress), each_once(), compiling_ahead():
         model = APLM(
             formula,
             data,

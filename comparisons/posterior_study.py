@@ -11,6 +11,11 @@ import bayes_aplm as ba
 from comparisons import common
 
 PERSISTENCE = 0.9
+KEY = (
+    "Monte Carlo errors are in parentheses. C counts the 5 zeros found and I the 3 signals lost. "
+    "Coverage and width are for the signals' 95% intervals; a dropped signal counts as a miss. "
+    "`diverged` and `warned` count runs."
+)
 
 
 def simulate(seed: int, **design: Any) -> tuple[pd.DataFrame, ba.Truth]:
@@ -65,7 +70,15 @@ def methods(working: str, chains: int) -> dict[str, Any]:
     }
 
 
-def describe(study: ba.Study, table: pd.DataFrame, pairs: pd.DataFrame) -> list[str]:
+def tables(study: ba.Study) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each method's performance, and SCAD's agreement with each posterior."""
+    pairs = study.agreement.reset_index()
+    posteriors = pairs.query("method == 'SCAD' and other not in ('oracle', 'full')")
+    return study.performance.reset_index(), posteriors
+
+
+def describe(study: ba.Study) -> list[str]:
+    table, pairs = tables(study)
     digits = {
         "C": 2,
         "I": 2,
@@ -106,30 +119,21 @@ def main() -> None:
             n_jobs=options.jobs,
             checkpoint=options.checkpoints / f"posterior-{seed}",
         )
-        table = study.performance.reset_index()
-        pairs = study.agreement.reset_index().query(
-            "method == 'SCAD' and other not in ('oracle', 'full')"
-        )
+        table, pairs = tables(study)
         performance.append(table.assign(scenario=name))
         agreement.append(pairs.assign(scenario=name))
         about = f"{description} {replicates} replicates; {chains} chains of 1,000 draws."
-        blocks += [f"## {name.capitalize()}", about, *describe(study, table, pairs)]
-    for file, tables in (
+        blocks += [f"## {name.capitalize()}", about, *describe(study)]
+    for file, parts in (
         ("study_performance.csv", performance),
         ("study_agreement.csv", agreement),
     ):
-        pd.concat(tables).set_index("scenario").to_csv(options.out / file, float_format="%.5g")
-    key = (
-        "Every method has its default settings, but for the chains. Monte Carlo errors are in "
-        "parentheses. C counts the 5 zeros found and I the 3 signals lost. Coverage and width "
-        "are for the signals' 95% intervals; a dropped signal counts as a miss. `diverged` and "
-        "`warned` count runs."
-    )
+        pd.concat(parts).set_index("scenario").to_csv(options.out / file, float_format="%.5g")
     common.publish(
         options.out / "posterior_study.md",
         "The posterior against SCAD",
         "posterior_study",
-        key,
+        f"Every method has its default settings, but for the chains. {KEY}",
         *blocks,
     )
 

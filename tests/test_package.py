@@ -38,7 +38,8 @@ LAYERS = {
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
-    "analysis": BASE | {"families", "frequentist", "bayesian", "comparison", "model"},
+    "_warm_up": {"covariance", "bayesian", "datasets", "model"},
+    "analysis": BASE | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "model"},
     "model": BASE | {"_options", "families", "penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
@@ -175,6 +176,23 @@ print("numba.np.linalg" in sys.modules)
     cold, warm = (run_python(code, env=caches).splitlines() for _ in range(2))
     assert cold[:-1] == warm[:-1]
     assert (cold[-1], warm[-1]) == ("True", "False")
+
+
+@pytest.mark.slow
+def test_a_first_analysis_has_helpers_that_end_with_it(tmp_path):
+    code = """
+import subprocess, joblib
+import bayes_aplm as ba
+from bayes_aplm.bayesian.gibbs._sampler import _update
+joblib.cpu_count, start, started = lambda: 2, subprocess.Popen, []
+subprocess.Popen = lambda *a, **k: started.append(start(*a, **k)) or started[-1]
+with ba.analysis.compiling_ahead():
+    print([helper.wait() for helper in started if "-P" in helper.args])
+ba.analyse("y ~ x1", ba.datasets.simulate(30, 0), cluster="id", covariance="independence")
+print(sum("-P" in helper.args for helper in started), len(_update.stats.cache_hits))
+"""
+    found = run_python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert found.splitlines() == ["[0]", "1 1"]
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 """
 
 import hashlib
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.extending import get_cython_function_address
+from numba.extending import get_cython_function_address, register_jitable
 
 from bayes_aplm.core._internals import cached_jit
 from bayes_aplm.core._types import Floats
@@ -23,6 +24,12 @@ from bayes_aplm.errors import APLMError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # they serve array expressions, which no kernel has
+}
 _UPPER, _LOWER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "ULNLT")
 
 
@@ -34,7 +41,8 @@ def source_key() -> str:
     PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
     """
     sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    compiled = (text for text in sources if b"@kernel" in text or b"numba.cfunc" in text)
+    marks = b"@kernel", b"@subroutine", b"numba.cfunc"
+    compiled = (text for text in sources if any(mark in text for mark in marks))
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
@@ -50,8 +58,12 @@ def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_without_compiler)
     function.__qualname__ += f"_{source_key()}"
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return cast(F, cached_jit(function, fastmath={"reassoc", "contract"}, **options))
+    return cast(F, cached_jit(function, nogil=True, **_OPTIONS))
+
+
+def subroutine(function: F) -> F:
+    """What only kernels call. It compiles sooner than a kernel, since Python gets no way in."""
+    return cast(F, register_jitable(**_OPTIONS)(function))
 
 
 def specialised(function: F, name: str, **kernels: Any) -> F:
@@ -63,6 +75,14 @@ def specialised(function: F, name: str, **kernels: Any) -> F:
     copy = FunctionType(function.__code__, function.__globals__ | kernels)
     copy.__qualname__ += name
     return cast(F, kernel(copy))
+
+
+def is_cached(function: Any) -> bool:
+    """Whether a kernel has been compiled, in this process or to the disk."""
+    if numba.config.DISABLE_JIT or function.signatures:
+        return True
+    name = f"*.{function.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
+    return any(Path(function.stats.cache_path).glob(name))
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:
@@ -78,7 +98,7 @@ _dtrmm = _routine("blas", "dtrmm", 11)
 _dsyrk = _routine("blas", "dsyrk", 10)
 
 
-@kernel
+@subroutine
 def _cell(value: int) -> Any:
     """An integer or a letter that Fortran can take by reference.
 
@@ -98,7 +118,7 @@ def cholesky(matrix: Floats) -> bool:
     return info[0] == 0
 
 
-@kernel
+@subroutine
 def cholesky_solve(factor: Floats, vector: Floats) -> None:
     """Overwrite `vector` with (LL')⁻¹ vector. For one vector, loops beat LAPACK's set-up."""
     for i in range(len(factor)):
@@ -112,14 +132,14 @@ def cholesky_solve(factor: Floats, vector: Floats) -> None:
             vector[j] -= factor[i, j] * solved
 
 
-@kernel
+@subroutine
 def invert_lower(factor: Floats) -> None:
     """Overwrite the lower triangle L with L⁻¹."""
     size, info = _cell(len(factor)).ctypes, _cell(0).ctypes
     _dtrtri(_cell(_UPPER).ctypes, _cell(_PLAIN).ctypes, size, factor.ctypes, size, info)
 
 
-@kernel
+@subroutine
 def cross_product(matrix: Floats) -> Floats:
     """M'M, for M of shape (n, p)."""
     rows, columns = matrix.shape
@@ -133,7 +153,7 @@ def cross_product(matrix: Floats) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def times_lower(matrix: Floats, lower: Floats, transposed: bool) -> None:
     """Overwrite M (n, p) with ML, or with ML' if `transposed`, for lower triangular L (p, p)."""
     n, p, one = _cell(len(matrix)).ctypes, _cell(len(lower)).ctypes, np.ones(1).ctypes
@@ -142,7 +162,7 @@ def times_lower(matrix: Floats, lower: Floats, transposed: bool) -> None:
     _dtrmm(left, upper, how, plain, p, n, one, lower.ctypes, p, matrix.ctypes, p)
 
 
-@kernel
+@subroutine
 def times_rows(matrix: Floats, weights: Floats) -> Floats:
     """MW', for M of shape (n, p) and a few rows of weights (m, p)."""
     out = np.empty((len(matrix), len(weights)))
@@ -155,7 +175,7 @@ def times_rows(matrix: Floats, weights: Floats) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def between_rows(square: Floats, weights: Floats) -> Floats:
     """WSW', for a symmetric S. Weights of 0 cost nothing."""
     half = np.zeros(weights.shape)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._native import cross_product, kernel, subroutine, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
@@ -26,7 +26,7 @@ from bayes_aplm.storage._tags import stored
 _BLOCK_CELLS = 16_384
 
 
-@kernel
+@subroutine
 def _block(starts: Ints, first: int, columns: int) -> Ints:
     """The starts of a run of clusters from `first` whose rows fit in the processor's cache."""
     last = first + 1
@@ -37,7 +37,7 @@ def _block(starts: Ints, first: int, columns: int) -> Ints:
     return starts[first : last + 1]
 
 
-@kernel
+@subroutine
 def _multiplier(theta: Floats, values: Floats, rows: int, j: int) -> float:
     """ratio²/weight for row j. Only with unequal variances has `values` the weights and levels."""
     if len(values) < 3 * rows:

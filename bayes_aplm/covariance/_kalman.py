@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm.core._native import kernel
+from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._types import Floats, Ints
 
 # Columns of the filter's record: φ, the innovation's deviation, and the two gains.
@@ -76,7 +76,7 @@ def whiten(
     return innovations(record, np.ascontiguousarray(matrix), starts), record[:, _SD]
 
 
-@kernel
+@subroutine
 def log_determinant(record: Floats, weights: Floats, starts: Ints) -> float:
     """Σ weightᵢ·log|Vᵢ|. Deviations are multiplied up between logarithms, which cost far more."""
     total = 0.0
@@ -89,7 +89,7 @@ def log_determinant(record: Floats, weights: Floats, starts: Ints) -> float:
     return 2 * total
 
 
-@kernel
+@subroutine
 def quadratic_forms(
     record: Floats, white: Floats, gaps: Floats, starts: Ints, own: Floats
 ) -> Floats:
@@ -121,7 +121,7 @@ def quadratic_forms(
     return np.array((shared, serial, 2 * lagged))
 
 
-@kernel
+@subroutine
 def traces(record: Floats, gaps: Floats, weights: Floats, starts: Ints, own: Floats) -> Floats:
     """Σ weightᵢ·tr(Vᵢ⁻¹M) for the same three M. `own` is set to weightᵢ times the diagonal of V⁻¹.
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._native import between_rows, cross_product, kernel
+from bayes_aplm.core._native import between_rows, cross_product, kernel, subroutine
 from bayes_aplm.core._types import Floats, Ints
 
 
@@ -18,7 +18,7 @@ def empty_table(matrices: int, columns: int) -> Floats:
     return np.zeros((matrices, columns, columns))
 
 
-@kernel
+@subroutine
 def combine(weights: Floats, table: Floats) -> Floats:
     """Σ wₖSₖ, where row k of `table` is Sₖ flattened."""
     size = int(math.sqrt(table.shape[1]) + 0.5)

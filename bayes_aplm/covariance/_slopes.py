@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._native import between_rows, cross_product, kernel, times_lower, times_rows
+from bayes_aplm.core._native import (
+    between_rows,
+    cross_product,
+    kernel,
+    subroutine,
+    times_lower,
+    times_rows,
+)
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
@@ -30,7 +37,7 @@ _UNIDENTIFIED = (
 )
 
 
-@kernel
+@subroutine
 def _precisions(theta: Floats) -> Floats:
     """1/noise at each level of `variance_by`."""
     out = np.empty(len(theta) - 3)

@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
-from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._native import cross_product, kernel, subroutine, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
@@ -33,7 +33,7 @@ from bayes_aplm.errors import DataError, DataWarning, LimitError
 from bayes_aplm.storage._tags import stored
 
 
-@kernel
+@subroutine
 def _root(theta: Floats) -> tuple[Floats, Floats]:
     """The Cholesky factor Lⱼₖ = zⱼₖ·rⱼₖ of the whole matrix, and r: the unexplained deviation."""
     size = int(math.sqrt(2 * len(theta)))
@@ -49,67 +49,96 @@ def _root(theta: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _whiten(theta: Floats, matrix: Floats, slots: Floats, starts: Ints) -> tuple[Floats, Floats]:
-    """L⁻¹·matrix, and for each row its row of its cluster's L."""
-    root = _root(theta)[0]
-    full = cross_product(root.T.copy())
-    white, lower = matrix.copy(), np.zeros((len(matrix), len(root)))
+def _whiten(
+    theta: Floats, matrix: Floats, slots: Floats, starts: Ints
+) -> tuple[Floats, Floats, Ints]:
+    """L⁻¹·matrix, the rows of the clusters' L, and where each cluster's begin.
+
+    A cluster with the visits of the one before shares its L.
+    """
+    root, width = _root(theta)[0], matrix.shape[1]
+    white, lower = np.empty((len(matrix), width)), np.empty((len(matrix), len(root)))
+    sources, source = np.empty(len(starts) - 1, np.int64), 0
     for i in range(len(starts) - 1):
-        first = starts[i]
-        for j in range(first, starts[i + 1]):
-            for k in range(first, j + 1):
-                value = full[int(slots[j]), int(slots[k])]
-                for h in range(k - first):
-                    value -= lower[j, h] * lower[k, h]
-                if k < j:
-                    lower[j, k - first] = entry = value / lower[k, k - first]
-                    for c in range(white.shape[1]):
-                        white[j, c] -= entry * white[k, c]
-                else:
-                    lower[j, k - first] = entry = math.sqrt(value)
-                    for c in range(white.shape[1]):
-                        white[j, c] *= 1 / entry
-    return white, lower
+        first, m = starts[i], starts[i + 1] - starts[i]
+        same = i > 0 and first - starts[i - 1] == m
+        for j in range(first, first + m):
+            same = same and slots[j] == slots[j - m]
+        sources[i] = source = source if same else first
+        for j in range(0 if same else m):
+            for k in range(j + 1):
+                a, b, value = int(slots[first + j]), int(slots[first + k]), 0.0
+                for h in range(min(a, b) + 1):
+                    value += root[a, h] * root[b, h]
+                for h in range(k):
+                    value -= lower[first + j, h] * lower[first + k, h]
+                lower[first + j, k] = value / lower[first + k, k] if k < j else math.sqrt(value)
+        for j in range(m):
+            own, precision = lower[source + j], 1 / lower[source + j, j]
+            if width == 1:  # the sampler's residual, which is too short for a vector loop
+                value = matrix[first + j, 0]
+                for k in range(j):
+                    value -= own[k] * white[first + k, 0]
+                white[first + j, 0] = value * precision
+                continue
+            for c in range(width):
+                white[first + j, c] = matrix[first + j, c] * precision
+            for k in range(j):
+                entry = own[k] * precision
+                for c in range(width):
+                    white[first + j, c] -= entry * white[first + k, c]
+    return white, lower, sources
 
 
 @kernel
 def _gram(theta: Floats, matrix: Floats, values: Floats, starts: Ints) -> tuple[Floats, float, Any]:
-    white, lower = _whiten(theta, matrix, values, starts)
-    weights, log_det = values[len(matrix) :], 0.0
+    white, lower, sources = _whiten(theta, matrix, values, starts)
+    log_det = own = 0.0
     for i in range(len(starts) - 1):
-        for j in range(starts[i], starts[i + 1]):
-            log_det += 2 * weights[i] * math.log(lower[j, j - starts[i]])
-    return cross_product(white), log_det, (lower, white)
+        if sources[i] == starts[i]:
+            own = 0.0
+            for j in range(starts[i], starts[i + 1]):
+                own += 2 * math.log(lower[j, j - starts[i]])
+        log_det += values[len(matrix) + i] * own
+    return cross_product(white), log_det, (lower, white, sources)
 
 
-@kernel
+@subroutine
 def _matrix_gradient(
-    lower: Floats, white: Floats, values: Floats, starts: Ints, adjoint: Floats
+    lower: Floats, white: Floats, sources: Ints, values: Floats, starts: Ints, adjoint: Floats
 ) -> Floats:
-    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(weightᵢ·I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots."""
+    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(weightᵢ·I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots.
+
+    The brackets of clusters that share an L are summed first.
+    """
     times_lower(white, adjoint, True)
-    size, slots, weights = lower.shape[1], values[: len(white)], values[len(white) :]
-    out, inner = np.zeros((size, size)), np.empty((size, size))
+    size = lower.shape[1]
+    out, inner = np.zeros((size, size)), np.zeros((size, size))
     for i in range(len(starts) - 1):
         first, m = starts[i], starts[i + 1] - starts[i]
         for j in range(m):
+            inner[j, j] += values[len(white) + i]
             for k in range(j + 1):
-                value = weights[i] if j == k else 0.0
-                for c in range(white.shape[1]):
-                    value -= white[first + j, c] * white[first + k, c]
-                inner[j, k] = inner[k, j] = value
-        for _ in range(2):  # solve from the left, then transpose
+                value = white[first + j, 0] * white[first + k, 0]
+                for c in range(1, white.shape[1]):
+                    value += white[first + j, c] * white[first + k, c]
+                inner[j, k] -= value
+        if i + 1 < len(sources) and sources[i + 1] == sources[i]:
+            continue
+        first = sources[i]
+        for again in range(2):  # fill or transpose, then solve from the left
+            for j in range(m):
+                for k in range(j):
+                    inner[j, k], inner[k, j] = inner[k, j] if again else inner[j, k], inner[j, k]
             for j in range(m - 1, -1, -1):
                 for k in range(m):
                     for h in range(j + 1, m):
                         inner[j, k] -= lower[first + h, j] * inner[h, k]
                     inner[j, k] /= lower[first + j, j]
-            for j in range(m):
-                for k in range(j):
-                    inner[j, k], inner[k, j] = inner[k, j], inner[j, k]
         for j in range(m):
             for k in range(m):
-                out[int(slots[first + j]), int(slots[first + k])] += inner[j, k]
+                out[int(values[first + j]), int(values[first + k])] += inner[j, k]
+                inner[j, k] = 0.0
     return out
 
 
@@ -118,7 +147,7 @@ def _gradient(
     theta: Floats, matrix: Floats, values: Floats, starts: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
     root, rest = _root(theta)
-    half = _matrix_gradient(tape[0], tape[1], values, starts, adjoint)
+    half = _matrix_gradient(tape[0], tape[1], tape[2], values, starts, adjoint)
     times_lower(half, root, False)
     out, at = np.empty(len(theta)), len(theta)
     for j in range(len(root) - 1, -1, -1):
@@ -215,14 +244,19 @@ class _Unstructured(Structure):
         return np.searchsorted(times, clusters.time).astype(np.float64)
 
     def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
+        """Clusters with the same visits are brought together."""
+        visits = clusters.sums(2 ** self.coordinates(clusters))
+        if (np.diff(visits) < 0).any():
+            clusters, rows = clusters.take(np.argsort(visits, kind="stable"))
+            matrix = matrix[rows]
         return pool(matrix, clusters, self.coordinates(clusters))
 
     def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        white, lower = _whiten(
+        white, lower, sources = _whiten(
             theta, np.ascontiguousarray(matrix), self.coordinates(clusters), clusters.starts
         )
-        rows = np.arange(len(matrix))
-        return white, lower[rows, rows - clusters.starts[clusters.membership]]
+        place = np.arange(len(matrix)) - clusters.starts[clusters.membership]
+        return white, lower[sources[clusters.membership] + place, place]
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         size = len(self.schedule.shared_times)

@@ -56,15 +56,16 @@ class Family(ABC):
 
     def mean(self, predictor: Tensor) -> Tensor:
         """μ."""
-        return self.link.inverse(self.centre + self.scale * predictor)
+        return self.link.inverse(self._linked(predictor))
 
     def slope(self, predictor: Tensor) -> Tensor:
         """dμ/dη."""
-        return self.scale * self.link.slope(self.centre + self.scale * predictor)
+        slope = self.link.slope(self._linked(predictor))
+        return slope if self.scale == 1 else self.scale * slope
 
     def bend(self, predictor: Tensor) -> Tensor:
         """μ''/μ'."""
-        return self.scale * self.link.bend(self.centre + self.scale * predictor)
+        return self.scale * self.link.bend(self._linked(predictor))
 
     def pearson(self, y: Tensor, mean: Tensor) -> Tensor:
         """(y − μ)/√v(μ)."""
@@ -80,6 +81,10 @@ class Family(ABC):
         For a Gaussian response it is the likelihood in the data's units.
         """
         return -(squares + log_det + rows * math.log(math.tau * self.scale**2)) / 2
+
+    def _linked(self, predictor: Tensor) -> Tensor:
+        """g(μ). A posterior's averages spend their time here, so a scale of 1 is passed over."""
+        return self.centre + (predictor if self.scale == 1 else self.scale * predictor)
 
 
 @stored("family.gaussian")

@@ -73,11 +73,12 @@ class _Logit(Link):
         return special.logit(_inside(mean))
 
     def inverse(self, eta: Tensor) -> Tensor:
-        return special.expit(eta)
+        with np.errstate(over="ignore"):  # NumPy's exp is several times as fast as SciPy's expit
+            return 1 / (1 + np.exp(-eta))
 
     def slope(self, eta: Tensor) -> Tensor:
-        tail = special.expit(-np.abs(eta))
-        return tail * (1 - tail)
+        odds = np.exp(-np.abs(eta))
+        return odds / (1 + odds) ** 2
 
     def bend(self, eta: Tensor) -> Tensor:
         return -np.tanh(eta / 2)

@@ -114,8 +114,6 @@ class Over(NamedTuple):
 class Averages:
     """Over the rows used, or over the complete rows of `data`. A `grid` has `size` settings."""
 
-    _linear = True
-
     def __init__(self, expansion: Expansion, over: Over) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
         self.frame = None if over.data is None else as_frame(over.data)
@@ -205,15 +203,19 @@ class Averages:
 
         With only two values it is the slope between them.
         """
-        if (k := self.predictors.plain.get(name)) is not None and self._linear:
-            self._warn_of_held([], grid, [name])
-            out = np.zeros((size, self.expansion.width))
-            out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
-            return self.expansion.contrast(out)
+        if name in self.predictors.plain and (plain := self._plain_slope(name, grid, size)):
+            return plain
         if (pair := self._two_values(name)) is not None:
             held = {other: values for other, values in grid.items() if other != name}
             return self.changes(name, pair, [(0, 1)], held, size, float(np.ptp(pair)))
         return None if self.predictors.jumps(name) else self._derivative(name, grid, size)
+
+    def _plain_slope(self, name: str, grid: Table, size: int) -> Estimand | None:
+        """Of a number that enters only as its own column."""
+        self._warn_of_held([], grid, [name])
+        out, k = np.zeros((size, self.expansion.width)), self.predictors.plain[name]
+        out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
+        return self.expansion.contrast(out)
 
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
         """It must not depend on the step."""

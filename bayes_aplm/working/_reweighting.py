@@ -23,8 +23,8 @@ _LARGEST_STEP = 2.0
 _SHARES = 0.05, 20.0
 """The least and the most of a scoring step that is taken."""
 _MOST_STEPS, _MOST_ROUNDS = 200, 40
-_CONVERGED, _SETTLED = 1e-7, 1e-3
-"""A step, and the effect of a new θ, in standard errors."""
+_CONVERGED, _NEAR, _SETTLED = 1e-7, 1e-4, 1e-3
+"""In standard errors: the last step, the last on the way to another θ, and a new θ's effect."""
 _WEAKER = 0.5, 0.25, 0.1, 0.01
 _POWERS = {"correlation": 1, "component": 1, "deviation": 0.5, "rate": -1}
 """Of the share by which each kind of parameter is multiplied, to weaken a correlation."""
@@ -71,9 +71,10 @@ def solve_model(
         return Solved(model, regression, fitted.theta, fitted.notes)
     equations, notes = _Equations(model, support), list[Note]()
     if theta is None:
-        root, theta, notes = _alternate(equations, equations.solve(None, None))
+        root, theta, notes = _alternate(equations, equations.solve(None, None, _NEAR))
+        root = equations.solve(root.coefficients, theta)
     elif start is None:
-        root = equations.solve(equations.solve(None, None).coefficients, theta)
+        root = equations.solve(equations.solve(None, None, _NEAR).coefficients, theta)
     else:
         root = equations.solve(start if support is None else start[support], theta)
     model = replace(model, linearisation=root.linearisation)
@@ -99,7 +100,7 @@ def _alternate(equations: "_Equations", root: _Root) -> tuple[_Root, Floats, lis
         near = replace(equations.model, linearisation=root.linearisation)
         fitted = near.regression(equations.support).estimate_covariance()
         try:
-            before, root = root, equations.solve(root.coefficients, fitted.theta)
+            before, root = root, equations.solve(root.coefficients, fitted.theta, _NEAR)
         except DivergenceError as error:
             return _weakened(equations, start, fitted.theta, error)
         change = root.coefficients - before.coefficients
@@ -141,7 +142,9 @@ class _Equations:
         own = names if support is None else [names[k] for k in support]
         require_estimable(self.columns, model.grouping.clusters, own)
 
-    def solve(self, start: Floats | None, theta: Floats | None) -> _Root:
+    def solve(
+        self, start: Floats | None, theta: Floats | None, last_step: float = _CONVERGED
+    ) -> _Root:
         """Steps are capped. Scoring can creep or oscillate, which a secant step length mends."""
         c = np.zeros(self.columns.shape[1]) if start is None else start
         last, share, root = np.zeros(len(c)), 1.0, None
@@ -151,7 +154,7 @@ class _Equations:
             except np.linalg.LinAlgError:
                 break
             longest, size = np.abs(self.columns @ step).max(), step @ root.information @ step
-            if size < _CONVERGED**2 and longest < 1e-4:
+            if size < last_step**2 and longest < 1e-4:
                 return root
             if not math.isfinite(longest) or (not count % 10 and self.separation(root, _UNKNOWN)):
                 break

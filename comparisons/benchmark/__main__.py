@@ -1,12 +1,10 @@
-"""Every benchmark, each peer beside us. docs/benchmarks.md says what it needs."""
+"""The Gaussian fit and the samplers, each beside a peer. docs/benchmarks.md says what it needs."""
 
 import compileall
 import os
-import platform
 import statistics
 import tempfile
 from collections.abc import Iterator
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 
@@ -14,22 +12,12 @@ import pandas as pd
 
 import bayes_aplm as ba
 from comparisons import common
+from comparisons.benchmark.tables import Row, faster, machine, timed
+from comparisons.benchmark.timing import caches
 from comparisons.benchmark.timing import in_new_process as run
 from comparisons.wide import simulate
 
-Row = tuple[str, str, str, str]
 COVARIANCES = ("independence", "exchangeable", "ar1", "car1", "rsm", "unstructured", "slopes")
-
-
-def faster(work: str, ours: str, peer: str, ratio: float) -> Row:
-    return work, ours, peer, f"{ratio:.{2 if ratio < 2 else 1}f}× as fast"
-
-
-def timed(work: str, ours: float, name: str, peer: float) -> Row:
-    texts = [
-        f"{1e3 * t:.0f} ms" if t < 0.2 else f"{t:.{2 if t < 5 else 1}f} s" for t in (ours, peer)
-    ]
-    return faster(work, texts[0], f"{name}: {texts[1]}", peer / ours)
 
 
 def speed(found: dict[str, float]) -> str:
@@ -50,8 +38,6 @@ def fits() -> Iterator[Row]:
     ):
         ours, peer = run("jobs.cd4_fit", covariance)["seconds"], run(f"peers.{job}")["seconds"]
         yield timed(f"CD4 fit, {covariance}", ours, name, peer)
-    ours, peer = run("jobs.schools_fit")["seconds"], run("peers.lme4_schools")["seconds"]
-    yield timed("egsingle fit, slopes within schools", ours, "`lme4::lmer`", peer)
     jobs = "jobs.one_fit", "peers.statsmodels_once"
     turns = [[run(job)["wall"] for job in jobs] for _ in range(21)]
     ours, peer = map(statistics.median, zip(*turns, strict=True))
@@ -64,11 +50,6 @@ def fits() -> Iterator[Row]:
     ours = run("jobs.many_candidates")["seconds"]
     for job, name in (("skglm_path", "skglm, MCP"), ("glmnet_path", "glmnet, lasso")):
         yield timed("800 rows, 4,000 candidates", ours, name, run(f"peers.{job}")["seconds"])
-
-
-def caches(folder: Path) -> dict[str, str]:
-    """The environment in which numba and PyTensor keep compiled code in this folder alone."""
-    return {"NUMBA_CACHE_DIR": str(folder), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
 
 
 def posteriors(folder: Path) -> Iterator[Row]:
@@ -105,21 +86,6 @@ def growth() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def machine() -> str:
-    info, processor = Path("/proc/cpuinfo"), platform.processor()
-    if info.exists():
-        names = [
-            line.split(":")[1].strip()
-            for line in info.read_text().splitlines()
-            if "model name" in line
-        ]
-        processor = names[0] if names else processor
-    packages = ("numpy", "numba", "pymc", "nutpie", "statsmodels", "bambi", "skglm")
-    versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    software = f"{platform.system()}, Python {platform.python_version()}, {versions}"
-    return f"{os.cpu_count()} cores of {processor}, {software}."
-
-
 def main() -> None:
     options = common.arguments(__doc__)
     # The peers' bytecode comes with their installation; an editable package may have none.
@@ -133,12 +99,13 @@ def main() -> None:
         again = run("jobs.second_data_set", **caches(Path(folder) / "empty"))
     wide = run("jobs.wide")
     gibbs, tenfold = run("jobs.wide_posterior"), run("jobs.tenfold_candidates")
-    sites = run("jobs.tenfold_sites")
+
     common.publish(
         options.out / "benchmarks.md",
         "Benchmarks",
         "benchmark",
-        f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
+        f"On {machine('pymc', 'nutpie', 'statsmodels', 'bambi', 'skglm')} "
+        "[The method](../../docs/benchmarks.md) says what each row times.",
         common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
         f"A second data set of the same shape compiles {again['compiled_second']:.0f} functions "
         f"and takes {again['second']:.1f} s. The first, with empty caches, compiles "
@@ -149,8 +116,6 @@ def main() -> None:
         f"{gibbs['ess']:,.0f} after {gibbs['seconds']:.1f} s.",
         f"With 800 rows, 20,000 candidates take {tenfold['time']:.1f} times the time of 2,000, and "
         f"{tenfold['memory']:.1f} times the memory.",
-        f"With 50 sites, 4,000 rows in each take {sites['time']:.1f} times the time of 400, and "
-        f"{sites['memory']:.1f} times the memory.",
         "## Ten times the rows",
         "Each entry is the larger run over the smaller: 200,000 rows against 20,000 for `fit`, and "
         "10,000 against 1,000 for `sample`.",

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 
@@ -19,6 +20,11 @@ def median_seconds(work: Callable[[], Any], repeats: int) -> float:
         work()
         times.append(time.perf_counter() - started)
     return statistics.median(times[1:])
+
+
+def caches(folder: Path) -> dict[str, str]:
+    """The environment in which numba and PyTensor keep compiled code in this folder alone."""
+    return {"NUMBA_CACHE_DIR": str(folder), "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
 
 
 def in_new_process(job: str, *arguments: str, **environment: str) -> dict[str, float]:

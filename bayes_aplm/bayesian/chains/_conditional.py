@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.bayesian.chains._sweeps import sweep_scales
-from bayes_aplm.core._native import kernel
+from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
@@ -16,7 +16,7 @@ from bayes_aplm.covariance._structure import Reduced
 _BLOCK = 250
 
 
-@kernel
+@subroutine
 def spread_scales(scales: Floats, owners: Ints) -> Floats:
     """Each coefficient's scale. A loop compiles far sooner than scales[owners]."""
     out = np.empty(len(owners))

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm.core._native import cross_product, kernel, times_lower
+from bayes_aplm.core._native import cross_product, kernel, subroutine, times_lower
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
 
@@ -20,7 +20,7 @@ _LARGEST_SIGNAL = 1e5
 _FEW_COLUMNS = 50
 
 
-@kernel
+@subroutine
 def _projected(gram: Floats, spread: Floats, at: Ints) -> Floats:
     """H = G − GSA⁻¹SG, in the rows and columns `at`."""
     active, root, _, _ = conditional_root(gram, spread, 1.0)
@@ -38,7 +38,7 @@ def _projected(gram: Floats, spread: Floats, at: Ints) -> Floats:
     return out
 
 
-@kernel
+@subroutine
 def _log_ratio(h: Floats, first: int, size: int, change: float, block: Floats) -> float:
     """The change in the log-likelihood if `size` columns from `first` gain `change` in variance."""
     for i in range(size):
@@ -56,7 +56,7 @@ def _log_ratio(h: Floats, first: int, size: int, change: float, block: Floats) -
     return total / 2
 
 
-@kernel
+@subroutine
 def _widen(h: Floats, first: int, size: int, change: float, pivot: Floats) -> None:
     """Update the upper triangle of H for that gain."""
     for k in range(first, first + size):
@@ -69,7 +69,7 @@ def _widen(h: Floats, first: int, size: int, change: float, pivot: Floats) -> No
                 row[j] -= weight * rest[j]
 
 
-@kernel
+@subroutine
 def _batch(
     scales: Floats, sizes: Ints, proposals: Floats, start: int, tries: int
 ) -> tuple[int, Bools]:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
-from bayes_aplm.core._native import kernel
+from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._types import Floats
 
 _FIXED, _VARIANCE, _DEVIATION, _CORRELATION, _RATE, _RATIO, _RADIUS, _ANGLE = range(8)
@@ -34,7 +34,7 @@ def layout(hierarchy: Hierarchy) -> Floats:
     return rows
 
 
-@kernel
+@subroutine
 def _student(square: float, df: float, spread: float) -> tuple[float, float]:
     """The log-density of Student's t at a value with this square, and its slope in the square."""
     return -(df + 1) / 2 * math.log1p(square / spread), -(df + 1) / 2 / (spread + square)

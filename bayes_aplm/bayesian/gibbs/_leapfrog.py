@@ -12,7 +12,8 @@ import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
-from bayes_aplm.core._native import kernel, specialised, times_rows
+from bayes_aplm.bayesian.gibbs._laplace import laplace
+from bayes_aplm.core._native import specialised, subroutine, times_rows
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._nested import kernels
 from bayes_aplm.covariance._structure import Reduced, Structure
@@ -30,6 +31,10 @@ _CAREFUL = _Pace(0.95, 6.0, 100)
 """With few clusters, RSM's noise and serial variances lie on a bent ridge. The usual pace seldom
 enters the narrow arm in which the noise is near 0."""
 _WINDOWS = np.array([0.04, 0.1, 0.2, 0.4, 0.8])
+"""The shares of the warm-up at which the metric is learnt anew."""
+_MOST_LEARNT = 12
+"""A longer θ takes its metric from `laplace`, after the shares `_RESTARTS`."""
+_RESTARTS = np.array([0.01, 0.05, 0.25])
 
 # Each structure's own kernels take these names in its copy of `_trajectory`.
 _gram: Any = None
@@ -37,7 +42,7 @@ _gradient: Any = None
 _narrow: Any = None
 
 
-@kernel
+@subroutine
 def _kick(momentum: Floats, root: Floats, slopes: Floats, step: float) -> float:
     """Add step·R'·slopes to the momentum, and return its kinetic energy."""
     energy = 0.0
@@ -131,6 +136,8 @@ class ThetaChain:
         self.pace = _CAREFUL if hierarchy.weakly_identified else _USUAL
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0
         self.history, self.ends = np.empty((tune, 2, self.size)), set((_WINDOWS * tune).astype(int))
+        self.structure, self.rng = structure, rng
+        self.restarts = set((_RESTARTS * tune).astype(int)) if self.size > _MOST_LEARNT else set()
 
     def advance(
         self, done: int, coefficients: Floats, momentum: Floats, exponential: float, jitter: float
@@ -142,6 +149,8 @@ class ThetaChain:
         """
         if not self.size:
             return 1.0, 0.0, 0
+        if done in self.restarts:
+            self._restart(done, coefficients)
         step = self.step * (0.7 + 0.6 * jitter if jitter > 0.1 else 0.03 + 7 * jitter)
         # From a poor start, a long trajectory would fling θ far into the tails.
         pace = self.pace if done > _WINDOWS[1] * self.tune else _USUAL
@@ -151,6 +160,13 @@ class ThetaChain:
         if done < self.tune:
             self._adapt(done, rate)
         return rate, step, steps
+
+    def _restart(self, done: int, coefficients: Floats) -> None:
+        """From a draw of the normal approximation. If there is none, the draws teach the metric."""
+        if found := laplace(self.structure, self.reduced, self.rows, coefficients, self.state[0]):
+            mode, self.root = found
+            self.state[0] = mode + self.root @ self.rng.standard_normal(self.size)
+            self.step, self.since, self.ends = self.size**-0.25, done, set()
 
     def _adapt(self, done: int, rate: float) -> None:
         self.history[done] = self.state

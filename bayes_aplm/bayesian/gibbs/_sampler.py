@@ -18,7 +18,7 @@ from bayes_aplm.bayesian.chains._conditional import draw_given, spread_scales
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.chains._sweeps import sweep_scales
 from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
-from bayes_aplm.core._native import kernel
+from bayes_aplm.core._native import is_cached, kernel, subroutine
 from bayes_aplm.core._progress import progress_bar
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
@@ -56,7 +56,7 @@ class Moves(NamedTuple):
     """For the coefficients."""
 
 
-@kernel
+@subroutine
 def _given_coefficients(
     scales: Floats, owners: Ints, coefficients: Floats, proposals: Floats, exponentials: Floats
 ) -> Ints:
@@ -76,7 +76,7 @@ def _given_coefficients(
     return taken
 
 
-@kernel
+@subroutine
 def _deviance(gram: Floats, scales: Floats, owners: Ints) -> float:
     """The part of `marginal_deviance` that depends on the scales."""
     _, _, projected, deviance = conditional_root(gram, spread_scales(scales, owners), 1.0)
@@ -113,6 +113,11 @@ def _update(gram: Floats, owners: Ints, state: State, moves: Moves, tries: int) 
         state.coefficients[k] = moves.normals[k]
     draw_given(gram, spread_scales(scales, owners), owners, state.coefficients, state.freedom)
     return taken
+
+
+def is_compiled() -> bool:
+    """Whether this machine has run the sampler before."""
+    return is_cached(_update)
 
 
 def _proposals(

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
@@ -101,7 +102,7 @@ def thin_support(
     for variables in terms:
         if groups := _groups(variables, values):
             cell, shape = _cells(groups)
-            pairs = np.unique(cell * len(clusters) + clusters.membership)
+            pairs = pd.unique(cell * len(clusters) + clusters.membership)
             occupied, counts = np.unique(pairs // len(clusters), return_counts=True)
             for at, count in zip(occupied[counts <= most], counts[counts <= most], strict=True):
                 levels = zip(groups.values(), np.unravel_index(at, shape), strict=True)

@@ -139,6 +139,8 @@ def read_column(frame: pd.DataFrame, name: str) -> Column:
         raise DataError(f"Column {name!r} holds complex numbers. Take their real part.")
     if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
         return Column(_floats(series))
+    if isinstance(series.dtype, pd.StringDtype):
+        return Column(_factor(pd.Categorical(series), name))
     kind = series.dtype.kind
     if kind not in "mM":
         series = series.astype(object)
@@ -152,7 +154,8 @@ def read_column(frame: pd.DataFrame, name: str) -> Column:
         )
     if kind in _NUMERIC_OBJECTS:
         return Column(_floats(series))
-    return Column(_factor(pd.Categorical(series.map(str, na_action="ignore")), name))
+    text = series if kind == "string" else series.map(str, na_action="ignore")
+    return Column(_factor(pd.Categorical(text), name))
 
 
 def read_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, Column]:

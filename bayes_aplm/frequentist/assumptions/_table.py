@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._predictors import Predictors
@@ -40,7 +41,7 @@ def check_assumptions(
     found["nesting"] = nesting or unchecked("an earlier release saved this result. Fit it again.")
     if source is not None:
         fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
-        with collecting():  # the fit has given its own warnings
+        with collecting(), showing(False):  # the fit has given its own warnings
             watched = _watched(source, variables[:_MOST_VARIABLES], average)
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),

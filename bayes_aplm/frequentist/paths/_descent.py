@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bayes_aplm.core._native import kernel
+from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._types import Floats, Ints
 
 MAX_SWEEPS = 20_000
@@ -30,7 +30,7 @@ def threshold(z: float, corners: Floats) -> float:
     return best
 
 
-@kernel
+@subroutine
 def _update(columns: Floats, residual: Floats, b: Floats, lam: float, corners: Floats) -> float:
     """Minimise over one block, and return the largest step."""
     target, squares = np.empty(len(b)), 0.0

@@ -1,0 +1,64 @@
+"""On a machine's first analysis, spare cores compile what it will need later.
+
+numba compiles one function at a time in each process. So helper processes run tiny analyses, which
+fill the cache on disk, starting with the kernels that `analyse` reaches last. No result depends on
+them: whatever they have not finished, the main process compiles itself.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from bayes_aplm.bayesian.gibbs._sampler import is_compiled
+from bayes_aplm.core._internals import can_cache
+from bayes_aplm.covariance import Independence
+from bayes_aplm.datasets import simulate
+from bayes_aplm.model import APLM
+
+_TASKS = "sampler", "slopes", "unstructured", "rsm"
+_MOST_HELPERS = 3
+
+
+@contextmanager
+def compiling_ahead() -> Iterator[None]:
+    """The helpers end with the block."""
+    with ExitStack() as stack:
+        for k in range(helpers := _helpers()):
+            code = f"from {__name__} import run; run({_TASKS[k::helpers]})"
+            with suppress(OSError):  # where no process may start, this one does it all
+                helper = subprocess.Popen(
+                    [sys.executable, "-P", "-c", code],
+                    env=os.environ
+                    | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                    stdin=subprocess.DEVNULL,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                )
+                stack.callback(helper.wait)
+                stack.callback(helper.kill)
+        yield
+
+
+def run(tasks: tuple[str, ...]) -> None:
+    """A helper's work."""
+    data = simulate(30, 0, beta=[1, 0])
+    for task in tasks:
+        covariance = Independence(1.0) if task == "sampler" else task
+        model = APLM("y ~ x1 + x2", data, cluster="id", time="time", covariance=covariance)
+        if task == "sampler":
+            model.sample(sampler="gibbs", draws=10, tune=10, chains=1, progress=False)
+        model.fit(select="terms", progress=False)
+
+
+def _helpers() -> int:
+    """None in a worker of a study, whose neighbours have the other cores."""
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    if not (can_cache() and is_python) or is_compiled() or multiprocessing.parent_process():
+        return 0
+    from joblib import cpu_count
+
+    return min(cpu_count() - 1, _MOST_HELPERS)

@@ -1,0 +1,37 @@
+"""The rows of a benchmark's table, and the machine that made them."""
+
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+Row = tuple[str, str, str, str]
+
+
+def faster(work: str, ours: str, peer: str, ratio: float) -> Row:
+    return work, ours, peer, f"{ratio:.{2 if ratio < 2 else 1}f}× as fast"
+
+
+def duration(seconds: float) -> str:
+    return (
+        f"{1e3 * seconds:.0f} ms" if seconds < 0.2 else f"{seconds:.{2 if seconds < 5 else 1}f} s"
+    )
+
+
+def timed(work: str, ours: float, name: str, peer: float) -> Row:
+    return faster(work, duration(ours), f"{name}: {duration(peer)}", peer / ours)
+
+
+def relative(work: str, ours: float, name: str, peer: float) -> Row:
+    return work, duration(ours), f"{name}: {duration(peer)}", f"{ours / peer:.2f}× the time"
+
+
+def machine(*packages: str) -> str:
+    info, processor = Path("/proc/cpuinfo"), platform.processor()
+    if info.exists():
+        lines = info.read_text().splitlines()
+        names = [line.split(":")[1].strip() for line in lines if "model name" in line]
+        processor = names[0] if names else processor
+    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", *packages))
+    software = f"{platform.system()}, Python {platform.python_version()}, {versions}"
+    return f"{os.cpu_count()} cores of {processor}, {software}."
