@@ -172,7 +172,8 @@ def publish(
     band = [stats.binom.ppf(share, n, GRID) / n - GRID for share in (tail, 1 - tail)]
 
     figure, rows = plt.figure(figsize=(14, 4 * len(cases)), layout="constrained"), []
-    for part, (case, table) in zip(figure.subfigures(len(cases)), found.items(), strict=True):
+    parts = figure.subfigures(len(cases), squeeze=False)[:, 0]
+    for part, (case, table) in zip(parts, found.items(), strict=True):
         part.suptitle(str(case))
         part.supxlabel("Fractional rank of the truth", fontsize=10)
         part.supylabel("ECDF less the uniform", fontsize=10)

@@ -106,7 +106,7 @@ def distance(name: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, replicates=100)
+    options = common.arguments(__doc__, replicates=300)
     common.publish(
         options.out / "generative.md",
         "The two posteriors under a link",

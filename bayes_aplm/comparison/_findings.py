@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._comparison import Comparison, paired_effects
 from bayes_aplm.comparison._far import FAR
 from bayes_aplm.comparison._focus import Focus, describe_tests
 from bayes_aplm.comparison._headlines import Headlines
+from bayes_aplm.comparison._shrinkage import describe_shrinkage
 from bayes_aplm.comparison._verdicts import verdict_section
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
@@ -25,7 +25,6 @@ _FEW_SUBJECTS = 20
 _LARGE_RATIO = 1.5
 _LITTLE_OVERLAP = 0.5
 _STIFF = 1.5
-_NARROWER, _MOVED = 0.85, 0.5
 
 
 class _Measure(NamedTuple):
@@ -192,11 +191,14 @@ class Analysis(Comparison):
             f"{measure.key_of(focus.effects['contrast'])} Brackets hold {intervals}. "
             f"Report the fit's, which are found {self._ours.source}."
         )
+        concerns, warning = self._assumptions.index[self._assumptions["concern"]], []
+        if len(concerns):
+            warning = [f"Before you rely on this, read about {and_list(concerns)} below."]
         return Section(
             f"The effect of {self.focus} on {self._ours.response}",
             focus.table(),
             [" ".join([key, *focus.key()])],
-            lead=[*focus.answer(measure.singular), *describe_tests(self._ours, focus)],
+            lead=[*focus.answer(measure.singular), *describe_tests(self._ours, focus), *warning],
         )
 
     def _effect_table(self, found: _Effects) -> Section:
@@ -221,7 +223,9 @@ class Analysis(Comparison):
             lines.insert(0, "They select the same terms.")
         if self._effects[0]:
             null, found = self._effects[0][0].measure.null, self._reported_effects()[1]
-            lines += self._shrunk_interactions(found, null)
+            lines += describe_shrinkage(
+                self._ours, self.posterior.selection, found, null, self.focus
+            )
             lower, upper = (found.filter(like=end) - null for end in ("lower", "upper"))
             clear = (lower.to_numpy() * upper.to_numpy() > 0).T
             apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
@@ -232,28 +236,6 @@ class Analysis(Comparison):
                     "posterior shrinks weak terms and smooths its curves."
                 )
         return lines + self._stiff_curves()
-
-    def _shrunk_interactions(self, effects: pd.DataFrame, null: int) -> list[str]:
-        """Where the posterior's effect of a kept variable borrows from other times or groups."""
-        lines, fit, terms = [], self._ours, self.posterior.selection
-        for name in fit.variables.read_by(terms.index[terms["kept"]]):
-            own = terms.loc[fit.variables.term_labels(name)]
-            own = own[~own["kept"] & (own["inclusion"] < 0.9)]
-            if own.empty or name not in effects.index:
-                continue
-            sides = (effects.loc[name].filter(like=side) for side in ("fit_", "posterior_"))
-            ours, theirs = (side.iloc[:, [0, 2, 3]].to_numpy() for side in sides)
-            ours, theirs = (np.log(ours), np.log(theirs)) if null else (ours, theirs)
-            width = ours[:, 2] - ours[:, 1]
-            moved = np.abs(theirs[:, 0] - ours[:, 0]) > _MOVED * width / 4
-            if (changed := moved | (theirs[:, 2] - theirs[:, 1] < _NARROWER * width)).any():
-                lines.append(
-                    f"The posterior's effect of {name} ({effects.loc[name].index[changed][-1]}) "
-                    f"rests on shrinking {and_list(own.index)}, whose inclusion is "
-                    f"{own['inclusion'].max():.2f}. So it is pulled towards the average effect. "
-                    f"Report the fit's, or pass focus={name!r}, which keeps the interaction."
-                )
-        return lines
 
     def _stiff_curves(self) -> list[str]:
         lines, edf = [], self.posterior.smooths["edf"]

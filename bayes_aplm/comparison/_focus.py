@@ -25,6 +25,7 @@ class Focus:
         """The time with which it interacts."""
         spanned = headlines.is_spanned(name)
         self._between = headlines.between(name, {}) if spanned else None
+        self._groups = self._fit.variables.groups(name)
         self.times = self._times() if self.time else []
         self.effects = self._effects()
 
@@ -41,33 +42,38 @@ class Focus:
         found = found[
             found.index(self._headlines.last_supported(found[-2::-1], [self.name], asked)) :
         ]
-        most = max(_MOST_ROWS // max(len(self._fit.variables.groups(self.name)) - 1, 1), 2)
+        most = max(_MOST_ROWS // max(len(self._groups) - 1, 1), 2)
         if len(found) > most or not self._fit.variables.has_visits(time):
             places = np.linspace(0, len(found) - 1, min(most, _FEW_TIMES)).round().astype(int)
             return [found[k] for k in np.unique(places)]
         return found
 
     def _effects(self) -> pd.DataFrame:
-        """The columns of `Comparison.effects`, with `when` and the `subjects` seen then."""
-        ask, name = self._headlines.effects, self.name
-        if self.time is None:
-            parts = [ask(name, self._between).assign(when="", subjects=self._subjects(None))]
-            if (
-                self._fit.variables.follows_time(name)
-                and parts[0]["contrast"].str.match("slope|per").all()
-            ):
-                parts.append(ask(name, self._headlines.between(name, {})).assign(when=""))
-            return pd.concat(parts, ignore_index=True)
-        each = ask(name, self._between, at={self.time: self.times})
-        each["when"] = [value_text(value, 7) for value in each.pop(self.time)]
-        each["subjects"] = self._subjects(self.times)
-        first, last = self.times[0], self.times[-1]
-        change = ask(name, self._between, change={self.time: (first, last)})
-        change["contrast"] = each["contrast"].unique()
-        change["when"] = f"change, {value_text(first, 7)} to {value_text(last, 7)}"
-        order = {contrast: k for k, contrast in enumerate(change["contrast"])}
-        both = pd.concat([each, change], ignore_index=True)
-        return both.sort_values("contrast", key=lambda own: own.map(order), kind="stable")
+        """The columns of `Comparison.effects`, with `when` as the table and as a `suffix` say it,
+        and the `subjects` seen then."""
+        ask, name, time = self._headlines.effects, self.name, self.time
+        overall = ask(name, self._between).assign(when="", suffix="")
+        overall["subjects"] = self._subjects(None)
+        if time is None:
+            if not self._fit.variables.follows_time(name) or self._between or self._groups:
+                return overall
+            whole = ask(name, self._headlines.between(name, {})).assign(when="", suffix="")
+            return pd.concat([overall, whole], ignore_index=True)
+        each = ask(name, self._between, at={time: self.times})
+        each["when"] = list(map(value_text, each.pop(time)))
+        each = each.assign(
+            suffix=f" at {time} " + each["when"], subjects=self._subjects(self.times)
+        )
+        ends = self.times[0], self.times[-1]
+        span = " to ".join(map(value_text, ends))
+        change = ask(name, self._between, change={time: ends}).assign(
+            contrast=overall["contrast"],
+            when=f"change, {span}",
+            suffix=f", change from {time} {span}",
+        )
+        order = {contrast: k for k, contrast in enumerate(overall["contrast"])}
+        rows = pd.concat([each, change, overall.assign(when="all visits")], ignore_index=True)
+        return rows.sort_values("contrast", key=lambda own: own.map(order), kind="stable")
 
     def table(self) -> pd.DataFrame:
         """As the report shows it."""
@@ -78,22 +84,17 @@ class Focus:
 
     def by_variable(self) -> pd.DataFrame:
         """Indexed like the other effects."""
-        found = self.effects
-        words = np.where(found["when"].str.startswith("change"), ", {1} {0}", " at {0} {1}")
-        labels = [
-            contrast + (own.format(self.time, when) if when else "")
-            for contrast, own, when in zip(found["contrast"], words, found["when"], strict=True)
-        ]
-        labels = [label.replace("change, ", "change from ") for label in labels]
-        found = found.assign(contrast=labels).drop(columns=["when", "subjects"])
-        return found.set_index(["variable", "contrast"])
+        found = self.effects.assign(contrast=self.effects["contrast"] + self.effects["suffix"])
+        return found.drop(columns=["when", "suffix", "subjects"]).set_index(
+            ["variable", "contrast"]
+        )
 
     def answer(self, what: str) -> list[str]:
         """The last visit's effects in a sentence, unless they are many. `what` is the measure."""
         found, when = self.effects, ""
         if self.time is not None:
-            when = f" at {self.time} {value_text(self.times[-1], 7)}"
-            found = found[found["when"] == value_text(self.times[-1], 7)]
+            when = f" at {self.time} {value_text(self.times[-1])}"
+            found = found[found["when"] == value_text(self.times[-1])]
         if len(found) > 3:
             return []
         parts = [

@@ -37,7 +37,7 @@ class Headlines:
             groups = list(own.index)
             end = self.last_supported(self.fit.variables.span(time), groups, partial(held_at, time))
             for late in self._of_several(groups, {time: [end]}):
-                labels = [f"{own} at {time} {value_text(end, 7)}" for own in late["contrast"]]
+                labels = [f"{own} at {time} {value_text(end)}" for own in late["contrast"]]
                 parts.append(late.assign(contrast=labels).drop(columns=time))
         table = pd.concat([part for part in parts if len(part)] or parts)
         order = np.argsort([names.index(name) for name in table["variable"]], kind="stable")
@@ -57,7 +57,7 @@ class Headlines:
         if between is None:
             return table
         within = WITHIN * table["contrast"].iloc[0].endswith(WITHIN)
-        low, high = (value_text(value, 7) for value in between)
+        low, high = (value_text(value) for value in between)
         return table.assign(contrast=f"from {low} to {high}{within}")
 
     def last_supported(

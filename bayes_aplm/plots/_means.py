@@ -13,6 +13,7 @@ from bayes_aplm.core._arguments import LEVEL
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS, checked, pick, text
+from bayes_aplm.results._effects import value_text
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._report import label_text
 from bayes_aplm.results._result import Result
@@ -49,7 +50,7 @@ def means(
             at, dots = style.plottable(own[column]), style.plottable(seen[column])
             if places:
                 at, dots = (values.map(places).astype(float) + shift for values in (at, dots))
-            colour, label = pick(COLOURS, k), text(group) if rest else None
+            colour, label = pick(COLOURS, k), text(value_text(group)) if rest else None
             looks = (
                 {"ls": pick(LINES, k)}
                 if result.variables.is_ordered(column)
@@ -84,6 +85,7 @@ def _name_levels(axes: Axes, levels: list[Any]) -> None:
     """Upright where the names would run into each other."""
     crowded = len(levels) * min(max(len(str(level)) for level in levels), 14) > 50
     names = [text(level, 24 if crowded else 14) for level in levels]
+    axes.set_xlim(-0.5, len(levels) - 0.5)
     axes.set_xticks(range(len(levels)), names, rotation=90 * crowded, fontsize=10 - 2 * crowded)
 
 

@@ -131,10 +131,10 @@ def effects_among(averages: Averages, variables: Any, at: Any, compared: Compare
     return _checked(Question(labels, effects))
 
 
-def value_text(value: Any, digits: int = 12) -> str:
+def value_text(value: Any) -> str:
     """A predictor's value in a label."""
     if isinstance(value, float):
-        return f"{value:z.{digits}g}"
+        return f"{value:z.10g}"
     return str(value).removesuffix(" 00:00:00")
 
 

@@ -46,7 +46,9 @@ class Corrected:
     def __init__(self, regression: Regression, point: Point) -> None:
         self.units, active = regression.units, point.active
         self.root = np.zeros((regression.width, active.sum()))
-        self.root[active] = np.linalg.cholesky(point.bread[np.ix_(active, active)])
+        # Near a covariance's boundary, the bread itself may not be positive definite once rounded.
+        curvature = (point.full.information + np.diag(point.ridge))[np.ix_(active, active)]
+        self.root[active] = np.linalg.inv(np.linalg.cholesky(curvature)).T
         white = regression.whitened(point.full.theta)
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root

@@ -73,6 +73,7 @@ def test_the_posterior_keeps_the_interaction_of_a_focus(focused):
     assert abs(row["posterior_estimate"] - row["fit_estimate"]) < row["fit_se"] / 2
     assert re.search(r"treatment:C\(month\) kept kept - 0\.45", flat(focused))
     assert "rests on shrinking" not in flat(focused)
+    assert "The fit adjusts fully for drug and length" in flat(focused)
 
 
 def test_without_a_focus_a_shrunk_interaction_is_remarked_on():

@@ -74,10 +74,10 @@ def _watched(source: Unpenalised, variables: list[str], average: str) -> Watched
         for at in ({}, *late):
             with suppress(APLMError):  # such as a number that the formula cuts
                 question = effects_among(averages, name, at, Compared(ends))
-                when = "".join(f" at {k} {value_text(v[0], 7)}" for k, v in at.items())
+                when = "".join(f" at {k} {value_text(v[0])}" for k, v in at.items())
                 contrasts = question.labels["contrast"][question.defined]
                 if ends is not None:
-                    contrasts = [f"from {value_text(ends[0], 7)} to {value_text(ends[1], 7)}"]
+                    contrasts = [f"from {value_text(ends[0])} to {value_text(ends[1])}"]
                 labels += [f"{name} ({own}{when})" for own in contrasts][: question.defined.sum()]
                 rows.append(question.estimand.rows[question.defined])
     link = design.family.link.scale

@@ -1,0 +1,51 @@
+"""Where the posterior's effect of a kept variable still rests on shrinking other terms."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._report import and_list
+
+_SHRUNK = 0.9
+"""A term with less inclusion than this."""
+_NARROWER, _MOVED = 0.85, 0.4
+"""As a share of the fit's width, and in its standard errors."""
+
+
+def describe_shrinkage(
+    fit: Evidence, terms: pd.DataFrame, effects: pd.DataFrame, null: int, focus: str | None
+) -> list[str]:
+    """`terms` is the posterior's `selection`, and `effects` the report's, by variable."""
+    lines, shrunk = [], terms[~terms["kept"] & (terms["inclusion"] < _SHRUNK)]
+    for name in fit.variables.read_by(terms.index[terms["kept"]]):
+        if name not in effects.index:
+            continue
+        own = shrunk[shrunk.index.isin(fit.variables.term_labels(name))]
+        moved, narrower = _departures(rows := effects.loc[name], null)
+        if len(own) and (changed := moved | narrower).any():
+            lines.append(
+                f"The posterior's effect of {name} ({rows.index[changed][-1]}) rests on shrinking "
+                f"{and_list(own.index)}, whose inclusion is {own['inclusion'].max():.2f}. So it is "
+                f"pulled towards the average effect. Report the fit's, or pass focus={name!r}, "
+                "which keeps the interaction."
+            )
+        elif name == focus and len(shrunk) and moved.any():
+            lines.append(
+                f"The two effects of {name} differ. The fit adjusts fully for "
+                f"{and_list(shrunk.index)}, which the posterior shrinks. List in keep= any of them "
+                "that you must adjust for."
+            )
+    return lines
+
+
+def _departures(effects: pd.DataFrame, null: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the posterior lies apart from the fit, and where it is narrower; ratios as logs."""
+    ours, theirs = (
+        effects[[f"{side}_{name}" for name in ("estimate", "lower", "upper")]].to_numpy()
+        for side in ("fit", "posterior")
+    )
+    if null:
+        ours, theirs = (np.log(np.maximum(own, 1e-300)) for own in (ours, theirs))
+    width = ours[:, 2] - ours[:, 1]
+    moved = np.abs(theirs[:, 0] - ours[:, 0]) > _MOVED * width / 4
+    return moved, theirs[:, 2] - theirs[:, 1] < _NARROWER * width
