@@ -13,7 +13,7 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import Law, law_of
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
-from bayes_aplm.bayesian.chains._diagnostics import Diagnostics, show_r_hat
+from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import warn
@@ -242,17 +242,7 @@ class Posterior(Result):
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its posterior, every prior used, the sampler's health, and every note."""
-        found = self._diagnostics
-        chains, draws = found.statistics["diverging"].shape
-        how = (
-            "by Gibbs sampling," if found.sampler == "gibbs" else f"{self.divergences} divergences,"
-        )
-        health = (
-            f"{chains} chains of {draws:,} draws, seed {self.seed}: {how} largest R-hat "
-            f"{show_r_hat(np.nanmax(found.r_hat))}, least ESS "
-            f"{np.floor(np.nanmin(found.ess)):,.0f}."
-        )
-        covariance = self.covariance_intervals(level)
+        health, covariance = self._diagnostics.describe(self.seed), self.covariance_intervals(level)
         rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."

@@ -124,15 +124,10 @@ class Analysis(Comparison):
     def _profiles(self) -> dict[str, Any]:
         if self.focus is None:
             return {}
-        fit, axes = self._ours, {"along": self.focus}
-        times = (
-            name
-            for name in fit.variables.read_by(self.fit.selection.index)
-            if fit.variables.follows_time(name)
-        )
-        if 0 < len(
-            fit.variables.groups(self.focus)
-        ) <= MOST_GROUPS and not fit.variables.follows_time(self.focus):
+        variables, axes = self._ours.variables, {"along": self.focus}
+        few = 0 < len(variables.groups(self.focus)) <= MOST_GROUPS
+        if few and not variables.follows_time(self.focus):
+            times = filter(variables.follows_time, variables.explanatory)
             axes = {"along": next(times, self.focus), "by": self.focus}
         return axes | {"average": self._average}
 

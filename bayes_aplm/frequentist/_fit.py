@@ -1,6 +1,5 @@
 """The result of the penalised fit."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -153,7 +152,8 @@ class Fit(Result):
         if ERRORS[self._se].has_freedom:
             table["df"] = np.where(selected, freedom, np.nan)
         if self._full and self._settings.selects and not self._scope.whole:
-            table["shrunk"] = self._shrunk(self._full, table["estimate"])
+            shrunk = self._full.shrunk(table["estimate"], self._design.slopes, self._calibration)
+            table["shrunk"] = shrunk & selected & self._scope.selectable
         return pd.DataFrame(table, self._columns)
 
     def tests(self) -> pd.DataFrame:
@@ -238,13 +238,7 @@ class Fit(Result):
         errors = f"Standard errors: {ERRORS[self._se].description}."
         method = [_summary.describe_penalty(route, self._path), errors]
         method += _summary.describe_equations(self._design.family, self._se)
-        likelihood = ""
-        with suppress(APLMError):
-            likelihood = (
-                f"REML on the {route.fitted} model: log-likelihood {self.log_likelihood:.1f}, AIC "
-                f"{self.aic:.1f}, BIC {self.bic:.1f}. These compare covariances under one formula; "
-                "they cannot compare formulas."
-            )
+        likelihood = _summary.describe_likelihood(lambda: self._likelihood, route)
 
         return render(
             [
@@ -343,18 +337,6 @@ class Fit(Result):
             return self
         kept = self._inference.snapshot(), self._theta_covariance
         return replace(super()._without_rows(), _snapshot=kept[0], _theta_spread=kept[1])
-
-    def _shrunk(self, full: FullModel, estimates: Floats) -> Bools:
-        """Where the penalty holds a selected estimate 0.01 standard errors from its optimum."""
-        slopes, shrunk = self._design.slopes, np.zeros(len(estimates), np.bool_)
-        roots = np.sqrt(np.diag(np.linalg.inv(full.correlation))) / full.model_se[slopes]
-        if self._calibration is not None:
-            roots /= self._calibration.factors[slopes]
-        if full.selected is not None:
-            estimates = full.selected
-        gradient = full.correlation @ (roots * (full.estimate - estimates)[slopes])
-        shrunk[slopes] = np.abs(gradient) > 0.01
-        return shrunk & self._chosen & self._scope.selectable
 
     @property
     def _judges_smooths(self) -> bool:

@@ -104,6 +104,19 @@ def describe_equations(family: Family, se: str) -> list[str]:
     return [text]
 
 
+def describe_likelihood(criteria: Callable[[], dict[str, float]], route: Route) -> str:
+    """Empty if there is none."""
+    try:
+        found = criteria()
+    except APLMError:
+        return ""
+    return (
+        f"REML on the {route.fitted} model: log-likelihood {found['log_likelihood']:.1f}, AIC "
+        f"{found['aic']:.1f}, BIC {found['bic']:.1f}. These compare covariances under one formula; "
+        "they cannot compare formulas."
+    )
+
+
 def covariance_section_of(fit: Result, level: float, likelihood: str) -> Section:
     """With intervals, unless an older release saved the fit without its rows."""
     table, lines = fit.covariance_parameters.to_frame(), [likelihood] if likelihood else []

@@ -155,7 +155,10 @@ def panel_figure(
 def top_legend(figure: Figure, axes: Axes, title: str | None = None) -> None:
     """One panel's legend, in a row above them all."""
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False, title=title)
+    columns = 4 if sum(map(len, labels[:4])) < 60 else 2
+    figure.legend(
+        handles, labels, loc="outside upper center", ncols=columns, frameon=False, title=title
+    )
 
 
 def shared_legend(panels: list[Any], title: str | None = None) -> None:

@@ -1,12 +1,47 @@
-"""The arguments of `smooth`, as estimands."""
+"""The arguments of `smooth`, as estimands, and its table."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._arguments import choice
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design.table._columns import in_user_units, read_points
+from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._prediction import warn_beyond_range
+from bayes_aplm.results._uncertainty import Draws, Normal
+
+
+class Bands(NamedTuple):
+    """How a curve's bands are found."""
+
+    uncertainty: Normal | Draws
+    freedom: Callable[[Curve], Any]
+    level: float
+    simultaneous: bool
+
+
+def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> pd.DataFrame:
+    if groups := _group_curves(expansion, name):
+        parts = {k: curve_table(expansion, curve.name, at, bands) for k, curve in groups.items()}
+        by = expansion.design.smooths[next(iter(groups.values())).smooth].variables[0].name
+        return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
+    curve, found = named_curve(expansion, name), bands.uncertainty
+    points, estimand = ask_curve(expansion, curve, at)
+    whole, freedom = expansion.curve(curve, curve.grid()), bands.freedom(curve)
+    if found.lacks(whole):
+        values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
+    elif bands.simultaneous:
+        values = found.band(estimand, whole, bands.level, freedom)
+    else:
+        values = found.interval(estimand, bands.level, freedom)
+    found.warn_of_unseen(estimand)
+    table = pd.DataFrame(values, columns=ESTIMATES)
+    table.insert(0, "at", points)
+    return table
 
 
 def named_curve(expansion: Expansion, name: str) -> Curve:
@@ -24,7 +59,7 @@ def ask_curve(expansion: Expansion, curve: Curve, at: Any) -> tuple[Any, Estiman
     return in_user_units(points, unit), expansion.curve(curve, points)
 
 
-def group_curves(expansion: Expansion, label: str) -> dict[Any, Curve]:
+def _group_curves(expansion: Expansion, label: str) -> dict[Any, Curve]:
     """The groups' curves by level, if `label` is that of a smooth by a factor."""
     smooths, levels = expansion.design.smooths, expansion.design.encoder.levels
     return {

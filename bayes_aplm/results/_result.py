@@ -19,7 +19,7 @@ from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.results._averages import Over
-from bayes_aplm.results._curves import ask_curve, group_curves, named_curve
+from bayes_aplm.results._curves import Bands, curve_table
 from bayes_aplm.results._effects import (
     ESTIMATES,
     Compared,
@@ -32,7 +32,7 @@ from bayes_aplm.results._prediction import predict
 from bayes_aplm.results._report import Reported
 from bayes_aplm.results._subjects import random_effects
 from bayes_aplm.results._uncertainty import Draws, Normal
-from bayes_aplm.results._variogram import Variogram
+from bayes_aplm.results._variogram import variogram_table
 from bayes_aplm.storage._file import write
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
@@ -148,27 +148,8 @@ class Result(Reported, ABC):
         that whole range at once; the default band holds point by point. A smooth that a fit drops
         is 0, with no band.
         """
-        if groups := group_curves(self._expansion, name):
-            parts = {
-                k: self.smooth(c.name, at, level, simultaneous=simultaneous)
-                for k, c in groups.items()
-            }
-            by = self._design.smooths[next(iter(groups.values())).smooth].variables[0].name
-            return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
-        curve = named_curve(self._expansion, name)
-        points, estimand = ask_curve(self._expansion, curve, at)
-        whole = self._expansion.curve(curve, curve.grid())
-        freedom = self._curve_freedom(curve)
-        if self._uncertainty.lacks(whole):
-            values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
-        elif simultaneous:
-            values = self._uncertainty.band(estimand, whole, coverage(level), freedom)
-        else:
-            values = self._uncertainty.interval(estimand, coverage(level), freedom)
-        self._uncertainty.warn_of_unseen(estimand)
-        table = pd.DataFrame(values, columns=ESTIMATES)
-        table.insert(0, "at", points)
-        return table
+        bands = self._uncertainty, self._curve_freedom, coverage(level), simultaneous
+        return curve_table(self._expansion, name, at, Bands(*bands))
 
     def means(
         self,
@@ -286,13 +267,8 @@ class Result(Reported, ABC):
 
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The Pearson residuals' variogram beside the fitted: `lag, pairs, observed, fitted`."""
-        pairs = Variogram(self._design.rows.clusters, count("bins", bins))
-        model, theta, unit = self._model, self._uncertainty.theta, self._design.family.scale**2
-        fitted = pairs.expected(model.structure, theta[:: max(len(theta) // 100, 1)]) * unit
-        observed = pairs.observed(model.pearson(self._uncertainty.mean)) * unit
-        return pd.DataFrame(
-            {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}
-        )
+        found = self._uncertainty
+        return variogram_table(self._model, found.theta, found.mean, count("bins", bins))
 
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write one netCDF file that `bayes_aplm.load` reads.

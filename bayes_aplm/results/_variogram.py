@@ -1,11 +1,13 @@
 """Half the squared difference between two residuals of a cluster, averaged by their time lag."""
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError
+from bayes_aplm.working._model import WorkingModel
 
 _MOST_PAIRS = 2_000_000
 
@@ -49,3 +51,15 @@ class Variogram:
             shared = structure.shared(row, at[self.first], at[self.second])[0]
             total += self._average((variances[self.first] + variances[self.second]) / 2 - shared)
         return total / len(theta)
+
+
+def variogram_table(
+    model: WorkingModel, theta: Floats, coefficients: Floats, bins: int
+) -> pd.DataFrame:
+    """`Result.variogram`, for θ of shape (S, k)."""
+    pairs, unit = Variogram(model.design.rows.clusters, bins), model.design.family.scale**2
+    fitted = pairs.expected(model.structure, theta[:: max(len(theta) // 100, 1)]) * unit
+    observed = pairs.observed(model.pearson(coefficients)) * unit
+    return pd.DataFrame(
+        {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}
+    )

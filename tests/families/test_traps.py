@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
+from comparisons.random_studies.generator import draw_study
 from tests.families.shared import PANEL, model
 
 LINE = "arm + x"
@@ -222,3 +223,14 @@ def test_what_a_marginal_model_cannot_give_is_refused():
         fit.random_effects()
     with pytest.raises(ba.APLMError, match="no bias"):
         model("gaussian").fit(bias_reduction=True)
+
+
+def test_a_question_whose_equations_lack_a_root_takes_its_own_covariance():
+    """Ten subjects with as many markers, where double selection diverged at the fit's θ."""
+    study = draw_study(1136)
+    roles = {"cluster": "id", "time": "week", "family": "negative_binomial", "keep": "arm"}
+    with collecting():
+        fit = ba.analyse(study.formula, study.data, draws=10, progress=False, **roles).fit
+        means = fit.means({"arm": study.data["arm"].unique(), "week": study.data["week"].unique()})
+    assert fit._inference.lacks_root
+    assert np.isfinite(means["estimate"]).all()

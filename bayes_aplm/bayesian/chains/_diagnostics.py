@@ -68,6 +68,15 @@ class Diagnostics:
             )
         return [Note(text, ConvergenceWarning) for text in texts]
 
+    def describe(self, seed: int) -> str:
+        """For the summary."""
+        chains, draws = (diverging := self.statistics["diverging"]).shape
+        how = "by Gibbs sampling," if self.sampler == "gibbs" else f"{diverging.sum()} divergences,"
+        return (
+            f"{chains} chains of {draws:,} draws, seed {seed}: {how} largest R-hat "
+            f"{show_r_hat(np.nanmax(self.r_hat))}, least ESS {np.floor(np.nanmin(self.ess)):,.0f}."
+        )
+
 
 def diagnose(law: Law, statistics: dict[str, Any], sampler: str) -> Diagnostics:
     """Check what users read. Each curve is checked at three quantiles of its column."""

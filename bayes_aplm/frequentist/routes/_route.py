@@ -34,6 +34,18 @@ class FullModel:
     selected: Floats | None = None
     """Under a link, the penalised estimate on this model's linearisation."""
 
+    def shrunk(self, estimates: Floats, slopes: slice, calibration: Calibration | None) -> Bools:
+        """Where a penalty holds an estimate 0.01 standard errors from its optimum."""
+        found = np.zeros(len(estimates), np.bool_)
+        roots = np.sqrt(np.diag(np.linalg.inv(self.correlation))) / self.model_se[slopes]
+        if calibration is not None:
+            roots /= calibration.factors[slopes]
+        if self.selected is not None:
+            estimates = self.selected
+        gradient = self.correlation @ (roots * (self.estimate - estimates)[slopes])
+        found[slopes] = np.abs(gradient) > 0.01
+        return found
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:

@@ -55,7 +55,10 @@ class WideRoute(Route):
         fixed = ~self.blocks.open & (self.blocks.sizes > 0)
         coded = recode(self.blocks, model.matrix).applied(model.matrix)
         if 2 * self.blocks.sizes @ fixed > len(coded):
-            raise DataError("The terms in keep have more columns than half the rows. Keep fewer.")
+            raise DataError(
+                "The terms in keep have more columns than half the rows. Keep fewer. "
+                "Those of a focus are kept too."
+            )
         room = subject_room(model, self.blocks)
         chosen, seen, notes = fixed, list[bytes](), list[Note]()
         for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
