@@ -50,6 +50,7 @@ tempfile.TemporaryFile = refuse
     assert cached == "False"
 
 
+@pytest.mark.slow
 def test_single_precision_in_pytensor(data):
     aplm, prior = model(data), ba.priors.Normal(2.25)  # a shape that nothing else has compiled
     with pytensor.config.change_flags(floatX="float32"):

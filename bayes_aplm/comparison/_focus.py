@@ -109,6 +109,8 @@ class Focus:
         lines, fit = [], self._fit
         if len(self.effects) > 2:
             lines.append("The rows' p-values are not adjusted for their number.")
+        if fit.family.name == "binomial":
+            lines.append(f"The tests above are on the {fit.family.link.scale} scale.")
         if self.time is not None and not fit.variables.has_visits(self.time):
             lines.append("subjects counts those seen nearer to that time than to the others.")
         elif self.time is not None and self.times[-1] != fit.variables.span(self.time)[-1]:

@@ -179,6 +179,7 @@ def test_pymcs_own_functions_work_on_an_extended_model():
     assert (np.abs(np.cov(errors.T) - v) < 4.5 * np.sqrt((v**2 + 1.2**2) / 4_000)).all()
 
 
+@pytest.mark.slow
 def test_loo_agrees_with_refitting_without_each_cluster():
     data = ba.datasets.simulate(
         20, 0, beta=[3, 1.5, 0, 0], covariance=ba.covariance.Exchangeable(**FIXED)

@@ -148,6 +148,7 @@ def test_a_simultaneous_band_holds_its_share_of_the_curves(posterior):
     assert inside.all(axis=1).mean() == pytest.approx(0.9, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_effective_degrees_of_freedom_span_a_line_to_the_whole_basis(data):
     for scale, expected in ((1e-6, 1), (1e4, 5)):
         prior = ba.priors.SmoothPrior(scale=scale)

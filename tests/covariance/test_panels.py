@@ -104,6 +104,7 @@ def test_the_origin_and_unit_of_time_do_not_matter(seed, origin, unit):
     assert first.notes == second.notes
 
 
+@pytest.mark.slow
 def test_the_posterior_is_free_of_the_time_scale_and_of_the_weights_unit():
     data = unequal()
     found = []

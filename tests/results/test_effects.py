@@ -389,9 +389,15 @@ def test_the_plots_draw_the_tables(results):
     assert_allclose(drawn, fit.means({"x3": at, "site": "a"})["estimate"])
     axes = ba.plots.means(fit, "site").axes[0]
     assert_allclose(axes.lines[1].get_ydata(), data.groupby("site", observed=True)["y"].mean())
-    assert_allclose(
-        fit.plot("effects").axes[0].collections[1].get_offsets()[:, 0], fit.effects()["estimate"]
-    )
+    table = fit.effects()
+    spans = [
+        np.ptp(data[v].quantile([0.25, 0.75])) if c == "slope" else 1
+        for v, c in table.iloc[:, :2].to_numpy()
+    ]
+    drawn = fit.plot("effects").axes[0].collections[1].get_offsets()[:, 0]
+    assert_allclose(drawn, table["estimate"] * [float(f"{span:.2g}") for span in spans])
+    alone = ba.plots.effects(fit, "x1").axes[0].collections[1].get_offsets()[:, 0]
+    assert_allclose(alone, fit.effects("x1")["estimate"])
     observed, population, own = ba.plots.trajectories(fit, [7]).axes[0].lines
     subject = data[data["id"] == 7]
     assert_allclose(observed.get_ydata(), subject["y"])

@@ -195,6 +195,7 @@ def test_with_every_covariance_and_after_saving(covariance, penalty, tmp_path):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.slow
 def test_with_every_prior_and_after_saving(prior, tmp_path):
     aplm, options = model(panel(), PLAIN), {"select": "terms", "trust_covariance": False}
     posterior = quick_sample(aplm, prior=prior, **options)

@@ -134,6 +134,7 @@ def test_calibration_stops_noise_under_a_wrong_covariance():
     assert false[False] <= 2 < 20 < false[True]
 
 
+@pytest.mark.slow
 def test_no_square_matrix_is_formed():
     data = wide(columns=20_000, clusters=25)
     data["y"] += 20 * data["x9"]
