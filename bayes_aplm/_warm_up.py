@@ -11,6 +11,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from bayes_aplm.bayesian.gibbs._sampler import is_compiled
@@ -45,13 +46,14 @@ def compiling_ahead() -> Iterator[None]:
 
 def run(tasks: tuple[str, ...]) -> None:
     """A helper's work."""
-    data = simulate(30, 0, beta=[1, 0])
+    data = simulate(30, 0, beta=[1, 0, 0, 0], cluster_size=3)
+    model = partial(APLM, "y ~ x1 + x2 + x3 + x4", cluster="id", time="time")
     for task in tasks:
-        covariance = Independence(1.0) if task == "sampler" else task
-        model = APLM("y ~ x1 + x2", data, cluster="id", time="time", covariance=covariance)
-        if task == "sampler":
-            model.sample(sampler="gibbs", draws=10, tune=10, chains=1, progress=False)
-        model.fit(select="terms", progress=False)
+        if task == "sampler":  # rows too few for REML, which the main process is compiling
+            few = model(data[:6], covariance=Independence(1.0))
+            few.sample(sampler="gibbs", draws=10, tune=10, chains=1, progress=False)
+        else:
+            model(data, covariance=task).fit(select="terms", progress=False)
 
 
 def _helpers() -> int:

@@ -73,11 +73,13 @@ def find_products(
     ones = np.broadcast_to(probes.sum(axis=1), double.shape)
     basis = np.linalg.qr(np.stack([ones, single[a], single[b], double], axis=2), "complete")[0]
     left = ((basis[:, :, 4:].transpose(0, 2, 1) @ single.T) ** 2).sum(axis=1)
-    found, hits = {}, np.argwhere((left < 1e-14 * len(columns)) & numeric)
+    hits = np.argwhere((left < 1e-14 * len(columns)) & numeric)
+    trios = [(c, a[k], b[k]) for k, c in hits if names[c] not in (names[a[k]], names[b[k]])]
+    found = {}
     # With a 0/1 factor, dividing is multiplying too. The product has the most distinct values.
-    for pair, c in sorted(hits, key=lambda hit: (len(np.unique(columns[:, hit[1]])), hit[1])):
-        trio = names[c], names[a[pair]], names[b[pair]]
-        if trio[0] not in trio[1:] and _is_product(*columns[:, [c, a[pair], b[pair]]].T):
+    for c, i, j in sorted(trios, key=lambda trio: (len(np.unique(columns[:, trio[0]])), trio[0])):
+        if _is_product(*columns[:, [c, i, j]].T):
+            trio = names[c], names[i], names[j]
             found[frozenset(trio)] = trio
     return tuple(found.values())
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import plain_basis
 from bayes_aplm.design.table._clusters import Grouping, Partition
@@ -26,7 +26,10 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
         return []
     every = 1 + regression.rows // _MOST_ROWS
     grouping = Grouping(regression.clusters, regression.units)
-    (clusters, units), rows = grouping.take(np.arange(0, len(regression.units), every))
+    rows: Ints | slice = slice(None)
+    if every > 1:
+        grouping, rows = grouping.take(np.arange(0, len(regression.units), every))
+    clusters, units = grouping
     x, z = design.rows.x[rows], design.rows.z[rows]
     white = regression.structure.whiten(full.theta, regression.matrix[rows], clusters)[0]
     fixed = orthonormal(white[:, :-1], 1e-9)
@@ -39,7 +42,7 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
         )
         new = beyond(fixed, regression.structure.whiten(full.theta, richer, clusters)[0])
         size, gain = new.shape[1], float(((residual @ new) ** 2).sum())
-        if 0 < 2 * size < (spare := len(rows) - fixed.shape[1]):
+        if 0 < 2 * size < (spare := len(x) - fixed.shape[1]):
             left = max(residual @ residual - gain, 1e-12) / (spare - size)
             needed = size * special.fdtri(size, spare - size, 1 - _RARE)
             if gain > needed * left and gain > needed * unit_of_gain(

@@ -18,6 +18,8 @@ from bayes_aplm.covariance._marginal import conditional_root
 # t loses its digits when a scale dwarfs the standard error. Such moves are barred both ways.
 _LARGEST_SIGNAL = 1e5
 _FEW_COLUMNS = 50
+_FEW_PIVOTS = 5
+"""Up to this many, loops beat the set-up of BLAS."""
 
 
 @subroutine
@@ -39,34 +41,56 @@ def _projected(gram: Floats, spread: Floats, at: Ints) -> Floats:
 
 
 @subroutine
-def _log_ratio(h: Floats, first: int, size: int, change: float, block: Floats) -> float:
-    """The change in the log-likelihood if `size` columns from `first` gain `change` in variance."""
-    for i in range(size):
-        for j in range(i, size):
-            block[i, j] = h[first + i, first + j]
-        block[i, size] = h[first + i, -1]
-    total = 0.0
+def _log_ratio(h: Floats, first: int, size: int, change: float, root: Floats) -> float:
+    """The change in the log-likelihood if `size` columns from `first` gain `change` in variance.
+
+    `root` is room for the Cholesky factor L of I + δH in those columns, and for the row L⁻¹Hᵧ.
+    """
+    total, solved = 0.0, root[size]
     for k in range(size):
-        t = 1 + change * block[k, k]
-        total += change * block[k, size] * block[k, size] / t - math.log(t)
+        row, own = h[first + k, first:], root[k]
+        t, score = 1 + change * row[k], row[-1]
+        for m in range(k):
+            t -= own[m] * own[m]
+            score -= own[m] * solved[m]
+        total += change * score * score / t - math.log(t)
+        scale = 1 / math.sqrt(t)
+        solved[k] = score * scale
         for i in range(k + 1, size):
-            weight = change * block[k, i] / t
-            for j in range(i, size + 1):
-                block[i, j] -= weight * block[k, j]
+            value = change * row[i]
+            for m in range(k):
+                value -= root[i, m] * own[m]
+            root[i, k] = value * scale
     return total / 2
 
 
 @subroutine
-def _widen(h: Floats, first: int, size: int, change: float, pivot: Floats) -> None:
-    """Update the upper triangle of H for that gain."""
-    for k in range(first, first + size):
-        step = change / (1 + change * h[k, k])
+def _widen(h: Floats, first: int, size: int, change: float, room: Floats) -> None:
+    """Update the upper triangle of H for that gain: it loses ±P'P, for `size` pivot rows P."""
+    pivots, sign = room[:size], math.copysign(1.0, change)
+    for k in range(size):
+        pivot, at = pivots[k], first + k
         for i in range(len(h)):
-            pivot[i] = h[min(i, k), max(i, k)]
+            pivot[i] = h[min(i, at), max(i, at)]
+        for m in range(k):
+            _subtract(pivot, sign * pivots[m, at], pivots[m])
+        scale = math.sqrt(abs(change) / (1 + change * pivot[at]))
         for i in range(len(h)):
-            weight, row, rest = step * pivot[i], h[i, i:], pivot[i:]
-            for j in range(len(row)):
-                row[j] -= weight * rest[j]
+            pivot[i] *= scale
+    if size > _FEW_PIVOTS:
+        loss = cross_product(pivots)
+        for i in range(len(h)):
+            _subtract(h[i, i:], sign, loss[i, i:])
+        return
+    for k in range(size):
+        for i in range(len(h)):
+            _subtract(h[i, i:], sign * pivots[k, i], pivots[k, i:])
+
+
+@subroutine
+def _subtract(target: Floats, weight: float, other: Floats) -> None:
+    for j in range(len(target)):
+        target[j] -= weight * other[j]
 
 
 @subroutine
@@ -104,7 +128,7 @@ def sweep_scales(
         sizes[owners[k]] += 1
         strongest[owners[k]] = max(strongest[owners[k]], gram[k, k])
     taken, firsts = np.full(len(scales) - 1, -1), np.zeros(len(scales), np.int64)
-    spread, pivot, at = np.empty(len(owners)), np.empty(len(gram)), np.empty(len(gram), np.int64)
+    spread, at = np.empty(len(owners)), np.empty(len(gram), np.int64)
     start = 0
     while start < len(proposals):
         (stop, touched), size = _batch(scales, sizes, proposals, start, tries), 0
@@ -115,7 +139,7 @@ def sweep_scales(
                 firsts[owners[k]] = size - sizes[owners[k]]
         at[size] = len(owners)
         h = _projected(gram, spread, at[: size + 1])
-        block = np.empty(h.shape)
+        room = np.empty(h.shape)
         for sweep in range(start, stop, tries):
             for g in range(1, len(scales)):
                 old, gain = scales[g] * scales[g], 0.0
@@ -124,10 +148,10 @@ def sweep_scales(
                 for row in range(sweep, min(sweep + tries, stop)):
                     new = proposals[row, g - 1]
                     if new != scales[g] and new * new * strongest[g] <= _LARGEST_SIGNAL:
-                        ratio = _log_ratio(h, firsts[g], sizes[g], new * new - old, block)
+                        ratio = _log_ratio(h, firsts[g], sizes[g], new * new - old, room)
                         if ratio - gain > -exponentials[row, g - 1]:
                             scales[g], gain, taken[g - 1] = new, ratio, row
                 if taken[g - 1] >= sweep:
-                    _widen(h, firsts[g], sizes[g], scales[g] * scales[g] - old, pivot)
+                    _widen(h, firsts[g], sizes[g], scales[g] * scales[g] - old, room)
         start = stop
     return taken
