@@ -1,7 +1,7 @@
 """On a machine's first analysis, spare cores compile what it will need later.
 
 numba compiles one function at a time in each process. So helper processes run tiny analyses, which
-fill the cache on disk, starting with the kernels that `analyse` reaches last. No result depends on
+fill the cache on disk with the kernels that `analyse` reaches late. No result depends on
 them: whatever they have not finished, the main process compiles itself.
 """
 
@@ -20,16 +20,18 @@ from bayes_aplm.covariance import Independence
 from bayes_aplm.datasets import simulate
 from bayes_aplm.model import APLM
 
-_TASKS = "sampler", "slopes", "unstructured", "rsm"
-_MOST_HELPERS = 3
+_AUTOMATIC = "slopes", "sampler", "unstructured"
+"""In the order in which helpers take them. The first two are as much work as is left to the main
+process, and `"auto"` reaches random slopes last."""
 
 
 @contextmanager
-def compiling_ahead() -> Iterator[None]:
+def compiling_ahead(all_covariances: bool) -> Iterator[None]:
     """The helpers end with the block."""
+    tasks = _AUTOMATIC if all_covariances else ("sampler",)
     with ExitStack() as stack:
-        for k in range(helpers := _helpers()):
-            code = f"from {__name__} import run; run({_TASKS[k::helpers]})"
+        for k in range(helpers := min(_spare_cores(), len(tasks))):
+            code = f"from {__name__} import run; run({tasks[k::helpers]})"
             with suppress(OSError):  # where no process may start, this one does it all
                 helper = subprocess.Popen(
                     [sys.executable, "-P", "-c", code],
@@ -56,11 +58,11 @@ def run(tasks: tuple[str, ...]) -> None:
             model(data, covariance=task).fit(select="terms", progress=False)
 
 
-def _helpers() -> int:
-    """None in a worker of a study, whose neighbours have the other cores."""
+def _spare_cores() -> int:
+    """None once the sampler is compiled, or in a worker of a study, whose neighbours have them."""
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     if not (can_cache() and is_python) or is_compiled() or multiprocessing.parent_process():
         return 0
     from joblib import cpu_count
 
-    return min(cpu_count() - 1, _MOST_HELPERS)
+    return cpu_count() - 1

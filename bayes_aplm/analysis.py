@@ -94,7 +94,8 @@ def analyse(
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
     keep, se = as_list(keep), choice("kind of standard error", se, ERRORS)
-    with showing(progress), each_once(), compiling_ahead():
+    automatic = isinstance(covariance, str) and covariance == "auto"
+    with showing(progress), each_once(), compiling_ahead(automatic):
         model = APLM(
             formula,
             data,

@@ -186,7 +186,7 @@ import bayes_aplm as ba
 from bayes_aplm.bayesian.gibbs._sampler import _update
 joblib.cpu_count, start, started = lambda: 2, subprocess.Popen, []
 subprocess.Popen = lambda *a, **k: started.append(start(*a, **k)) or started[-1]
-with ba.analysis.compiling_ahead():
+with ba.analysis.compiling_ahead(all_covariances=False):
     print([helper.wait() for helper in started if "-P" in helper.args])
 ba.analyse("y ~ x1", ba.datasets.simulate(30, 0), cluster="id", covariance="independence")
 print(sum("-P" in helper.args for helper in started), len(_update.stats.cache_hits))

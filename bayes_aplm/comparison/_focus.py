@@ -157,10 +157,12 @@ def describe_tests(fit: FitEvidence, focus: Focus) -> list[str]:
         doubt = (
             ""
             if result is fit.result
-            else (" Too few subjects inform a robust test, so this one trusts the covariance.")
+            else (
+                f" Too few {fit.unit_noun} inform a robust test, so this one trusts the covariance."
+            )
         )
         if np.isnan(row["p_value"]):
-            lines.append(f"{question} cannot be made with so few subjects.")
+            lines.append(f"{question} cannot be made with so few {fit.unit_noun}.")
         else:
             lines.append(f"{question} gives {_statistic(row)}, {p_text(row['p_value'])}.{doubt}")
     return lines

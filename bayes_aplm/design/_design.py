@@ -128,6 +128,11 @@ class Design:
         return self.n_outer or self.n_clusters
 
     @property
+    def unit_noun(self) -> str:
+        """What messages call them."""
+        return "outer units" if self.n_outer else "subjects"
+
+    @property
     def unit_columns(self) -> tuple[str, ...]:
         return key_columns(self.schedule.nested_in or self.cluster)
 

@@ -171,7 +171,7 @@ class Fit(Result):
         untested = total - len(tests) if self._route.selects_again else 0
         plain = clusters if self._se == "robust" else None
         lost = self._inference.confounded, self._inference.lacks_root
-        return table_of_tests(tests, plain, untested, *lost)
+        return table_of_tests(tests, plain, untested, *lost, self._design.unit_noun)
 
     def joint_test(self, variable: str) -> pd.Series:
         """One test of whether the mean depends on a variable at all, through any of its terms.
@@ -180,7 +180,7 @@ class Fit(Result):
         """
         found = pd.Series(variable_test(self._unpenalised, variable), TEST_COLUMNS, name=variable)
         if np.isnan(found["p_value"]):
-            warn_of_thin([variable])
+            warn_of_thin([variable], self._design.unit_noun)
         return found
 
     def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:

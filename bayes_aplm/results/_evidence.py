@@ -34,6 +34,7 @@ class Evidence:
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
         self.n_clusters, self.nesting = design.n_clusters, design.nesting
+        self.unit_noun = design.unit_noun
         self.signature = design.signature
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
         self.names, self.units = design.names, design.encoder.units

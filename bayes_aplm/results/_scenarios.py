@@ -4,7 +4,6 @@ Each row's mean is found first, and the rows are averaged afterwards. Draws are 
 time, so that rows × draws numbers are never held at once.
 """
 
-import hashlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_aplm.core._digest import digest
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.response._families import Family
@@ -74,7 +74,7 @@ class Scenarios:
     def _remembered(self, coefficients: Floats, wanted: Ints) -> Floats:
         from joblib import cpu_count  # a fit has no need of it
 
-        key = _digest(self._key, coefficients, wanted)
+        key = digest(self._key, coefficients, wanted)
         if (found := _REMEMBERED.get(key)) is None:
             parts = np.array_split(coefficients, min(cpu_count(), len(coefficients)))
             with one_blas_thread(), ThreadPoolExecutor(len(parts)) as pool:
@@ -87,9 +87,9 @@ class Scenarios:
 
     @cached_property
     def _key(self) -> bytes:
-        about = repr((self.family, self.columns, self.has_slopes)).encode()
+        about = self.family, self.columns, self.has_slopes
         further = [] if self.directions is None else [self.directions]
-        return _digest(about, self.matrix, self.values, self.which, self.shares, *further)
+        return digest(about, self.matrix, self.values, self.which, self.shares, *further)
 
     def _averages(self, coefficients: Floats, wanted: Ints) -> Floats:
         """Shape (2, S, wanted). A `steady` derivative is not yet applied."""
@@ -127,11 +127,3 @@ class Scenarios:
 
     def _pooled(self, weights: Floats) -> Floats:
         return np.bincount(np.broadcast_to(self.which, len(weights)), weights).astype(np.float64)
-
-
-def _digest(start: bytes, *arrays: np.ndarray) -> bytes:
-    digest = hashlib.sha256(start)
-    for array in arrays:
-        digest.update(repr(array.shape).encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).data)
-    return digest.digest()

@@ -75,11 +75,12 @@ def _misfit_of_covariance(checked: Checked) -> Iterator[str]:
 
 
 def _single_subjects(checked: Checked) -> Iterator[str]:
+    who = checked.design.unit_noun
     if checked.unseen and not (checked.design.rests_on_one or checked.no_full_model):
         yield (
-            f"Too few subjects inform {checked.unseen}. A robust error cannot see that variation. "
+            f"Too few {who} inform {checked.unseen}. A robust error cannot see that variation. "
             "An estimate that rests on it gets the model-based error and no p-value, and is "
-            "unreliable. Simplify those terms, or leave out the rows that so few subjects reach."
+            f"unreliable. Simplify those terms, or leave out the rows that so few {who} reach."
         )
 
 

@@ -91,4 +91,5 @@ def describe_unseen(
     times, where = np.unique(regression.clusters.time[2 * lost > whole]), ""
     if design.time in read and 0 < len(times) <= 2 and len(design.schedule.shared_times) > 2:
         where = f" at {design.time} {' and '.join(map(design.time_label, times))}"
-    return f"{listing(labels)}{where}, where the model fits {unseen.units:,} subject(s) exactly"
+    who = f"{unseen.units:,} {design.unit_noun.removesuffix('s')}(s)"
+    return f"{listing(labels)}{where}, where the model fits {who} exactly"

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._digest import digest
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._marginal import marginal_deviance
@@ -132,8 +133,19 @@ def reml(
 
     `columns` is 1 for each column of D in the mean and 0 for the others. `residual`, the
     least-squares residual variance, sets the scale of the search.
+
+    The choices of covariance and knots, both engines and the checks all ask for the full model's
+    θ̂, so a model remembers its answers.
     """
-    objective = _Objective(structure, reduced, columns, rows, residual)
+    about = structure.arithmetic, structure.scale, rows, residual
+    key, known = digest(about, structure.fixed, columns, *reduced), structure.schedule.estimates
+    if key not in known:
+        known[key] = _minimise(_Objective(structure, reduced, columns, rows, residual))
+    return Reml(known[key].theta.copy(), list(known[key].notes))
+
+
+def _minimise(objective: _Objective) -> Reml:
+    structure, rows = objective.structure, objective.rows
     if not structure.free.any():
         best, value, notes = np.zeros(0), objective(np.zeros(0))[0], []
     else:

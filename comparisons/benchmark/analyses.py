@@ -19,6 +19,7 @@ from comparisons.benchmark.timing import caches
 from comparisons.benchmark.timing import in_new_process as run
 
 RELEASE = "aa3f8bb"
+TURNS = 3
 ROOT = common.HERE.parent
 FAMILIES = "gaussian", "binomial", "poisson", "negative_binomial", "gamma"
 IN_TURN = {
@@ -46,19 +47,19 @@ def versions(folder: Path) -> list[dict[str, str]]:
     return [{"PYTHONPATH": path, "PYTHONSAFEPATH": "1"} for path in paths]
 
 
-def against_the_release(folder: Path, turns: int) -> Iterator[Row]:
+def against_the_release(folder: Path) -> Iterator[Row]:
     sides = versions(folder)
     cold = [
         [
             run("jobs.first_analysis", **side, **caches(folder / f"{turn}-{k}"))["wall"]
             for k, side in enumerate(sides)
         ]
-        for turn in range(turns)
+        for turn in range(TURNS)
     ]
     ours, theirs = map(statistics.median, zip(*cold, strict=True))
     yield relative("The README's example, with empty caches", ours, RELEASE, theirs)
     for work, (job, *arguments) in IN_TURN.items():
-        again = turns if job != "one_fit" else 5 * turns
+        again = TURNS if job != "one_fit" else 4 * TURNS
         found = [[run(f"jobs.{job}", *arguments, **side) for side in sides] for _ in range(again)]
         ours, theirs = (
             min(turn.get("seconds", turn["wall"]) for turn in own)
@@ -67,22 +68,30 @@ def against_the_release(folder: Path, turns: int) -> Iterator[Row]:
         yield relative(work, ours, RELEASE, theirs)
 
 
+def in_turn(*jobs: tuple[str, ...]) -> list[dict[str, float]]:
+    """Each job's quickest turn. Taking turns spreads the machine's drift over them all."""
+    found = [[run(*job) for job in jobs] for _ in range(TURNS)]
+    return [min(own, key=lambda turn: turn["seconds"]) for own in zip(*found, strict=True)]
+
+
 def against_peers() -> Iterator[Row]:
-    ours = run("jobs.children_fit")["seconds"]
-    for job, name in (("geepack_children", "geepack"), ("statsmodels_children", "statsmodels")):
-        yield timed("Muscatine binary fit", ours, name, run(f"peers.{job}")["seconds"])
-    ours, peer = run("jobs.schools_fit")["seconds"], run("peers.lme4_schools")["seconds"]
-    yield timed("egsingle fit, slopes within schools", ours, "`lme4::lmer`", peer)
-    free, serial = (run("jobs.gapminder", name) for name in ("unstructured", "ar1"))
+    ours, *peers = in_turn(
+        ("jobs.children_fit",), ("peers.geepack_children",), ("peers.statsmodels_children",)
+    )
+    for name, peer in zip(("geepack", "statsmodels"), peers, strict=True):
+        yield timed("Muscatine binary fit", ours["seconds"], name, peer["seconds"])
+    ours, peer = in_turn(("jobs.schools_fit",), ("peers.lme4_schools",))
+    work = "egsingle fit, slopes within schools"
+    yield timed(work, ours["seconds"], "`lme4::lmer`", peer["seconds"])
+    free, serial = in_turn(("jobs.gapminder", "unstructured"), ("jobs.gapminder", "ar1"))
     work = (
         f"`analyse` on gapminder, unstructured (ESS {free['ess']:,.0f}, R-hat {free['r_hat']:.3f})"
     )
     yield relative(work, free["seconds"], "under AR(1)", serial["seconds"])
     for subjects in (200, 1_000):
-        binary, plain = (
-            run("jobs.same_shape", f, str(subjects))["seconds"] for f in FAMILIES[1::-1]
-        )
-        yield relative(f"`analyse`, binary, {5 * subjects:,} rows", binary, "Gaussian", plain)
+        binary, plain = in_turn(*(("jobs.same_shape", f, str(subjects)) for f in FAMILIES[1::-1]))
+        work = f"`analyse`, binary, {5 * subjects:,} rows"
+        yield relative(work, binary["seconds"], "Gaussian", plain["seconds"])
 
 
 def growth() -> pd.DataFrame:
@@ -99,7 +108,7 @@ def main() -> None:
     options, columns = common.arguments(__doc__), ["Work", "Ours", "Peer", "Ratio"]
     peers, tenfold = list(against_peers()), growth()
     with tempfile.TemporaryDirectory() as folder:
-        released = list(against_the_release(Path(folder), turns=2))
+        released = list(against_the_release(Path(folder)))
     common.publish(
         options.out / "benchmarks_of_analyses.md",
         "Benchmarks of whole analyses",

@@ -337,3 +337,11 @@ def test_equations_without_a_root_take_a_weaker_correlation():
     )
     ours, theirs = (own.coefficients() for own in (fit, plain.fit(**CORRECTED)))
     assert ((ours["estimate"] - theirs["estimate"]).abs() < theirs["se"]).all()
+
+
+def test_a_test_that_fails_for_want_of_units_blames_them_and_not_the_subjects():
+    data = sites(n=90, n_sites=6).assign(region=lambda d: "r" + (d["site"] % 5).astype(str))
+    with pytest.warns(ba.DataWarning):
+        fit = model(data, formula="y ~ x1 + region").fit(**CORRECTED)
+    with pytest.warns(ba.DataWarning, match="Too few outer units inform 'region'"):
+        assert np.isnan(fit.joint_test("region")["p_value"])

@@ -138,6 +138,9 @@ class ThetaChain:
         self.history, self.ends = np.empty((tune, 2, self.size)), set((_WINDOWS * tune).astype(int))
         self.structure, self.rng = structure, rng
         self.restarts = set((_RESTARTS * tune).astype(int)) if self.size > _MOST_LEARNT else set()
+        if self.size:  # An empty trajectory compiles it, while a helper compiles the other moves.
+            still = np.zeros(self.size), 0.0, np.zeros(len(self.gram) - 1)
+            self.move(self.state.copy(), self.rows, self.root, 0.0, 0, *still, *reduced)
 
     def advance(
         self, done: int, coefficients: Floats, momentum: Floats, exponential: float, jitter: float

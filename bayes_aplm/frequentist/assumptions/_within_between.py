@@ -32,8 +32,9 @@ def within_between(source: Unpenalised, selected: list[str]) -> Finding:
     if sum(own.means.shape[1] for own in varying) > room:
         varying = [v for v in varying if {*predictors.read_by([v.term.label])} <= {*selected}]
     ends = np.cumsum([source.regression.width, *(own.means.shape[1] for own in varying)])
+    who = source.expansion.design.unit_noun
     if not 0 < ends[-1] - ends[0] <= room:
-        return unchecked("there are too few subjects for the covariates that vary over time.")
+        return unchecked(f"there are too few {who} for the covariates that vary over time.")
     means = np.hstack([own.means for own in varying])
     regression = source.model.augmented(source.regression.columns, means)
     point = Point.unpenalised(regression.solve(source.point.full.theta))
@@ -42,7 +43,7 @@ def within_between(source: Unpenalised, selected: list[str]) -> Finding:
     tests = (wald(rows[a:b], normal, corrected, regression.columns) for a, b in pairwise(ends))
     p = np.array([any_of(test[-1], len(varying)) for test in tests])
     if np.isnan(p).all():
-        return unchecked("there are too few subjects for a robust test.")
+        return unchecked(f"there are too few {who} for a robust test.")
     k, names = int(np.nanargmin(p)), [own.term.variables[0].name for own in varying]
     if p[k] >= LEVEL_OF_CHECK:
         return Finding(

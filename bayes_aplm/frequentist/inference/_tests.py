@@ -88,8 +88,9 @@ def table_of_tests(
     untested: int,
     confounded: Collection[str],
     lacks_root: bool,
+    who: str,
 ) -> pd.DataFrame:
-    """`clusters` is their number if the errors are the uncorrected sandwich's."""
+    """`clusters` is their number if the errors are the uncorrected sandwich's. `who` names them."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, TEST_COLUMNS, float).astype({"df": int})
     known = table["p_value"].notna().to_numpy()
@@ -104,7 +105,7 @@ def table_of_tests(
             DataWarning,
         )
     if len(thin := index[~known & ~index.isin(confounded)]):
-        warn_of_thin(thin)
+        warn_of_thin(thin, who)
     if clusters and len(large := index[(table["df"] > 1) & (40 * table["df"] > clusters)]):
         warn(
             f"With {clusters} clusters, the robust tests of {listing(large)} reject too often. "
@@ -114,9 +115,9 @@ def table_of_tests(
     return table
 
 
-def warn_of_thin(names: Collection[str]) -> None:
+def warn_of_thin(names: Collection[str], who: str) -> None:
     warn(
-        f"Too few subjects inform {listing(names)} for a robust test, so the p-value is NaN. "
+        f"Too few {who} inform {listing(names)} for a robust test, so the p-value is NaN. "
         'Merge levels or use fewer knots, or trust the covariance with se="satterthwaite".',
         DataWarning,
     )
