@@ -71,7 +71,7 @@ def _with_alpha(design: Design) -> Design:
         return design
     for with_terms in (False, True):
         with suppress(DataError):  # the engines say why the terms cannot be fitted
-            expansion = with_knots(design)[0]
+            expansion = with_knots(design)[0].lines_first()
             support = reference_columns(expansion) if with_terms else np.zeros(1, dtype=np.int64)
             alpha = estimate_alpha(WorkingModel.of(expansion, Independence()), support)
             design = replace(design, family=replace(design.family, alpha=alpha))

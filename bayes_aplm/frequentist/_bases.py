@@ -26,7 +26,7 @@ from bayes_aplm.design._splines import (
     swing,
 )
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist._misfit import beyond, orthonormal, unit_of_gain
+from bayes_aplm.frequentist._misfit import beyond, explained, orthonormal, unit_of_gain
 from bayes_aplm.frequentist.routes._choice import reference_columns
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
@@ -131,7 +131,7 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
         return np.r_[(used[used < default.n_linear], *places)].astype(np.int64)
 
     for _ in range(2):  # a misfit inflates V, so a change is judged again
-        before, model = expansion, WorkingModel.of(expansion, covariance)
+        before, model = expansion, WorkingModel.of(expansion.lines_first(), covariance)
         try:
             model, _, theta, *_ = reference_fit(model, columns())
         except APLMError as error:  # the route for many candidates can still go on
@@ -163,13 +163,15 @@ def _best(model: WorkingModel, theta: Floats, others: Ints, smooth: _Smooth) -> 
     fixed, spare = orthonormal(white[:, :-1], 1e-9), len(white) - len(others)
     response = white[:, -1] - fixed @ (white[:, -1] @ fixed)
 
+    def whitened(basis: Basis) -> Floats:
+        return model.whiten(theta, model.expansion.smooth_columns(smooth.j, basis, rows.x, rows.z))
+
     def added(basis: Basis) -> Floats:
-        columns = model.expansion.smooth_columns(smooth.j, basis, rows.x, rows.z)
-        return beyond(fixed, model.whiten(theta, columns))
+        return beyond(fixed, whitened(basis))
 
     copies = model.expansion.copies[smooth.j]
     bases = [start, *(b for b in smooth.candidates if 2 * (b.width - start.width) * copies < spare)]
-    gains = np.array([((response @ added(basis)) ** 2).sum() for basis in tracked(bases, "Knots")])
+    gains = np.array([explained(response, fixed, whitened(b))[0] for b in tracked(bases, "Knots")])
     sizes, own = copies * np.maximum([basis.width for basis in bases], start.width), added(start)
     new = beyond(own, added(bases[int(np.argmax(gains - sizes))]))
     if not new.size:

@@ -40,13 +40,13 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
         richer = expansion.smooth_columns(
             j, plain_basis(z[:, j], _KNOTS, basis.degree, "quantile"), x, z
         )
-        new = beyond(fixed, regression.structure.whiten(full.theta, richer, clusters)[0])
-        size, gain = new.shape[1], float(((residual @ new) ** 2).sum())
+        richer = regression.structure.whiten(full.theta, richer, clusters)[0]
+        gain, size = explained(residual, fixed, richer)
         if 0 < 2 * size < (spare := len(x) - fixed.shape[1]):
             left = max(residual @ residual - gain, 1e-12) / (spare - size)
             needed = size * special.fdtri(size, spare - size, 1 - _RARE)
             if gain > needed * left and gain > needed * unit_of_gain(
-                new, residual, units, spare, left
+                beyond(fixed, richer), residual, units, spare, left
             ):
                 found.append(design.smooths[j].label)
     return found
@@ -62,6 +62,14 @@ def beyond(fixed: Floats, columns: Floats) -> Floats:
     """An orthonormal basis of what the columns add to the orthonormal `fixed` ones."""
     rest = columns - fixed @ (fixed.T @ columns)
     return orthonormal(rest, 1e-9 * (columns**2).sum() / columns.shape[1])
+
+
+def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, int]:
+    """The residual's sum of squares along `beyond`, and that basis's size, by cross-products."""
+    gram, shared = columns.T @ columns, fixed.T @ columns
+    values, vectors = np.linalg.eigh(gram - shared.T @ shared)
+    new = values > 1e-9 * gram.trace() / len(gram)
+    return float(((residual @ columns @ vectors[:, new]) ** 2 / values[new]).sum()), int(new.sum())
 
 
 def unit_of_gain(

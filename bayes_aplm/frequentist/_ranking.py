@@ -99,7 +99,7 @@ def choose_covariance(
     ranked, criterion = sorted(gaps, key=gaps.__getitem__), "BIC"
     if not design.family.linear:
         criterion = "pseudo-likelihood BIC"
-        while ranked[1:] and not _converges(expansion, candidates[ranked[0]], support):
+        while ranked[1:] and not _converges(near.expansion, candidates[ranked[0]], support):
             ranked, criterion = ranked[1:], "pseudo-likelihood BIC of those that converge"
     best, *others = ranked
     if rest := [name for name in others if gaps[name] > gaps[best]]:
@@ -136,8 +136,11 @@ def sound_fits(
 
 def _reference(expansion: Expansion) -> tuple[Ints | None, WorkingModel]:
     """The columns and the working response on which all structures are compared."""
-    support = reference_columns(expansion)
-    return support, reference_linearisation(WorkingModel.of(expansion, Independence()), support)
+    support, model = (
+        reference_columns(expansion),
+        WorkingModel.of(expansion.lines_first(), Independence()),
+    )
+    return support, reference_linearisation(model, support)
 
 
 def _converges(expansion: Expansion, covariance: Covariance, support: Ints | None) -> bool:

@@ -194,3 +194,18 @@ def test_a_long_loop_shows_a_bar(data, monkeypatch, capsys):
     for progress in (True, False):
         assert model(data).fit(progress=progress).selected == ["x1", "x2"]
         assert ("Path" in capsys.readouterr().err) == progress
+
+
+def test_without_a_full_model_covariances_are_ranked_beside_a_smooths_selected_line():
+    """Left out, a strong line in a baseline column would pass for a random intercept."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((50, 45))).add_prefix("x").reset_index(names="id")
+    data = data.loc[data.index.repeat(4)].assign(time=[1, 2, 3, 4] * 50)
+    data["y"] = 3 * data["x0"] + rng.standard_normal(len(data))
+    roles, structures = {"cluster": "id", "time": "time"}, ["independence", "exchangeable"]
+    smooth, line = (
+        ba.APLM(formula, data, **roles).rank_covariances(structures)["delta_bic"]
+        for formula in ("y ~ . + s(x0, knots=1)", "y ~ x0")
+    )
+    assert list(line.index) == structures
+    pd.testing.assert_series_equal(smooth, line, atol=1e-3)

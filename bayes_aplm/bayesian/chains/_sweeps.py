@@ -66,31 +66,33 @@ def _log_ratio(h: Floats, first: int, size: int, change: float, root: Floats) ->
 
 @subroutine
 def _widen(h: Floats, first: int, size: int, change: float, room: Floats) -> None:
-    """Update the upper triangle of H for that gain: it loses ±P'P, for `size` pivot rows P."""
-    pivots, sign = room[:size], math.copysign(1.0, change)
+    """Update H for that gain: it loses ±P'P, for `size` pivot rows P.
+
+    Whole rows make quicker vector loops than a triangle does.
+    """
+    pivots, sign, width = room[:size], math.copysign(1.0, change), len(h)
     for k in range(size):
-        pivot, at = pivots[k], first + k
-        for i in range(len(h)):
-            pivot[i] = h[min(i, at), max(i, at)]
+        at = first + k
+        for j in range(width):
+            pivots[k, j] = h[at, j]
         for m in range(k):
-            _subtract(pivot, sign * pivots[m, at], pivots[m])
-        scale = math.sqrt(abs(change) / (1 + change * pivot[at]))
-        for i in range(len(h)):
-            pivot[i] *= scale
+            weight = sign * pivots[m, at]
+            for j in range(width):
+                pivots[k, j] -= weight * pivots[m, j]
+        scale = math.sqrt(abs(change) / (1 + change * pivots[k, at]))
+        for j in range(width):
+            pivots[k, j] *= scale
     if size > _FEW_PIVOTS:
         loss = cross_product(pivots)
-        for i in range(len(h)):
-            _subtract(h[i, i:], sign, loss[i, i:])
+        for i in range(width):
+            for j in range(width):
+                h[i, j] -= sign * loss[i, j]
         return
     for k in range(size):
-        for i in range(len(h)):
-            _subtract(h[i, i:], sign * pivots[k, i], pivots[k, i:])
-
-
-@subroutine
-def _subtract(target: Floats, weight: float, other: Floats) -> None:
-    for j in range(len(target)):
-        target[j] -= weight * other[j]
+        for i in range(width):
+            weight = sign * pivots[k, i]
+            for j in range(width):
+                h[i, j] -= weight * pivots[k, j]
 
 
 @subroutine

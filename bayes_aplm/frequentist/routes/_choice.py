@@ -37,7 +37,10 @@ def route_of(model: WorkingModel, scope: Scope, settings: Settings) -> Route:
 
 def reference_columns(expansion: Expansion) -> Ints | None:
     """The columns on which covariances are compared: all (None) if there is a full model, and
-    else those of a calibrated selection. That keeps the smooths, if they leave room."""
+    else those of a calibrated selection. That keeps the smooths, if they leave room.
+
+    They are columns of `expansion.lines_first()`, since a smooth may have its line alone.
+    """
     if not why_no_full_model(expansion):
         return None
     design = expansion.design
