@@ -3,11 +3,12 @@
 import compileall
 import io
 import os
-import statistics
 import subprocess
 import tarfile
 import tempfile
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -19,7 +20,9 @@ from comparisons.benchmark.timing import caches
 from comparisons.benchmark.timing import in_new_process as run
 
 RELEASE = "aa3f8bb"
-TURNS = 3
+LEAST_SECONDS = 80
+"""Of each row, so that a quick job takes many turns."""
+Found = dict[str, float]
 ROOT = common.HERE.parent
 FAMILIES = "gaussian", "binomial", "poisson", "negative_binomial", "gamma"
 IN_TURN = {
@@ -49,49 +52,51 @@ def versions(folder: Path) -> list[dict[str, str]]:
 
 def against_the_release(folder: Path) -> Iterator[Row]:
     sides = versions(folder)
-    cold = [
-        [
-            run("jobs.first_analysis", **side, **caches(folder / f"{turn}-{k}"))["wall"]
-            for k, side in enumerate(sides)
-        ]
-        for turn in range(TURNS)
-    ]
-    ours, theirs = map(statistics.median, zip(*cold, strict=True))
-    yield relative("The README's example, with empty caches", ours, RELEASE, theirs)
-    for work, (job, *arguments) in IN_TURN.items():
-        again = TURNS if job != "one_fit" else 4 * TURNS
-        found = [[run(f"jobs.{job}", *arguments, **side) for side in sides] for _ in range(again)]
-        ours, theirs = (
-            min(turn.get("seconds", turn["wall"]) for turn in own)
-            for own in zip(*found, strict=True)
-        )
+
+    def cold(side: dict[str, str]) -> Found:
+        return run("jobs.first_analysis", **side, **caches(Path(tempfile.mkdtemp(dir=folder))))
+
+    rows = {"The README's example, with empty caches": [partial(cold, side) for side in sides]}
+    for work, (name, *arguments) in IN_TURN.items():
+        rows[work] = [job(f"jobs.{name}", *arguments, **side) for side in sides]
+    for work, both in rows.items():
+        ours, theirs = map(seconds, in_turn(*both))
         yield relative(work, ours, RELEASE, theirs)
 
 
-def in_turn(*jobs: tuple[str, ...]) -> list[dict[str, float]]:
-    """Each job's quickest turn. Taking turns spreads the machine's drift over them all."""
-    found = [[run(*job) for job in jobs] for _ in range(TURNS)]
-    return [min(own, key=lambda turn: turn["seconds"]) for own in zip(*found, strict=True)]
+def in_turn(ours: Callable[[], Found], peer: Callable[[], Found]) -> tuple[Found, Found]:
+    """The turn with the median ratio. Turns spread the machine's drift over both sides."""
+    turns, started = list[tuple[Found, Found]](), time.perf_counter()
+    while len(turns) < 3 or len(turns) % 2 == 0 or time.perf_counter() - started < LEAST_SECONDS:
+        turns.append((ours(), peer()))
+    return sorted(turns, key=lambda turn: seconds(turn[0]) / seconds(turn[1]))[len(turns) // 2]
+
+
+def seconds(found: Found) -> float:
+    return found.get("seconds", found["wall"])
+
+
+def job(name: str, *arguments: str, **environment: str) -> Callable[[], Found]:
+    return partial(run, name, *arguments, **environment)
 
 
 def against_peers() -> Iterator[Row]:
-    ours, *peers = in_turn(
-        ("jobs.children_fit",), ("peers.geepack_children",), ("peers.statsmodels_children",)
-    )
-    for name, peer in zip(("geepack", "statsmodels"), peers, strict=True):
-        yield timed("Muscatine binary fit", ours["seconds"], name, peer["seconds"])
-    ours, peer = in_turn(("jobs.schools_fit",), ("peers.lme4_schools",))
-    work = "egsingle fit, slopes within schools"
-    yield timed(work, ours["seconds"], "`lme4::lmer`", peer["seconds"])
-    free, serial = in_turn(("jobs.gapminder", "unstructured"), ("jobs.gapminder", "ar1"))
+    for work, own, name, other in (
+        ("Muscatine binary fit", "children_fit", "geepack", "geepack_children"),
+        ("Muscatine binary fit", "children_fit", "statsmodels", "statsmodels_children"),
+        ("egsingle fit, slopes within schools", "schools_fit", "`lme4::lmer`", "lme4_schools"),
+    ):
+        ours, peer = map(seconds, in_turn(job(f"jobs.{own}"), job(f"peers.{other}")))
+        yield timed(work, ours, name, peer)
+    free, serial = in_turn(job("jobs.gapminder", "unstructured"), job("jobs.gapminder", "ar1"))
     work = (
         f"`analyse` on gapminder, unstructured (ESS {free['ess']:,.0f}, R-hat {free['r_hat']:.3f})"
     )
-    yield relative(work, free["seconds"], "under AR(1)", serial["seconds"])
+    yield relative(work, seconds(free), "under AR(1)", seconds(serial))
     for subjects in (200, 1_000):
-        binary, plain = in_turn(*(("jobs.same_shape", f, str(subjects)) for f in FAMILIES[1::-1]))
-        work = f"`analyse`, binary, {5 * subjects:,} rows"
-        yield relative(work, binary["seconds"], "Gaussian", plain["seconds"])
+        both = (job("jobs.same_shape", family, str(subjects)) for family in FAMILIES[1::-1])
+        binary, plain = map(seconds, in_turn(*both))
+        yield relative(f"`analyse`, binary, {5 * subjects:,} rows", binary, "Gaussian", plain)
 
 
 def growth() -> pd.DataFrame:
