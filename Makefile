@@ -10,7 +10,7 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-# The notebooks, installation from a wheel and from git, and the longer checks of the samplers.
+# The notebooks, the guide, installation, and the checks that compile or sample at length.
 test-slow: $(VENV)/.has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
 

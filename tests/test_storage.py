@@ -166,6 +166,7 @@ def test_every_registered_covariance_and_penalty(covariance, penalty, tmp_path):
 
 
 @pytest.mark.parametrize("prior", ba.priors._REGISTRY)
+@pytest.mark.slow
 def test_every_registered_prior(data, prior, tmp_path):
     posterior = quick_sample(model(data), prior=prior)
     loaded = reloaded(posterior, tmp_path)

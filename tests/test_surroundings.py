@@ -36,6 +36,7 @@ def test_without_the_compiler():
     assert "NUMBA_DISABLE_JIT" in run_python(FIT, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
 
 
+@pytest.mark.slow
 def test_without_a_writable_cache():
     """numba tests each candidate folder by making a temporary file in it."""
     read_only = """
@@ -124,6 +125,7 @@ def test_pymc_imports_without_a_home_folder(tmp_path):
     assert "bayes_aplm-" in run_python(code, env=homeless | {"PYTENSOR_FLAGS": ""})
 
 
+@pytest.mark.slow
 def test_a_fit_without_the_internals_of_numba():
     """As if a new version had moved them. numba itself keeps its own references."""
     hidden = """

@@ -170,6 +170,7 @@ def test_a_lone_stuck_chain_warns(data, monkeypatch):
         model(data).sample(sampler="gibbs", chains=1, draws=4_000, seed=1)
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     data = ba.datasets.simulate(40, 0, n_covariates=150)
     posterior = gibbs(model(data, "y ~ . + s(z1) + s(z2)"), prior="spike_slab")

@@ -173,6 +173,7 @@ def test_predictive_checks_reveal_a_wrong_covariance():
     assert quick_sample(model(level)).predictive_checks()["p_value"].between(0.005, 0.995).all()
 
 
+@pytest.mark.slow
 def test_the_priors_are_the_ones_described():
     aplm, n = model(ragged(shared=True), covariance="unstructured"), 2_000
     options = {

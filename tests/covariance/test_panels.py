@@ -222,6 +222,7 @@ def test_the_posterior_with_weights_and_levels(name, tmp_path):
     assert logp == pytest.approx(stats.multivariate_normal.logpdf(data["y"], mu, v))
 
 
+@pytest.mark.slow
 def test_the_posterior_on_sleepstudy():
     aplm = real(*SLEEP, covariance="slopes")
     posterior = aplm.sample(seed=1, progress=False)  # a divergence or a high R-hat would warn

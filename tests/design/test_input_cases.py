@@ -221,6 +221,7 @@ def test_redundant_columns(data):
     assert "'arm' with no rows are left out: 'gone'" in warned[1]
 
 
+@pytest.mark.slow
 def test_more_columns_than_rows():
     data = ba.datasets.simulate(20, 0, beta=[12, 0, -12], n_covariates=70)
     aplm = model(data, "y ~ . - z2 - x7 + s(z1, knots=4)")

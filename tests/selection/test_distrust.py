@@ -87,6 +87,7 @@ def test_the_errors_of_a_calibrated_selection_of_columns(case):
     assert table.loc["x1", "se"] == pytest.approx(expected / data["x1"].std(ddof=0), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_noise_on_chick_weights():
     load, formula, cluster, time = PANELS["ChickWeight"]
     data = with_noise(load(), cluster, time, 0)

@@ -52,6 +52,7 @@ def test_the_fit_is_free_of_the_coding(seed, site, arm, origins, units, penalty,
 
 
 @pytest.mark.parametrize(("prior", "trust"), [("spike_slab", False), ("horseshoe", True)])
+@pytest.mark.slow
 def test_the_posterior_is_free_of_the_coding(prior, trust):
     data = panel()
     other = recoded(data, [36, -5, 2, 9, 100, 0], [1, 10, -1, 1e-2, 7, 1])
@@ -148,6 +149,7 @@ def test_a_selected_or_kept_term_brings_its_margins():
     assert (whole.selected_terms, whole.smooths["edf"].item()) == (["s(z2)"], 7)
 
 
+@pytest.mark.slow
 def test_a_kept_smooth_is_never_switched_off():
     aplm = model(panel().assign(w=np.random.default_rng(0).random(400)), "y ~ x1 + s(z1) + s(w)")
     posterior = quick_sample(aplm, prior="spike_slab", select="terms", keep="s(w)")
@@ -162,6 +164,7 @@ def test_a_factor_stands_in_for_a_missing_intercept():
     assert_allclose(*(fit.predict(data) for fit in fits), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_each_class_of_smooth():
     data, truth = ba.datasets.simulate(200, 0, return_truth=True)
     data["y"] += data["z2"] - truth.curves["z2"](data["z2"])

@@ -74,6 +74,7 @@ def test_a_dask_cluster(serial):
         )  # the worker did the sampling
 
 
+@pytest.mark.slow
 def test_killed_and_resumed(serial, tmp_path):
     code = f"""
 import itertools, time
