@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Each core has a worker, so further BLAS threads would only spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
 .PHONY: demo test test-slow lint notebooks studies benchmark
 
@@ -8,11 +10,11 @@ demo: $(VENV)/.has-package
 	$(BIN)/python -m comparisons.demo
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile
 
 # The notebooks, the guide, installation, and the checks that compile or sample at length.
 test-slow: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

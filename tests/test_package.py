@@ -212,8 +212,7 @@ def test_installed_outside_the_checkout(source, tmp_path):
     )
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert (site / "bayes_aplm" / "py.typed").exists()
-    output = run_python(
-        f"{LIGHT}\nprint(ba.__file__)\n{(ROOT / 'comparisons' / 'demo.py').read_text()}", **options
-    )
-    assert str(site) in output
-    assert "Selected by both the fit and the posterior" in output
+    assert str(site) in run_python(f"{LIGHT}\nprint(ba.__file__)", **options)
+    if source == "wheel":  # pip builds the same wheel from git, and compiling it all takes a minute
+        output = run_python((ROOT / "comparisons" / "demo.py").read_text(), **options)
+        assert "Selected by both the fit and the posterior" in output

@@ -13,7 +13,7 @@ import pandas as pd
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
@@ -160,12 +160,12 @@ def test_overlapping_threads_leave_the_blas_pools_as_they_were():
     def sizes():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    before, first, second = sizes(), one_blas_thread(), one_blas_thread()
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
         one.submit(first.__enter__).result()
         assert sizes() == {1}
         other.submit(second.__enter__).result()
         one.submit(first.__exit__, None, None, None).result()
         assert sizes() == {1}
         other.submit(second.__exit__, None, None, None).result()
-        assert sizes() == before
+        assert sizes() == {2}

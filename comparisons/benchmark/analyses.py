@@ -20,7 +20,7 @@ from comparisons.benchmark.timing import caches
 from comparisons.benchmark.timing import in_new_process as run
 
 RELEASE = "aa3f8bb"
-LEAST_SECONDS = 80
+LEAST_SECONDS = 60
 """Of each row, so that a quick job takes many turns."""
 Found = dict[str, float]
 ROOT = common.HERE.parent
