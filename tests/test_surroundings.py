@@ -13,13 +13,13 @@ import pandas as pd
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from bayes_aplm.core import _internals
-from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._threads import _resize, one_blas_thread
 from tests.helpers import model, quick_sample, run_python
 
 FIT = """
@@ -156,12 +156,15 @@ def test_nuts_names_the_package_whose_internals_have_moved(path, data, monkeypat
     assert quick_sample(model(data), sampler="gibbs").selected
 
 
-def test_overlapping_threads_leave_the_blas_pools_as_they_were():
+def test_overlapping_threads_leave_the_blas_pools_as_they_were(request):
     def sizes():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+    pools = {p["prefix"]: p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+    request.addfinalizer(lambda: _resize(pools))
+    _resize(dict.fromkeys(pools, 2))  # `make test` starts with one thread
     first, second = one_blas_thread(), one_blas_thread()
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
         one.submit(first.__enter__).result()
         assert sizes() == {1}
         other.submit(second.__enter__).result()
