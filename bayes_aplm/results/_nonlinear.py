@@ -118,7 +118,7 @@ class NonlinearAverages(Averages):
         """Every term that reads a predictor which is moved or held is computed again."""
         part = self._part({*moved, *grid})
         others, which = self._distinct(part, grid)
-        cells = size * (which.max() + 1) * len(part.columns)
+        cells = size * (int(which.max()) + 1) * len(part.columns)
         require_memory(
             "The rows at each setting", cells, "Give fewer values, or some rows as data=."
         )

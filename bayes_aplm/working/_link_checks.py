@@ -39,7 +39,7 @@ def _overdispersion(fitted: Fitted) -> Iterator[Note]:
     model, _, coefficients = fitted
     if not isinstance(model.design.family, Poisson):
         return
-    spare = max(len(model.y) - np.count_nonzero(coefficients), len(model.y) // 2)
+    spare = max(len(model.y) - int(np.count_nonzero(coefficients)), len(model.y) // 2)
     scale = (model.pearson(coefficients) ** 2).sum() / spare
     if scale > _OVERDISPERSED and special.chdtrc(spare, spare * scale) < _RARE / 10:
         text = (

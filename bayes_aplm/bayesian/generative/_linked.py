@@ -47,7 +47,7 @@ def pack_rows(model: WorkingModel, latent: Latent, columns: Floats) -> Reduced:
     later = np.repeat(np.arange(len(ones)), sizes)
     earlier = later - (np.arange(len(later)) - np.repeat(np.cumsum(sizes) - sizes, sizes))
     return Reduced(
-        table,
+        table.astype(np.float64),
         time[later] - time[earlier],
         np.r_[member, model.grouping.units.membership, later, earlier],
     )
