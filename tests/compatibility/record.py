@@ -12,7 +12,7 @@ import warnings
 from pathlib import Path
 
 import bayes_aplm as ba
-from tests.compatibility import second_program as program
+from tests.compatibility import third_program as program
 from tests.compatibility.program import plain
 from tests.helpers import moments
 
@@ -48,27 +48,23 @@ def surface():
 def main(folder):
     folder.mkdir()
     analysis = program.analyse()
-    posteriors = {name: program.sample(name) for name in ("horseshoe", "spike_slab")}
+    posteriors = {name: program.sample(name) for name in program.POSTERIORS}
     posteriors["analyse"] = analysis.posterior
     with tempfile.TemporaryDirectory() as scratch:
         rest = program.the_rest(analysis, Path(scratch))
     answers = {
         "surface": surface(),
         "fits": program.fits(),
-        "wide fits": program.wide_fits(),
         "posteriors": {name: moments(program.draws(found)) for name, found in posteriors.items()},
         "the rest": rest,
     }
-    pairs, fits = list(program.saved_results()), program.saved_fits()
+    pairs = list(program.saved_results())
     for rows, suffix in ((True, "rows"), (False, "bare")):
         for name, *results in pairs:
             paths = [folder / f"{name}-{suffix}-{kind}.nc" for kind in ("fit", "posterior")]
             for result, path in zip(results, paths, strict=True):
                 result.save(path, rows=rows)
-            answers[f"{name}-{suffix}"] = program.reopened(*paths, rows)
-        for name, fit in fits.items():
-            fit.save(path := folder / f"{name}-{suffix}-fit.nc", rows=rows)
-            answers[f"{name}-{suffix}"] = program.reopened_fit(path, rows)
+            answers[f"{name}-{suffix}"] = program.reopened(name, *paths, rows)
     lines = [f"{json.dumps(key)}: {json.dumps(plain(value))}" for key, value in answers.items()]
     (folder / "answers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
