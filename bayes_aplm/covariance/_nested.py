@@ -192,7 +192,7 @@ class Nested(Structure):
             np.cumsum([2 * len(parts) + 3, *map(len, indices)]),
         )
         return Reduced(
-            np.vstack([header, *tables]),
+            np.ascontiguousarray(np.vstack([header, *tables])),  # the kernels read it flat
             np.concatenate(values),
             np.concatenate([[len(parts)], *starts, *indices]).astype(np.int64),
         )
