@@ -8,11 +8,12 @@ import numpy as np
 
 from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
+from bayes_aplm.bayesian._intercept import with_heavy_tails, with_shifted_intercept
 from bayes_aplm.bayesian._laws import law_of
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
-from bayes_aplm.bayesian._robust import Robust, levelled, look_at_full_model
+from bayes_aplm.bayesian._robust import Robust, look_at_full_model
 from bayes_aplm.bayesian.chains._conditional import draw_coefficients
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
@@ -83,7 +84,10 @@ def sample(
             "The sampler returned incomplete or undefined draws. Check whether the predictors "
             "reproduce the response exactly, and the covariance's fixed parameters."
         )
-    draws = levelled(model, Draws(_coding.decoded(found.coefficients, recoding), found.theta))
+    model = replace(model, linearisation=robust.reference)
+    draws = Draws(_coding.decoded(found.coefficients, recoding), found.theta)
+    draws, heavy = with_heavy_tails(model, draws)
+    draws, unshifted = with_shifted_intercept(model, draws)
     law = law_of(model, covariance, draws, found.latent)
     diagnostics = diagnose(law, found.statistics, run.sampler)
     by_regions = scope.whole and not priors.linear._exact_zeros
@@ -106,7 +110,7 @@ def sample(
     )
     columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += diagnostics.problems(latent is not None) + robust.notes
+    notes += diagnostics.problems(latent is not None) + robust.notes + heavy + unshifted
     notes += excess_variation(law, rng) if latent else []
     notes += run_checks(Checked(design, columns, robust.understated, robust.unseen, fitted=fitted))
     return replace(posterior, notes=design.notes + announce(notes))

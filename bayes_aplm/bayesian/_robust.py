@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
@@ -13,17 +12,14 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.design._blocks import Blocks, Scope, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import DataError, DataWarning
-from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._reference import reference_fit
 from bayes_aplm.working._sandwich import robust_meats
-
-_MOST_CELLS = 1_000_000
-_MOST_SHIFT = 2.0
 
 
 class UncalibratedError(DataError):
@@ -40,6 +36,9 @@ class Robust(NamedTuple):
     unseen: str
     notes: list[Note]
     linearisation: Linearisation | None = None
+    """Under a link, that of the likelihood. It is the reference fit's unless some term nearly
+    separates the events."""
+    reference: Linearisation | None = None
 
 
 def uncalibrated_note(cause: str) -> Note:
@@ -65,9 +64,11 @@ def look_at_full_model(
             if linear:
                 model.regression()  # more columns than rows are refused
                 return Robust(None, {}, "", notes)
-            near = reference_fit(model, reference(expansion)).model
-            return Robust(None, {}, "", notes, near.linearisation)
-        model, regression, theta, *_ = reference_fit(model)
+            solved = reference_fit(model, reference(expansion))
+            near, remarks = for_selection(solved, Blocks(expansion, scope))
+            lines = near.model.linearisation, solved.model.linearisation
+            return Robust(None, {}, "", notes + remarks, *lines)
+        model, regression, theta, *_ = solved = reference_fit(model)
         full = regression.solve(theta)
     except DataError as error:
         if not linear:
@@ -88,31 +89,8 @@ def look_at_full_model(
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
-    calibration = calibrate(regression, full, blocks, to_blocks, trends, model.design.family)
+    near, remarks = for_selection(solved, blocks)
+    seen = near.regression, near.regression.solve(theta)
+    calibration = calibrate(*seen, blocks, to_blocks, trends, model.design.family)
     thin = describe_unseen(expansion, regression, full, unseen)
-    return Robust(calibration, {}, thin, [], model.linearisation)
-
-
-def levelled(model: WorkingModel, draws: Draws) -> Draws:
-    """Under a link, the draws with one constant added to their intercept.
-
-    The working regression misses the link's curvature, and has Firth's half events. With rare
-    events both raise every mean. The constant gives the intercept's own estimating equation the
-    same average over the draws as its linearisation has.
-    """
-    if model.linearisation is None or not model.design.intercept:
-        return draws
-    (response, root, slope), family = model.linearisation, model.design.family
-    weights, columns = root**2 / slope, model.matrix[:, :-1]
-    target = weights @ model.y - root**2 @ (response - columns @ draws.mean)
-    some = draws.some(int(np.clip(_MOST_CELLS // len(root), 10, 200)))[1]
-    eta = (some - some.mean(axis=0) + draws.mean) @ columns.T + model.offset
-
-    def excess(shift: float) -> float:
-        return float((family.mean(eta + shift) @ weights).mean() - target)
-
-    if not excess(-_MOST_SHIFT) < 0 < excess(_MOST_SHIFT):
-        return draws
-    coefficients = draws.coefficients.copy()
-    coefficients[:, 0] += optimize.brentq(excess, -_MOST_SHIFT, _MOST_SHIFT, xtol=1e-5)
-    return replace(draws, coefficients=coefficients)
+    return Robust(calibration, {}, thin, remarks, near.model.linearisation, model.linearisation)

@@ -2,17 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import describe_penalty
 from bayes_aplm.frequentist.inference._errors import ERRORS
-from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks
+from bayes_aplm.frequentist.inference._tests import equivalent_z, hypotheses, term_blocks
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._groups import charges
 from bayes_aplm.frequentist.paths._screening import extended_charge
@@ -121,9 +119,3 @@ class FitEvidence(Evidence):
         if not self.has_rows:
             return np.eye(len(self.columns))
         return np.atleast_2d(np.corrcoef(self.linear_columns(), rowvar=False))
-
-
-def equivalent_z(statistic: Floats, freedom: Any) -> Floats:
-    """The |z| with the p-value of a χ². Where that underflows, the root of its excess."""
-    p = special.chdtrc(freedom, statistic)
-    return np.where(p > 0, -special.ndtri(p / 2), np.sqrt(np.maximum(statistic - freedom, 0)))

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.design._estimands import Contrast, Estimand, Ratio
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.response._links import Link
 from bayes_aplm.storage._tags import stored
@@ -167,6 +167,8 @@ class Draws:
     """(S, width)."""
     theta: Floats
     """(S, k) covariance parameters."""
+    heavy_tails: bool = False
+    """Whether quantities that are not linear in the coefficients are summarised by quantiles."""
 
     @property
     def mean(self) -> Floats:
@@ -199,8 +201,17 @@ class Draws:
             some = estimand[first : first + step]
             values = np.ascontiguousarray(some.value(self.coefficients).T)
             limits = np.quantile(values, tails(level), axis=1)
-            out[first : first + step] = np.c_[some.centre(values), values.std(1, ddof=1), limits.T]
+            out[first : first + step] = np.c_[*self._centre_and_spread(some, values), limits.T]
         return out
+
+    def _centre_and_spread(self, estimand: Estimand, values: Floats) -> tuple[Floats, Floats]:
+        """From draws (m, S). Under heavy tails, the spread is that of a normal law with the same
+        95% interval."""
+        if isinstance(estimand, Contrast) or not self.heavy_tails:
+            return estimand.centre(values), values.std(axis=1, ddof=1)
+        lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], axis=1)
+        centre = estimand.centre(values) if isinstance(estimand, Ratio) else median
+        return centre, (upper - lower) / (2 * special.ndtri(0.975))
 
     def band(
         self, estimand: Estimand, whole: Estimand, level: float, freedom: None = None

@@ -75,7 +75,17 @@ def _empty_cells(fitted: Fitted) -> Iterator[Note]:
     model, family = fitted.model, fitted.model.design.family
     if not (family.discrete and family.reduces_bias):
         return
-    edge = at_the_edge(model, model.means(fitted.coefficients))
+    edge = at_the_edge(model, means := model.means(fitted.coefficients))
+    separated = isinstance(family, Binomial) and (
+        means[model.y > 0].min() > means[model.y < 1].max()
+    )
+    if separated:
+        yield Note(
+            "The terms tell the events from the rest without a single error, so the estimates are "
+            "set by bias reduction alone, and their size means nothing. Check whether the response "
+            "was computed from a predictor, and if so remove that predictor.",
+            DataWarning,
+        )
     if cells := cells_without_events(model) or name_rows(model, edge):
         yield Note(
             f"The response has {cells}. Bias reduction keeps the estimates there finite, but they "

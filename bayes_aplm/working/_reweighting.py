@@ -153,7 +153,7 @@ class _Equations:
                 root, step = self._step(c, theta)
             except np.linalg.LinAlgError:
                 break
-            longest, size = np.abs(self.columns @ step).max(), step @ root.information @ step
+            longest, size = self._longest(c, step), step @ root.information @ step
             if size < last_step**2 and longest < 1e-4:
                 return root
             if not math.isfinite(longest) or (not count % 10 and self.separation(root, _UNKNOWN)):
@@ -184,6 +184,17 @@ class _Equations:
         variances = (self.columns @ vectors) ** 2 @ (1 / np.maximum(values, 1e-14 * values[-1]))
         lost = edge & (variances > least)
         return describe_separation(self.model, lost) if lost.any() else ""
+
+    def _longest(self, c: Floats, step: Floats) -> float:
+        """The largest change in a row's η. With Firth's adjustment, a row that stays beyond the
+        link's limits does not count: its η may have hundreds to go."""
+        change = self.columns @ step
+        if not self.family.reduces_bias:
+            return float(np.abs(change).max())
+        low, high = np.subtract(self.family.link.limits, self.family.centre)
+        ends = self.columns @ c + self.model.offset + np.array([[0], [1]]) * change
+        beyond = (ends < low).all(axis=0) | (ends > high).all(axis=0)
+        return float(np.abs(change[~beyond]).max(initial=1e-300))
 
     def _step(self, c: Floats, theta: Floats | None) -> tuple[_Root, Floats]:
         eta = self.columns @ c

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bayes_aplm as ba
+from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance._marginal import marginal_deviance
 from comparisons import sites as study_of_sites
 from tests.dense import covariance_matrix
@@ -345,3 +346,16 @@ def test_a_test_that_fails_for_want_of_units_blames_them_and_not_the_subjects():
         fit = model(data, formula="y ~ x1 + region").fit(**CORRECTED)
     with pytest.warns(ba.DataWarning, match="Too few outer units inform 'region'"):
         assert np.isnan(fit.joint_test("region")["p_value"])
+
+
+@pytest.mark.parametrize(
+    "covariance", ["rsm", *(pytest.param(c, marks=SLOW) for c in ("car1", "unstructured"))]
+)
+def test_few_sites_give_a_report(covariance):
+    """Their cross-products have a header of one row, so stacking keeps any Fortran order."""
+    data = ba.datasets.simulate(30, 0, beta=[1], cluster_size=4, n_sites=3, site_sd=0.5)
+    roles = {"cluster": "id", "time": "time", "nested_in": "site", "covariance": covariance}
+    with collecting():
+        result = ba.analyse("y ~ x1 + s(z1)", data, draws=20, seed=1, progress=False, **roles)
+    assert "Which terms matter" in str(result)
+    assert len(result.assumptions()) == 6

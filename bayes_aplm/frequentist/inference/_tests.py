@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import special
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import warn
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.design._expansion import Expansion
@@ -17,6 +18,7 @@ from bayes_aplm.errors import DataWarning
 from bayes_aplm.frequentist.inference._errors import SmallSample
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
+from bayes_aplm.working._sandwich import Corrected
 
 NO_ROOT = " Or else the estimating equations did not converge: try covariance='independence'."
 TEST_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
@@ -54,24 +56,48 @@ def hypotheses(
             yield block, contrasts
 
 
-def wald(contrasts: Floats, normal: Normal, small: SmallSample | None, at: Ints) -> Floats:
-    """(d, denominator df, F, p). Without a small-sample law, F is χ²/d."""
+def wald(
+    contrasts: Floats, normal: Normal, small: SmallSample | None, at: Ints, ratio: float = 1.0
+) -> Floats:
+    """(d, denominator df, F, p), for `ratio` times Wald's statistic.
+
+    Without a small-sample law, F is χ²/d.
+    """
     d, estimate = len(contrasts), contrasts @ normal.mean
     covariance, own = replace(normal, floor=None).spread(Contrast(contrasts)), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     factor, freedom = (1, np.inf) if small is None else small.f_law(contrasts[:, at])
     if freedom <= 0 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:
         return np.array([d, np.nan, np.nan, np.nan])
-    q = estimate @ np.linalg.solve(covariance, estimate)
+    statistic = factor * ratio * float(estimate @ np.linalg.solve(covariance, estimate)) / d
     if normal.floor is not None:
-        q = min(q, estimate @ np.linalg.solve(own @ normal.floor @ own.T, estimate))
-    statistic = factor * q / d
-    p = special.chdtrc(d, q) if np.isinf(freedom) else special.fdtrc(d, freedom, statistic)
+        assert isinstance(small, Corrected)
+        units = len(small.units)
+        floor = own @ normal.floor @ own.T
+        floored = ratio * float(estimate @ np.linalg.solve(floor, estimate)) / d
+        if ratio == 1:
+            statistic = min(statistic, factor * floored)
+        elif _upper_tail(d, units - 1, floored) > _upper_tail(d, freedom, statistic):
+            # The few units without events inform CR2, but all inform the model-based variance.
+            statistic, freedom = floored, units - 1
+    p = _upper_tail(d, freedom, statistic)
     if normal.unseen is not None:
         wholes = [covariance] if normal.model is None else [covariance, own @ normal.model @ own.T]
         unseen = max(np.linalg.solve(v, own @ normal.unseen @ own.T).trace() for v in wholes)
         p = np.nan if 2 * unseen > d else p
     return np.array([d, freedom, statistic, p])
+
+
+def _upper_tail(d: int, freedom: float, statistic: float) -> float:
+    if np.isinf(freedom):
+        return special.chdtrc(d, d * statistic)
+    return special.fdtrc(d, freedom, statistic)
+
+
+def equivalent_z(statistic: Floats, freedom: Any) -> Floats:
+    """The |z| with the p-value of a χ². Where that underflows, the root of its excess."""
+    p = special.chdtrc(freedom, statistic)
+    return np.where(p > 0, -special.ndtri(p / 2), np.sqrt(np.maximum(statistic - freedom, 0)))
 
 
 def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
@@ -80,6 +106,11 @@ def adjusted(p: Floats, untested: int = 0) -> tuple[Floats, Floats]:
     holm = np.maximum.accumulate(p[order] * (untested + ranks[::-1]))
     fdr = np.minimum.accumulate((p[order] * (untested + len(p)) / ranks)[::-1])[::-1]
     return np.minimum(holm, 1)[np.argsort(order)], np.minimum(fdr, 1)[np.argsort(order)]
+
+
+def discoveries(p: Floats, fdr: float) -> Bools:
+    """Which tests Benjamini and Hochberg's rule rejects. A p-value that is NaN counts as 1."""
+    return adjusted(np.nan_to_num(p, nan=1.0))[1] <= fdr
 
 
 def table_of_tests(

@@ -27,6 +27,7 @@ from bayes_aplm.results._averages import Averages, Over
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._uncertainty import Normal, enclosing, unlinked
 from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._deviance import Deviance
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
@@ -144,7 +145,7 @@ class Unpenalised(Answers):
         self, model: WorkingModel, se: str, support: Ints | None, theta: Any, sparse: bool = True
     ) -> None:
         self.model, regression, theta, self.notes, _ = solve_model(model, support, theta)
-        self.expansion, self.regression = model.expansion, regression
+        self.expansion, self.regression, self.se = model.expansion, regression, se
         self.point = Point.unpenalised(regression.solve(theta))
         self.small = small_sample(self.expansion, regression, self.point, se)
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
@@ -169,8 +170,17 @@ class Unpenalised(Answers):
                 contrasts = linalg.orth((contrasts * held).T, 1e-8).T
         if not len(contrasts):
             return np.array([0, np.nan, np.nan, np.nan])
+        at = self.regression.columns
         with one_blas_thread():
-            return wald(contrasts, self.normal, self.small, self.regression.columns)
+            understated = self._deviance and self._deviance.understated(contrasts[:, at])
+            ratio = understated.ratio if understated else 1.0
+            return wald(contrasts, self.normal, self.small, at, ratio)
+
+    @cached_property
+    def _deviance(self) -> Deviance | None:
+        if not self.expansion.design.family.discrete:
+            return None
+        return Deviance(self.model, self.regression.columns, self.point.coefficients)
 
     @cached_property
     def tests(self) -> dict[str, Floats]:

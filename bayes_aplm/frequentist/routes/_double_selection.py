@@ -37,7 +37,7 @@ class DoubleSelection(Unpenalised):
         self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
     ) -> None:
         super().__init__(model, se, normal.support, normal.theta[0])
-        self.blocks, self.corners, self.se = blocks, corners, se
+        self.blocks, self.corners = blocks, corners
         self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
         self.confounded: list[str] = []
         self._room = subject_room(model, blocks)

@@ -25,6 +25,7 @@ from bayes_aplm.frequentist.routes._route import (
 )
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import describe_unseen
@@ -121,20 +122,21 @@ class FullRoute(Route):
         solved = self._with_covariance_of(used)
         regression, notes, refitted = solved.regression, list(solved.notes), None
         full = regression.solve(solved.theta)
-        quadratic, calibration = self._quadratic(regression, full)
+        near, remarks = for_selection(solved, self.blocks)
+        seen = full if near is solved else near.regression.solve(solved.theta)
+        quadratic, calibration = self._quadratic(near.regression, seen)
         if self.scope.whole:
-            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(full)
+            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(seen)
             ridge, active = np.zeros(len(used)), path.estimate != 0
         else:
             path, ridge, active = self._by_columns(regression, quadratic)
         first = path.estimate
         if not (self.model.design.family.linear or active.all()) and active.any():
-            path, own = solved_exactly(path, solved.model, solved.theta, active)
+            path, own = solved_exactly(path, near.model, solved.theta, active)
             refitted, notes = own.model, notes + own.notes
         point = Point(full, path.estimate, ridge, active)
-        return _Round(
-            path, notes + path_notes(path), point, quadratic, calibration, solved, refitted, first
-        )
+        notes += remarks + path_notes(path)
+        return _Round(path, notes, point, quadratic, calibration, solved, refitted, first)
 
     def _with_covariance_of(self, used: Bools) -> Solved:
         """The full model, with θ by REML on the `used` columns."""

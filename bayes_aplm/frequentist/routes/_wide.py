@@ -25,6 +25,7 @@ from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import LARGE_RATIO
+from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._leverage import describe_unseen
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
@@ -63,8 +64,9 @@ class WideRoute(Route):
         chosen, seen, notes = fixed, list[bytes](), list[Note]()
         for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
             solved = solve_model(self.model, self.blocks.columns_of(chosen))
-            coded[:, -1] = solved.model.matrix[:, -1]
-            white = whitened_blocks(solved.model, coded, solved.theta)
+            near, remarks = for_selection(solved, self.blocks)
+            coded[:, -1] = near.model.matrix[:, -1]
+            white = whitened_blocks(near.model, coded, solved.theta)
             candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open, room)
             beside = partial(
                 scores_at, candidates, response=white[-1], units=units, theta=solved.theta
@@ -97,7 +99,7 @@ class WideRoute(Route):
             notes.append(Note(text, DataWarning))
         refits = self._refits(solved.model, models, solved.theta)
         path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
-        notes += [*solved.notes, *path_notes(path)]
+        notes += [*solved.notes, *remarks, *path_notes(path)]
         return _Search(path, notes, models, solved.theta, beside)
 
     def estimate(self, se: str) -> Estimate:

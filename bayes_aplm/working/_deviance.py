@@ -1,0 +1,148 @@
+"""The deviance in place of Wald's statistic, where a term nearly separates the events.
+
+There the estimate's own weights are close to 0, so Wald's statistic falls as the evidence grows
+(Hauck and Donner 1977). The deviance does not. It is taken as if the rows were independent, and
+keeps the design effect of the Wald statistic that it replaces (Rao and Scott 1984).
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._blocks import Block, Blocks
+from bayes_aplm.response._families import Generalised
+from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reweighting import Solved
+
+_LEAST_RATIO = 1.5
+"""The deviance over Wald's statistic. For two groups, Wald's stops growing at about this ratio."""
+_LEAST_Z, _MOST_Z = 2.0, 4.5
+"""No verdict is at stake if the deviance has a lower |z| than the first, or Wald's statistic a
+higher one than the second."""
+_LEAST_MOVE = 1.0
+"""Unless some row's η moves this far, the weights change too little to reach that ratio."""
+_MOST_STEPS = 50
+
+
+class Understated(NamedTuple):
+    """A hypothesis against which Wald's statistic understates the evidence."""
+
+    ratio: float
+    """The deviance over Wald's statistic."""
+    weights: Floats
+    """For each row, the weight with which a squared change in η gives its part of the deviance."""
+
+
+class Deviance:
+    """The deviance of a discrete response's means from those of an estimate.
+
+    The estimate's means stand in for the data, so that it is least there, whatever the working
+    covariance, and with Firth's adjustment too.
+    """
+
+    def __init__(self, model: WorkingModel, columns: Ints, coefficients: Floats) -> None:
+        family = model.design.family
+        assert isinstance(family, Generalised)
+        self._model, self._family, self._coefficients = model, family, coefficients
+        self._x = model.matrix[:, columns]
+        self._eta = self._x @ coefficients
+        self._means, self._weights = self._mean(self._eta), model.linearised(self._eta).root ** 2
+        self._inverse = linalg.pinvh(self._x.T @ (self._x * self._weights[:, None]))
+
+    def understated(self, contrasts: Floats) -> Understated | None:
+        """For the hypothesis that the contrasts (d, columns) are 0; None if Wald's test serves."""
+        estimate, loadings = contrasts @ self._coefficients, self._inverse @ contrasts.T
+        solved = np.linalg.lstsq(contrasts @ loadings, estimate)[0]
+        wald = float(estimate @ solved)
+        least, most = special.chdtri(
+            len(contrasts), 2 * special.ndtr(-np.array([_LEAST_Z, _MOST_Z]))
+        )
+        if wald > most or np.abs(move := self._x @ (loadings @ solved)).max() < _LEAST_MOVE:
+            return None
+        least = max(least, _LEAST_RATIO * wald)
+        if self._by_row(self._eta - move).sum() < least:  # Wald's own fit gives an upper bound
+            return None
+        eta = self._restricted(contrasts)
+        if (parts := self._by_row(eta)).sum() < least:
+            return None
+        secants = parts / np.maximum((eta - self._eta) ** 2, 1e-6)
+        return Understated(float(parts.sum() / wald), np.maximum(secants, self._weights))
+
+    def _restricted(self, contrasts: Floats) -> Floats:
+        """η with the least deviance under the hypothesis, by scoring with halved steps."""
+        x, eta = self._x @ linalg.null_space(contrasts), np.zeros(len(self._x))
+        deviance = self._by_row(eta).sum()
+        for _ in range(_MOST_STEPS):
+            _, root, slope = self._model.linearised(eta)
+            residuals = (self._means - self._mean(eta)) / slope
+            step = x @ np.linalg.lstsq(x * root[:, None], residuals * root)[0]
+            while (after := self._by_row(eta + step).sum()) > deviance + 1e-9:
+                step /= 2
+            eta, gain, deviance = eta + step, deviance - after, after
+            if gain < 1e-6:
+                break
+        return eta
+
+    def _mean(self, eta: Floats) -> Floats:
+        low, high = np.subtract(self._family.link.limits, self._family.centre)
+        return self._family.mean(np.clip(eta + self._model.offset, low, high))
+
+    def _by_row(self, eta: Floats) -> Floats:
+        return self._model.trials * self._family.deviance(self._means, self._mean(eta))
+
+
+def for_selection(solved: Solved, blocks: Blocks) -> tuple[Solved, list[Note]]:
+    """The regression on which to select: `solved` itself, unless some block nearly separates.
+
+    Then rows gain weight, so that dropping such a block costs its deviance. The estimate and the
+    Pearson residuals stay as they are.
+    """
+    model, regression, theta, *_ = solved
+    if model.linearisation is None or not model.design.family.discrete:
+        return solved, []
+    coefficients, columns = regression.solve(theta).coefficients, regression.columns
+    found = list(_understated_blocks(Deviance(model, columns, coefficients), columns, blocks))
+    notes = [_note([block.term for block, _ in found])] if found else []
+    if not (raised := [own.weights for block, own in found if block.open]):
+        return solved, notes
+    (response, root, _), x = model.linearisation, model.matrix[:, columns]
+    eta, heavier = x @ coefficients, np.sqrt(np.max(raised, axis=0))
+    near = model.linearisation._replace(
+        response=eta + (response - eta) * root / heavier, root=heavier
+    )
+    moved = replace(model, linearisation=near).regression(regression.support).solve(theta)
+    near = near._replace(response=near.response - x @ moved.coefficients + eta)
+    model = replace(model, linearisation=near)
+    return solved._replace(model=model, regression=model.regression(regression.support)), notes
+
+
+def _understated_blocks(
+    deviance: Deviance, columns: Ints, blocks: Blocks
+) -> Iterator[tuple[Block, Understated]]:
+    """Each block is dropped with the blocks above it, and then with its open margins too."""
+    above = [set(block.columns) for block in blocks]
+    for k, margin in blocks.pairs:
+        above[margin].update(blocks[k].columns)
+    rows = np.eye(len(columns))
+    for block, own in zip(blocks, above, strict=True):
+        if not (block.term and np.isin(block.columns, columns).any()):
+            continue
+        margins = own.union(*(above[m] for m in block.margins if blocks[m].open))
+        for dropped in [own] if margins == own else [own, margins]:
+            if understated := deviance.understated(rows[np.isin(columns, list(dropped))]):
+                yield block, understated
+
+
+def _note(terms: list[str]) -> Note:
+    return Note(
+        f"Through {listing(dict.fromkeys(terms))}, the model gives some rows almost no events, or "
+        "almost only events. Wald's statistic then understates the evidence, so the tests and the "
+        "selection use the deviance. A fit's intervals on the scale of the link are still Wald's, "
+        "and reach too far towards no effect."
+    )
