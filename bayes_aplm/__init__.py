@@ -11,8 +11,8 @@ from bayes_aplm import covariance, datasets, families, penalties, priors
 from bayes_aplm._load import load
 from bayes_aplm._version import __version__
 from bayes_aplm.analysis import analyse
+from bayes_aplm.bayesian._loo import Loo
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.bayesian._trace import Loo
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._tables import compare
 from bayes_aplm.datasets import Truth

@@ -60,9 +60,8 @@ def read_candidates(candidates: Any) -> dict[str, Covariance]:
 
 
 def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
-    smooth = priors.SmoothPrior() if smooth is None else smooth
     covariance = priors.CovariancePrior() if covariance is None else covariance
-    if not isinstance(smooth, priors.SmoothPrior):
+    if not isinstance(smooth, priors.SmoothPrior | None):
         raise APLMError(f"smooth_prior must be a priors.SmoothPrior(...), not {smooth!r}.")
     if not isinstance(covariance, priors.CovariancePrior):
         raise APLMError(

@@ -15,7 +15,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._arguments import number
+from bayes_aplm.core._arguments import flag, number
+from bayes_aplm.core._thresholds import MOST_EXPECTED, USUAL_SHARE
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
@@ -37,7 +38,7 @@ def _expected(given: float | None, terms: int) -> float:
             f"expected_nonzero={given:g} must be below the {terms} term(s) open to selection. "
             "Lower it, or use prior='normal'."
         )
-    return min(terms / 4, 10) if given is None else given
+    return min(USUAL_SHARE * terms, MOST_EXPECTED) if given is None else given
 
 
 def _gate(u: Tensor, slab: Tensor, threshold: Tensor, xp: Any = np) -> Tensor:
@@ -86,7 +87,7 @@ class Prior(ABC):
         """The scales given those variables, from one normal each. The shapes broadcast."""
 
     @abstractmethod
-    def _describe(self, terms: int, rows: int) -> str:
+    def _describe(self, terms: int, constant: float) -> str:
         """A sentence for the summary."""
 
 
@@ -130,10 +131,10 @@ class Horseshoe(Prior):
         free = constant * shared["global_scale"] * _half_cauchy(normals)
         return _regularise(free, shared["slab_variance"])
 
-    def _describe(self, terms: int, rows: int) -> str:
+    def _describe(self, terms: int, constant: float) -> str:
         return (
             f"regularised horseshoe, expecting {_expected(self.expected_nonzero, terms):g} of "
-            f"{terms} terms (τ₀ = {self._constant(terms, rows):.3g}), with a Student "
+            f"{terms} terms (τ₀ = {constant:.3g}), with a Student "
             f"t({self.slab_df:g}) slab of scale {self.slab_scale:g}"
         )
 
@@ -143,20 +144,24 @@ class Horseshoe(Prior):
 class SpikeSlab(Prior):
     """Exact zeros, by a neuronized prior (Shin and Liu 2021): sₖ = slab_scale·max(uₖ − u₀, 0)².
 
-    uₖ is standard normal, and u₀ makes the prior inclusion probability `expected_nonzero`/p.
+    uₖ is standard normal, and u₀ makes `expected_nonzero` the expected number of linear terms.
+
+    `heredity` matters under `select="terms"`. With it, a term can be in the model only when its
+    margins are (Chipman 1996), and no term starts above a plain covariate's probability. Without
+    it, each part of each term is switched on by itself and brings its margins, so that a main
+    effect with many interactions may be selected by its prior alone.
     """
 
     expected_nonzero: float | None = None
     slab_scale: float = 1.0
+    heredity: bool = True
     _exact_zeros = True
     _sweeps = 20
 
     def __post_init__(self) -> None:
         given = [] if self.expected_nonzero is None else ["expected_nonzero"]
         _require_positive(self, "slab_scale", *given)
-
-    def _constant(self, terms: int, rows: int) -> float:
-        return -float(special.ndtri(_expected(self.expected_nonzero, terms) / terms))
+        object.__setattr__(self, "heredity", flag("SpikeSlab's heredity", self.heredity))
 
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         return _gate(pm.Normal("activation", shape=terms), self.slab_scale, constant, pm.math)
@@ -164,8 +169,8 @@ class SpikeSlab(Prior):
     def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
         return _gate(normals, self.slab_scale, constant)
 
-    def _describe(self, terms: int, rows: int) -> str:
-        share = _expected(self.expected_nonzero, terms) / terms
+    def _describe(self, terms: int, constant: float) -> str:
+        share = special.ndtr(-constant)
         return f"spike-and-slab, inclusion probability {share:.3g}, slab scale {self.slab_scale:g}"
 
 
@@ -190,7 +195,7 @@ class Lasso(Prior):
     def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
         return self.scale * shared["global_scale"] * np.sqrt(-2 * special.log_ndtr(-normals))
 
-    def _describe(self, terms: int, rows: int) -> str:
+    def _describe(self, terms: int, constant: float) -> str:
         return f"Laplace (Bayesian lasso) with a half-Cauchy({self.scale:g}) scale"
 
 
@@ -210,7 +215,7 @@ class Normal(Prior):
     def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
         return np.full(normals.shape, self.scale)
 
-    def _describe(self, terms: int, rows: int) -> str:
+    def _describe(self, terms: int, constant: float) -> str:
         return f"normal with standard deviation {self.scale:g}"
 
 
@@ -223,7 +228,9 @@ class SmoothPrior:
     a half Student t(`df`) scale with spread `scale`.
 
     Under spike-and-slab each part is switched on or off instead, with slab scale `scale`. Then
-    `nonlinear` and `linear` are the prior probabilities of those classes; the rest is "absent".
+    `nonlinear` and `linear` are the prior probabilities of those classes, given any margins; the
+    rest is "absent". If you pass no `SmoothPrior` under `select="terms"`, each of the two has half
+    of a plain covariate's probability.
     """
 
     scale: float = 1.0
@@ -260,9 +267,13 @@ class SmoothPrior:
         """Otherwise, the penalised parts' scales."""
         return -self.scale * special.stdtrit(self.df, special.ndtr(-normals) / 2)
 
+    def _probabilities(self) -> tuple[float, float]:
+        """The probabilities that the line is switched on, and that the penalised part is."""
+        return self.linear / (1 - self.nonlinear), self.nonlinear
+
     def _thresholds(self) -> Floats:
         """u₀ of the line and of the penalised part."""
-        return -special.ndtri([self.linear / (1 - self.nonlinear), self.nonlinear])
+        return -special.ndtri(self._probabilities())
 
     def _describe(self, select: bool) -> str:
         if select:

@@ -1,8 +1,12 @@
 """Why a posterior selects what it does, as plain tables."""
 
+from functools import cached_property
+
+import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.core._types import Floats
 from bayes_aplm.results._evidence import Evidence
 
 
@@ -11,14 +15,27 @@ class PosteriorEvidence(Evidence):
 
     def __init__(self, posterior: Posterior) -> None:
         super().__init__(posterior)
-        prior, terms = posterior._priors.linear, posterior._hierarchy.terms
-        self.prior = prior._describe(terms, self.n_rows) if terms else "no term is shrunk"
+        hierarchy = posterior._hierarchy
+        linear = hierarchy.describe_linear() if hierarchy.terms else "no linear term is shrunk"
+        self.prior = " ".join([f"{linear}.", *hierarchy.describe_inclusion()])
         self.exact_zeros, self.rule = posterior._exact_zeros, posterior._rule
         self.support, self.threshold = posterior._support, posterior._threshold
         self.chains, self.draws = posterior._diagnostics.statistics["diverging"].shape
         self.latent = posterior._latent is not None
         """Whether its covariance parameters are a latent process's, and so not the fit's."""
         self.problems = [note.text for note in posterior._diagnostics.problems(self.latent)]
+
+    @cached_property
+    def prior_support(self) -> Floats:
+        """Under spike-and-slab, each block's probability of being in the model before the data."""
+        return self.result._switches.block_inclusion()
+
+    def given_margins(self, k: int) -> tuple[list[int], float]:
+        """The open margins that block k needs under heredity, and its inclusion among the draws
+        that have them all; NaN if none does."""
+        margins, included = self.result._switches.needed[k], self.result._included
+        own = included[included[:, margins].all(axis=1), k]
+        return margins, float(own.mean()) if len(own) else np.nan
 
     def linear_draws(self) -> pd.DataFrame:
         """A row for each draw of the linear columns' coefficients."""

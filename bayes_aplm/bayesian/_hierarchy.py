@@ -6,13 +6,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
+from bayes_aplm.bayesian._switches import Switches
+from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
-from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab
 from bayes_aplm.storage._tags import stored
 
 UNSHRUNK_SCALE = 5.0
@@ -33,7 +36,8 @@ class Priors:
     """Every prior of one model."""
 
     linear: Prior
-    smooth: SmoothPrior
+    smooth: SmoothPrior | None
+    """None stands for the default, which under spike-and-slab depends on the formula."""
     covariance: CovariancePrior
 
 
@@ -72,8 +76,6 @@ class Hierarchy:
         runs += [lines & ~gated, curves & ~gated]
         self.terms, *sizes = (int(run.sum()) for run in runs)
         self.gated, self.ungated = (sizes[0], sizes[1]), (sizes[2], sizes[3])
-        self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
-        self._thresholds = np.repeat(priors.smooth._thresholds(), self.gated)
         order = np.concatenate([np.flatnonzero(run) for run in runs])
         self.places: Ints = np.zeros(len(blocks), dtype=np.int64)
         self.linear = self.terms + len(trends)
@@ -85,6 +87,20 @@ class Hierarchy:
             self.owners[blocks[k].columns[:size]] = self._trend_places[k] = place
         self._split = [blocks[k].label for k in trends]
         self._smooth_places = self.places[lines], self.places[curves]
+        self.switches: Switches | None = None
+        if isinstance(priors.linear, SpikeSlab):
+            pairs = zip(self.places.tolist(), self._trend_places.tolist(), gated, strict=True)
+            owned = [sorted({place, trend}) if is_gated else [] for place, trend, is_gated in pairs]
+            self.switches = Switches(priors.linear, priors.smooth, blocks, owned, self.size)
+            self.smooth, self.heredity = self.switches.smooth, self.switches.heredity
+            self._constant = -float(special.ndtri(self.switches.share))
+            self._constants = -special.ndtri(self.switches.probabilities[1 : 1 + self.linear])
+        else:
+            self.smooth = priors.smooth or SmoothPrior()
+            self.heredity = Heredity.of({}, np.zeros(1 + self.size))
+            self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
+            self._constants = np.array([self._constant])
+        self._thresholds = np.repeat(self.smooth._thresholds(), self.gated)
         free, kinds = structure.free, structure.kinds
         groups = [structure.is_variance, kinds == "deviation"]
         groups += [np.isin(kinds, ("correlation", "cosine")), kinds == "rate", kinds == "ratio"]
@@ -100,7 +116,9 @@ class Hierarchy:
         structure = self.structure
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
         sizes = self.linear, self.gated, self.ungated
-        return self.priors, structure.arithmetic, free, self.weakly_identified, sizes
+        needs = self.heredity.needs.tobytes(), self.heredity.need_starts.tobytes()
+        priors = self.priors, self.smooth
+        return priors, structure.arithmetic, free, self.weakly_identified, sizes, needs
 
     @property
     def size(self) -> int:
@@ -108,19 +126,34 @@ class Hierarchy:
         return self.linear + sum(self.gated) + sum(self.ungated)
 
     def from_normals(self, shared: Mapping[str, Any], normals: Floats, out: Floats) -> None:
-        """Fill `out` (..., size) with those scales, given the prior's scalar variables.
+        """Fill `out` (..., size) with their own scales, given the prior's scalar variables.
 
         Independent standard `normals` (..., size) give a draw from the prior.
         """
-        linear, smooth, terms = self.priors.linear, self.priors.smooth, self.linear
+        linear, smooth, terms = self.priors.linear, self.smooth, self.linear
         lines, curves = terms + sum(self.gated), self.size - self.ungated[1]
         if terms:
-            out[..., :terms] = linear._local(shared, normals[..., :terms], self._constant)
+            out[..., :terms] = linear._local(shared, normals[..., :terms], self._constants)
         if lines > terms:
             out[..., terms:lines] = smooth._switched(normals[..., terms:lines], self._thresholds)
         if self.size > lines:
             out[..., lines:curves] = smooth.line_scale
             out[..., curves:] = smooth._curved(normals[..., curves:])
+
+    def thresholds(self) -> dict[str, Floats]:
+        """Under spike-and-slab, the values above which PyMC's variables switch their terms on."""
+        lines, curves = np.split(self._thresholds, self.gated[:1])
+        names = "activation", "line_activation", "curve_activation"
+        pairs = zip(names, (self._constants, lines, curves), strict=True)
+        return {name: values for name, values in pairs if len(values)}
+
+    def spare_normals(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Shape (draws, 2, size): normals from the prior given that each switch is on, and then
+        given that it is off. A scale that has no switch gets any number."""
+        assert self.switches is not None
+        on = np.where(self.switches.probabilities > 0, self.switches.probabilities, 0.5)[1:]
+        shares = (1 - rng.random((draws, 2, self.size))) * np.array([on, 1 - on])
+        return special.ndtri(shares) * np.array([[-1], [1]])
 
     def switched_on(self, scales: Floats) -> Bools:
         """Whether each block has a scale above 0, for (S, distinct scales)."""
@@ -131,19 +164,24 @@ class Hierarchy:
         return by_scale[:, self._smooth_places[0]] + by_scale[:, self._smooth_places[1]]
 
     def constants(self) -> Floats:
-        """θ's fixed values, its lower bounds, the typical lag, and the prior's own constant."""
+        """θ's fixed values, its lower bounds, the typical lag, and the prior's own constants."""
         structure = self.structure
         lower = [parameter.lower for parameter in structure.parameters]
         lag = structure.schedule.typical_lag
-        return np.r_[np.nan_to_num(structure.fixed), lower, lag, self._constant]
+        return np.r_[np.nan_to_num(structure.fixed), lower, lag, self._constants]
 
     def scales(self, pm: Any, constants: Tensor) -> Tensor:
         """The distinct scales, as variables of the open model."""
+        return self.heredity.graph(self.own_scales(pm, constants))
+
+    def own_scales(self, pm: Any, constants: Tensor) -> Tensor:
+        """The distinct scales before their margins limit them, as variables of the open model."""
         linear, parts = self.priors.linear, [UNSHRUNK_SCALE * pm.math.ones((1,))]
         if self.terms:
-            parts.append(linear._scales(pm, self.linear, constants[-1]))
-        parts += self.priors.smooth._scales(pm, *self.gated, gated=True)
-        parts += self.priors.smooth._scales(pm, *self.ungated, gated=False)
+            own = constants[-len(self._constants) :] if self.switches else constants[-1]
+            parts.append(linear._scales(pm, self.linear, own))
+        parts += self.smooth._scales(pm, *self.gated, gated=True)
+        parts += self.smooth._scales(pm, *self.ungated, gated=False)
         return pm.math.concatenate(parts)
 
     def theta(self, pm: Any, constants: Tensor, *, straighten: bool = False) -> Tensor:
@@ -174,18 +212,26 @@ class Hierarchy:
         if len(rates):
             centre = math.log(prior.decay) - share
             log_rate = share + pm.Normal("log_decay", centre, prior.decay_spread, shape=len(rates))
-            parts.append(pm.math.exp(log_rate) / constants[-2])
+            parts.append(pm.math.exp(log_rate) / constants[2 * len(parameters)])
         if size := len(ratios):  # differences of independent normals from the first level's
             normals = pm.Normal("log_ratio", 0, prior.ratio_spread, shape=size)
             parts.append(pm.math.exp(normals + normals.sum() * (math.sqrt(size + 1) - 1) / size))
         theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
         return theta if (np.diff(order) == 1).all() else theta[order]
 
+    def describe_linear(self) -> str:
+        """The prior of the linear terms, as a phrase."""
+        return self.priors.linear._describe(self.terms, self._constant)
+
+    def describe_inclusion(self) -> list[str]:
+        """A sentence on the terms' prior inclusion probabilities, if that phrase omits some."""
+        return self.switches.describe() if self.switches else []
+
     def describe(self) -> list[str]:
         """One sentence for each prior in use."""
         linear, prior = self.priors.linear, self.priors.covariance
         variances, deviations, correlations, rates, ratios = self.groups
-        lines = [f"Linear terms: {linear._describe(self.terms, self.rows)}."] if self.terms else []
+        lines = [f"Linear terms: {self.describe_linear()}."] if self.terms else []
         if self._split:
             lines.append(
                 f"The trend in time of {listing(self._split)} has such a scale of its own."
@@ -195,10 +241,11 @@ class Hierarchy:
                 f"Intercept and kept terms: normal with standard deviation {UNSHRUNK_SCALE:g}."
             )
         if any(self.gated):
-            lines.append(f"Smooths: {self.priors.smooth._describe(True)}.")
+            lines.append(f"Smooths: {self.smooth._describe(True)}.")
+        lines += self.describe_inclusion()
         if any(self.ungated):
             which = "Kept smooths" if linear._exact_zeros else "Smooths"
-            lines.append(f"{which}: {self.priors.smooth._describe(False)}.")
+            lines.append(f"{which}: {self.smooth._describe(False)}.")
         half_t = f"half Student t({prior.df:g}), spread {prior.scale:g}"
         if len(variances):
             lines.append(f"Root of each variance: {half_t}.")

@@ -11,11 +11,14 @@ import pandas as pd
 from bayes_aplm.bayesian._coding import decoded, interval_level
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import Law, law_of
+from bayes_aplm.bayesian._loo import Loo, leave_one_cluster_out
+from bayes_aplm.bayesian._models import probable_models, within_false_share
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
-from bayes_aplm.bayesian._trace import Loo, build_trace, leave_one_cluster_out
+from bayes_aplm.bayesian._switches import Switches
+from bayes_aplm.bayesian._trace import build_trace
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.generative._latent import LatentDraws
-from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, seed_or_none
 from bayes_aplm.core._notes import warn
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
@@ -136,14 +139,26 @@ class Posterior(Result):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """By formula term: `columns, kept, selected`, and `inclusion` under spike-and-slab.
+        """By formula term: `columns, kept, selected`, and two more under spike-and-slab.
 
-        `inclusion` is the posterior probability that the term is in the model.
+        `inclusion` is the posterior probability that the term is in the model, and
+        `prior_inclusion` is that probability before the data.
         """
         table = super().selection
         if self._exact_zeros:
             table["inclusion"] = self._blocks.by_term(self._included).mean(axis=0)
+            table["prior_inclusion"] = self._switches.term_inclusion()
         return table
+
+    def models(self, n: int = 10) -> pd.DataFrame:
+        """The `n` most probable models under spike-and-slab, the best first.
+
+        `terms` is a tuple of formula terms, the kept ones included. `probability` is the share of
+        the draws that have exactly those terms.
+        """
+        self._require_inclusion("Probabilities of models")
+        included = self._blocks.by_term(self._included)
+        return probable_models(included, self._term_index, count("n", n))
 
     @property
     def expected_false_share(self) -> float:
@@ -214,8 +229,13 @@ class Posterior(Result):
         compared, over = Compared(between, change, pairs, measure), Over(data, average)
         return self._draws_of(ask_effects(self._expansion, variables, at, compared, over))
 
-    def loo(self) -> Loo:
-        """Cross-validation that leaves out one whole cluster at a time, by importance sampling."""
+    def loo(self, *, jacobian: bool = False) -> Loo:
+        """Cross-validation that leaves out one whole cluster at a time, by importance sampling.
+
+        It scores the response as the formula writes it. If that is a transform, such as `log(y)`,
+        `jacobian=True` scores the data's own column, so that different transforms can be compared.
+        """
+        jacobian = flag("jacobian", jacobian)
         if reason := self._law.lacks_likelihood:
             raise APLMError(reason)
         if self._calibration is not None:
@@ -224,8 +244,7 @@ class Posterior(Result):
                 "is too low. To compare models by loo, sample with trust_covariance=True."
             )
             warn(text, DataWarning)
-        labels = self._design.rows.grouping.units.labels.set_names(self._design.unit_columns)
-        return leave_one_cluster_out(self.trace, labels, len(self._scales))
+        return leave_one_cluster_out(self.trace, self._design, len(self._scales), jacobian)
 
     def predictive_checks(
         self, replicates: int = 200, level: float = LEVEL, *, seed: int | None = 0
@@ -267,11 +286,13 @@ class Posterior(Result):
 
     def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
-        `"residuals"`, `"variogram"`, `"checks"` (predictive) or `"prior"` (with the posterior).
-        One of a single panel can be drawn on `ax`."""
+        `"residuals"`, `"variogram"`, `"checks"` (predictive), `"prior"` (with the posterior) or
+        `"models"` (the most probable). One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _posterior, _results
 
-        choice("kind of plot", kind, (*_results.KINDS, "checks", "prior"))
+        choice("kind of plot", kind, (*_results.KINDS, "checks", "prior", "models"))
+        if kind == "models":
+            return _posterior.models(self.models(), self.selection, ax)
         if kind == "checks":
             return _posterior.checks(self, self.predictive_checks(level=level), level, ax)
         if kind == "prior":
@@ -285,6 +306,18 @@ class Posterior(Result):
     def _inference(self) -> _Inference:
         return _Inference(self._expansion, self._uncertainty)
 
+    def _discoveries(self, candidates: pd.DataFrame, fdr: float) -> Bools:
+        self._require_inclusion("A posterior's false discovery rates")
+        after, before = candidates[["inclusion", "prior_inclusion"]].to_numpy().T
+        return within_false_share(after, before, fdr)
+
+    def _require_inclusion(self, what: str) -> None:
+        if not self._exact_zeros:
+            raise APLMError(
+                f"{what} need a prior under which a term can be exactly 0. Sample with "
+                'prior="spike_slab".'
+            )
+
     def _draws_of(self, question: Question) -> pd.DataFrame:
         labels, values = question.labels, question.estimand.value(self._uncertainty.coefficients)
         columns = labels.set_index(list(labels)).index if labels.shape[1] else ["mean"]
@@ -295,6 +328,11 @@ class Posterior(Result):
         return Hierarchy(
             self._priors, self._blocks, self._law.structure, self._design, self._trends
         )
+
+    @property
+    def _switches(self) -> Switches:
+        assert self._hierarchy.switches is not None
+        return self._hierarchy.switches
 
     @property
     def _law(self) -> Law:

@@ -1,7 +1,6 @@
-"""The draws as ArviZ's container, and leave-one-cluster-out cross-validation."""
+"""The draws as ArviZ's container."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,9 @@ import pandas as pd
 
 from bayes_aplm._version import __version__
 from bayes_aplm.bayesian._laws import Law
-from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
-from bayes_aplm.core._notes import warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
-from bayes_aplm.errors import ConvergenceWarning
-from bayes_aplm.results._report import Reported, Section, Summary, render
 
 
 def unit_log_likelihood(law: Law) -> Floats:
@@ -88,48 +83,3 @@ def _writable(ids: pd.Index) -> Any:
     if (values := ids.to_numpy()).dtype.kind in "iufM":
         return values
     return np.array([str(label) for label in ids], dtype=object)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Loo(Reported):
-    """What `Posterior.loo` returns: the expected log predictive density of a new cluster."""
-
-    elpd: float
-    se: float
-    p: float
-    """The effective number of parameters."""
-    pointwise: pd.Series
-    """Each cluster's term of `elpd`."""
-    pareto_k: pd.Series
-    unreliable: list[Any]
-    """The clusters whose Pareto k is too high for their term to be trusted."""
-
-    def summary(self) -> Summary:
-        """The totals, and the unreliable clusters."""
-        lines = [
-            f"elpd {self.elpd:.1f} (standard error {self.se:.1f}); effective parameters "
-            f"{self.p:.1f}."
-        ]
-        lines.append(f"Unreliable clusters: {listing(self.unreliable, 10) or 'none'}.")
-        return render(
-            [Section(f"Leave one cluster out, {len(self.pointwise):,} clusters", None, lines)]
-        )
-
-
-def leave_one_cluster_out(trace: Any, labels: pd.Index, draws: int) -> Loo:
-    """Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
-    from bayes_aplm.bayesian._arviz import importance_loo
-
-    pointwise, shapes, penalty = importance_loo(trace)
-    limit = min(1 - 1 / math.log10(draws), 0.7)
-    unreliable = labels[~(shapes <= limit)].tolist()
-    if unreliable:
-        warn(
-            f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds "
-            f"{limit:.2g}: {listing(unreliable)}. They are influential: sample again without each "
-            "to check it.",
-            ConvergenceWarning,
-        )
-    se = float(np.sqrt(len(pointwise) * pointwise.var()))
-    series = pd.Series(pointwise, labels, name="elpd"), pd.Series(shapes, labels, name="pareto_k")
-    return Loo(float(pointwise.sum()), se, penalty, *series, unreliable)

@@ -154,7 +154,7 @@ class Comparison(Reported):
         methods = [
             *describe_data(self.fit),
             f"Fit: {fit.penalty} Standard errors: {fit.se}.",
-            f"Posterior: {posterior.prior}. A term is selected when {posterior.rule}.",
+            f"Posterior: {posterior.prior} A term is selected when {posterior.rule}.",
         ]
         if posterior.calibrated:
             methods[-1] += " It is a quasi-posterior, calibrated by the sandwich."

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian.chains._diagnostics import MAX_R_HAT, MIN_ESS, show_r_hat
 from bayes_aplm.comparison._far import far_reasons
+from bayes_aplm.core._thresholds import USUAL_SHARE
 from bayes_aplm.frequentist._evidence import FitEvidence
 
 _BORDERLINE_Z = (1.5, 3.0)
@@ -68,6 +69,7 @@ class _Dispute:
         texts = {
             "kept": self.kept(),
             "margin": self.margin(),
+            "prior": self.prior(),
             "borderline": self.borderline(),
             "collinear": self.partner(),
             "robust errors": self.errors(),
@@ -88,6 +90,35 @@ class _Dispute:
         chosen = self.fit.blocks[self.by_chooser].itertuples()
         above = [block.label for block in chosen if self.k in block.margins]
         return f"It is a margin of {above[0]}, which the {self.chooser} selects." if above else ""
+
+    def prior(self) -> str:
+        """Where the posterior's verdict would be the fit's, had the term started as a plain
+        covariate usually does."""
+        posterior, k = self.posterior, self.k
+        if not (posterior.exact_zeros and posterior.blocks["open"][k]):
+            return ""
+        before, after = posterior.prior_support[k], posterior.support[k]
+        margins, given = posterior.given_margins(k)
+        if margins:
+            weakest = min(margins, key=lambda margin: posterior.support[margin])
+            if self.chooser != "fit" or not (given > 0.5 or posterior.support[weakest] <= 0.5):
+                return ""
+            among = f" Among the draws that have them, its own is {given:.2f}."
+            return (
+                "The prior lets it in only beside its margins, and "
+                f"{posterior.blocks['label'][weakest]} has an inclusion of "
+                f"{posterior.support[weakest]:.2f}.{'' if np.isnan(given) else among} To judge it "
+                "by itself, put its margins in keep=."
+            )
+        odds = USUAL_SHARE * after * (1 - before), (1 - USUAL_SHARE) * (1 - after) * before
+        usual = odds[0] / sum(odds)
+        if posterior.blocks["part"][k] == "curve" or (usual > 0.5) == (after > 0.5):
+            return ""
+        return (
+            f"The prior decides: its inclusion probability was {before:.2f} before the data, and "
+            f"is {after:.2f} after them. From {USUAL_SHARE:.2f}, the same evidence would give "
+            f"{usual:.2f}."
+        )
 
     def support(self) -> float:
         """The inclusion probability, or else the share on one side of 0 or its like for a term."""

@@ -25,9 +25,15 @@ def verdict_section(
         lines.append("Neither the fit nor the posterior selects any candidate.")
     table = marking_kept(terms)[["fit_selected", "posterior_selected", "inclusion"]]
     table = table.set_axis(["fit", "posterior", "inclusion"], axis=1).assign(p_value=p)
+    before = both.posterior.selection["prior_inclusion"][terms.index[free]]
+    if len(starts := {f"{value:.2g}" for value in before}) > 1:
+        table.insert(3, "prior_inclusion", before)
+        prior = ", and prior_inclusion is that before the data"
+    else:
+        prior = f", which was {starts.pop()} before the data" if starts else ""
     key = (
-        "inclusion is the posterior probability that the term is in the model. p_value tests "
-        f"the whole term {fit.source}, and is not adjusted for the number of terms."
+        f"inclusion is the posterior probability that the term is in the model{prior}. p_value "
+        f"tests the whole term {fit.source}, and is not adjusted for the number of terms."
     )
     paragraphs = (
         lines,

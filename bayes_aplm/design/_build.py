@@ -18,6 +18,7 @@ from bayes_aplm.design._disguises import (
     two_valued_numbers,
 )
 from bayes_aplm.design._examine import examine, outnumber_subjects
+from bayes_aplm.design._jacobian import find_jacobian
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
@@ -174,6 +175,7 @@ def _build(
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
+    rows = replace(rows, jacobian=None if family.discrete else find_jacobian(encoder, values))
     named = encoder.named(linear.names, linear.term_sizes)
     scaling, family, signature = examine(rows, named, terms, family)
     modifiers = _modifiers(terms, linear, rows, named)

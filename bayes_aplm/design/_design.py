@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._jacobian import Jacobian
 from bayes_aplm.design._modifiers import Modifier
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._parser import Smooth
@@ -47,6 +48,8 @@ class Rows:
     """The sum of the formula's offsets."""
     trials: Floats | None = None
     """With these, y is the share of successes."""
+    jacobian: Jacobian | None = None
+    """For a continuous response that the formula transforms. Files before format 4 lack it."""
 
     @property
     def offsets(self) -> Floats | float:

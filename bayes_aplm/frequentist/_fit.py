@@ -8,19 +8,24 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
-from bayes_aplm.core._notes import announce
+from bayes_aplm.core._notes import announce, warn
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import NEEDS_ROWS
 from bayes_aplm.design._expansion import Curve
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.errors import APLMError
+from bayes_aplm.errors import APLMError, DataWarning
 from bayes_aplm.frequentist import _summary
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist.assumptions._finding import Finding
 from bayes_aplm.frequentist.assumptions._table import check_assumptions
 from bayes_aplm.frequentist.inference._errors import ERRORS
-from bayes_aplm.frequentist.inference._tests import TEST_COLUMNS, table_of_tests, warn_of_thin
+from bayes_aplm.frequentist.inference._tests import (
+    TEST_COLUMNS,
+    discoveries,
+    table_of_tests,
+    warn_of_thin,
+)
 from bayes_aplm.frequentist.inference._unpenalised import (
     NOT_SAVED,
     Answers,
@@ -199,6 +204,7 @@ class Fit(Result):
 
         The rows are `dropout, within_between, nesting, influence, shape, covariance`. Influence
         and covariance are judged by the effect of `focus`, or else of each selected variable.
+        Influence is also judged by the selection of every candidate.
         A check that cannot be made is no concern, and its finding starts with "Not checked".
         """
         predictors = Predictors(self._design)
@@ -206,7 +212,15 @@ class Fit(Result):
         names = names if focus is None else [predictors.focus(focus)]
         average = "rows" if focus is None else "subjects"
         source = None if self._design.stored_rows is None else self._unpenalised
-        return check_assumptions(source, self._covariance, names, average, self._nesting)
+        return check_assumptions(
+            source,
+            self._route,
+            self._chosen_blocks,
+            self._covariance,
+            names,
+            average,
+            self._nesting,
+        )
 
     def refit(self) -> "Fit":
         """The selected model without a penalty, with its own estimate of the covariance.
@@ -264,6 +278,18 @@ class Fit(Result):
             slopes = slopes.iloc[:, self._design.slopes]
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
+
+    def _discoveries(self, candidates: pd.DataFrame, fdr: float) -> Bools:
+        fit = self
+        if self._se == "robust" and self._design.stored_rows is not None:
+            fit = replace(self, _se="corrected")
+        elif self._se == "robust":
+            text = (
+                "The result was saved with rows=False, so its tests have the plain sandwich, with "
+                'which the false discovery rate can exceed fdr. Fit with se="corrected".'
+            )
+            warn(text, DataWarning)
+        return discoveries(fit.tests()["p_value"].reindex(candidates.index).to_numpy(), fdr)
 
     @property
     def _likelihood(self) -> dict[str, float]:

@@ -5,12 +5,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
-from bayes_aplm.plots._style import COLOURS, text
+from bayes_aplm.plots._style import COLOURS, GREY, text
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._result import Result
 
 _MOST_PANELS = 40
+_MOST_TERMS = 25
 
 
 def checks(result: Result, table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
@@ -28,6 +30,40 @@ def checks(result: Result, table: pd.DataFrame, level: float, ax: Axes | None) -
     left.set_ylim(bottom=0)
     left.legend(frameon=False, loc="lower right")
     right.set(xticks=[], xlabel="All clusters", ylabel="SD of cluster mean residuals")
+    return figure
+
+
+def models(table: pd.DataFrame, selection: pd.DataFrame, ax: Axes | None) -> Figure:
+    """Which candidates each of `Posterior.models` holds: a row for a term, a column for a model."""
+    candidates = selection[~selection["kept"]].sort_values(
+        "inclusion", ascending=False, kind="stable"
+    )
+    if candidates.empty:
+        raise APLMError("Every term is kept, so there is only one model. Keep fewer terms.")
+    used = candidates.index.isin(set().union(*table["terms"]))
+    shown = candidates[used | (len(candidates) <= _MOST_TERMS // 2) | (not used.any())]
+    shown = shown[:_MOST_TERMS]
+    held = np.array([[term in model for model in table["terms"]] for term in shown.index])
+    size = 2.5 + style.label_width(shown.index) + 0.5 * max(len(table), 5)
+    figure, (axes,) = style.panel_figure(1, ax, size=(size, style.rows_height(shown.index, 2)))
+    rows, columns = np.indices(held.shape).reshape(2, -1)
+    axes.scatter(columns[held.ravel()], rows[held.ravel()], 130, COLOURS[0], marker="s")
+    axes.scatter(columns[~held.ravel()], rows[~held.ravel()], 4, GREY)
+    axes.set_xticks(range(len(table)), [f"{100 * share:#.3g}" for share in table["probability"]])
+    axes.set_yticks(range(len(shown)), [text(term) for term in shown.index])
+    axes.set(xlim=(-0.6, len(table) - 0.4), ylim=(len(shown) - 0.4, -0.6))
+    label = f"Each model's probability, % ({table['probability'].sum():.0%} in all)"
+    if hidden := len(candidates) - len(shown):
+        label += f"\n{hidden:,} less probable candidate(s) are not shown"
+    if selection["kept"].any():
+        label += "\nEvery model also has the kept terms"
+    axes.set_xlabel(label)
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(range(len(shown)), [f"{value:.2f}" for value in shown["inclusion"]])
+    right.set_ylabel("Inclusion probability")
+    right.spines["right"].set_visible(False)
+    for side in (axes, right):
+        side.tick_params(length=0)
     return figure
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
@@ -92,6 +92,10 @@ class Result(Reported, ABC):
     def _inference(self) -> Inference:
         """What `means` and `effects` are taken from."""
 
+    @abstractmethod
+    def _discoveries(self, candidates: pd.DataFrame, fdr: float) -> Bools:
+        """Which of these rows of `selection` are selected at a false discovery rate."""
+
     @property
     def selected(self) -> list[str]:
         """The selected linear columns, the intercept aside. Those in `keep` count as selected."""
@@ -117,6 +121,22 @@ class Result(Reported, ABC):
             "selected": blocks.by_term(self._chosen_blocks),
         }
         return pd.DataFrame(columns, self._term_index)
+
+    def select(self, fdr: float = 0.1) -> list[str]:
+        """The formula terms that are selected at a false discovery rate, and the kept ones.
+
+        `fdr` is the share of the selected candidates that may be expected to be false. A fit
+        applies Benjamini and Hochberg's rule to its `tests`, each of which asks about one term
+        alone, so an interaction may come without its margins. Under `se="robust"` it takes the
+        tests of `se="corrected"`, since the plain sandwich would not hold the rate.
+
+        A spike-and-slab posterior takes the terms with the highest `inclusion`, while the mean of
+        1 − `inclusion` is at most `fdr`, and while each is above its `prior_inclusion`.
+        """
+        fdr, table = number("fdr", fdr, 0, 1), self.selection
+        chosen = table["kept"].to_numpy().copy()
+        chosen[~chosen] = self._discoveries(table[~table["kept"]], fdr)
+        return list(table.index[chosen])
 
     @property
     def calibration(self) -> pd.DataFrame | None:
@@ -281,7 +301,8 @@ class Result(Reported, ABC):
     def _without_rows(self) -> Self:
         design = replace(self._design, stored_rows=None, notes=())
         left_out = "Saved without the subjects' rows or the notes on the data, which may name them."
-        notes = (left_out, *(note for note in self.notes if note not in self._design.notes))
+        own = (note for note in self.notes if note not in self._design.notes)
+        notes = tuple(dict.fromkeys([left_out, *own]))
         return replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
 
     @property

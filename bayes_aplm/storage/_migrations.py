@@ -104,7 +104,14 @@ def _from_version_2(node: dict[str, Any]) -> dict[str, Any]:
     return node
 
 
-_STEPS = [_from_version_1, _from_version_2]
+def _from_version_3(node: dict[str, Any]) -> dict[str, Any]:
+    """Spike-and-slab switched each part of each term on by itself."""
+    if node.get("tag") == "prior.spike_slab":
+        node["fields"]["heredity"] = False
+    return node
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3]
 FORMAT_VERSION = len(_STEPS) + 1
 
 

@@ -113,10 +113,10 @@ def test_the_winner_is_the_best_refit_of_all_models(seed):
     assert_allclose(fit.predict(data)["estimate"], scores[min(scores)], atol=1e-7)
 
 
-def test_inclusion_by_term_matches_enumeration():
+def test_inclusion_without_heredity_matches_enumeration():
     errors = ba.covariance.Exchangeable(**FIXED)
     data = panel(1, n=40).assign(y=lambda d: d["y"] - 1.5 * d["x1"])
-    prior = ba.priors.SpikeSlab(1.5)
+    prior = ba.priors.SpikeSlab(1.5, heredity=False)
     aplm = model(data, "y ~ x1*site", errors)
     posterior = aplm.sample(prior=prior, select="terms", seed=1, progress=False)
     one, site = np.ones((len(data), 1)), pd.get_dummies(data["site"]).to_numpy(float)[:, 1:]

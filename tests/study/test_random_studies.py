@@ -1,8 +1,12 @@
 """A small seeded part of `comparisons.random_studies`."""
 
+import numpy as np
 import pytest
 
+import bayes_aplm as ba
+from comparisons.random_studies import selection
 from comparisons.random_studies.__main__ import by_feature, by_question, tables
+from comparisons.random_studies.formulas import KINDS, MAIN
 from comparisons.random_studies.generator import GAUSSIAN, NESTED, draw_study
 from comparisons.random_studies.scoring import score
 from comparisons.thin_designs import safe_fit
@@ -32,3 +36,26 @@ def test_the_generator_knows_its_truth():
             covered.append(found["lower"] <= truth <= found["upper"])
     assert len(covered) > 100
     assert abs(sum(covered) / len(covered) - 0.95) < 3 * (0.05 * 0.95 / len(covered)) ** 0.5
+
+
+@pytest.mark.slow
+def test_each_kind_of_formula_runs_and_few_false_terms_are_selected():
+    """At the bound of 0.3 a study, over seven false terms in these eight have a chance of 0.3%."""
+    studies, terms = selection.tables([selection.score(seed) for seed in range(len(KINDS))])
+    assert (studies["failure"] == "").all()
+    assert selection.false_terms(terms, "posterior").sum() <= 7
+    assert terms["posterior"][terms["strength"] == MAIN].mean() > 0.7
+    assert len(selection.selections(terms, "kind")) > 7
+
+
+@pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")
+def test_planted_signals_have_their_strength():
+    """Under an exchangeable truth, the model-based t of a signal is about N(5, 1)."""
+    found = []
+    for study in map(selection.draw, range(selection.TEN, selection.TEN + 150)):
+        if study.features["covariance"] in ("independent", "exchangeable") and study.signals:
+            aplm = ba.APLM(study.formula, study.data, cluster="id", family=study.features["family"])
+            table = aplm.fit(penalty=None, se="model").coefficients().loc[list(study.signals)]
+            found += (table["estimate"] / table["se"]).tolist()
+    assert len(found) > 80
+    assert abs(np.mean(found) - MAIN) < 3 * np.std(found) / np.sqrt(len(found))

@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
-from bayes_aplm.bayesian.chains._sweeps import sweep_scales
+from bayes_aplm.bayesian.chains._heredity import inherit
+from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
 from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
@@ -14,6 +15,9 @@ from bayes_aplm.covariance._structure import Reduced
 
 # Each block of draws has its own generator, so the number of threads changes nothing.
 _BLOCK = 250
+_ROUNDS, _MOST_ROUNDS = {0: 1, 1: 1, 2: 2}, 40
+"""Of sweeps and joint moves after each draw, by the most margins that a term needs. NUTS seldom
+switches over three terms together, so these moves must then find the balance by themselves."""
 
 
 @subroutine
@@ -46,6 +50,31 @@ def draw_given(
             freedom[owners[k]] -= root[i, j] * root[i, j]
 
 
+def _move_scales(
+    hierarchy: Hierarchy,
+    gram: Floats,
+    own: Floats,
+    shared: dict[str, float],
+    rng: np.random.Generator,
+) -> None:
+    """Update the `own` scales of one draw by the prior's sweeps and by joint moves."""
+    heredity, owners, sweeps = hierarchy.heredity, hierarchy.owners, hierarchy.priors.linear._sweeps
+    if not sweeps:
+        return
+    most_needs = np.diff(heredity.need_starts).max()
+    rounds = _ROUNDS.get(most_needs, _MOST_ROUNDS)
+    shape = rounds, max(sweeps // rounds, 2), hierarchy.size
+    proposals, slabs = np.empty(shape), np.empty((rounds, hierarchy.size))
+    hierarchy.from_normals(shared, rng.standard_normal(shape), proposals)
+    exponentials, uniforms = rng.exponential(size=shape), joint_uniforms(heredity, rng, rounds)
+    if most_needs:
+        hierarchy.from_normals(shared, hierarchy.spare_normals(rng, rounds)[:, 0], slabs)
+    for k in range(rounds):
+        sweep_scales(gram, own, owners, heredity, proposals[k], exponentials[k], 1)
+        if most_needs:
+            switch_with_margins(gram, own, owners, heredity, slabs[k], uniforms[k])
+
+
 def draw_coefficients(
     hierarchy: Hierarchy,
     reduced: Reduced,
@@ -55,21 +84,17 @@ def draw_coefficients(
 ) -> tuple[Floats, Floats]:
     """Coefficients (S, width), and the effective degrees of freedom under each scale (S, ·).
 
-    The scales first take their Metropolis sweeps, which updates `found.scales`.
+    `found.scales` holds the switches' own scales. They first take their Metropolis moves, and are
+    then replaced by the inherited ones.
     """
     owners, (theta, scales, shared) = hierarchy.owners, found
     coefficients, freedom = rng.standard_normal((len(theta), len(owners))), np.zeros(scales.shape)
 
-    sweeps = hierarchy.priors.linear._sweeps
-    shape = sweeps, hierarchy.size
-
     def fill(first: int, rng: np.random.Generator) -> None:
         for s in range(first, min(first + _BLOCK, len(theta))):
-            gram = hierarchy.structure.gram(theta[s], *reduced)[0]
-            if sweeps:
-                normals, proposals = rng.standard_normal(shape), np.empty(shape)
-                hierarchy.from_normals({n: shared[n][s] for n in shared}, normals, proposals)
-                sweep_scales(gram, scales[s], owners, proposals, rng.exponential(size=shape), 1)
+            gram, own = hierarchy.structure.gram(theta[s], *reduced)[0], scales[s].copy()
+            _move_scales(hierarchy, gram, own, {name: shared[name][s] for name in shared}, rng)
+            inherit(own, hierarchy.heredity, scales[s])
             draw_given(gram, scales[s, owners], owners, coefficients[s], freedom[s])
 
     firsts = range(0, len(theta), _BLOCK)

@@ -15,8 +15,9 @@ import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE, Hierarchy, Hyperparameters
 from bayes_aplm.bayesian.chains._conditional import draw_given, spread_scales
+from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
 from bayes_aplm.bayesian.chains._run import Run
-from bayes_aplm.bayesian.chains._sweeps import sweep_scales
+from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
 from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
 from bayes_aplm.core._native import is_cached, kernel, subroutine
 from bayes_aplm.core._progress import progress_bar
@@ -37,6 +38,7 @@ class State(NamedTuple):
     latent: Floats
     """The standard normal behind each scale but the unshrunk one."""
     scales: Floats
+    """The inherited ones."""
     coefficients: Floats
     freedom: Floats
     """The effective degrees of freedom under each scale."""
@@ -46,7 +48,8 @@ class Moves(NamedTuple):
     """The random numbers of one draw. Among proposals, number 0 is the present value."""
 
     latent: Floats
-    """(proposals, scales)."""
+    """(proposals, scales). If terms need their margins, two rows follow for the joint moves: in
+    the first each switch is on, and in the second it is off."""
     scales: Floats
     """(shared proposals, proposals, scales): what those stand for under each shared proposal."""
     exponentials: Floats
@@ -54,25 +57,46 @@ class Moves(NamedTuple):
     """−log U for the Metropolis test of each proposal, and of each shared one."""
     normals: Floats
     """For the coefficients."""
+    uniforms: Floats
+    """For the joint moves."""
+
+
+@subroutine
+def _misfit(own: Floats, heredity: Heredity, g: int, sizes: Floats, squares: Floats) -> float:
+    """Minus the log prior of those coefficients whose scale depends on switch g."""
+    total = 0.0
+    for j in range(heredity.heir_starts[g], heredity.heir_starts[g + 1]):
+        heir = heredity.heirs[j]
+        scale = inherited(own, heredity.needs, heredity.need_starts, heir)
+        if scale > 0:
+            total += sizes[heir] * math.log(scale) + squares[heir] / (2 * scale * scale)
+    return total
 
 
 @subroutine
 def _given_coefficients(
-    scales: Floats, owners: Ints, coefficients: Floats, proposals: Floats, exponentials: Floats
+    own: Floats,
+    owners: Ints,
+    heredity: Heredity,
+    coefficients: Floats,
+    proposals: Floats,
+    exponentials: Floats,
 ) -> Ints:
     """Like `sweep_scales`, but given the coefficients, which suits very strong signals."""
-    sizes, squares = np.zeros(len(scales)), np.zeros(len(scales))
+    sizes, squares = np.zeros(len(own)), np.zeros(len(own))
     for k in range(len(owners)):
         sizes[owners[k]] += 1
         squares[owners[k]] += coefficients[k] * coefficients[k]
-    taken = np.full(len(scales) - 1, -1)
+    taken = np.full(len(own) - 1, -1)
     for row in range(len(proposals)):
-        for g in range(1, len(scales)):
-            old, new = scales[g], proposals[row, g - 1]
+        for g in range(1, len(own)):
+            old, new = own[g], proposals[row, g - 1]
             if old > 0 and new > 0:
-                misfit = squares[g] * (1 / (new * new) - 1 / (old * old)) / 2
-                if sizes[g] * math.log(new / old) + misfit < exponentials[row, g - 1]:
-                    scales[g], taken[g - 1] = new, row
+                before, own[g] = _misfit(own, heredity, g, sizes, squares), new
+                if _misfit(own, heredity, g, sizes, squares) - before < exponentials[row, g - 1]:
+                    taken[g - 1] = row
+                else:
+                    own[g] = old
     return taken
 
 
@@ -86,27 +110,39 @@ def _deviance(gram: Floats, scales: Floats, owners: Ints) -> float:
 
 
 @kernel
-def _update(gram: Floats, owners: Ints, state: State, moves: Moves, tries: int) -> int:
+def _update(
+    gram: Floats, owners: Ints, heredity: Heredity, state: State, moves: Moves, tries: int
+) -> int:
     """Move the scales, and draw the coefficients. Return the shared proposal that was taken."""
-    own, tests, scales, size = moves.scales[0], moves.exponentials, state.scales, len(state.latent)
-    picks, last = np.zeros(size, np.int64), 1 + _GIVEN
+    offers, tests, size = moves.scales[0], moves.exponentials, len(state.latent)
+    picks, last, end = np.zeros(size, np.int64), 1 + _GIVEN, len(tests)
+    own, scales = state.scales.copy(), state.scales
     for g in range(size):
-        scales[g + 1] = own[0, g]
-    first = _given_coefficients(scales, owners, state.coefficients, own[1:last], tests[1:last])
-    second = sweep_scales(gram, scales, owners, own[last:], tests[last:], tries)
+        own[g + 1] = offers[0, g]
+    first = _given_coefficients(
+        own, owners, heredity, state.coefficients, offers[1:last], tests[1:last]
+    )
+    second = sweep_scales(gram, own, owners, heredity, offers[last:end], tests[last:], tries)
     for g in range(size):
         picks[g] = last + second[g] if second[g] >= 0 else 1 + first[g]
+    if len(moves.uniforms):
+        changed = switch_with_margins(gram, own, owners, heredity, offers[end], moves.uniforms)
+        for g in range(size):
+            if changed[g + 1]:
+                picks[g] = end if own[g + 1] > 0 else end + 1
+    for g in range(size):
         state.latent[g] = moves.latent[picks[g], g]
     taken, present = 0, 0.0
-    if len(moves.scales) > 1:
+    if len(moves.scales) > 1:  # a prior with shared variables has no heredity
         for i in range(len(moves.scales)):
             for g in range(size):
-                scales[g + 1] = moves.scales[i, picks[g], g]
-            deviance = _deviance(gram, scales, owners)
+                own[g + 1] = moves.scales[i, picks[g], g]
+            deviance = _deviance(gram, own, owners)
             if i == 0 or deviance - present < 2 * moves.shared_exponentials[i]:
                 taken, present = i, deviance
     for g in range(size):
-        scales[g + 1] = moves.scales[taken, picks[g], g]
+        own[g + 1] = moves.scales[taken, picks[g], g]
+    inherit(own, heredity, scales)
     for g in range(size + 1):
         state.freedom[g] = 0.0
     for k in range(len(owners)):
@@ -147,21 +183,26 @@ def _chain(
     theta, statistics = np.empty((total, len(walk.theta))), np.empty((total, 3))
     scales, freedom = np.empty((2, total, 1 + size))
     coefficients = rng.standard_normal((total, len(owners)))  # each row gives way to its draw
-    candidates = np.empty((1 + others, 1 + _GIVEN + _NEAR + fresh, size))
+    heredity, spares = hierarchy.heredity, 2 if len(hierarchy.heredity.needs) else 0
+    candidates = np.empty((1 + others, 1 + _GIVEN + _NEAR + fresh + spares, size))
     for first in range(0, total, _BLOCK):
         slope, shift = _proposals(rng, _GIVEN + _NEAR, fresh, size, 0.1)
         shared_slope, shared_shift = _proposals(rng, others, 0, shared_size, 0.05)
         exponentials = rng.standard_exponential(slope.shape)
         few = rng.standard_exponential((_BLOCK, 1 + others))  # the first is θ's
         momenta, jitters = rng.standard_normal((_BLOCK, walk.size)), rng.random(_BLOCK).tolist()
+        uniforms = joint_uniforms(heredity, rng, _BLOCK)
+        if spares:
+            slope = np.hstack([slope, np.zeros((_BLOCK, spares, size))])
+            shift = np.hstack([shift, hierarchy.spare_normals(rng, _BLOCK)])
         for i, s in enumerate(range(first, min(first + _BLOCK, total))):
             latent, commons, shared = slope[i] * state.latent + shift[i], common[None], {}
             if shared_size:
                 commons = shared_slope[i] * common + shared_shift[i]
                 shared = prior._shared(commons.T[..., None, None])
             hierarchy.from_normals(shared, latent, candidates)
-            moves = Moves(latent, candidates, exponentials[i], few[i], coefficients[s])
-            common = commons[_update(walk.gram, owners, state, moves, tries)]
+            moves = Moves(latent, candidates, exponentials[i], few[i], coefficients[s], uniforms[i])
+            common = commons[_update(walk.gram, owners, heredity, state, moves, tries)]
             theta[s], (_, scales[s], coefficients[s], freedom[s]) = walk.theta, state
             statistics[s] = walk.advance(s, state.coefficients, momenta[i], few[i, 0], jitters[i])
         if tick(min(_BLOCK, total - first)):

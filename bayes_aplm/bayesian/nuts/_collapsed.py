@@ -109,7 +109,8 @@ def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
     data = [pt.lvector("owners"), pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
     with pm.Model(model=None) as model:
         theta = pm.Deterministic("theta", hierarchy.theta(pm, constants, straighten=True))
-        scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
+        own = pm.Deterministic("scales", hierarchy.own_scales(pm, constants))
+        scales = hierarchy.heredity.graph(own)
         likelihood = CollapsedLikelihood(*hierarchy.structure.arithmetic)(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])
         if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample

@@ -3,7 +3,7 @@
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,9 +50,17 @@ class Density:
             [data[0], *draws.values()], vectorize_graph(natural, draws), "FAST_COMPILE"
         )
 
-    def start(self, seed: int) -> Floats:
-        """A chain's first x: PyMC's initial point, jittered as PyMC does."""
-        return self.centre + np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
+    def start(self, seed: int, raised: Mapping[str, Floats]) -> Floats:
+        """A chain's first x: PyMC's initial point, jittered as PyMC does.
+
+        The `raised` variables start a little above the values that are given.
+        """
+        jitter = np.random.default_rng(seed).uniform(-1, 1, len(self.centre))
+        x = self.centre + jitter
+        for name, least in raised.items():
+            place = self._places[self._names.index(name)]
+            x[place] = least + 0.5 + jitter[place] / 4
+        return x
 
     def part(self, draws: Floats, name: str) -> Floats:
         """A variable that has no constraint, from draws of x."""

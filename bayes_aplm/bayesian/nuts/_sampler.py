@@ -44,8 +44,11 @@ def draw_from(
 ) -> tuple[Floats, dict[str, Any]]:
     """Draws of x, chain after chain, and NUTS's statistics."""
     size, constants = len(density.centre), hierarchy.constants()
+    # A chain drops needless terms at once, but may never find one that needs several margins.
+    raised = hierarchy.thresholds() if len(hierarchy.heredity.needs) else {}
+    start = partial(density.start, raised=raised)
     sampler = nutpie.sample(
-        sampler_model(density.callback, size, density.start, constants, hierarchy.owners, reduced),
+        sampler_model(density.callback, size, start, constants, hierarchy.owners, reduced),
         draws=run.draws,
         tune=run.tune,
         chains=run.chains,

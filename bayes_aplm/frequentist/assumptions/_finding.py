@@ -7,10 +7,14 @@ import numpy as np
 from scipy import special
 
 from bayes_aplm.core._types import Floats
+from bayes_aplm.results._report import label_text
 from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._model import WorkingModel
 
 LEVEL_OF_CHECK = 0.02
 """At most the chance that one check raises a concern about a sound study."""
+MOST_REFITS = 3
+"""A check of influence fits the model again without each of at most this many units."""
 
 
 @stored("finding")
@@ -45,6 +49,17 @@ def score_p(scores: Floats) -> Floats:
     """
     size = np.maximum(np.sqrt((scores**2).sum(axis=0)), 1e-150)
     return 2 * special.ndtr(-np.abs(scores.sum(axis=0)) / size)
+
+
+def without(model: WorkingModel, unit: int) -> WorkingModel:
+    """The model on all its independent units but one."""
+    return model.on_units(np.delete(np.arange(len(model.grouping.units)), unit))
+
+
+def unit_name(model: WorkingModel, unit: int) -> str:
+    """Such as `county 141`."""
+    column = model.design.schedule.nested_in or model.design.cluster_label
+    return f"{column} {label_text(model.grouping.units.labels[unit])}"
 
 
 def any_of(p: float, tests: int) -> float:

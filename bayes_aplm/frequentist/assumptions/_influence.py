@@ -1,10 +1,25 @@
-"""Extreme residuals, and single subjects who move an effect."""
+"""Extreme residuals, and single subjects who move an effect or turn the selection."""
+
+from contextlib import suppress
 
 import numpy as np
 from scipy import special
 
-from bayes_aplm.frequentist.assumptions._finding import LEVEL_OF_CHECK, Finding, Watched, at_most
+from bayes_aplm.core._types import Bools
+from bayes_aplm.design._estimands import Contrast
+from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist.assumptions._finding import (
+    LEVEL_OF_CHECK,
+    MOST_REFITS,
+    Finding,
+    Watched,
+    at_most,
+    unit_name,
+    without,
+)
+from bayes_aplm.frequentist.assumptions._selection import turning_selection
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
+from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.response._families import Generalised
 from bayes_aplm.results._report import and_list, label_text
 from bayes_aplm.working._sandwich import Corrected
@@ -16,10 +31,16 @@ _REMEDY = (
 )
 
 
-def influence(source: Unpenalised, watched: Watched) -> Finding:
-    parts = (
-        [_residuals(source), _movers(source, watched)] if watched.labels else [_residuals(source)]
-    )
+def influence(source: Unpenalised, watched: Watched, route: Route, chosen: Bools) -> Finding:
+    """The checks of residuals, of the watched effects and of the selection, as one finding.
+
+    `chosen` says which of the route's blocks are selected.
+    """
+    parts = [_residuals(source)]
+    if watched.labels:
+        parts.append(_movers(source, watched))
+    if route.settings.selects:
+        parts.append(turning_selection(source, route, chosen))
     if concerns := [part.text for part in parts if part.concern]:
         return Finding(True, " ".join([*concerns, _REMEDY]))
     return Finding(False, " ".join(part.text for part in parts))
@@ -59,7 +80,8 @@ def _residuals(source: Unpenalised) -> Finding:
 def _movers(source: Unpenalised, watched: Watched) -> Finding:
     """A unit must move an effect by an error or more, and by more than chance explains.
 
-    The error is the one without that unit. With few units, any of them may move it that far.
+    With few units, any of them may move it that far. One step with V held finds the suspects. The
+    figures come from fitting again without each, since V and the others' residuals change too.
     """
     regression, design = source.regression, source.expansion.design
     corrected = source.small
@@ -74,17 +96,28 @@ def _movers(source: Unpenalised, watched: Watched) -> Finding:
     p = special.fdtrc(1, freedom, ratios / others) * counts.sum()
     errors = counts * np.abs(moves) / np.sqrt(np.maximum(parts.sum(axis=0) - parts, 1e-300))
     found = errors * ((errors >= 1) & (p < LEVEL_OF_CHECK))
-    who = design.schedule.nested_in or design.cluster_label
-    if not found.any():
+    suspects = np.argsort(-found.max(axis=1))[: min(found.any(axis=1).sum(), MOST_REFITS)]
+    estimates, after = watched.rows @ source.normal.mean, {}
+    for unit in suspects.tolist():
+        errors[unit] = 0
+        with suppress(APLMError):  # some column rests on that unit, which the fit's notes say
+            refit = Unpenalised(without(source.model, unit), source.se, regression.support, None)
+            after[unit] = watched.rows @ refit.normal.mean
+            spread = np.diag(refit.normal.spread(Contrast(watched.rows)))
+            errors[unit] = np.abs(after[unit] - estimates) / np.sqrt(np.maximum(spread, 1e-300))
+    confirmed = {unit: errors[unit] * (found[unit] > 0) for unit in after}
+    movers = [unit for unit in after if confirmed[unit].max() >= 1]
+    if not movers:
         kind = "unit" if design.n_outer else "subject"
         return Finding(False, f"No {kind} moves an effect {at_most(errors.max())}")
-    i, k = np.unravel_index(np.argmax(found), found.shape)
-    estimate, labels = watched.rows[k] @ source.normal.mean, regression.units.labels
+    i, *rest = sorted(movers, key=lambda unit: -confirmed[unit].max())
+    k = int(np.argmax(confirmed[i]))
     text = (
-        f"Without {who} {label_text(labels[i])}, the effect of {watched.labels[k]} goes from "
-        f"{estimate:.3g} to about {estimate - moves[i, k]:.3g}{watched.scale}, which is "
-        f"{found[i, k]:.1f} standard errors."
+        f"Without {unit_name(source.model, i)}, the effect of {watched.labels[k]} goes from "
+        f"{estimates[k]:.3g} to about {after[i][k]:.3g}{watched.scale}, which is "
+        f"{errors[i, k]:.1f} standard errors."
     )
-    if rest := [j for j in np.flatnonzero(found.any(axis=1)) if j != i]:
-        text += f" An effect also moves without {who} {and_list(map(label_text, labels[rest]))}."
+    if rest:
+        others = and_list(unit_name(source.model, unit) for unit in rest)
+        text += f" An effect also moves without {others}."
     return Finding(True, text)

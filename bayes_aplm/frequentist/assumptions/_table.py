@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._types import Bools
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
@@ -20,6 +21,7 @@ from bayes_aplm.frequentist.assumptions._influence import influence
 from bayes_aplm.frequentist.assumptions._shape import shape
 from bayes_aplm.frequentist.assumptions._within_between import within_between
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
+from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.results._averages import Averages, Over
 from bayes_aplm.results._effects import Compared, effects_among, value_text
 from bayes_aplm.working._link_checks import Fitted
@@ -31,12 +33,17 @@ _MOST_VARIABLES = 50
 @one_blas_thread()
 def check_assumptions(
     source: Unpenalised | None,
+    route: Route,
+    chosen: Bools,
     used: Covariance,
     variables: list[str],
     average: str,
     nesting: Finding | None,
 ) -> pd.DataFrame:
-    """`source` is None if the rows were not saved. The effects of `variables` are watched."""
+    """`source` is None if the rows were not saved. The effects of `variables` are watched.
+
+    `chosen` says which of the route's blocks are selected.
+    """
     found = dict.fromkeys(_ROWS, unchecked("the result was saved with rows=False."))
     found["nesting"] = nesting or unchecked("an earlier release saved this result. Fit it again.")
     if source is not None:
@@ -46,7 +53,7 @@ def check_assumptions(
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),
                 "within_between": lambda: within_between(source, variables),
-                "influence": lambda: influence(source, watched),
+                "influence": lambda: influence(source, watched, route, chosen),
                 "shape": lambda: shape(fitted),
                 "covariance": lambda: covariance(source, used, watched, found["dropout"].concern),
             }
