@@ -17,10 +17,14 @@ PLAIN = "y ~ x1 + x2 + x3 + s(z1, knots=4)"
 TERMS = "y ~ x1*x2 + s(z1, knots=4, by=g)"
 
 TREND = "y ~ x1 + C(visit)*g"
+PAIRS = "y ~ (x1 + x2 + x3)^2"
+INDEPENDENT = ba.priors.SpikeSlab(heredity=False)
+HEREDITARY = ba.priors.SpikeSlab(expected_nonzero=2.5)
+"""Under the default, too few data sets would have an interaction to test its sampling."""
 
 
 class Case(NamedTuple):
-    prior: str
+    prior: str | ba.priors.Prior
     covariance: str
     formula: str = PLAIN
     select: str = "columns"
@@ -31,7 +35,9 @@ class Case(NamedTuple):
         how = ", whole terms" * (self.select == "terms") + ", by Gibbs" * (self.sampler == "gibbs")
         how += ", time as a factor" if self.formula == TREND else ""
         how += f", in {self.sites} sites" if self.sites else ""
-        return f"{self.prior} with {self.covariance}{how}"
+        how += ", all pairs" if self.formula == PAIRS else ""
+        names = {INDEPENDENT: "spike_slab", HEREDITARY: "heredity"}
+        return f"{names.get(self.prior, self.prior)} with {self.covariance}{how}"
 
     def model(self, data: pd.DataFrame) -> ba.APLM:
         roles = {"cluster": "id", "time": "time", "nested_in": "site" if self.sites else None}
@@ -41,10 +47,10 @@ class Case(NamedTuple):
 CASES = (
     Case("horseshoe", "rsm"),
     Case("spike_slab", "exchangeable"),
-    Case("spike_slab", "exchangeable", TERMS, "terms"),
+    Case(INDEPENDENT, "exchangeable", TERMS, "terms"),
     Case("horseshoe", "slopes"),
     Case("horseshoe", "rsm", sampler="gibbs"),
-    Case("spike_slab", "slopes", TERMS, "terms", "gibbs"),
+    Case(INDEPENDENT, "slopes", TERMS, "terms", "gibbs"),
 )
 POINTS = (10, 50, 80)
 """Places on the curve's grid of 100 points."""
@@ -211,7 +217,10 @@ def publish(
 
 
 def main() -> None:
-    models = f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels."
+    models = (
+        f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels. "
+        "Spike-and-slab has `heredity=False`."
+    )
     report(CASES, "calibration", "calibration", models, common.arguments(__doc__, replicates=300))
 
 

@@ -1,13 +1,16 @@
 """What the studies share: their folders, the paper's formulas, and Markdown output."""
 
 import argparse
+import json
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 
@@ -30,6 +33,21 @@ def arguments(description: str | None, replicates: int | None = None) -> argpars
     parsed = parser.parse_args()
     parsed.out.mkdir(parents=True, exist_ok=True)
     return parsed
+
+
+def logged(
+    score: Callable[[int], dict[str, Any]], seeds: Sequence[int], log: Path, jobs: int
+) -> list[dict[str, Any]]:
+    """Each seed's record, which holds its `seed`. Those that are in the `log` are not run again."""
+    log.parent.mkdir(parents=True, exist_ok=True)
+    log.touch()
+    done = {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
+    tasks = (delayed(score)(seed) for seed in seeds if seed not in done)
+    with log.open("a") as file:
+        for record in Parallel(jobs, return_as="generator_unordered")(tasks):
+            done[record["seed"]] = record
+            print(json.dumps(record), file=file, flush=True)
+    return [done[seed] for seed in seeds]
 
 
 def simulated_model(data: pd.DataFrame, covariance: Any, formula: str = SIMULATED) -> ba.APLM:

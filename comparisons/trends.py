@@ -75,10 +75,13 @@ def main() -> None:
         "[Simulation-based calibration](trend_calibration.md) checks the samplers on such a model.",
     )
     cases = (
-        calibration.Case("spike_slab", "slopes", calibration.TREND, "terms", "gibbs"),
+        calibration.Case(calibration.INDEPENDENT, "slopes", calibration.TREND, "terms", "gibbs"),
         calibration.Case("horseshoe", "slopes", calibration.TREND, "terms"),
     )
-    models = f"The model is `{calibration.TREND}`, with four visits and three groups."
+    models = (
+        f"The model is `{calibration.TREND}`, with four visits and three groups. Spike-and-slab "
+        "has `heredity=False`."
+    )
     options.replicates *= 2
     calibration.report(cases, "trend_calibration", "trends", models, options)
 

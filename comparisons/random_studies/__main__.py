@@ -1,10 +1,8 @@
 """How often is `analyse` confidently wrong, on studies that nobody picked?"""
 
-import json
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
 
 from comparisons import common
 from comparisons.random_studies.generator import NESTED, SHARP
@@ -60,15 +58,7 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     options = common.arguments(__doc__, NESTED + 100)
     log = options.checkpoints / "random_studies.jsonl"
-    log.parent.mkdir(parents=True, exist_ok=True)
-    log.touch()
-    done = {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
-    jobs = (delayed(score)(seed) for seed in range(options.replicates) if seed not in done)
-    with log.open("a") as file:
-        for record in Parallel(options.jobs, return_as="generator_unordered")(jobs):
-            done[record["seed"]] = record
-            print(json.dumps(record), file=file, flush=True)
-    studies, verdicts = tables([done[seed] for seed in range(options.replicates)])
+    studies, verdicts = tables(common.logged(score, range(options.replicates), log, options.jobs))
     plain, nested = studies[studies["plain"]], studies["sites"] != "none"
     simple = ~nested & (studies["family"] == "gaussian")
     linked, held = ~nested & ~simple, ~studies["shape"].isin(SHARP) | (studies["time"] == "factor")

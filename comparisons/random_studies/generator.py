@@ -88,8 +88,8 @@ def draw_study(seed: int) -> RandomStudy:
         features["sites"] = ("treated whole", "both arms in each")[rng.integers(2)]
         features["subjects"] = max(features["subjects"], 16)
     n, shape = features["subjects"], SHAPES[features["shape"]]
-    times = _times(rng, features)
-    errors, deviations = _errors(rng, features, times)
+    times = draw_times(rng, features)
+    errors, deviations = draw_errors(rng, features, times)
     leaves = rng.random(n) < LEAVING[features["dropout"]]
     visits = np.where(leaves, rng.integers(1, features["visits"], n), features["visits"])
     treated = np.arange(n) < max(round(features["treated"] * n), 3)
@@ -152,12 +152,6 @@ def _with_link(
     level = rng.uniform(*LEVELS[family]) - np.mean(predictor({}))
     inverse, binary = special.expit if family == "binomial" else np.exp, family == "binomial"
     mean = inverse(level + predictor({}))
-    law = {
-        "binomial": lambda: stats.bernoulli(mean),
-        "poisson": lambda: stats.poisson(mean),
-        "negative_binomial": lambda: stats.nbinom(2, 2 / (2 + mean)),
-        "gamma": lambda: stats.gamma(3, scale=mean / 3),
-    }[family]()
 
     def truth(variables: str, at: Any = None, between: Any = None) -> float:
         pair, per = between or ("control", "treated"), 1.0
@@ -170,7 +164,17 @@ def _with_link(
 
     measure = {"measure": "difference" if binary else "ratio"}
     questions = {name: (own | measure, truth(**own)) for name, (own, _) in study.questions.items()}
-    return replace(study, data=data.assign(y=law.ppf(shares)), questions=questions)
+    return replace(study, data=data.assign(y=law_of(family, mean).ppf(shares)), questions=questions)
+
+
+def law_of(family: str, mean: Any) -> Any:
+    """SciPy's distribution of a response that has a link."""
+    return {
+        "binomial": lambda: stats.bernoulli(mean),
+        "poisson": lambda: stats.poisson(mean),
+        "negative_binomial": lambda: stats.nbinom(2, 2 / (2 + mean)),
+        "gamma": lambda: stats.gamma(3, scale=mean / 3),
+    }[family]()
 
 
 def _sites(rng: np.random.Generator, features: dict[str, Any], treated: Any) -> tuple[Any, Any]:
@@ -183,7 +187,7 @@ def _sites(rng: np.random.Generator, features: dict[str, Any], treated: Any) -> 
     return site, site < max(round(features["treated"] * sites), 3)
 
 
-def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
+def draw_times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
     """Shape (subjects, visits), within the unit interval."""
     n, m = features["subjects"], features["visits"]
     if features["spacing"] == "irregular":
@@ -192,7 +196,9 @@ def _times(rng: np.random.Generator, features: dict[str, Any]) -> np.ndarray:
     return np.tile((WEEKS * np.linspace(0, 1, m) ** power).round(2) / WEEKS, (n, 1))
 
 
-def _errors(rng: np.random.Generator, features: dict[str, Any], t: np.ndarray) -> tuple[Any, Any]:
+def draw_errors(
+    rng: np.random.Generator, features: dict[str, Any], t: np.ndarray
+) -> tuple[Any, Any]:
     """The errors, and their standard deviations."""
     a, b, share = t[:, :, None], t[:, None, :], rng.uniform(0.3, 0.85)
     noise, serial = np.eye(t.shape[1]), np.exp(-np.abs(a - b) * rng.uniform(0.5, 4))

@@ -43,18 +43,20 @@ def score(seed: int) -> dict[str, Any]:
         return found | {"crashed": traceback.format_exc()}
     found["warnings"] = [str(warning.message) for warning in warned]
     try:
-        _use(result)
+        use(result)
         return found | {"verdicts": _verdicts(study, result, found["warnings"])}
     except Exception:  # a result that cannot be used is a crash, whatever it raises
         return found | {"crashed": traceback.format_exc()}
 
 
-def _use(result: ba.Comparison) -> None:
+def use(result: ba.Comparison, plots: tuple[str, ...] = ("overview", "means", "effects")) -> None:
     """Print, plot, save and load."""
     with common.counting_warnings(), tempfile.TemporaryDirectory() as folder:
         assert "Which terms matter" in str(result)
-        for kind in ("overview", "means", "effects"):
+        for kind in plots:
             plt.close(result.plot(kind))
+        if not result.formula_terms["kept"].all():
+            plt.close(result.posterior.plot("models"))
         for side in (result.fit, result.posterior):
             side.save(Path(folder) / "result.nc")
             assert ba.load(Path(folder) / "result.nc").selected == side.selected
