@@ -70,6 +70,16 @@ def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
     return Priors(named_or_instance("prior", linear, priors._REGISTRY), smooth, covariance)
 
 
+def read_noun(noun: Any) -> tuple[str, str]:
+    """The singular and the plural."""
+    words = (noun, f"{noun}s") if isinstance(noun, str) else noun
+    if np.shape(words) != (2,) or not all(isinstance(word, str) and word for word in words):
+        raise APLMError(
+            f'noun must be a word, or a pair such as ("child", "children"), not {noun!r}.'
+        )
+    return words[0], words[1]
+
+
 def rescaled(design: Design, response_scale: Any) -> Design:
     if response_scale is None:
         return design
@@ -79,6 +89,6 @@ def rescaled(design: Design, response_scale: Any) -> Design:
     scale = number("The scale", response_scale[1], 0)
     if center and not design.intercept:
         raise APLMError("Without an intercept, the centre in response_scale must be 0.")
-    if scale != 1 and not design.family.linear:
+    if scale != 1 and design.family.reweighted:
         raise APLMError("Under a link, the scale in response_scale must be 1.")
-    return replace(design, family=replace(design.family, centre=center, scale=scale))
+    return replace(design, family=design.family.standardised(center, scale))

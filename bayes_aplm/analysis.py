@@ -1,10 +1,7 @@
 """The front door: both engines, with the options that make them safe on real data."""
 
-import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any
 
 from bayes_aplm._warm_up import compiling_ahead
@@ -12,22 +9,20 @@ from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._robust import UncalibratedError, uncalibrated_note
 from bayes_aplm.comparison._comparison import Comparison
-from bayes_aplm.comparison._far import FAR
-from bayes_aplm.comparison._findings import Analysis
 from bayes_aplm.comparison._tables import compare
 from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage, seed_or_none
-from bayes_aplm.core._notes import Note, announce, each_once, gathering
+from bayes_aplm.core._notes import FAR, announce, each_once, gathering, texts
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
-from bayes_aplm.design._disguises import describe_product
+from bayes_aplm.design._hidden_terms import product_note
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.families import Family
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.model import APLM
-from bayes_aplm.working._reweighting import DivergenceError
-from bayes_aplm.working._separation import INFINITE, SeparationError
+from bayes_aplm.report._analysis import Analysis
+from bayes_aplm.working._reference import firth_if_needed, require_finite_estimates
+from bayes_aplm.working._separation import SeparationError
 
 __all__ = ["analyse"]
 
@@ -56,6 +51,7 @@ def analyse(
     nested_in: str | None = None,
     focus: str | None = None,
     se: str = "corrected",
+    noun: str | tuple[str, str] = "subject",
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -68,13 +64,13 @@ def analyse(
 
     Parameters
     ----------
-    formula, data, cluster, time, nested_in, family, trials, missing, weights, variance_by
+    formula, data, cluster, time, nested_in, family, trials, missing, weights, variance_by, noun
         As for `APLM`.
     covariance
         As for `APLM`. By default it is the best by BIC.
     focus
         The variable that the study is about, such as the treatment. Every term that holds it is
-        kept, and the report opens with its effect. The report then averages over subjects.
+        kept, as is its `subject_mean`. The report opens with it, and averages over subjects.
     keep
         Terms that are in the model whatever the data say, such as known confounders.
     se
@@ -108,51 +104,48 @@ def analyse(
             family=family,
             trials=trials,
             nested_in=nested_in,
+            noun=noun,
         )
-        announce(Note(describe_product(p), DataWarning) for p in model._design.products)
+        announce(map(product_note, model._design.products))
         if focus is not None:
             focus = (predictors := Predictors(model._design)).focus(focus)
-            keep += [term.label for term in predictors.terms_of(focus)]
+            terms = [*predictors.terms_of(focus), *predictors.subject_mean_terms(focus)]
+            keep += [term.label for term in terms]
         safe: dict[str, Any] = {"select": "terms", "keep": keep}
         fit = _fit(model, safe | {"knots": knots, "se": se})
         borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
         with gathering() as warned:
             posterior = _posterior(model, safe | {"seed": seed, "knots": borrowed}, draws)
-        said = set(map(_without_figures, fit.notes))
-        announce(note for note in warned if _without_figures(note.text) not in said)
-        further = tuple(note for note in posterior.notes if _without_figures(note) not in said)
+        said = {note.topic for note in fit._notes}  # both engines run the same checks
+        announce(note for note in warned if note.topic not in said)
+        further = tuple(note for note in posterior._notes if note.topic not in said)
         with gathering() as remarks:  # the others repeat what the posterior has said
             found = compare(fit, posterior, level)
-        far = announce(note for note in remarks if FAR in note.text)
-    found = replace(found, notes=tuple(dict.fromkeys(fit.notes + further + far)))
-    return Analysis(
-        **{field.name: getattr(found, field.name) for field in fields(found)}, focus=focus
-    )
-
-
-def _without_figures(text: str) -> str:
-    """Both engines run the same checks, each on its own estimate. One report of each is enough."""
-    return re.sub(r"('[^']*')|[<=]? ?\b\d[\d.,]*", r"\1", text)  # a quoted name keeps its digits
+        notes = fit._notes + further + announce(note for note in remarks if note.kind == FAR)
+    tables = {field.name: getattr(found, field.name) for field in fields(found)}
+    tables["notes"] = texts(notes)
+    return Analysis(**tables, focus=focus, _notes=notes, _progress=bool(progress))
 
 
 def _fit(model: APLM, options: dict[str, Any]) -> Fit:
+    """The calibrated fit, with Firth's adjustment where the response needs it."""
     family = model._design.family
-    fit = partial(model.fit, trust_covariance=False, **options)
-    if not family.discrete:
-        return fit()
-    if family.name != "binomial":
-        with suppress(SeparationError, DivergenceError):
-            with gathering() as warned:
-                plain = fit()
-            # Among many candidates each question has its own model, which may separate.
-            if not (plain._wide or any(INFINITE in note.text for note in warned)):
-                announce(warned)
-                return plain
-    return fit(bias_reduction=True)
+
+    def attempt(firth: bool) -> Fit:
+        with gathering() as warned:
+            fit = model.fit(trust_covariance=False, bias_reduction=firth, **options)
+        if family.discrete and not firth:
+            require_finite_estimates(warned)
+            if fit._wide:
+                raise SeparationError("Each question has its own model, which may separate.")
+        announce(warned)
+        return fit
+
+    return firth_if_needed(family, attempt) if family.discrete else attempt(False)
 
 
 def _posterior(model: APLM, options: dict[str, Any], draws: int | None) -> Posterior:
-    """Calibrated where there is a full model, and run for longer if the chains need it."""
+    """The posterior, calibrated if there is a full model, and run for longer if need be."""
     run: dict[str, Any] = {"prior": "spike_slab", "sampler": "gibbs"} | options
     trust, doubts = False, []
     for times in (1, _LONGER):
@@ -166,4 +159,4 @@ def _posterior(model: APLM, options: dict[str, Any], draws: int | None) -> Poste
         if draws or not PosteriorEvidence(posterior).problems:
             break
     announce(warned)
-    return replace(posterior, notes=posterior.notes + announce(doubts))
+    return replace(posterior, _notes=posterior._notes + announce(doubts))

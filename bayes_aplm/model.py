@@ -11,6 +11,9 @@ from bayes_aplm import covariance as structures
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases
 from bayes_aplm.bayesian.chains._run import Run
+from bayes_aplm.choice._choices import Choices
+from bayes_aplm.choice._covariances import rank_covariances
+from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
@@ -19,13 +22,11 @@ from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import Roles, build_design
 from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist import _engine, _ranking
-from bayes_aplm.frequentist._automatic import Choices
+from bayes_aplm.frequentist import _engine
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Settings
-from bayes_aplm.frequentist.routes._choice import reference_columns
-from bayes_aplm.working._reference import with_firth
+from bayes_aplm.working._reference import Reference, with_firth
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -72,6 +73,8 @@ class APLM:
     nested_in
         The column of the units within which the subjects lie, such as clinics. Each gets a random
         intercept, and they are the independent units of robust errors. Ids may start again in each.
+    noun
+        What reports call a cluster, such as `"school"`, or with its plural `("child", "children")`.
     """
 
     def __init__(
@@ -88,20 +91,21 @@ class APLM:
         family: str | families.Family = "gaussian",
         trials: str | None = None,
         nested_in: str | None = None,
+        noun: str | tuple[str, str] = "subject",
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
-        roles = Roles(weights, variance_by, trials, nested_in)
-        working = named_or_instance("family", family, families._REGISTRY)._working()
+        roles = Roles(weights, variance_by, trials, nested_in, _options.read_noun(noun))
+        working = named_or_instance("family", family, families._REGISTRY, families.Family)
         design, self._groups = build_design(formula, data, cluster, time, missing, roles, working)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
 
     def __repr__(self) -> str:
         design = self._design
-        family = "" if design.family.linear else f", family={design.family.name!r}"
+        family = f", family={design.family.name!r}" if design.family.reweighted else ""
         return (
             f"APLM({design.formula!r}, {design.n_rows:,} rows in {design.n_clusters:,} clusters"
             f"{design.nesting}, "
@@ -177,7 +181,7 @@ class APLM:
             Under a link, Firth's adjustment. It reduces the bias in small samples, and keeps the
             estimates finite where some rows have no events.
         """
-        if flag("bias_reduction", bias_reduction) and self._design.family.linear:
+        if flag("bias_reduction", bias_reduction) and not self._design.family.reweighted:
             raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
         if penalty is None and lam is not None:
             raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
@@ -225,7 +229,7 @@ class APLM:
         """
         choice("criterion", by, ("bic", "aic", "held_out"))
         named = _options.read_candidates(candidates)
-        return _ranking.rank_covariances(self._design, named, by, self._folds(folds, seed))
+        return rank_covariances(self._design, named, by, self._folds(folds, seed))
 
     def sample(
         self,
@@ -299,7 +303,10 @@ class APLM:
         run = Run(sampler, *sizes, threads, accept, bool(progress))
         with showing(progress):
             bases, covariance = self._bases(knots, response_scale)
-            return sample(bases, covariance, scope, chosen, run, seed, trust, reference_columns)
+            reference = Reference(bases.fits.lines_first(), None)
+            if self._design.family.reweighted and not trust:  # it needs a model to linearise at
+                reference = reference_model(bases.fits)
+            return sample(bases, covariance, scope, chosen, run, seed, trust, reference)
 
     def to_pymc(
         self,
@@ -330,7 +337,7 @@ class APLM:
         return generative_model(*self._bases(knots, response_scale), scope, chosen)
 
     def _bases(self, knots: Any, response_scale: Any) -> tuple[Bases, Covariance]:
-        """For the posterior."""
+        """The posterior's P-splines, and the covariance that goes with them."""
         if not isinstance(knots, str):
             wanted = None if knots is None else _options.limited(count("knots", knots, 0))
             return posterior_bases(

@@ -32,15 +32,19 @@ LAYERS = {
     "working": BASE,
     "results": BASE,
     "plots": {"results"},
+    "choice": BASE | {"frequentist", "penalties"},
     "frequentist": ENGINE | {"penalties"},
     "bayesian": ENGINE | {"priors"},
     "comparison": {"results", "plots", "frequentist", "bayesian"},
+    "report": {"results", "frequentist", "comparison"},
     "study": {"design", "datasets", "results", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
     "_warm_up": {"covariance", "bayesian", "datasets", "model"},
-    "analysis": BASE | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "model"},
-    "model": BASE | {"_options", "families", "penalties", "priors", "frequentist", "bayesian"},
+    "analysis": BASE
+    | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "report", "model"},
+    "model": BASE
+    | {"_options", "choice", "families", "penalties", "priors", "frequentist", "bayesian"},
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
 MODULES = {
@@ -114,7 +118,7 @@ def test_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
-@pytest.mark.parametrize("layer", ["comparison", "plots", "study"])
+@pytest.mark.parametrize("layer", ["comparison", "plots", "report", "study"])
 def test_readers_of_results_reach_no_private_attribute(layer):
     sample = ast.parse("self.fit._design, self._own, getattr(fit, '_path'), page._repr_html_()")
     assert set(private_attributes(sample)) == {"_design", "_path"}

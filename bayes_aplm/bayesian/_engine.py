@@ -1,6 +1,5 @@
 """From a design and checked options to a `Posterior`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,16 +21,17 @@ from bayes_aplm.bayesian.gibbs._sampler import run_gibbs
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
 from bayes_aplm.core._notes import announce
 from bayes_aplm.core._threads import one_blas_thread
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.design._blocks import Blocks, Recoding, Scope
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import APLMError
+from bayes_aplm.results._scenarios import Workers
 from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._checks import Checked, Fitted, run_checks
 from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._reference import Reference
 
 
 class _Sampled(NamedTuple):
@@ -54,15 +54,15 @@ def sample(
     run: Run,
     seed: int | None,
     trust: bool,
-    reference: Callable[[Expansion], Ints | None],
+    reference: Reference,
 ) -> Posterior:
-    """`reference` gives the columns that stand in for a full model where there is none."""
+    """Draw from the posterior. `reference` has the fit's bases, and calibrates it."""
     expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
     model, robust = WorkingModel.of(expansion, covariance), Robust(None, {}, "", [])
     require_joint(expansion.width - 1)
-    latent = None if design.family.linear or not trust else _latent(covariance, design, run)
+    latent = None if design.family.has_likelihood or not trust else _latent(covariance, design, run)
     if latent is None:
-        robust = look_at_full_model(replace(model, expansion=bases.fits), scope, trust, reference)
+        robust = look_at_full_model(model, reference, scope, trust)
         model = replace(model, linearisation=robust.linearisation)
     structure, calibration = (latent or model).structure, robust.calibration
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
@@ -97,8 +97,9 @@ def sample(
         _uncertainty=draws,
         _scope=scope,
         _calibration=calibration,
-        notes=(),
+        _notes=(),
         seed=seed,
+        _workers=Workers.of(run.cores),
         _priors=priors,
         _scales=found.scales,
         _smooth_freedom=hierarchy.by_smooth(found.freedom),
@@ -113,7 +114,7 @@ def sample(
     notes += diagnostics.problems(latent is not None) + robust.notes + heavy + unshifted
     notes += excess_variation(law, rng) if latent else []
     notes += run_checks(Checked(design, columns, robust.understated, robust.unseen, fitted=fitted))
-    return replace(posterior, notes=design.notes + announce(notes))
+    return replace(posterior, _notes=design.notes + announce(notes))
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:

@@ -23,7 +23,7 @@ class PosteriorEvidence(Evidence):
         self.chains, self.draws = posterior._diagnostics.statistics["diverging"].shape
         self.latent = posterior._latent is not None
         """Whether its covariance parameters are a latent process's, and so not the fit's."""
-        self.problems = [note.text for note in posterior._diagnostics.problems(self.latent)]
+        self.problems = posterior._diagnostics.problems(self.latent)
 
     @cached_property
     def prior_support(self) -> Floats:

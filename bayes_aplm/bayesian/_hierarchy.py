@@ -11,6 +11,7 @@ from scipy import special
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._thresholds import FEW_FOR_RSM
 from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
@@ -20,7 +21,6 @@ from bayes_aplm.storage._tags import stored
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
-_FEW_CLUSTERS = 100
 
 
 def double_precision() -> Any:
@@ -107,7 +107,7 @@ class Hierarchy:
         self.groups = [np.flatnonzero(free & group) for group in groups]
         self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
         """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
-        self.weakly_identified = self.polar and design.n_clusters < _FEW_CLUSTERS
+        self.weakly_identified = self.polar and design.n_clusters < FEW_FOR_RSM
         """Whether they are so weakly identified that both samplers need short steps."""
 
     @property
@@ -148,8 +148,8 @@ class Hierarchy:
         return {name: values for name, values in pairs if len(values)}
 
     def spare_normals(self, rng: np.random.Generator, draws: int) -> Floats:
-        """Shape (draws, 2, size): normals from the prior given that each switch is on, and then
-        given that it is off. A scale that has no switch gets any number."""
+        """Spare draws (draws, 2, size): normals from the prior given that each switch is on, and
+        then given that it is off. A scale that has no switch gets any number."""
         assert self.switches is not None
         on = np.where(self.switches.probabilities > 0, self.switches.probabilities, 0.5)[1:]
         shares = (1 - rng.random((draws, 2, self.size))) * np.array([on, 1 - on])

@@ -7,13 +7,13 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws, conditional_mean
+from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.errors import APLMError
 from bayes_aplm.priors import CovariancePrior
-from bayes_aplm.response._families import NUMPY, Generalised
+from bayes_aplm.response._links import NUMPY
 from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._model import WorkingModel
 
@@ -35,7 +35,7 @@ class Law:
     def __init__(self, model: WorkingModel, draws: Draws) -> None:
         self.model, self.draws = model, draws
         self.structure: Structure = model.structure
-        """That of the priors."""
+        """The structure whose parameters have the priors."""
 
     @cached_property
     def parameters(self) -> dict[str, Floats]:
@@ -43,11 +43,11 @@ class Law:
         return self.structure.report(self.draws.theta)
 
     def describe_priors(self, prior: CovariancePrior) -> list[str]:
-        """Those of any parameters that the structure lacks."""
+        """Sentences on the priors of any parameters that the structure lacks."""
         return []
 
     def log_likelihood(self, s: int) -> Floats:
-        """Of each independent unit in draw s, in the data's units."""
+        """The log-likelihood of each independent unit in draw s, in the data's units."""
         return self.model.log_densities(self.draws.theta[s], self.draws.coefficients[s])
 
     def errors(self, s: int, rng: np.random.Generator) -> Floats:
@@ -75,7 +75,7 @@ class NoLaw(Law):
 
 
 class LatentLaw(Law):
-    """That of `generative/_latent.py`."""
+    """The law of the generative model, in which a subject's rows share a latent process."""
 
     covariance_remarks = (
         "These describe a latent Gaussian process that a subject's rows share, on the probit scale "
@@ -85,9 +85,8 @@ class LatentLaw(Law):
 
     def __init__(self, model: WorkingModel, draws: Draws, latent: Latent, own: LatentDraws) -> None:
         super().__init__(model, draws)
-        family = model.design.family
-        assert isinstance(family, Generalised)
-        self.family, self.latent, self.own, self.structure = family, latent, own, latent.structure
+        self.family, self.structure = model.design.family, latent.structure
+        self.latent, self.own = latent, own
         if latent.nested:
             self.lacks_likelihood = (
                 "Under a link, the likelihood of an outer unit cannot be integrated, so there is "
@@ -109,14 +108,14 @@ class LatentLaw(Law):
         return [text] if self.family.dispersed else []
 
     def log_likelihood(self, s: int) -> Floats:
-        """By adaptive Gauss–Hermite quadrature over each subject's standard normals u."""
+        """Each subject's, by adaptive Gauss–Hermite quadrature over their standard normals u."""
         clusters, size = self.model.grouping.clusters, self.latent.effects
         time, member = self.structure.coordinates(clusters), clusters.membership
         loadings = np.reshape(self.latent.loadings(self.own.theta[s], time), (size, len(time))).T
         predictor, variance = self._predictor(s), (loadings**2).sum(axis=1)
 
         def by_row(b: Floats) -> Floats:
-            mean = conditional_mean(self.family, predictor, b, variance, NUMPY)
+            mean = self.family.conditional_mean(predictor, b, variance, NUMPY)
             return self.family.log_law(
                 self._counts, mean, self.model.trials, self.own.dispersion[s], NUMPY
             )
@@ -150,7 +149,7 @@ class LatentLaw(Law):
         clusters, theta, trials = self.model.grouping.clusters, self.own.theta[s], self.model.trials
         b = self.structure.colour(theta, rng.standard_normal(len(clusters.time)), clusters)
         variance = self.structure.variances(theta[None], self.structure.points(clusters))[0]
-        mean = conditional_mean(self.family, self._predictor(s), b, variance, NUMPY)
+        mean = self.family.conditional_mean(self._predictor(s), b, variance, NUMPY)
         return self.family.law(mean, trials, self.own.dispersion[s]).rvs(random_state=rng) / trials
 
     def _predictor(self, s: int) -> Floats:
@@ -175,4 +174,4 @@ def law_of(
 ) -> Law:
     if latent is not None:
         return LatentLaw(model, draws, Latent(covariance, model.design), latent)
-    return (Law if model.design.family.linear else NoLaw)(model, draws)
+    return (Law if model.design.family.has_likelihood else NoLaw)(model, draws)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, ConvergenceWarning
@@ -78,12 +78,12 @@ def leave_one_cluster_out(trace: Any, design: Design, draws: int, jacobian: bool
     limit = min(1 - 1 / math.log10(draws), 0.7)
     unreliable = labels[~(shapes <= limit)].tolist()
     if unreliable:
-        warn(
+        finding = (
             f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds "
-            f"{limit:.2g}: {listing(unreliable)}. They are influential: sample again without each "
-            "to check it.",
-            ConvergenceWarning,
+            f"{limit:.2g}: {listing(unreliable)}."
         )
+        remedy = "They are influential: sample again without each to check it."
+        warn(Note("unreliable_loo", finding, remedy, ConvergenceWarning))
     se = float(np.sqrt(len(pointwise) * pointwise.var()))
     series = pd.Series(pointwise, labels, name="elpd"), pd.Series(shapes, labels, name="pareto_k")
     return Loo(float(pointwise.sum()), se, penalty, *series, unreliable, *names)

@@ -19,17 +19,20 @@ from bayes_aplm.bayesian._trace import build_trace
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, seed_or_none
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.errors import APLMError, DataWarning
+from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.errors import APLMError
 from bayes_aplm.results._averages import Over
+from bayes_aplm.results._contrasts import effect_labels
 from bayes_aplm.results._curves import ask_curve, named_curve
-from bayes_aplm.results._effects import ESTIMATES, Compared, Question, ask_effects, ask_means
+from bayes_aplm.results._effects import ESTIMATES, Compared, Question, ask_means
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import CLASSES, Result
+from bayes_aplm.results._scenarios import Workers
 from bayes_aplm.results._sections import (
     calibration_section,
     covariance_section,
@@ -40,7 +43,7 @@ from bayes_aplm.results._sections import (
     smooth_section,
 )
 from bayes_aplm.results._uncertainty import Draws, enclosing, tails
-from bayes_aplm.storage._tags import stored
+from bayes_aplm.storage._tags import stored, unsaved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,8 +84,9 @@ class Posterior(Result):
     _trends: dict[int, int] = field(default_factory=dict)
     """By block, how many of its first columns have a scale of their own."""
     _latent: LatentDraws | None = None
-    """Of the generative model under a link. The draws' θ is then the REML estimate of the working
-    covariance at their mean, which serves the plots of residuals alone."""
+    """The latent process of the generative model under a link. The draws' θ is then the REML
+    estimate of the working covariance at their mean, which serves the plots of residuals alone."""
+    _workers: Workers = unsaved(Workers.of)
 
     @property
     def covariance_parameters(self) -> pd.Series:
@@ -139,7 +143,7 @@ class Posterior(Result):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """By formula term: `columns, kept, selected`, and two more under spike-and-slab.
+        """A row for each term: `columns, kept, selected`, and two more under spike-and-slab.
 
         `inclusion` is the posterior probability that the term is in the model, and
         `prior_inclusion` is that probability before the data.
@@ -211,7 +215,8 @@ class Posterior(Result):
         geometric: bool = False,
     ) -> pd.DataFrame:
         """Draws of `means`: a row per draw, chain after chain, and a column per mean."""
-        return self._draws_of(ask_means(self._expansion, at, Over(data, average), geometric))
+        question = ask_means(self._expansion, at, self._over(data, average), geometric)
+        return self._draws_of(question, question.settings)
 
     def effect_draws(
         self,
@@ -226,8 +231,9 @@ class Posterior(Result):
         average: str = "rows",
     ) -> pd.DataFrame:
         """Draws of `effects`, laid out as `mean_draws` are."""
-        compared, over = Compared(between, change, pairs, measure), Over(data, average)
-        return self._draws_of(ask_effects(self._expansion, variables, at, compared, over))
+        compared, over = Compared(between, change, pairs, measure), self._over(data, average)
+        question = self._ask_effects(variables, at, compared, over)
+        return self._draws_of(question, effect_labels(question.effects))
 
     def loo(self, *, jacobian: bool = False) -> Loo:
         """Cross-validation that leaves out one whole cluster at a time, by importance sampling.
@@ -239,11 +245,12 @@ class Posterior(Result):
         if reason := self._law.lacks_likelihood:
             raise APLMError(reason)
         if self._calibration is not None:
-            text = (
+            finding = (
                 "loo takes these draws for an ordinary posterior, but they were widened, so elpd "
-                "is too low. To compare models by loo, sample with trust_covariance=True."
+                "is too low."
             )
-            warn(text, DataWarning)
+            remedy = "To compare models by loo, sample with trust_covariance=True."
+            warn(Note("widened_loo", finding, remedy))
         return leave_one_cluster_out(self.trace, self._design, len(self._scales), jacobian)
 
     def predictive_checks(
@@ -311,6 +318,16 @@ class Posterior(Result):
         after, before = candidates[["inclusion", "prior_inclusion"]].to_numpy().T
         return within_false_share(after, before, fdr)
 
+    def _is_within(self, predictors: Predictors, name: str) -> bool:
+        """Whether an effect is within subjects. It is not if their means are shrunk away."""
+        if not super()._is_within(predictors, name):
+            return False
+        support = pd.Series(self._blocks.by_term(self._support), self._term_index)
+        return all(support[term.label] > 0.9 for term in predictors.subject_mean_terms(name))
+
+    def _over(self, data: Any, average: str) -> Over:
+        return Over(data, average, self._workers)
+
     def _require_inclusion(self, what: str) -> None:
         if not self._exact_zeros:
             raise APLMError(
@@ -318,8 +335,8 @@ class Posterior(Result):
                 'prior="spike_slab".'
             )
 
-    def _draws_of(self, question: Question) -> pd.DataFrame:
-        labels, values = question.labels, question.estimand.value(self._uncertainty.coefficients)
+    def _draws_of(self, question: Question, labels: pd.DataFrame) -> pd.DataFrame:
+        values = question.estimand.value(self._uncertainty.coefficients)
         columns = labels.set_index(list(labels)).index if labels.shape[1] else ["mean"]
         return pd.DataFrame(values, columns=columns).rename_axis("draw")
 

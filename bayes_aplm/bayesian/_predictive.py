@@ -11,7 +11,6 @@ from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.results._uncertainty import Draws, tails
 from bayes_aplm.results._variogram import Variogram
 
@@ -66,14 +65,15 @@ def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
     clear = (np.quantile(ratios, 0.02, axis=0) > 1) & (np.median(ratios, axis=0) > _EXCESS)
     if not clear.any():
         return []
-    k, is_poisson = int(np.argmax(clear)), law.model.design.family.name == "poisson"
-    text = (
-        f"The data vary {np.median(ratios[:, k]):.1f} times as much {('between', 'within')[k]} "
-        "subjects as this model allows, so its intervals are too narrow. Use "
-        f"""{'family="negative_binomial", ' * is_poisson}a richer covariance, or """
-        "trust_covariance=False."
+    k, wider = int(np.argmax(clear)), law.model.design.family.if_overdispersed
+    ratio = float(np.median(ratios[:, k]))
+    finding = (
+        f"The data vary {ratio:.1f} times as much {('between', 'within')[k]} subjects as this "
+        "model allows, so its intervals are too narrow."
     )
-    return [Note(text, DataWarning)]
+    family = f'family="{wider}", ' if wider else ""
+    remedy = f"Use {family}a richer covariance, or trust_covariance=False."
+    return [Note("excess_variation", finding, remedy, figures={"ratio": ratio})]
 
 
 def replicate_data(law: Law, rng: np.random.Generator) -> Floats:

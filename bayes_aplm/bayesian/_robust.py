@@ -1,6 +1,5 @@
 """What the posterior learns from the sandwich of the full model, with the fit's bases."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,17 +7,15 @@ import numpy as np
 
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Ints
 from bayes_aplm.design._blocks import Blocks, Scope, recode
-from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.errors import DataError
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
 from bayes_aplm.working._model import Linearisation, WorkingModel
-from bayes_aplm.working._reference import reference_fit
+from bayes_aplm.working._reference import Reference, reference_fit
 from bayes_aplm.working._sandwich import robust_meats
 
 
@@ -42,36 +39,36 @@ class Robust(NamedTuple):
 
 
 def uncalibrated_note(cause: str) -> Note:
-    text = (
-        "The posterior trusts the covariance, because it can be calibrated only on the full model. "
-        f"If the covariance is wrong, rely on the fit's selection. {cause}"
+    finding = (
+        "The posterior trusts the covariance, because it can be calibrated only on the full model."
     )
-    return Note(text, DataWarning)
+    remedy = f"If the covariance is wrong, rely on the fit's selection. {cause}"
+    return Note("uncalibrated", finding, remedy)
 
 
 def look_at_full_model(
-    model: WorkingModel, scope: Scope, trust: bool, reference: Callable[[Expansion], Ints | None]
+    model: WorkingModel, reference: Reference, scope: Scope, trust: bool
 ) -> Robust:
     """Calibrate, or else look for signs that the covariance deserves no trust.
 
     Under a link, the posterior is linearised at that model, or else at the `reference` columns.
     """
-    model = replace(model, expansion=model.expansion.lines_first())
-    expansion, linear = model.expansion, model.design.family.linear
+    model = replace(model, expansion=reference.expansion)
+    expansion, reweighted = model.expansion, model.design.family.reweighted
     try:
         if lack := why_no_full_model(expansion):
             notes = [] if trust else [uncalibrated_note(f"{lack}.")]
-            if linear:
+            if not reweighted:
                 model.regression()  # more columns than rows are refused
                 return Robust(None, {}, "", notes)
-            solved = reference_fit(model, reference(expansion))
+            solved = reference_fit(model, reference.columns)
             near, remarks = for_selection(solved, Blocks(expansion, scope))
             lines = near.model.linearisation, solved.model.linearisation
             return Robust(None, {}, "", notes + remarks, *lines)
         model, regression, theta, *_ = solved = reference_fit(model)
         full = regression.solve(theta)
     except DataError as error:
-        if not linear:
+        if reweighted:
             raise
         if trust:
             return Robust(None, {}, "", [])

@@ -13,8 +13,9 @@ import pandas as pd
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison._effects import ReportedEffects, paired_effects
 from bayes_aplm.comparison._export import html_figure, html_page, latex_table
-from bayes_aplm.comparison._measures import overlap, selection_agreement
+from bayes_aplm.comparison._measures import selection_agreement
 from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.comparison._sentences import (
     describe_curves,
@@ -27,13 +28,13 @@ from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError, StorageError
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.results._effects import ESTIMATES, effect_section
+from bayes_aplm.results._contrasts import effect_table
+from bayes_aplm.results._effects import effect_section
 from bayes_aplm.results._report import (
     Reported,
     Section,
     Summary,
     format_interval,
-    interval_text,
     render,
 )
 from bayes_aplm.results._result import Result
@@ -81,7 +82,9 @@ class Comparison(Reported):
         median `width_ratio`. An undefined measure is NaN. Terms that both keep are not counted.
         If either side has `select="terms"`, formula terms are counted, and else columns.
         """
-        measures = self._agreement(self._ours.blocks["selected"], self._theirs.blocks["selected"])
+        measures = self._agreement(
+            self._of_fit.blocks["selected"], self._of_posterior.blocks["selected"]
+        )
         ratios = self.terms["width_ratio"].dropna()
         intervals = {"overlap": self.terms["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
         return pd.Series(measures | intervals, name="agreement", dtype=float)
@@ -109,27 +112,17 @@ class Comparison(Reported):
 
         The fit's come from the full model, and the posterior's are shrunk by its prior.
         """
-        if variables is between is change is None and self._ours.wide:
-            either = [*self.fit.selected_terms, *self.posterior.selected_terms]
-            variables = self._ours.variables.read_by(either, at)
         asked: dict[str, Any] = {"at": at, "between": between, "change": change, "pairs": pairs}
-        asked |= {"data": data, "average": average, "measure": measure, "level": self.level}
-        ours, theirs = (side.effects(variables, **asked) for side in (self.fit, self.posterior))
-        labels = theirs.drop(columns=ESTIMATES)
-        sides = (
-            ours[[*ESTIMATES, "p_value"]].add_prefix("fit_"),
-            theirs[ESTIMATES].add_prefix("posterior_"),
-        )
-        shared = overlap(*(side[["lower", "upper"]].to_numpy() for side in (ours, theirs)))
-        return pd.concat([labels, *sides], axis=1).assign(overlap=shared)
+        asked |= {"data": data, "average": average, "measure": measure}
+        return effect_table(self._paired_effects(variables, **asked))
 
     def assumptions(self) -> pd.DataFrame:
-        """Those of the fit, on which the posterior rests too."""
+        """The fit's checks of assumptions, on which the posterior rests too."""
         return self.fit.assumptions()
 
     def agreement_by_lam(self) -> pd.DataFrame:
         """The selection measures at each λ of the fit's path, against the posterior's selection."""
-        path, theirs = self._ours.path(), self._theirs.blocks["selected"]
+        path, theirs = self._of_fit.path(), self._of_posterior.blocks["selected"]
         return pd.DataFrame([self._agreement(own, theirs) for own in path.to_numpy()], path.index)
 
     def agreement_by_threshold(self, thresholds: Iterable[float] | None = None) -> pd.DataFrame:
@@ -138,10 +131,10 @@ class Comparison(Reported):
         A threshold is an inclusion probability under spike-and-slab, and else an interval's level.
         """
         if thresholds is None:
-            thresholds = _INCLUSIONS if self._theirs.exact_zeros else _LEVELS
+            thresholds = _INCLUSIONS if self._of_posterior.exact_zeros else _LEVELS
         values = [number("Each threshold", threshold, 0, 1) for threshold in thresholds]
-        ours = self._ours.blocks["selected"]
-        rows = [self._agreement(ours, self._theirs.support > value) for value in values]
+        ours = self._of_fit.blocks["selected"]
+        rows = [self._agreement(ours, self._of_posterior.support > value) for value in values]
         return pd.DataFrame(rows, pd.Index(values, name="threshold"))
 
     def summary(self) -> Summary:
@@ -149,8 +142,8 @@ class Comparison(Reported):
         return render(self._sections(lambda kind: ""))
 
     def _sections(self, figure: Callable[[str], str]) -> list[Section]:
-        """`figure` gives the markup of a kind of plot."""
-        terms, fit, posterior = self._brief(self.terms), self._ours, self._theirs
+        """The summary's sections. `figure` gives the markup of a kind of plot."""
+        terms, fit, posterior = self._brief(self.terms), self._of_fit, self._of_posterior
         methods = [
             *describe_data(self.fit),
             f"Fit: {fit.penalty} Standard errors: {fit.se}.",
@@ -202,21 +195,22 @@ class Comparison(Reported):
         choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means"))
         both: dict[str, Result] = {"Fit": self.fit, "Posterior": self.posterior}
         if kind == "means":
-            return _means.means(both, level=self.level, ax=ax, **self._profiles)
+            return _means.draw_means(both, self.level, ax, **self._profiles)
         if kind == "effects":
-            measure, table = self._reported_effects()
-            return _comparison.effects(both, table, self.level, measure, ax)
+            return _comparison.effects(both, *self._reported_effects(), self.level, ax)
         if kind == "overview":
             verdicts = self.formula_terms if self._by_term else self.terms
             columns, terms = (
-                t.assign(disputed=~t["agree"] & self._ours.selects)
+                t.assign(disputed=~t["agree"] & self._of_fit.selects)
                 for t in map(self._brief, (self.terms, verdicts))
             )
             return _comparison.overview(both, columns, terms, self.level, ax)
-        label = "Inclusion probability" if self._theirs.exact_zeros else "Level of the interval"
+        label = (
+            "Inclusion probability" if self._of_posterior.exact_zeros else "Level of the interval"
+        )
         by_lam, by_threshold = self.agreement_by_lam(), self.agreement_by_threshold()
         return _comparison.sensitivity(
-            by_lam, self.fit.lam, by_threshold, self._theirs.threshold, label, ax
+            by_lam, self.fit.lam, by_threshold, self._of_posterior.threshold, label, ax
         )
 
     def to_latex(self, table: str = "terms") -> str:
@@ -229,7 +223,8 @@ class Comparison(Reported):
             "smooths": self.smooths.drop(columns="apart"),
         }
         if choice("table", table, [*tables, "effects"]) == "effects":
-            return latex_table(paired_effects(self._reported_effects()[1]))
+            found = self._reported_effects()
+            return latex_table(found.shown(), rule_after=found.leading)
         return latex_table(tables[table])
 
     def to_html(self, path: str | PathLike[str]) -> None:
@@ -238,7 +233,7 @@ class Comparison(Reported):
             "The fit in full": self.fit.summary(self.level),
             "The posterior in full": self.posterior.summary(self.level),
         }
-        title = f"Two analyses of {self._ours.response}"
+        title = f"Two analyses of {self._of_fit.response}"
         page = html_page(title, render(self._sections(self._figure)), parts)
         try:
             Path(path).expanduser().write_text(page, encoding="utf-8")
@@ -248,28 +243,36 @@ class Comparison(Reported):
             ) from error
 
     @cached_property
-    def _ours(self) -> FitEvidence:
+    def _of_fit(self) -> FitEvidence:
         return FitEvidence(self.fit)
 
     @cached_property
-    def _theirs(self) -> PosteriorEvidence:
+    def _of_posterior(self) -> PosteriorEvidence:
         return PosteriorEvidence(self.posterior)
 
     @property
     def _by_term(self) -> bool:
-        return self._ours.whole or self._theirs.whole
+        return self._of_fit.whole or self._of_posterior.whole
 
     @property
     def _profiles(self) -> dict[str, Any]:
         """The options of the plot of means."""
         return {}
 
-    def _reported_effects(self) -> tuple[str, pd.DataFrame]:
-        """Their measure, and the `effects` by `variable, contrast`."""
-        return "difference", self.effects().set_index(["variable", "contrast"])
+    def _paired_effects(self, variables: Any, **asked: Any) -> pd.DataFrame:
+        """Both results' effects. For wide data, the default is what either side selects."""
+        if variables is asked.get("between") is asked.get("change") is None and self._of_fit.wide:
+            either = [*self.fit.selected_terms, *self.posterior.selected_terms]
+            variables = self._of_fit.variables.read_by(either, asked.get("at"))
+        return paired_effects(
+            self._of_fit, self._of_posterior, variables, level=self.level, **asked
+        )
+
+    def _reported_effects(self) -> ReportedEffects:
+        return ReportedEffects(self._paired_effects(None), "difference")
 
     def _figure(self, kind: str) -> str:
-        """Its markup; empty if the model or a file without rows has no such plot."""
+        """The markup of a plot; empty if the model or a file without rows has no such plot."""
         from bayes_aplm.plots._style import closing
 
         try:
@@ -281,25 +284,27 @@ class Comparison(Reported):
             return html_figure(drawn, _CAPTIONS[kind])
 
     def _brief(self, table: pd.DataFrame) -> pd.DataFrame:
-        """For wide data, the rows that either side selects."""
-        return table[table["fit_selected"] | table["posterior_selected"] | (not self._ours.wide)]
+        """A table's rows; for wide data, only those that either side selects."""
+        return table[table["fit_selected"] | table["posterior_selected"] | (not self._of_fit.wide)]
 
     def _agreement(self, fit: Any, posterior: Any) -> dict[str, float]:
-        """From each side's verdicts on its own blocks."""
-        ours, theirs, blocks = np.asarray(fit), np.asarray(posterior), self._ours.blocks
+        """The measures of agreement, from each side's verdicts on its own blocks."""
+        ours, theirs, blocks = np.asarray(fit), np.asarray(posterior), self._of_fit.blocks
         if self._by_term:
-            ours, theirs = self._ours.by_term(ours), self._theirs.by_term(theirs)
+            ours, theirs = self._of_fit.by_term(ours), self._of_posterior.by_term(theirs)
             counted = ~self.formula_terms["kept"]
         else:
-            counted = (blocks["part"] == "linear") & (blocks["open"] | self._theirs.blocks["open"])
+            counted = (blocks["part"] == "linear") & (
+                blocks["open"] | self._of_posterior.blocks["open"]
+            )
         found = selection_agreement(ours[counted], theirs[counted])
-        return found if self._ours.selects else found | dict.fromkeys(_SHARES, math.nan)
+        return found if self._of_fit.selects else found | dict.fromkeys(_SHARES, math.nan)
 
     def _effect_section(self) -> Section:
         def table() -> pd.DataFrame:
-            return paired_effects(self._reported_effects()[1])
+            return self._reported_effects().shown()
 
-        key = f"The fit's effects and p-values are found {self._ours.source}, unpenalised."
+        key = f"The fit's effects and p-values are found {self._of_fit.source}, unpenalised."
         return effect_section(f"Effects with {100 * self.level:g}% intervals", table, key)
 
     def _intervals(self, side: str) -> list[str]:
@@ -313,13 +318,7 @@ class Comparison(Reported):
         ]
 
     def _describe_disagreements(self) -> list[str]:
-        return describe_disagreements(self.reasons, self._ours.blocks, self._by_term)
-
-
-def paired_effects(found: pd.DataFrame) -> pd.DataFrame:
-    """`Comparison.effects` as a report shows it."""
-    sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
-    return pd.DataFrame(sides | {"p_value": found["fit_p_value"]}, found.index)
+        return describe_disagreements(self.reasons, self._of_fit.blocks, self._by_term)
 
 
 def marking_kept(terms: pd.DataFrame) -> pd.DataFrame:

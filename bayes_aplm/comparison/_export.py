@@ -32,8 +32,11 @@ figure { margin: 1rem 0; } img { max-width: 100%; max-height: 60rem; }
 """
 
 
-def latex_table(table: pd.DataFrame) -> str:
-    """A `tabular` with booktabs rules, in which every name is escaped."""
+def latex_table(table: pd.DataFrame, rule_after: int = 0) -> str:
+    """A `tabular` with booktabs rules, in which every name is escaped.
+
+    One more rule sets off the first `rule_after` rows.
+    """
 
     def line(labels: list[Any], values: list[str]) -> str:
         texts = [str(label).translate(_LATEX) for label in labels] + values
@@ -43,16 +46,18 @@ def latex_table(table: pd.DataFrame) -> str:
     header = line([name or "" for name in table.index.names], names)
     rows = zip(row_labels(table.index), format_table(table).itertuples(index=False), strict=True)
     body = [line(labels, list(map(_latex_cell, values))) for labels, values in rows]
+    if 0 < rule_after < len(body):
+        body.insert(rule_after, r"\midrule")
     layout = "l" * table.index.nlevels + "r" * table.shape[1]
     top = [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", header, r"\midrule"]
     return "\n".join([*top, *body, r"\bottomrule", r"\end{tabular}", ""])
 
 
 def _latex_cell(cell: str) -> str:
-    """With true minus signs and powers of ten."""
+    """A table's cell in LaTeX, with true minus signs and powers of ten."""
     text = re.sub(r"(?<![\w.])-(?=\d)", "$-$", cell.translate(_LATEX))
     text = re.sub(r"(?<=\d)e([+-]\d+)", lambda m: rf"$\times 10^{{{int(m[1])}}}$", text)
-    return "--" if text == "-" else text
+    return "--" if text == "-" else text.replace("∞", r"$\infty$")
 
 
 def html_figure(figure: Any, caption: str) -> str:

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
-from bayes_aplm.bayesian.chains._diagnostics import MAX_R_HAT, MIN_ESS, show_r_hat
-from bayes_aplm.comparison._far import far_reasons
-from bayes_aplm.core._thresholds import USUAL_SHARE
+from bayes_aplm.bayesian.chains._diagnostics import show_r_hat
+from bayes_aplm.comparison._discrepancies import far_reasons
+from bayes_aplm.core._thresholds import LARGE_RATIO, MAX_R_HAT, MIN_ESS, USUAL_SHARE
 from bayes_aplm.frequentist._evidence import FitEvidence
 
 _BORDERLINE_Z = (1.5, 3.0)
 _BORDERLINE_INCLUSION = (0.25, 0.75)
 _BORDERLINE_SIGN = (0.9, 0.99)
+_INSEPARABLE = 0.7
 _COLLINEAR = 0.5
-_ERROR_RATIO = 1.3
 
 
 def reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> pd.DataFrame:
@@ -92,8 +92,8 @@ class _Dispute:
         return f"It is a margin of {above[0]}, which the {self.chooser} selects." if above else ""
 
     def prior(self) -> str:
-        """Where the posterior's verdict would be the fit's, had the term started as a plain
-        covariate usually does."""
+        """A sentence for when the posterior's verdict would be the fit's, had the term started as a
+        plain covariate usually does."""
         posterior, k = self.posterior, self.k
         if not (posterior.exact_zeros and posterior.blocks["open"][k]):
             return ""
@@ -177,13 +177,13 @@ class _Dispute:
             (close & by_other & ~by_chooser, f"which the {self.other} selects instead"),
             (close & by_other, "which both select"),
             (
-                close & ~by_chooser,
+                close & ~by_chooser & (np.abs(correlation) >= _INSEPARABLE),
                 f"which the {self.chooser} leaves out; the data hardly separate the two",
             ),
+            (close & ~by_chooser, f"which the {self.chooser} leaves out"),
         ):
             if candidates.any():
                 j = int(np.argmax(np.abs(correlation) * candidates))
-                ending = ending if abs(correlation[j]) >= 0.7 else ending.split(";")[0]
                 label = self.fit.blocks["label"][j]
                 return f"{subject} has correlation {correlation[j]:.2f} with {label}, {ending}."
         return ""
@@ -194,7 +194,7 @@ class _Dispute:
         if not (trusting and self.columns) or (full := self.fit.full_model) is None:
             return ""
         ratios = (full["robust_se"] / full["model_se"]).iloc[self.columns]
-        if 1 / _ERROR_RATIO < (ratio := math.sqrt((ratios**2).mean())) < _ERROR_RATIO:
+        if 1 / LARGE_RATIO < (ratio := math.sqrt((ratios**2).mean())) < LARGE_RATIO:
             return ""
         who = "both selections trust" if len(trusting) == 2 else f"only the {trusting[0]} trusts"
         return (

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._notes import FAR
 from bayes_aplm.results._report import format_cell
 
 
 def describe_selection(found: pd.Series, selects: bool) -> str:
-    """From `Comparison.agreement`."""
+    """A sentence on the selection measures of `Comparison.agreement`."""
     total = int(found[["both", "fit_only", "posterior_only", "neither"]].sum())
     if not selects:
         text = "This fit has no penalty and selects nothing, so only the intervals are compared."
@@ -51,11 +52,11 @@ def describe_curves(smooths: pd.DataFrame, labels: pd.Series) -> list[str]:
 
 
 def describe_disagreements(reasons: pd.DataFrame, blocks: pd.DataFrame, by_term: bool) -> list[str]:
-    """`blocks` are the fit's."""
+    """A line for each term that has `reasons`. `blocks` are the fit's."""
     lines, chosen = [], blocks.query("selected")
     in_fit = {*chosen["label"], *(chosen["term"] if by_term else ())}
     for term, own in reasons.groupby("term", sort=False):
         side = "fit" if term in in_fit else "posterior"
-        verdict = "" if (own["kind"] == "far").all() else f" only the {side} selects it."
+        verdict = "" if (own["kind"] == FAR).all() else f" only the {side} selects it."
         lines.append(f"{term}:{verdict} {' '.join(own['sentence'])}")
     return lines

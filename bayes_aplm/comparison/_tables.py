@@ -1,5 +1,7 @@
 """Checking that a fit and a posterior are comparable, and tabulating them side by side."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -9,8 +11,8 @@ from bayes_aplm.comparison import _measures
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._reasons import reasons
 from bayes_aplm.core._arguments import LEVEL, coverage, listing
-from bayes_aplm.core._notes import Note, announce, collecting
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.core._notes import FAR, Note, announce, collecting, texts
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
@@ -46,23 +48,23 @@ def compare(
             raise APLMError("bootstrap must be the result of this fit's bootstrap().")
         terms["frequency"] = bootstrap.frequency
         formula_terms["frequency"] = bootstrap.term_frequency
-    notes = [Note(text) for text in theirs.problems]
+    notes = [replace(note, category=None) for note in theirs.problems]
     if ours.covariance != theirs.covariance or _covariance(ours) != _covariance(theirs):
-        text = (
+        finding = (
             f"The covariances differ: the fit has {_covariance(ours)} and the posterior "
             f"{_covariance(theirs)}. That alone can explain a disagreement."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note("other_covariance", finding))
     notes += _method_notes(ours, theirs)
     smooths = _smooth_table(ours, posterior, level)
     if ours.judges_smooths and theirs.judges_smooths:
         for side, result in (("fit", fit), ("posterior", posterior)):
             smooths[f"{side}_class"] = result.smooths["class"]
     found = reasons(ours, theirs)
-    far = found[found["kind"] == "far"]
-    notes += [Note(f"{term}: {text}", DataWarning) for term, _, text in far.itertuples(index=False)]
+    far = found[found["kind"] == FAR].itertuples(index=False)
+    notes += [Note(FAR, f"{term}: {text}", terms=(term,)) for term, _, text in far]
     tables = terms, smooths, found
-    return Comparison(fit, posterior, level, *tables, announce(notes), formula_terms)
+    return Comparison(fit, posterior, level, *tables, texts(announce(notes)), formula_terms)
 
 
 def _method_notes(fit: FitEvidence, posterior: Evidence) -> list[Note]:
@@ -72,9 +74,9 @@ def _method_notes(fit: FitEvidence, posterior: Evidence) -> list[Note]:
     )
     return [
         Note(
+            "other_method",
             f"The results were selected in different ways: the fit has {name}={ours[name]} and the "
             f"posterior {name}={theirs[name]}. That alone can explain a disagreement.",
-            DataWarning,
         )
         for name in ours
         if ours[name] != theirs[name] and fit.selects

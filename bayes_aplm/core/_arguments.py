@@ -24,7 +24,7 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Without NumPy's types, which would print their names."""
+    """A value without NumPy's types, which would print their names."""
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
     return value.item() if hasattr(value, "item") else value
@@ -51,12 +51,17 @@ def choice(what: str, given: object, valid: Collection[str]) -> str:
     return given
 
 
-def named_or_instance(what: str, given: object, registry: Mapping[str, type[T]]) -> T:
-    """A registered class's instance as it is, or the default instance for a registered name."""
-    classes = tuple(registry.values())
+def named_or_instance(
+    what: str, given: object, registry: Mapping[str, type[T]], base: Any = None
+) -> T:
+    """The default instance for a registered name, or else the instance that was given.
+
+    That must be of a registered class, or of any subclass of a `base`.
+    """
+    classes = (base,) if base else tuple(registry.values())
     if isinstance(given, classes):
         return given
-    if isinstance(given, type) and given in classes:
+    if isinstance(given, type) and issubclass(given, classes):
         raise APLMError(f"Pass an instance as the {what}: write {given.__name__}().")
     return registry[choice(what, given, registry)]()
 

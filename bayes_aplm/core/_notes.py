@@ -1,55 +1,73 @@
-"""Remarks that travel with a result and, when they matter enough, are issued as warnings."""
+"""Remarks that travel with a result and, when they matter enough, are issued as warnings.
+
+Code tells notes apart by their `kind` and `terms`, and never by their words.
+"""
 
 import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from bayes_aplm.errors import APLMError, APLMWarning
+from bayes_aplm.errors import APLMWarning, DataWarning
 
 _INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
 _LISTENER: ContextVar[Callable[["Note"], None] | None] = ContextVar("listener", default=None)
 
-
-class Note(NamedTuple):
-    """A line for the summary. With a `category` it is a warning as well."""
-
-    text: str
-    category: type[APLMWarning] | None = None
+SEPARATED, AT_BOUNDARY, ROW_ORDER, FAR = "separated", "at_boundary", "row_order", "far"
+"""The kinds on which other code acts."""
 
 
-def warn(text: str, category: type[APLMWarning]) -> None:
-    """Issue a warning that points at the user's line, however deep the call."""
+@dataclass(frozen=True)
+class Note:
+    """Something that was found, and what to do about it."""
+
+    kind: str
+    finding: str
+    remedy: str = ""
+    category: type[APLMWarning] | None = DataWarning
+    """That of its warning; None for a remark that only a summary shows."""
+    terms: tuple[str, ...] = ()
+    """The terms, columns or parameters that it concerns."""
+    figures: dict[str, float] = field(default_factory=dict, compare=False)
+    """What was measured, by name."""
+
+    @property
+    def text(self) -> str:
+        return f"{self.finding} {self.remedy}".strip()
+
+    @property
+    def topic(self) -> tuple[str, frozenset[str]]:
+        """What two notes share if they report the same thing, perhaps with other figures."""
+        return self.kind, frozenset(self.terms)
+
+
+def warn(note: Note) -> None:
+    """Issue a note as a warning that points at the user's line, however deep the call."""
     if (listener := _LISTENER.get()) is not None:
-        listener(Note(text, category))
+        listener(note)
         return
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(text, category, stacklevel=depth)
+    warnings.warn(note.text, note.category, stacklevel=depth)
 
 
-def announce(notes: Iterable[Note]) -> tuple[str, ...]:
-    """Issue the notes that are warnings, and return the text of all."""
-    unique = dict.fromkeys(notes)
+def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
+    """Issue the notes that are warnings, and return all of them, each once."""
+    unique = tuple(dict.fromkeys(notes))
     for note in unique:
         if note.category is not None:
-            warn(note.text, note.category)
-    return tuple(note.text for note in unique)
+            warn(note)
+    return unique
 
 
-@contextlib.contextmanager
-def explained_by(notes: list[Note]) -> Iterator[None]:
-    """If an error ends the block, it quotes the warnings so far, which often hold its cause."""
-    try:
-        yield
-    except APLMError as error:
-        if texts := list(dict.fromkeys(note.text for note in notes if note.category)):
-            error.args = (f"{error} This may be the cause: {' '.join(texts)}",)
-        raise
+def texts(notes: Iterable[Note]) -> tuple[str, ...]:
+    """The notes in words, each once."""
+    return tuple(dict.fromkeys(note.text for note in notes))
 
 
 @contextlib.contextmanager

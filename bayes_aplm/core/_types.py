@@ -10,3 +10,6 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Tensor: TypeAlias = Any
 """A PyTensor variable, or a NumPy array where the same code serves both."""
+
+DURATION_UNIT = "days"
+"""The unit in which a column of durations is held as numbers."""

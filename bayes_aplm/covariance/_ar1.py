@@ -15,7 +15,6 @@ from bayes_aplm.covariance._moments import combine, combined_gradient, empty_tab
 from bayes_aplm.covariance._structure import Parameter, Reduced, Structure, order_notes, refuse_ties
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
 
@@ -82,12 +81,12 @@ class _AR1(Structure):
         if not closed.any():
             return []
         at = np.flatnonzero(closed)
-        text = (
+        finding = (
             f"AR(1) counts rows, so it closes {len(at):,} gap(s) where a subject skips a visit, "
             f"as from time {clusters.time[at[0] - 1]:.6g} to {clusters.time[at[0]]:.6g}. It takes "
-            f"those rows as neighbours, which distorts their correlation. {fix}"
+            "those rows as neighbours, which distorts their correlation."
         )
-        return [Note(text, DataWarning)]
+        return [Note("closed_gaps", finding, fix, figures={"gaps": len(at)})]
 
     def coordinates(self, clusters: Clusters) -> Floats:
         return clusters.time if self.schedule.visits else clusters.visit.astype(np.float64)

@@ -39,6 +39,11 @@ class Covariance:
             inner = self._structure(self._fixed(), schedule, scale)
         return Nested(inner) if schedule.nested_in else inner
 
+    @property
+    def _short_name(self) -> str:
+        """The covariance's `repr`, without the brackets if it fixes nothing."""
+        return repr(self) if self._fixed() else type(self).__name__
+
     def __repr__(self) -> str:
         fixed = ", ".join(f"{name}={value:.6g}" for name, value in self._fixed().items())
         return f"{type(self).__name__}({fixed})"

@@ -20,7 +20,7 @@ from bayes_aplm.covariance._structure import (
     require_times,
 )
 from bayes_aplm.design.table._clusters import Clusters
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.storage._tags import stored
 
 _BLOCK_CELLS = 16_384
@@ -147,12 +147,13 @@ class _RSM(_Continuous):
             if self.schedule.unequal:
                 raise DataError("Under RSM, weights and variance_by scale the noise, which is 0.")
         if self.overreaches(clusters):
-            text = (
+            finding = (
                 "The parts of RSM are not identified: the visits have too few distinct time lags "
                 "to tell noise, intercept, serial and decay apart. Their sum and the coefficients "
-                "are still right. Fix some parameters, or use covariance='exchangeable'."
+                "are still right."
             )
-            notes.append(Note(text, DataWarning))
+            remedy = "Fix some parameters, or use covariance='exchangeable'."
+            notes.append(Note("rsm_unidentified", finding, remedy))
         return notes
 
     def overreaches(self, clusters: Clusters) -> bool:
@@ -199,7 +200,9 @@ class RSM(Covariance):
     serial: float | None = None
     decay: float | None = None
     _structure = _RSM
-    _meaning = "each subject has a level of their own, drifts about it, and is measured with noise"
+    _meaning = (
+        "each {subject} has a level of their own, drifts about it, and is measured with noise"
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

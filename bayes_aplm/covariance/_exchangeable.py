@@ -109,4 +109,4 @@ class Exchangeable(Covariance):
     variance: float | None = None
     rho: float | None = None
     _structure = _Exchangeable
-    _meaning = "all pairs of a subject's errors are equally correlated"
+    _meaning = "all pairs of a {subject}'s errors are equally correlated"

@@ -55,4 +55,4 @@ class Independence(Covariance):
 
     variance: float | None = None
     _structure = _Independence
-    _meaning = "a subject's errors are independent"
+    _meaning = "a {subject}'s errors are independent"

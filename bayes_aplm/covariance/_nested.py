@@ -22,7 +22,13 @@ from bayes_aplm.core._native import kernel, specialised
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _scaled
-from bayes_aplm.covariance._structure import Arithmetic, Parameter, Reduced, Structure
+from bayes_aplm.covariance._structure import (
+    Arithmetic,
+    Parameter,
+    Reduced,
+    Structure,
+    boundary_note,
+)
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
 
@@ -64,7 +70,7 @@ def _gram(theta: Floats, table: Floats, values: Floats, indices: Ints) -> tuple[
 def _gradient(
     theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
-    """In the inner θ it is the inner gradient, for the adjoint [[√c, 0], [−c·Ra, R]].
+    """The gradient. In the inner θ it is the inner one, for the adjoint [[√c, 0], [−c·Ra, R]].
 
     Each unit's tape is made again, so that none is stored.
     """
@@ -247,7 +253,7 @@ class Nested(Structure):
     def boundary_notes(self, theta: Floats) -> list[Note]:
         notes = self.inner.boundary_notes(theta[:-1])
         if theta[-1] ** 2 < 1e-7 * theta[self.is_variance].sum():
-            notes.append(Note(f"REML puts {NAME!r} at the boundary, 0."))
+            notes.append(boundary_note([NAME]))
         return notes
 
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:

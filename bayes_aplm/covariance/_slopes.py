@@ -20,20 +20,21 @@ from bayes_aplm.core._native import (
     times_lower,
     times_rows,
 )
-from bayes_aplm.core._notes import Note
+from bayes_aplm.core._notes import AT_BOUNDARY, Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Parameter, Reduced, Structure, require_times
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
-from bayes_aplm.errors import APLMError, DataWarning
+from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
 _FEWEST_SLOPES = 5
-_UNIDENTIFIED = (
+_UNIDENTIFIED = Note(
+    "slopes_unidentified",
     f"The random slopes are not identified: they need three distinct visit times, and "
-    f"{_FEWEST_SLOPES} subjects with more than one. Use covariance='exchangeable' or "
-    "'unstructured'."
+    f"{_FEWEST_SLOPES} subjects with more than one.",
+    "Use covariance='exchangeable' or 'unstructured'.",
 )
 
 
@@ -95,7 +96,7 @@ def _gram(theta: Floats, table: Floats, values: Floats, indices: Ints) -> tuple[
 def _gradient(
     theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Any, adjoint: Floats
 ) -> Floats:
-    """In G it is Σᵢ Zᵢ'Vᵢ⁻¹Zᵢ − UᵢUᵢ', for Uᵢ = (I − MᵢCᵢ)AᵢR'.
+    """The gradient, which in G is Σᵢ Zᵢ'Vᵢ⁻¹Zᵢ − UᵢUᵢ', for Uᵢ = (I − MᵢCᵢ)AᵢR'.
 
     In a level's precision it is the weighted squares of its rows of DR' − ZCAR', plus tr(CM).
     """
@@ -241,9 +242,7 @@ class _Slopes(Structure):
 
     def examine(self, rows: Rows) -> list[Note]:
         notes = super().examine(rows)
-        return (
-            [*notes, Note(_UNIDENTIFIED, DataWarning)] if self.overreaches(rows.clusters) else notes
-        )
+        return [*notes, _UNIDENTIFIED] if self.overreaches(rows.clusters) else notes
 
     def overreaches(self, clusters: Clusters) -> bool:
         moving = (clusters.sums(clusters.gaps(clusters.time)) > 0).sum()
@@ -322,7 +321,7 @@ class _Slopes(Structure):
             )
         else:
             return []
-        return [Note(text)]
+        return [Note(AT_BOUNDARY, text, category=None)]
 
 
 @stored("covariance.slopes")
@@ -339,7 +338,7 @@ class RandomSlopes(Covariance):
     slope: float | None = None
     rho: float | None = None
     _structure = _Slopes
-    _meaning = "each subject has a level and a slope in time of their own"
+    _meaning = "each {subject} has a level and a slope in time of their own"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import Note
+from bayes_aplm.core._notes import AT_BOUNDARY, ROW_ORDER, Note
 from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
@@ -88,7 +88,7 @@ class Structure(ABC):
 
     @property
     def inner(self) -> "Structure":
-        """Without any outer units' intercept. Its θ is the first entries of this one's."""
+        """The structure without an outer intercept. Its θ is the start of this one's."""
         return self
 
     @property
@@ -176,7 +176,7 @@ class Structure(ABC):
         return {p.name: theta[:, k] * self.units[k] for k, p in enumerate(self.parameters)}
 
     def points(self, clusters: Clusters) -> Floats:
-        """Shape (n, 3)."""
+        """What `signal` and `noises` need to know of each row, shape (n, 3)."""
         points = np.tile([0.0, 1.0, 0.0], (len(clusters.time), 1))
         for k, values in enumerate((self.coordinates(clusters), clusters.weight, clusters.level)):
             if values is not None:
@@ -249,12 +249,16 @@ def refuse_ties(clusters: Clusters, what: str) -> None:
         )
 
 
-ROW_ORDER = Note("No time column was given, so visits follow the order of the rows.")
-
-
 def order_notes(schedule: Schedule) -> list[Note]:
     """A remark when the order of visits rests on the order of the rows."""
-    return [] if schedule.timed else [ROW_ORDER]
+    finding = "No time column was given, so visits follow the order of the rows."
+    return [] if schedule.timed else [Note(ROW_ORDER, finding, category=None)]
+
+
+def boundary_note(names: list[str]) -> Note:
+    """The remark that REML has put these variances at 0."""
+    finding = f"REML puts {listing(names)} at the boundary, 0."
+    return Note(AT_BOUNDARY, finding, category=None, terms=tuple(names))
 
 
 def is_exact(rows: Rows, at: Bools) -> bool:

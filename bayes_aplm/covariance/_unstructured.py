@@ -29,7 +29,7 @@ from bayes_aplm.covariance._structure import (
 )
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
-from bayes_aplm.errors import DataError, DataWarning, LimitError
+from bayes_aplm.errors import DataError, LimitError
 from bayes_aplm.storage._tags import stored
 
 
@@ -200,7 +200,7 @@ class _Unstructured(Structure):
                     "so an unstructured covariance would give that visit a variance of 0 and "
                     "infinite weight. If it is the baseline, remove its rows."
                 )
-        return notes + [Note(text, DataWarning) for text in self._doubts(rows.clusters)]
+        return notes + self._doubts(rows.clusters)
 
     def check_levels(self, clusters: Clusters) -> None:
         if clusters.level is None:
@@ -215,24 +215,27 @@ class _Unstructured(Structure):
     def overreaches(self, clusters: Clusters) -> bool:
         return bool(self._doubts(clusters))
 
-    def _doubts(self, clusters: Clusters) -> list[str]:
-        names, texts = self._names(), []
+    def _doubts(self, clusters: Clusters) -> list[Note]:
+        names, notes = self._names(), []
         seen = np.zeros((len(clusters), len(names)))
         seen[clusters.membership, self.coordinates(clusters).astype(np.int64)] = 1
         if rare := [
             f"{names[j]} and {names[k]}" for j, k in np.argwhere(np.triu(seen.T @ seen < 3, 1))
         ]:
-            texts.append(
+            finding = (
                 f"Fewer than three clusters have both of the visits {listing(rare)}, so those "
-                "correlations are not identified. Use a covariance with fewer parameters."
+                "correlations are not identified."
             )
+            notes.append(Note("rare_visits", finding, "Use a covariance with fewer parameters."))
         if len(clusters) < max(len(self.parameters), 3 * len(names)):
-            texts.append(
+            finding = (
                 f"The unstructured covariance has {len(self.parameters)} parameters, which "
                 f"{len(clusters)} clusters cannot determine. Estimates may be far off, with errors "
-                "that are too small. Use a smaller covariance, such as 'ar1' or 'rsm'."
+                "that are too small."
             )
-        return texts
+            remedy = "Use a smaller covariance, such as 'ar1' or 'rsm'."
+            notes.append(Note("many_parameters", finding, remedy))
+        return notes
 
     def coordinates(self, clusters: Clusters) -> Floats:
         times = np.array(self.schedule.shared_times)

@@ -25,7 +25,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Exchangeable
 from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows
 from bayes_aplm.errors import APLMError
-from bayes_aplm.response._families import Binomial, Family, Generalised, NegativeBinomial
+from bayes_aplm.response._family import Family
 
 _BETA = (3.0, 1.5, 0.0, 0.0, 2.0, 0.0, 0.0, 0.0)
 _SPREAD = 0.25
@@ -141,7 +141,7 @@ def simulate(  # type: ignore[misc]
     site_level
         The x columns and factors that keep their first value throughout a site.
     """
-    working = named_or_instance("family", family, families._REGISTRY)._working()
+    working = named_or_instance("family", family, families._REGISTRY, families.Family)
     _check_family(working, trials, errors != "normal" or bool(weights or variance_by))
     rng = np.random.default_rng(seed_or_none(seed))
     slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
@@ -192,10 +192,10 @@ def simulate(  # type: ignore[misc]
     drift = own_slopes[clusters.membership] * clusters.time
     drift += number("site_sd", site_sd, 0, closed=True) * rng.standard_normal(site[-1] + 1)[site]
     y, variance = mean + noise + drift, variance + (slope_sd * clusters.time) ** 2 + site_sd**2
-    if isinstance(working, Generalised):
+    if not working.has_likelihood:
         shares = special.ndtr((noise + drift) / np.sqrt(variance))
         mean = working.mean(mean)
-        y = working.law(mean, trials or 1, _dispersion(working)).ppf(shares)
+        y = working.law(mean, trials or 1, working.simulated_dispersion).ppf(shares)
         columns |= {"trials": trials} if trials else {}
     data = pd.DataFrame({"id": clusters.membership + 1, "time": clusters.time, "y": y} | columns)
     truth = Truth(coefficients, {"z1": _eta1, "z2": _eta2}, mean)
@@ -203,9 +203,9 @@ def simulate(  # type: ignore[misc]
 
 
 def _check_family(family: Family, trials: Any, reshaped: bool) -> None:
-    if trials is not None and count("trials", trials) and not isinstance(family, Binomial):
+    if trials is not None and count("trials", trials) and not family.is_share:
         raise APLMError('trials needs family="binomial".')
-    if reshaped and not family.linear:
+    if reshaped and not family.has_likelihood:
         raise APLMError(
             f"The {family.name} family fixes each row's distribution. Leave out errors, weights "
             "and variance_by."
@@ -219,12 +219,6 @@ def _sites(clusters: Clusters, n_sites: int | None, needed: bool) -> Ints:
     if n_sites is not None and count("n_sites", n_sites) > len(clusters):
         raise APLMError(f"n_sites={n_sites} exceeds the {len(clusters)} subjects. Lower it.")
     return clusters.membership * (n_sites or 1) // len(clusters)
-
-
-def _dispersion(family: Family) -> float:
-    if isinstance(family, NegativeBinomial):
-        return 0.5 if family.estimated else family.alpha
-    return 0.25
 
 
 def _read_factors(factors: Any, signal: float) -> dict[str, Floats]:

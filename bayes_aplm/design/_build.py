@@ -1,23 +1,24 @@
 """From a user's table to a `Design`, and from new rows to the same columns."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import choice, listing
-from bayes_aplm.core._notes import Note, announce, explained_by
+from bayes_aplm.core._notes import Note, announce, gathering, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
-from bayes_aplm.design._disguises import (
-    describe_product,
+from bayes_aplm.design._examine import examine, outnumber_subjects
+from bayes_aplm.design._hidden_terms import (
     find_products,
     group_code_notes,
+    product_note,
     two_valued_numbers,
 )
-from bayes_aplm.design._examine import examine, outnumber_subjects
 from bayes_aplm.design._jacobian import find_jacobian
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
@@ -52,8 +53,10 @@ from bayes_aplm.design.table._subjects import (
 )
 from bayes_aplm.design.table._times import read_time
 from bayes_aplm.design.table._unequal import attach, read_weights
-from bayes_aplm.errors import APLMError, DataError, DataWarning, FormulaError
-from bayes_aplm.response._families import Binomial, Family
+from bayes_aplm.errors import APLMError, DataError, FormulaError
+from bayes_aplm.response._family import Family
+
+_DROPPED_ROWS = "dropped_rows"
 
 
 class Roles(NamedTuple):
@@ -63,6 +66,7 @@ class Roles(NamedTuple):
     variance_by: str | None = None
     trials: str | None = None
     nested_in: str | None = None
+    noun: tuple[str, str] = "subject", "subjects"
 
 
 class Encoded(NamedTuple):
@@ -90,30 +94,49 @@ def build_design(
     The groups are those of the table's other columns, which a result must never hold.
     """
     choice("value of missing", missing, ("drop", "raise"))
-    if roles.trials is not None:
-        if not isinstance(family, Binomial):
-            raise APLMError(
-                'trials needs family="binomial". For a count over some exposure, add '
-                "offset(log(exposure)) to the formula."
-            )
-        family = replace(family, trials=roles.trials)
-    notes: list[Note] = []
-    with explained_by(notes):
-        frame, key = as_frame(data), nested_key(read_key(cluster), roles.nested_in)
-        design = _build(formula, frame, key, time, missing, roles, family, notes)
+    if roles.trials is not None and not family.is_share:
+        raise APLMError(
+            'trials needs family="binomial". For a count over some exposure, add '
+            "offset(log(exposure)) to the formula."
+        )
+    frame, key = as_frame(data), nested_key(read_key(cluster), roles.nested_in)
+    build = partial(_build, formula, key, time, missing, roles, family)
+    design = _explaining_errors(build, frame, notes := list[Note]())
     used = {*design.encoder.units, time, roles.weights, roles.trials}
     groups = find_groups(frame, used, design.rows.source, design.rows.grouping.units)
     return replace(design, notes=announce(notes)), groups
 
 
+def _explaining_errors(
+    build: Callable[[pd.DataFrame, list[Note]], Design], frame: pd.DataFrame, notes: list[Note]
+) -> Design:
+    """The design, or its error with the warnings so far, which often hold the cause.
+
+    Dropped rows are blamed only if the error goes away once the holes are filled.
+    """
+    try:
+        return build(frame, notes)
+    except APLMError as error:
+        suspects = [note for note in notes if note.category]
+        if any(note.kind == _DROPPED_ROWS for note in suspects):
+            try:
+                with gathering():
+                    build(frame.ffill().bfill(), [])
+            except APLMError:
+                suspects = [note for note in suspects if note.kind != _DROPPED_ROWS]
+        if suspects:
+            error.args = (f"{error} This may be the cause: {' '.join(texts(suspects))}",)
+        raise
+
+
 def _build(
     formula: str,
-    frame: pd.DataFrame,
     key: Key,
     time: str | None,
     missing: str,
     roles: Roles,
     family: Family,
+    frame: pd.DataFrame,
     notes: list[Note],
 ) -> Design:
     codes, labels = number_subjects(key, frame)
@@ -137,10 +160,10 @@ def _build(
     if weights and (unweighted := complete & (weights.values == 0)).any():
         if not (complete := complete & ~unweighted).any():
             raise DataError(f"The weights {roles.weights!r} are all 0.")
-        text = (
+        finding = (
             f"{unweighted.sum():,} row(s) have the weight 0 in {roles.weights!r}, and are left out."
         )
-        notes.append(Note(text, DataWarning))
+        notes.append(Note("zero_weights", finding))
     ordered, visit = order_visits(codes, None if clock is None else clock.values)
     source, visit = ordered[complete[ordered]], visit[complete[ordered]]
     clusters = group_rows(codes[source], labels, clock and clock.values[source], visit)
@@ -166,7 +189,7 @@ def _build(
     values = values | learn_subject_means(encoder, values, clusters, index)
     available = list(values)
     logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
-    y, family, counted = Reader(encoder, values, index).read(
+    y, family, counted = Reader(encoder, values, index, roles.trials).read(
         family, trials and trials.take(source), bool(weights), logical
     )
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
@@ -180,14 +203,17 @@ def _build(
     scaling, family, signature = examine(rows, named, terms, family)
     modifiers = _modifiers(terms, linear, rows, named)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
-    thin, rests_on_one = _support(terms, linear, rows)
+    thin, rests_on_one = _support(
+        terms, linear, rows, "outer units" if roles.nested_in else roles.noun[1]
+    )
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
     notes += [*thin, *response_notes(terms.response.name, rows, family)]
-    notes += [Note(describe_product(product)) for product in products]
+    notes += [replace(product_note(own), category=None) for own in products]  # coefficients hold
     notes += group_code_notes(terms, linear.values, clusters)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
-    notes += [Note(f"{name!r} is measured in {unit}.") for name, unit in units.items() if unit]
+    timed = (f"{name!r} is measured in {unit}." for name, unit in units.items() if unit)
+    notes += [Note("unit", finding, category=None) for finding in timed]
     return Design(
         formula=formula,
         encoder=encoder,
@@ -209,13 +235,14 @@ def _build(
         two_valued=two_valued_numbers(terms, predictors),
         products=products,
         n_outer=len(rows.grouping.units) if roles.nested_in else 0,
+        noun=roles.noun,
     )
 
 
 def _modifiers(
     terms: ParsedFormula, linear: Linear, rows: Rows, named: list[Named]
 ) -> tuple[Modifier, ...]:
-    """Also refuses linear terms that repeat the straight part of a departure."""
+    """Each smooth's `by`. A linear term that repeats a departure's line is refused."""
     z = rows.z
     edges = (terms.intercept + np.cumsum([0, *linear.term_sizes])).tolist()
     found, skip, common = [], int(terms.intercept), len(terms.common)
@@ -235,12 +262,11 @@ def _modifiers(
     return tuple(found)
 
 
-def _support(terms: ParsedFormula, linear: Linear, rows: Rows) -> tuple[list[Note], bool]:
+def _support(terms: ParsedFormula, linear: Linear, rows: Rows, who: str) -> tuple[list[Note], bool]:
     products = [[variable.name for variable in term] for term in terms.linear]
     plain = [not all(is_factor(linear.values[name]) for name in term) for term in products]
     at = terms.intercept + np.flatnonzero(np.repeat(plain, linear.term_sizes or 0))
     numbers = {linear.names[k]: linear.x[:, k] for k in at}
-    who = "subjects" if rows.clusters.unit is None else "outer units"
     return thin_support(products, linear.values, numbers, rows.grouping.units, who)
 
 
@@ -306,5 +332,6 @@ def _complete_rows(
         )
     lost = len(np.setdiff1d(codes[dropped & (codes >= 0)], codes[~dropped]))
     whole = f" That removes {lost:,} whole cluster(s)." if lost else ""
-    notes.append(Note(f"{problem} and were dropped.{whole}", DataWarning))
+    finding, figures = f"{problem} and were dropped.{whole}", {"rows": float(dropped.sum())}
+    notes.append(Note(_DROPPED_ROWS, finding, figures=figures))
     return ~dropped

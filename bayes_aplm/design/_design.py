@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._memory import Memory
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._jacobian import Jacobian
 from bayes_aplm.design._modifiers import Modifier
@@ -18,8 +20,8 @@ from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
-from bayes_aplm.response._families import Family
-from bayes_aplm.storage._tags import stored
+from bayes_aplm.response._family import Family
+from bayes_aplm.storage._tags import stored, unsaved
 
 NEEDS_ROWS = (
     "This needs the subjects' rows, and the result was saved with rows=False. "
@@ -100,7 +102,7 @@ class Design:
     n_clusters: int
     signature: dict[str, Floats]
     """A few moments of each column, by which two results are known to share their data."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     stored_rows: Rows | None
     rests_on_one: bool = False
     """Whether some column or level has a single subject, which a note then names."""
@@ -114,6 +116,10 @@ class Design:
     """Each column that is a product of two predictors, and those two."""
     n_outer: int = 0
     """The number of outer units, if the clusters are nested. Their column is the key's first."""
+    noun: tuple[str, str] = "subject", "subjects"
+    """What reports call one cluster, and several."""
+    memory: Memory = unsaved(lambda: Memory(1_000))
+    """REML's answers. A model makes it with its design, and shares it with its results."""
 
     @property
     def rows(self) -> Rows:
@@ -132,8 +138,13 @@ class Design:
 
     @property
     def unit_noun(self) -> str:
-        """What messages call them."""
-        return "outer units" if self.n_outer else "subjects"
+        """What messages call the independent units."""
+        return "outer units" if self.n_outer else self.noun[1]
+
+    @property
+    def one_unit(self) -> str:
+        """What messages call one of the independent units."""
+        return "outer unit" if self.n_outer else self.noun[0]
 
     @property
     def unit_columns(self) -> tuple[str, ...]:
@@ -142,7 +153,8 @@ class Design:
     @property
     def nesting(self) -> str:
         """What follows the number of clusters in a summary."""
-        return f", within {self.n_outer:,} units of {self.schedule.nested_in}" * bool(self.n_outer)
+        outer = self.schedule.nested_in
+        return f", within {self.n_outer:,} units of {outer}" if outer else ""
 
     @property
     def intercept(self) -> bool:

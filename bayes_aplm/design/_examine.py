@@ -14,7 +14,7 @@ from bayes_aplm.design._response import centred_family
 from bayes_aplm.design.formula._parser import ParsedFormula
 from bayes_aplm.design.table._columns import refuse_digit_dates
 from bayes_aplm.errors import DataError, FormulaError
-from bayes_aplm.response._families import Family
+from bayes_aplm.response._family import Family
 
 _MOST_JOINT = 1_000
 """Beyond this many columns, or where some dependence is certain, only copies are looked for."""
@@ -24,7 +24,7 @@ def examine(
     rows: Rows, named: list[Named], terms: ParsedFormula, family: Family
 ) -> tuple[Scaling, Family, dict[str, Floats]]:
     """Refuse constant and collinear columns. Return the scalings, and the data's signature."""
-    if family.linear and rows.offset is not None:
+    if not family.reweighted and rows.offset is not None:
         rows = replace(rows, y=rows.y - rows.offset)
     skip, n, names = int(terms.intercept), len(rows.y), [column.label for column in named]
     named = named[skip:] + [Named(smooth.label, "smooth") for smooth in terms.common]
@@ -83,11 +83,11 @@ def examine(
     elif count > 1:
         require_independent(gram[:-1, :-1], named)
     center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
-    if family.linear:
-        family = replace(family, centre=float(mean[-1]), scale=float(spread[-1]))
+    if not family.reweighted:
+        family = family.standardised(float(mean[-1]), float(spread[-1]))
     else:
         family = centred_family(family, rows, terms.intercept)
-        signature[f"the {family.name} family, {family.link.name} link"] = np.zeros(1)
+        signature[f"the {family.name} family, {family.link_function.name} link"] = np.zeros(1)
     for name, column in (("the offset", rows.offset), ("the trials", rows.trials)):
         if column is not None:
             signature[name] = np.array([column.mean(), column.std()])

@@ -14,7 +14,7 @@ from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.design._rank import Named
-from bayes_aplm.design._splines import DEFAULT_KNOTS, Basis, centred_basis
+from bayes_aplm.design._splines import DEFAULT_KNOTS, Basis, basis_notes, centred_basis, gap_notes
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
 from bayes_aplm.storage._tags import stored
@@ -132,7 +132,7 @@ class Expansion:
         return values.reshape(len(values), -1)
 
     def training_matrix(self) -> Floats:
-        """Under a link, a working model replaces the last column."""
+        """[X B y] for the rows used. Under a link, a working model replaces y."""
         rows = self.design.rows
         return self.matrix(rows.x, rows.z, rows.y - rows.offsets)
 
@@ -159,7 +159,7 @@ class Expansion:
         return Contrast(self.design.family.scale * rows, offset)
 
     def predictors(self, columns: Floats, centred: bool = True) -> Contrast:
-        """For rows of `columns`, or their differences, on the scale of the link."""
+        """The linear predictor for rows of `columns`, or for their differences."""
         family = self.design.family
         offset = family.centre * centred + family.scale * columns[:, -1]
         return self.contrast(columns[:, :-1], offset)
@@ -215,3 +215,15 @@ def expand(
 def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
     """The paper's bases, with `knots` interior knots for each smooth that does not set its own."""
     return expand(design, partial(centred_basis, default_knots=knots))
+
+
+def chosen_notes(expansion: Expansion) -> list[Note]:
+    """The notes on bases that `knots="auto"` chose. `choices` says why it chose them."""
+    design, notes = expansion.design, []
+    for j, (smooth, basis) in enumerate(zip(design.smooths, expansion.bases, strict=True)):
+        distinct = np.unique(design.rows.z[:, j])
+        if smooth.knots is None:
+            notes += gap_notes(smooth, distinct)
+        else:
+            notes += basis_notes(smooth, basis, smooth.knots, distinct)
+    return notes

@@ -12,7 +12,14 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import choice
 from bayes_aplm.design._design import Design
-from bayes_aplm.design.formula._expressions import FACTORS, SUBJECT_MEAN, dotted_name, parse
+from bayes_aplm.design.formula._expressions import (
+    FACTORS,
+    SUBJECT_MEAN,
+    column_names,
+    dotted_name,
+    mean_columns,
+    parse,
+)
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable, read_term
 from bayes_aplm.design.formula._terms import Term
 from bayes_aplm.design.table._columns import Values, in_user_units, is_factor
@@ -58,17 +65,25 @@ class Predictors:
 
     @cached_property
     def explanatory(self) -> list[str]:
-        """Those that some term reads, and not an offset alone. Subjects' means are left out."""
+        """The predictors that a term reads, leaving out offsets and subjects' means."""
         offsets = set(self.encoder.terms.offsets)
         means = tuple(self.encoder.averaged)
         read = (name for name, readers in self.readers.items() if not offsets.issuperset(readers))
         return [name for name in read if not name.startswith(means)]
 
-    def within_subjects(self, name: str) -> bool:
+    def has_subject_mean(self, name: str) -> bool:
         """Whether the model holds the subjects' means of a predictor, in each form that it has."""
         terms = {term.label for term in self.design.terms} | {s.name for s in self.design.smooths}
         own = [v for v in self.readers[name] if v.name in terms]
         return bool(own) and all(f"{SUBJECT_MEAN}({v.name})" in terms for v in own)
+
+    def subject_mean_terms(self, name: str) -> list[Term]:
+        """The terms that hold the subjects' means of a predictor."""
+        available = [own for own in self.encoder.units if own not in self.encoder.averaged]
+        calls = (call for call in map(parse, self.encoder.averaged) if isinstance(call, ast.Call))
+        own = [call for call in calls if name in column_names(call.args[0], available)]
+        columns = [column for call in own for column in mean_columns(call, self.encoder.units)]
+        return [term for column in columns for term in self.terms_of(column)]
 
     def named(self, given: object) -> str:
         """A predictor, given by its name or as a term such as `C(dose)` or `s(week)` spells it."""
@@ -86,7 +101,7 @@ class Predictors:
         return [name for name in names if name not in held and name in self.explanatory]
 
     def terms_of(self, name: str) -> list[Term]:
-        """Those that read a predictor."""
+        """The terms that read a predictor."""
         readers, terms = set(self.readers[name]), (*self.design.terms, *self.design.smooth_terms)
         return [term for term in terms if not readers.isdisjoint(term.variables)]
 
@@ -95,15 +110,20 @@ class Predictors:
         return [n for n in self.read_by([t.label for t in self.terms_of(name)]) if n != name]
 
     def follows_time(self, name: str) -> bool:
-        """Whether it is the time, or varies and is settled by the time, as a visit's name is."""
-        if name == self.design.time:
-            return True
-        return self.design.stored_rows is not None and bool(
-            self.design.rows.clusters.settled_by_time(pd.factorize(self.values(name))[0])
-        )
+        """Whether it is the time, or varies and is settled by the time, as a visit's name is.
+
+        Without a time column, the order of the rows settles species and eyes too. So only a number
+        of several values can then be the time.
+        """
+        if name == self.design.time or self.design.stored_rows is None:
+            return name == self.design.time
+        codes = pd.factorize(self.values(name))[0]
+        if self.design.time is None and (self.levels(name) is not None or codes.max() < 2):
+            return False
+        return self.design.rows.clusters.settled_by_time(codes)
 
     def focus(self, given: object) -> str:
-        """The argument of that name."""
+        """The predictor that the argument `focus` names."""
         if not isinstance(given, str):
             raise APLMError(f"focus must be the name of one variable, not {given!r}.")
         return choice("variable for focus", self.named(given), self.explanatory)

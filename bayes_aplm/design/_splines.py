@@ -9,7 +9,6 @@ from scipy.interpolate import BSpline
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design.formula._parser import Smooth
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.storage._tags import stored
 
 DEFAULT_KNOTS = 4
@@ -171,19 +170,22 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
 
     A default basis that can pass through every distinct value lacks nothing, and draws no warning.
     """
-    texts, asked = [], smooth.knots is not None or wanted != DEFAULT_KNOTS
+    notes, asked = [], smooth.knots is not None or wanted != DEFAULT_KNOTS
     if basis.interior < wanted or basis.degree < smooth.degree:
         if basis.width + 1 == len(distinct) and not asked:
-            text = f"{smooth.label} has {len(distinct)} distinct values, and can pass through each."
-            return [Note(text)]
+            finding = (
+                f"{smooth.label} has {len(distinct)} distinct values, and can pass through each."
+            )
+            return [Note("few_values", finding, category=None, terms=(smooth.label,))]
         where = " in some group" if smooth.by else ""
-        texts.append(
-            f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, "
-            f"not {wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are "
-            f"too few, too tied or too unevenly spread{where} for more. Set knots=, "
-            "degree= or placement= in s(...), or transform the column."
+        finding = (
+            f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, not "
+            f"{wanted} of degree {smooth.degree}: its {len(distinct):,} distinct values are too "
+            f"few, too tied or too unevenly spread{where} for more."
         )
-    return [Note(text, DataWarning) for text in texts] + gap_notes(smooth, distinct)
+        remedy = "Set knots=, degree= or placement= in s(...), or transform the column."
+        notes.append(Note("fewer_knots", finding, remedy, terms=(smooth.label,)))
+    return notes + gap_notes(smooth, distinct)
 
 
 def gap_notes(smooth: Smooth, distinct: Floats) -> list[Note]:
@@ -192,8 +194,6 @@ def gap_notes(smooth: Smooth, distinct: Floats) -> list[Note]:
     low, high = distinct[widest : widest + 2]
     if smooth.by or len(distinct) <= 10 or high - low <= _LONG_GAP * np.ptp(distinct):
         return []
-    text = (
-        f"{smooth.label} has no data between {low:.4g} and {high:.4g}. "
-        "The curve there is an interpolation: do not interpret it."
-    )
-    return [Note(text, DataWarning)]
+    finding = f"{smooth.label} has no data between {low:.4g} and {high:.4g}."
+    remedy = "The curve there is an interpolation: do not interpret it."
+    return [Note("gap", finding, remedy, terms=(smooth.label,))]

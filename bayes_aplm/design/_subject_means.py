@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design.formula._encoder import Encoder
@@ -35,7 +35,7 @@ from bayes_aplm.design.table._columns import (
     require_unit,
 )
 from bayes_aplm.design.table._subjects import number_subjects
-from bayes_aplm.errors import DataError, DataWarning, FormulaError
+from bayes_aplm.errors import DataError, FormulaError
 
 
 def learn_subject_means(
@@ -143,16 +143,17 @@ def _means(values: Floats, codes: Ints) -> Floats:
 
 
 def _warn_of_few_rows(design: Design, codes: Ints, labels: pd.Index) -> None:
-    """Of subjects who have fewer rows than in the fit; or if the fit lacks them, only one."""
+    """Warn of subjects with fewer rows than in the fit, and of new ones with a single row."""
     sizes, expected = np.bincount(codes[codes >= 0], minlength=len(labels)), np.full(len(labels), 2)
     if design.stored_rows is not None:
         fitted = design.rows.clusters
         place = fitted.labels.get_indexer(labels)
         expected = np.where(place >= 0, fitted.sizes[place], 2)
     if (few := (sizes > 0) & (sizes < expected)).any():
-        warn(
+        finding = (
             f"{listing(design.encoder.averaged)} is found from the rows given. For {few.sum():,} "
             f"subject(s), such as {listing(labels[few][:3])}, that is one row, or fewer than the "
-            "fit had. Pass all of each subject's rows, in data or in history.",
-            DataWarning,
+            "fit had."
         )
+        remedy = "Pass all of each subject's rows, in data or in history."
+        warn(Note("partial_subject_means", finding, remedy))

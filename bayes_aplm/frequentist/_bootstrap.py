@@ -7,7 +7,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, coverage
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note, announce, texts
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
@@ -89,21 +89,23 @@ def bootstrap(
         raise DataError(f"The resamples cannot be fitted. {next(iter(failures.values()))}")
     notes = []
     if failures:
-        text = (
-            f"{len(failures)} of {replicates} resamples could not be fitted and are left out; "
-            f"see failures. The first: {next(iter(failures.values()))}"
+        finding = (
+            f"{len(failures)} of {replicates} resamples could not be fitted and are left out; see "
+            f"failures. The first: {next(iter(failures.values()))}"
         )
-        notes.append(Note(text, ConvergenceWarning))
+        notes.append(Note("failed_resamples", finding, category=ConvergenceWarning))
     if doubtful:
-        text = f"{doubtful} resample(s) reached a boundary or did not converge. They are included."
-        notes.append(Note(text, ConvergenceWarning))
+        finding = (
+            f"{doubtful} resample(s) reached a boundary or did not converge. They are included."
+        )
+        notes.append(Note("doubtful_resamples", finding, category=ConvergenceWarning))
     index = pd.Index(found, name="resample")
     coefficients, terms = np.array([*found.values()]), [term.label for term in expansion.terms]
     return Bootstrap(
         pd.DataFrame(expansion.linear(coefficients), index, original.index),
         pd.Series(lams.values(), index, name="lam"),
         pd.Series(failures, dtype=object),
-        announce(notes),
+        texts(announce(notes)),
         original,
         pd.DataFrame(
             blocks.by_term(blocks.holding(coefficients)), index, pd.Index(terms, name="term")

@@ -9,9 +9,8 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design._expansion import Expansion, chosen_notes, with_knots
 from bayes_aplm.design.table._groups import Groups
-from bayes_aplm.frequentist._bases import chosen_notes
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
 from bayes_aplm.frequentist.assumptions._nesting import nesting
@@ -31,7 +30,7 @@ def fit(
     knots: int | tuple[Sequence[int], Ints] | Expansion,
     groups: list[Groups],
 ) -> Fit:
-    """`knots` is a number, or the candidates and each cluster's fold, or what "auto" chose."""
+    """Fit a design. `knots` is a number, candidates with their folds, or what "auto" chose."""
     knot_scores, notes = None, list[Note]()
     if isinstance(knots, tuple):
         knots, knot_scores, notes = cross_validate(design, covariance, *knots)
@@ -55,7 +54,7 @@ def fit(
         _uncertainty=found.normal,
         _scope=scope,
         _calibration=found.calibration,
-        notes=design.notes + announce(notes),
+        _notes=design.notes + announce(notes),
         _settings=route.settings,
         _se=se,
         _path=found.path,

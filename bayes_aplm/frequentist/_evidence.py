@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import describe_penalty
+from bayes_aplm.frequentist.assumptions._finding import Finding
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.inference._tests import equivalent_z, hypotheses, term_blocks
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
@@ -18,6 +19,8 @@ from bayes_aplm.results._evidence import Evidence
 
 
 class FitEvidence(Evidence):
+    """The evidence that only a fit has."""
+
     result: Fit
 
     def __init__(self, fit: Fit) -> None:
@@ -29,7 +32,7 @@ class FitEvidence(Evidence):
 
     @cached_property
     def trusting(self) -> Fit:
-        """For its tests alone, which are model-based."""
+        """The same fit with model-based tests. Nothing else of it may be read."""
         return replace(self.result, _se="satterthwaite")
 
     @cached_property
@@ -46,8 +49,8 @@ class FitEvidence(Evidence):
 
     @cached_property
     def strength(self) -> pd.DataFrame:
-        """By block, as the selection saw it: the `z` with its p-value. For whole terms, also the
-        Wald `statistic`, and the one that is `needed`."""
+        """Each block's `z`, with the p-value that the selection saw. For whole terms, also the Wald
+        `statistic`, and the one that is `needed`."""
         fit, blocks = self.result, self.result._blocks
         if fit._statistics is None:
             assert fit._full is not None  # only whole terms are selected without it
@@ -59,6 +62,10 @@ class FitEvidence(Evidence):
         return pd.DataFrame(
             {"z": z, "statistic": fit._statistics, "needed": charges(blocks.sizes, single)}
         )
+
+    def findings(self, focus: str | None) -> dict[str, Finding]:
+        """The rows of the fit's `assumptions`, as records."""
+        return self.result._findings(focus)
 
     def path(self) -> pd.DataFrame:
         """Which blocks are selected at each λ."""
@@ -98,7 +105,7 @@ class FitEvidence(Evidence):
         return pd.DataFrame(records, columns=["label", "term", "z", "gap", "left", "wider"])
 
     def correlations(self, k: int) -> Floats:
-        """Of block k with each unrelated linear one. For several columns, the largest canonical."""
+        """The largest canonical correlation of block k with each unrelated linear one."""
         blocks, skip = self.result._blocks, self._design.slopes.start
         found, own = np.zeros(len(blocks)), np.array(blocks[k].columns) - skip
         for j, block in enumerate(blocks):
@@ -113,7 +120,7 @@ class FitEvidence(Evidence):
 
     @cached_property
     def _correlation(self) -> Floats:
-        """Without a full model it is the plain one. Without the rows too, none is known."""
+        """The columns' correlation in the full model, or else the plain one if there are rows."""
         if self.result._full is not None:
             return self.result._full.correlation
         if not self.has_rows:

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
-from bayes_aplm.core._notes import announce, warn
+from bayes_aplm.core._notes import Note, announce, warn
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import NEEDS_ROWS
 from bayes_aplm.design._expansion import Curve
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.errors import APLMError, DataWarning
+from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _summary
 from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist.assumptions._finding import Finding
-from bayes_aplm.frequentist.assumptions._table import check_assumptions
+from bayes_aplm.frequentist.assumptions._table import check_assumptions, table_of_findings
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.inference._tests import (
     TEST_COLUMNS,
@@ -88,12 +88,12 @@ class Fit(Result):
 
     @property
     def aic(self) -> float:
-        """From `log_likelihood`, counting coefficients and covariance parameters as nlme does."""
+        """The AIC of `log_likelihood`, with the parameters counted as nlme does."""
         return self._likelihood["aic"]
 
     @property
     def bic(self) -> float:
-        """As `aic`, with log(rows − coefficients) for each parameter. `path` has the BIC of λ."""
+        """The BIC, with log(rows − coefficients) for each parameter. `path` has the BIC of λ."""
         return self._likelihood["bic"]
 
     @property
@@ -207,20 +207,7 @@ class Fit(Result):
         Influence is also judged by the selection of every candidate.
         A check that cannot be made is no concern, and its finding starts with "Not checked".
         """
-        predictors = Predictors(self._design)
-        names = predictors.read_by(self.selected_terms)
-        names = names if focus is None else [predictors.focus(focus)]
-        average = "rows" if focus is None else "subjects"
-        source = None if self._design.stored_rows is None else self._unpenalised
-        return check_assumptions(
-            source,
-            self._route,
-            self._chosen_blocks,
-            self._covariance,
-            names,
-            average,
-            self._nesting,
-        )
+        return table_of_findings(self._findings(focus))
 
     def refit(self) -> "Fit":
         """The selected model without a penalty, with its own estimate of the covariance.
@@ -231,9 +218,9 @@ class Fit(Result):
             self._settings, penalty=None, grid=None, model=self._uncertainty.mean != 0
         )
         found = route_of(self._model, self._scope, settings).estimate(self._se)
-        notes = tuple(dict.fromkeys(self.notes + announce(found.notes)))
+        notes = tuple(dict.fromkeys(self._notes + announce(found.notes)))
         return replace(
-            self, notes=notes, _uncertainty=found.normal, _settings=settings, _path=found.path
+            self, _notes=notes, _uncertainty=found.normal, _settings=settings, _path=found.path
         )
 
     def bootstrap(
@@ -279,21 +266,37 @@ class Fit(Result):
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
+    def _findings(self, focus: str | None) -> dict[str, Finding]:
+        predictors = Predictors(self._design)
+        names = predictors.read_by(self.selected_terms)
+        names = names if focus is None else [predictors.focus(focus)]
+        average = "rows" if focus is None else "subjects"
+        source = None if self._design.stored_rows is None else self._unpenalised
+        return check_assumptions(
+            source,
+            self._route,
+            self._chosen_blocks,
+            self._covariance,
+            names,
+            average,
+            self._nesting,
+        )
+
     def _discoveries(self, candidates: pd.DataFrame, fdr: float) -> Bools:
         fit = self
         if self._se == "robust" and self._design.stored_rows is not None:
             fit = replace(self, _se="corrected")
         elif self._se == "robust":
-            text = (
+            finding = (
                 "The result was saved with rows=False, so its tests have the plain sandwich, with "
-                'which the false discovery rate can exceed fdr. Fit with se="corrected".'
+                "which the false discovery rate can exceed fdr."
             )
-            warn(text, DataWarning)
+            warn(Note("plain_sandwich", finding, 'Fit with se="corrected".'))
         return discoveries(fit.tests()["p_value"].reindex(candidates.index).to_numpy(), fdr)
 
     @property
     def _likelihood(self) -> dict[str, float]:
-        if not (family := self._design.family).linear:
+        if not (family := self._design.family).has_likelihood:
             raise APLMError(
                 f"The {family.name} family is fitted by estimating equations, which have no "
                 "likelihood, AIC or BIC. Use tests() to compare formulas, and rank_covariances to "
@@ -313,7 +316,7 @@ class Fit(Result):
     def _models(self) -> tuple[str, str]:
         if not self._selects:
             return "", ""
-        return self._route.source.removeprefix("in the ").removeprefix("by "), "selected model"
+        return self._route.origin, "selected model"
 
     @property
     def _route(self) -> Route:
@@ -348,7 +351,7 @@ class Fit(Result):
 
     @cached_property
     def _theta_covariance(self) -> Floats:
-        """By REML on the columns from which θ was estimated."""
+        """The covariance of θ, by REML on the columns from which θ was estimated."""
         if self._theta_spread is not None:
             return self._theta_spread
         regression, theta = self._unpenalised.regression, self._uncertainty.theta[0]

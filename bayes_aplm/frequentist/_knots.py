@@ -11,7 +11,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._rank import require_independent
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import reference_fit
 
@@ -52,9 +52,8 @@ def cross_validate(
         )
     if failed.any():
         skipped = ", ".join(f"{knots:g}" for knots in scores[failed, 0])
-        notes.append(
-            Note(f"The data cannot support these numbers of knots: {skipped}.", DataWarning)
-        )
+        finding = f"The data cannot support these numbers of knots: {skipped}."
+        notes.append(Note("unsupported_knots", finding))
     return int(scores[np.nanargmin(scores[:, 1]), 0]), scores, notes
 
 

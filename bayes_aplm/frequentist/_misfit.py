@@ -58,18 +58,23 @@ def orthonormal(columns: Floats, least: float) -> Floats:
     return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
 
 
-def beyond(fixed: Floats, columns: Floats) -> Floats:
-    """An orthonormal basis of what the columns add to the orthonormal `fixed` ones."""
-    rest = columns - fixed @ (fixed.T @ columns)
-    return orthonormal(rest, 1e-9 * (columns**2).sum() / columns.shape[1])
-
-
-def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, int]:
-    """The residual's sum of squares along `beyond`, and that basis's size, by cross-products."""
+def _new_directions(fixed: Floats, columns: Floats) -> Floats:
+    """Weights on the columns, whose parts beyond the orthonormal `fixed` ones are orthonormal."""
     gram, shared = columns.T @ columns, fixed.T @ columns
     values, vectors = np.linalg.eigh(gram - shared.T @ shared)
     new = values > 1e-9 * gram.trace() / len(gram)
-    return float(((residual @ columns @ vectors[:, new]) ** 2 / values[new]).sum()), int(new.sum())
+    return vectors[:, new] / np.sqrt(values[new])
+
+
+def beyond(fixed: Floats, columns: Floats) -> Floats:
+    """An orthonormal basis of what the columns add to the orthonormal `fixed` ones."""
+    return (columns - fixed @ (fixed.T @ columns)) @ _new_directions(fixed, columns)
+
+
+def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, int]:
+    """The sum of squares along `beyond` of a residual from `fixed`, and that basis's size."""
+    scores = residual @ columns @ _new_directions(fixed, columns)
+    return float(scores @ scores), len(scores)
 
 
 def unit_of_gain(

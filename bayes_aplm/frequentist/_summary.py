@@ -10,7 +10,7 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.routes._route import Route
-from bayes_aplm.response._families import Family
+from bayes_aplm.response._family import Family
 from bayes_aplm.results._report import Section, interval_text
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import covariance_section, describe_kept
@@ -95,7 +95,7 @@ def describe_penalty(route: Route, path: Path) -> str:
 
 
 def describe_equations(family: Family, se: str) -> list[str]:
-    if family.linear:
+    if not family.reweighted:
         return []
     text = "The fit solves generalised estimating equations, so it has no likelihood, AIC or BIC."
     if family.reduces_bias:
@@ -118,7 +118,7 @@ def describe_likelihood(criteria: Callable[[], dict[str, float]], route: Route) 
 
 
 def covariance_section_of(fit: Result, level: float, likelihood: str) -> Section:
-    """With intervals, unless an older release saved the fit without its rows."""
+    """The section on the covariance, with intervals unless an old file lacks its rows."""
     table, lines = fit.covariance_parameters.to_frame(), [likelihood] if likelihood else []
     with suppress(APLMError):
         table = fit.covariance_intervals(level)

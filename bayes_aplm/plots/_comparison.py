@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_aplm.plots import _style as style
-from bayes_aplm.plots._means import draw_effects
+from bayes_aplm.plots._effects import draw_effects
 from bayes_aplm.plots._results import above_curves, draw_intervals
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS
 from bayes_aplm.results._result import Result
@@ -54,14 +54,20 @@ def overview(
 
 
 def effects(
-    results: Mapping[str, Result], table: pd.DataFrame, level: float, measure: str, ax: Axes | None
+    results: Mapping[str, Result],
+    table: pd.DataFrame,
+    measure: str,
+    leading: int,
+    level: float,
+    ax: Axes | None,
 ) -> Figure:
-    """From `Comparison.effects` by `variable, contrast`."""
+    """The paired effects of a report, whose `leading` rows are those of its focus."""
     tables = {
-        name: table.filter(like=side).rename(columns=lambda c: c.split("_", 1)[1]).reset_index()
-        for name, side in zip(results, ("fit_", "posterior_"), strict=True)
+        name: table.rename(columns={f"{side}_{n}": n for n in ("estimate", "lower", "upper")})
+        for name, side in zip(results, ("fit", "posterior"), strict=True)
     }
-    return draw_effects(style.checked(results), tables, f"{100 * level:g}% interval", measure, ax)
+    kind = f"{100 * level:g}% interval"
+    return draw_effects(style.checked(results), tables, kind, measure, ax, leading)
 
 
 def sensitivity(

@@ -13,7 +13,8 @@ from scipy import special
 from bayes_aplm.core._arguments import LEVEL, choice
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
-from bayes_aplm.plots._means import effects, means, trajectories
+from bayes_aplm.plots._effects import effects
+from bayes_aplm.plots._means import means, trajectories
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, checked, pick, text
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._result import Result
@@ -45,7 +46,7 @@ def draw_intervals(
     style.draw_rows(axes, slope_names(results), tables)
     axes.set_ylabel("Term")
     what = "Coefficient in the data's units"
-    link = next(iter(results.values())).family.link.scale
+    link = next(iter(results.values())).family.link_function.scale
     if scale == "sd":
         what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
     what += f"\nOn the {link} scale" if link else ""
@@ -76,7 +77,7 @@ def draw_curves(
         if residuals and first.has_rows:
             _draw_rows_of_curve(axes, first.curve_rows(smooth))
         style.label_column(axes, column, first.units.get(column, ""))
-        if link := first.family.link.scale:
+        if link := first.family.link_function.scale:
             label += f" on the {link} scale"
         if bands:
             label += f", {100 * level:g}% {'simultaneous band' if simultaneous else 'band'}"
@@ -204,7 +205,7 @@ def _residuals(result: Result, level: float, ax: Axes | None) -> Figure:
         "alpha": 0.4,
         "color": COLOURS[0],
     }
-    if about.family.linear:
+    if about.family.has_likelihood:
         _draw_normal_residuals(panels, about, dots)
     else:
         _draw_binned_residuals(panels, about)

@@ -13,6 +13,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_aplm.core._types import DURATION_UNIT
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._result import Result
@@ -73,13 +74,18 @@ def rows_height(labels: Sequence[object], results: int) -> float:
     return 1.4 + max(len(labels), 2) * max(0.12 + 0.1 * results, 0.06 + 0.17 * lines)
 
 
+def row_places(rows: int, k: int, results: int) -> np.ndarray:
+    """The heights at which `draw_rows` puts the intervals of result number k."""
+    return np.arange(rows) + (k - (results - 1) / 2) * 0.6 / results
+
+
 def draw_rows(
     axes: Any, labels: Sequence[str], tables: Mapping[str, pd.DataFrame], null: float = 0
 ) -> None:
     """An interval from each table in each labelled row. One that is not `selected` is hollow."""
     for k, (name, given) in enumerate(tables.items()):
         table, colour, marker = given.reindex(labels), pick(COLOURS, k), pick(MARKERS, k)
-        at = np.arange(len(labels)) + (k - (len(tables) - 1) / 2) * 0.6 / len(tables)
+        at = row_places(len(labels), k, len(tables))
         axes.hlines(at, table["lower"], table["upper"], color=colour)
         faces = (
             np.where(table["selected"].eq(True), colour, "white") if "selected" in table else colour
@@ -110,9 +116,9 @@ def plottable(values: Any) -> Any:
 
 
 def label_column(axes: Any, name: str, unit: str) -> None:
-    """The horizontal axis, for a column of the data."""
-    axes.set_xlabel(text(f"{name} (days)" if unit == "days" else name))
-    if unit.startswith("days since"):
+    """Label the horizontal axis with a column of the data."""
+    axes.set_xlabel(text(f"{name} (days)" if unit == DURATION_UNIT else name))
+    if unit not in ("", DURATION_UNIT):  # dates are long
         axes.tick_params("x", labelrotation=30)
 
 
@@ -121,7 +127,7 @@ def pick(options: tuple[str, ...], number: int) -> str:
 
 
 def new_figure(width: float, height: float, ax: Axes | None) -> Figure:
-    """For several panels, which cannot be drawn on one `ax`."""
+    """A figure for several panels, which cannot be drawn on one `ax`."""
     if ax is not None:
         raise APLMError("This plot has several panels, and ax= takes one. Leave it out.")
     return plt.figure(figsize=(width, height), layout="constrained")

@@ -1,152 +1,59 @@
-"""How a response depends on its linear predictor η = Dc: g(E y) = centre + scale·η + offset.
-
-The centre and the scale standardise the response, so that the engines' arithmetic has no units.
-Under a link the scale is 1. A binomial y is the share of successes.
-"""
+"""The families that come with the package."""
 
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from types import SimpleNamespace
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
-from bayes_aplm.core._types import Floats, Tensor
-from bayes_aplm.response._links import IDENTITY, LOG, LOGIT, PROBIT, Link
+from bayes_aplm.core._arguments import choice, number
+from bayes_aplm.core._types import Bools, Floats, Tensor
+from bayes_aplm.response._family import Family, Fault, learnt
+from bayes_aplm.response._links import IDENTITY, NUMPY, SHARE_LINKS, Link
 from bayes_aplm.storage._tags import stored
 
-NUMPY = SimpleNamespace(
-    **{name: getattr(np, name) for name in ("clip", "exp", "log", "log1p")},
-    **{name: getattr(special, name) for name in ("erfc", "erfcinv", "gammaln")},
-    sigmoid=special.expit,
-)
-"""Stands in for `pytensor.tensor`, so that a formula is written once for both."""
-
-
-@dataclass(frozen=True)
-class Family(ABC):
-    """A link and a variance function. A `predictor` is η + offset/scale."""
-
-    centre: float = 0.0
-    scale: float = 1.0
-    name: ClassVar[str]
-    linear: ClassVar[bool] = False
-    """Whether the working model is the model itself, so that it needs no reweighting."""
-    discrete: ClassVar[bool] = False
-    ratio: ClassVar[tuple[str, str]] = "ratio", "Ratios of means"
-    """The `measure` in which a report gives effects, and its name."""
-
-    @property
-    def link(self) -> Link:
-        return LOG
-
-    @property
-    def reduces_bias(self) -> bool:
-        return False
-
-    @abstractmethod
-    def variance(self, mean: Tensor) -> Tensor:
-        """v(μ) of one trial, the unit of the covariance structure's variances."""
-
-    def mean_label(self, response: str) -> str:
-        """For an axis."""
-        return response
-
-    def mean(self, predictor: Tensor) -> Tensor:
-        """μ."""
-        return self.link.inverse(self._linked(predictor))
-
-    def slope(self, predictor: Tensor) -> Tensor:
-        """dμ/dη."""
-        slope = self.link.slope(self._linked(predictor))
-        return slope if self.scale == 1 else self.scale * slope
-
-    def bend(self, predictor: Tensor) -> Tensor:
-        """μ''/μ'."""
-        return self.scale * self.link.bend(self._linked(predictor))
-
-    def pearson(self, y: Tensor, mean: Tensor) -> Tensor:
-        """(y − μ)/√v(μ)."""
-        return (y - mean) / self.variance(mean) ** 0.5
-
-    def response(self, mean: Tensor, pearson: Tensor) -> Tensor:
-        """The y that has this Pearson residual."""
-        return mean + pearson * self.variance(mean) ** 0.5
-
-    def log_density(self, squares: Tensor, log_det: Tensor, rows: Tensor) -> Tensor:
-        """The normal one of `rows` Pearson residuals r, from r'V⁻¹r and log|V|.
-
-        For a Gaussian response it is the likelihood in the data's units.
-        """
-        return -(squares + log_det + rows * math.log(math.tau * self.scale**2)) / 2
-
-    def _linked(self, predictor: Tensor) -> Tensor:
-        """g(μ). A posterior's averages spend their time here, so a scale of 1 is passed over."""
-        return self.centre + (predictor if self.scale == 1 else self.scale * predictor)
+_EDGE = 1e-12
+_LOG_ALPHA = -12.0, 6.0
 
 
 @stored("family.gaussian")
 @dataclass(frozen=True)
 class Gaussian(Family):
-    """The identity link and a constant variance."""
+    """A measurement, with the identity link."""
 
-    name, linear = "gaussian", True
+    name, reweighted, has_likelihood = "gaussian", False, True
 
     @property
-    def link(self) -> Link:
+    def link_function(self) -> Link:
         return IDENTITY
 
     def variance(self, mean: Tensor) -> Tensor:
         return self.scale**2
 
-
-@dataclass(frozen=True)
-class Generalised(Family):
-    """A family with a link, which is fitted by estimating equations."""
-
-    firth: bool = False
-    """Whether they have Firth's adjustment."""
-    dispersed: ClassVar[bool] = False
-    """Whether its `law` has a dispersion."""
-    ceiling: ClassVar[float] = math.inf
-    """Of the mean, which is never below 0."""
-
-    @property
-    def reduces_bias(self) -> bool:
-        return self.firth
-
-    @abstractmethod
-    def describe(self, response: str) -> str:
-        """For a summary."""
-
-    @abstractmethod
     def deviance(self, y: Floats, mean: Floats) -> Floats:
-        """Of one trial: 2∫(y − t)/v(t) dt from μ to y."""
-
-    @abstractmethod
-    def law(self, mean: Floats, trials: Any, dispersion: Any) -> Any:
-        """SciPy's distribution of y·trials."""
-
-    @abstractmethod
-    def log_law(self, y: Tensor, mean: Tensor, trials: Any, dispersion: Any, xp: Any) -> Tensor:
-        """Its log-density, for NUTS and for quadrature. `xp` is `NUMPY` or `pytensor.tensor`."""
+        return self.pearson(y, mean) ** 2
 
 
 @stored("family.binomial")
 @dataclass(frozen=True)
-class Binomial(Generalised):
-    probit: bool = False
-    event: str = ""
+class Binomial(Family):
+    """An event, or successes out of `trials`. `link` is `"logit"`, `"probit"` or `"cloglog"`."""
+
+    link: str = "logit"
+    _event: str = learnt("")
     """The value that counts as one; empty with trials."""
-    trials: str = ""
-    name, discrete, ceiling = "binomial", True, 1.0
-    ratio = "odds_ratio", "Odds ratios"
+    _trials: str = learnt("")
+    name, discrete, is_share = "binomial", True, True
+    ratio = "odds ratio", "Odds ratios"
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, SHARE_LINKS)
 
     @property
-    def link(self) -> Link:
-        return PROBIT if self.probit else LOGIT
+    def link_function(self) -> Link:
+        return SHARE_LINKS[self.link]
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean * (1 - mean)
@@ -154,15 +61,29 @@ class Binomial(Generalised):
     def deviance(self, y: Floats, mean: Floats) -> Floats:
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
 
+    def counting(self, event: str, trials: str) -> Self:
+        return replace(self, _event=event, _trials=trials)
+
+    def faults(self, y: Floats, trials: Floats | None) -> Iterator[Fault]:
+        if trials is None:
+            return
+        remedy = "With trials, the response counts successes: multiply a proportion by them."
+        yield Fault(is_fractional(y), "is not a whole number", remedy)
+        yield Fault(y < 0, "is negative", "It counts successes: correct those rows.")
+        remedy = (
+            "trials counts successes and failures together: correct those rows, or add the two."
+        )
+        yield Fault(y > trials, f"exceeds the trials {self._trials!r}", remedy)
+
     def mean_label(self, response: str) -> str:
-        return f"{response} / {self.trials}" if self.trials else f"P({response} is {self.event})"
+        return f"{response} / {self._trials}" if self._trials else f"P({response} is {self._event})"
 
     def describe(self, response: str) -> str:
-        what = f"that {response} is {self.event}"
-        if self.trials:
-            what = f"of a success, for {response} out of {self.trials}"
+        what = f"that {response} is {self._event}"
+        if self._trials:
+            what = f"of a success, for {response} out of {self._trials}"
         return (
-            f"Binomial family, {self.link.name} link: a mean is the probability {what}. The model "
+            f"Binomial family, {self.link} link: a mean is the probability {what}. The model "
             "is marginal, so an odds ratio compares populations, and lies nearer 1 than the "
             "subject-specific one of a mixed model such as glmer's."
         )
@@ -174,12 +95,37 @@ class Binomial(Generalised):
         ways = xp.gammaln(trials + 1) - xp.gammaln(y + 1) - xp.gammaln(trials - y + 1)
         return ways + y * xp.log(mean) + (trials - y) * xp.log1p(-mean)
 
+    def pymc_law(self, pm: Any, mean: Tensor, trials: Any, dispersion: Any) -> tuple[Any, ...]:
+        return pm.Binomial, trials.astype(np.int64), mean
+
+    def conditional_mean(self, predictor: Tensor, b: Tensor, v: Tensor, xp: Any) -> Tensor:
+        """Φ(Φ⁻¹(μ)·√(1 + v) + b), whatever the link (Heagerty 1999)."""
+        probit = SHARE_LINKS[self.link].probit(self.centre + predictor, xp)
+        return xp.clip(xp.erfc(-(probit * (1 + v) ** 0.5 + b) / math.sqrt(2)) / 2, _EDGE, 1 - _EDGE)
+
+
+@dataclass(frozen=True)
+class _Count(Family):
+    """A number of events, with the log link."""
+
+    discrete = True
+    ratio = "rate ratio", "Rate ratios"
+
+    def faults(self, y: Floats, trials: Floats | None) -> Iterator[Fault]:
+        yield Fault(y < 0, "is negative", "A count is 0 or more: correct those rows.")
+        remedy = (
+            "For a rate, give the count as the response and add offset(log(exposure)). For an "
+            'amount, use family="gamma".'
+        )
+        yield Fault(is_fractional(y), "is not a whole number", remedy)
+
 
 @stored("family.poisson")
 @dataclass(frozen=True)
-class Poisson(Generalised):
-    name, discrete = "poisson", True
-    ratio = "ratio", "Rate ratios"
+class Poisson(_Count):
+    """A count whose variance is proportional to its mean, with the log link."""
+
+    name, if_overdispersed = "poisson", "negative_binomial"
 
     def variance(self, mean: Tensor) -> Tensor:
         return mean
@@ -196,31 +142,43 @@ class Poisson(Generalised):
     def log_law(self, y: Tensor, mean: Tensor, trials: Any, dispersion: Any, xp: Any) -> Tensor:
         return y * xp.log(mean) - mean - xp.gammaln(y + 1)
 
+    def pymc_law(self, pm: Any, mean: Tensor, trials: Any, dispersion: Any) -> tuple[Any, ...]:
+        return pm.Poisson, mean
+
 
 @stored("family.negative_binomial")
 @dataclass(frozen=True)
-class NegativeBinomial(Generalised):
-    alpha: float = 1.0
-    estimated: bool = True
-    name, discrete, dispersed = "negative_binomial", True, True
-    ratio = "ratio", "Rate ratios"
+class NegativeBinomial(_Count):
+    """A count whose variance is proportional to μ + `alpha`·μ², with the log link.
+
+    By default `alpha` is estimated. It is 1/theta of R's `glm.nb`.
+    """
+
+    alpha: float | None = None
+    _estimate: float = learnt(1.0)
+    """What stands in for an `alpha` of None."""
+    name, dispersed, if_underdispersed = "negative_binomial", True, "poisson"
+
+    def __post_init__(self) -> None:
+        if self.alpha is not None:
+            object.__setattr__(self, "alpha", number("NegativeBinomial's alpha", self.alpha, 0))
 
     def variance(self, mean: Tensor) -> Tensor:
-        return mean + self.alpha * mean**2
+        return mean + (self.alpha or self._estimate) * mean**2
 
     def deviance(self, y: Floats, mean: Floats) -> Floats:
-        size = 1 / self.alpha
+        size = 1 / (self.alpha or self._estimate)
         return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + size, mean + size))
 
     def describe(self, response: str) -> str:
-        how = "estimated as if the rows were independent" if self.estimated else "as given"
+        how = "as given" if self.alpha else "estimated as if the rows were independent"
         return (
             f"Negative binomial family, log link: a mean is the expected count of {response}. The "
-            f"working variance is proportional to μ + {self.alpha:.3g}μ², {how}."
+            f"working variance is proportional to μ + {self.alpha or self._estimate:.3g}μ², {how}."
         )
 
     def law(self, mean: Floats, trials: Any, dispersion: Any) -> Any:
-        """The variance is μ + dispersion·μ²."""
+        """The law whose variance is μ + dispersion·μ²."""
         return _stats().nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
 
     def log_law(self, y: Tensor, mean: Tensor, trials: Any, dispersion: Any, xp: Any) -> Tensor:
@@ -228,10 +186,37 @@ class NegativeBinomial(Generalised):
         ways = xp.gammaln(y + size) - xp.gammaln(y + 1) - xp.gammaln(size)
         return ways + y * xp.log(spread) - (y + size) * xp.log1p(spread)
 
+    def pymc_law(self, pm: Any, mean: Tensor, trials: Any, dispersion: Any) -> tuple[Any, ...]:
+        return pm.NegativeBinomial, mean, 1 / dispersion
+
+    @property
+    def given(self) -> dict[str, float]:
+        return {"alpha": self.alpha} if self.alpha else {}
+
+    @property
+    def learns_variance(self) -> bool:
+        return self.alpha is None
+
+    def refitted(self, y: Floats, means: Floats) -> tuple[Self, bool]:
+        """The family with α by maximum likelihood, and whether that has stopped changing."""
+
+        def loss(log_alpha: float) -> float:
+            return -self.log_law(y, means, 1, np.exp(log_alpha), NUMPY).sum()
+
+        found = optimize.minimize_scalar(loss, bounds=_LOG_ALPHA, options={"xatol": 1e-8})
+        before, alpha = self._estimate, float(np.exp(found.x))
+        return replace(self, _estimate=alpha), abs(alpha - before) < 1e-6 * (before + 0.01)
+
+    @property
+    def simulated_dispersion(self) -> float:
+        return self.alpha or 0.5
+
 
 @stored("family.gamma")
 @dataclass(frozen=True)
-class Gamma(Generalised):
+class Gamma(Family):
+    """A positive amount whose spread is proportional to its mean, with the log link."""
+
     name, dispersed = "gamma", True
 
     def variance(self, mean: Tensor) -> Tensor:
@@ -240,16 +225,31 @@ class Gamma(Generalised):
     def deviance(self, y: Floats, mean: Floats) -> Floats:
         return 2 * (y / mean - 1 - np.log(y / mean))
 
+    def faults(self, y: Floats, trials: Floats | None) -> Iterator[Fault]:
+        remedy = (
+            "The gamma family needs amounts above 0. Use a count family or the default one, or "
+            "model whether the amount is 0 apart."
+        )
+        yield Fault(y <= 0, "is 0 or negative", remedy)
+
     def describe(self, response: str) -> str:
         return f"Gamma family, log link: the spread of {response} is proportional to its mean."
 
     def law(self, mean: Floats, trials: Any, dispersion: Any) -> Any:
-        """The variance is dispersion·μ²."""
+        """The law whose variance is dispersion·μ²."""
         return _stats().gamma(1 / dispersion, scale=mean * dispersion)
 
     def log_law(self, y: Tensor, mean: Tensor, trials: Any, dispersion: Any, xp: Any) -> Tensor:
         shape, scaled = 1 / dispersion, y / (mean * dispersion)
         return shape * xp.log(scaled) - scaled - xp.log(y) - xp.gammaln(shape)
+
+    def pymc_law(self, pm: Any, mean: Tensor, trials: Any, dispersion: Any) -> tuple[Any, ...]:
+        return pm.Gamma, 1 / dispersion, 1 / (dispersion * mean)
+
+
+def is_fractional(values: Floats) -> Bools:
+    """Which values are not whole numbers."""
+    return np.abs(values - np.rint(values)) > 1e-8
 
 
 def _stats() -> Any:

@@ -2,11 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_aplm.core._types import Tensor
+
+NUMPY = SimpleNamespace(
+    **{name: getattr(np, name) for name in ("clip", "exp", "expm1", "log", "log1p")},
+    **{name: getattr(special, name) for name in ("erfc", "erfcinv", "gammaln")},
+    sigmoid=special.expit,
+)
+"""Stands in for `pytensor.tensor`, so that a formula is written once for both."""
 
 
 class Link(ABC):
@@ -66,7 +75,15 @@ class _Log(Link):
         return np.ones_like(eta)
 
 
-class _Logit(Link):
+class ShareLink(Link):
+    """A link whose mean is a probability."""
+
+    @abstractmethod
+    def probit(self, eta: Tensor, xp: Any) -> Tensor:
+        """Φ⁻¹(μ). `xp` is `NUMPY` or `pytensor.tensor`."""
+
+
+class _Logit(ShareLink):
     name, scale, limits = "logit", "log odds", (-30.0, 30.0)
 
     def __call__(self, mean: Tensor) -> Tensor:
@@ -83,8 +100,11 @@ class _Logit(Link):
     def bend(self, eta: Tensor) -> Tensor:
         return -np.tanh(eta / 2)
 
+    def probit(self, eta: Tensor, xp: Any) -> Tensor:
+        return -math.sqrt(2) * xp.erfcinv(2 * xp.sigmoid(xp.clip(eta, -25, 25)))
 
-class _Probit(Link):
+
+class _Probit(ShareLink):
     name, scale, limits = "probit", "probit", (-7.0, 7.0)
 
     def __call__(self, mean: Tensor) -> Tensor:
@@ -99,10 +119,33 @@ class _Probit(Link):
     def bend(self, eta: Tensor) -> Tensor:
         return -eta
 
+    def probit(self, eta: Tensor, xp: Any) -> Tensor:
+        return eta
+
+
+class _ComplementaryLogLog(ShareLink):
+    name, scale, limits = "cloglog", "complementary log-log", (-30.0, 3.0)
+
+    def __call__(self, mean: Tensor) -> Tensor:
+        return np.log(-np.log1p(-_inside(mean)))
+
+    def inverse(self, eta: Tensor) -> Tensor:
+        return -np.expm1(-LOG.inverse(eta))
+
+    def slope(self, eta: Tensor) -> Tensor:
+        return np.exp(eta - LOG.inverse(eta))
+
+    def bend(self, eta: Tensor) -> Tensor:
+        return -np.expm1(np.minimum(eta, self.limits[1]))
+
+    def probit(self, eta: Tensor, xp: Any) -> Tensor:
+        return -math.sqrt(2) * xp.erfcinv(-2 * xp.expm1(-xp.exp(xp.clip(eta, -25, 3))))
+
 
 def _inside(probability: Tensor) -> Tensor:
-    """One that has rounded to 0 or 1 has no link."""
+    """The probability, kept from rounding to 0 or 1, where it has no link."""
     return np.clip(probability, 1e-300, 1 - 1e-16)
 
 
-IDENTITY, LOG, LOGIT, PROBIT = _Identity(), _Log(), _Logit(), _Probit()
+IDENTITY, LOG, LOGIT = _Identity(), _Log(), _Logit()
+SHARE_LINKS = {link.name: link for link in (LOGIT, _Probit(), _ComplementaryLogLog())}

@@ -13,18 +13,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import choice
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._build import encode_new, read_new
-from bayes_aplm.design._disguises import describe_product
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._hidden_terms import product_note
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import number_subjects
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.results._prediction import warn_beyond_ranges
+from bayes_aplm.results._scenarios import Workers
 
 Table: TypeAlias = dict[str, Values]
 Function: TypeAlias = Callable[[Table, int], Floats]
@@ -74,7 +75,7 @@ class Part:
         self.reads = self.encoder.terms.columns(list(encoder.units), response=False)
 
     def __call__(self, table: Table, rows: int) -> Floats:
-        """Its standardised columns (rows, ·). A row in an empty cell is NaN.
+        """The part's standardised columns (rows, ·). A row in an empty cell is NaN.
 
         `seen` gathers the points at which each curve has been evaluated.
         """
@@ -105,14 +106,15 @@ def _coded_alike(terms: ParsedFormula, factors: Collection[str]) -> bool:
 
 
 class Over(NamedTuple):
-    """The arguments that say what is averaged over."""
+    """The arguments that say what is averaged over, and what a posterior lends to the work."""
 
     data: Any = None
     average: str = "rows"
+    workers: Workers | None = None
 
 
 class Averages:
-    """Over the rows used, or over the complete rows of `data`. A `grid` has `size` settings."""
+    """Averages over the rows used, or the complete ones of `data`. A `grid` has `size` settings."""
 
     def __init__(self, expansion: Expansion, over: Over) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
@@ -125,8 +127,10 @@ class Averages:
             if not complete.any():
                 raise DataError("data has no complete row to average over.")
             if not complete.all():
-                text = f"{(~complete).sum():,} row(s) of data have missing values and are not used."
-                warn(text, DataWarning)
+                finding = (
+                    f"{(~complete).sum():,} row(s) of data have missing values and are not used."
+                )
+                warn(Note("dropped_data", finding))
 
     def values(self, name: str) -> Values:
         return self.predictors.values(name) if self.frame is None else self._given[name]
@@ -165,7 +169,7 @@ class Averages:
         return own / own.sum()
 
     def means(self, grid: Table, size: int) -> Estimand:
-        """One for each setting, on the scale of the link."""
+        """The mean at each setting, on the scale of the link."""
         out = np.tile(np.average(self.columns, axis=0, weights=self.weights), (size, 1))
         self._warn_of_held(self.predictors.readers, grid)
         if grid:
@@ -211,14 +215,14 @@ class Averages:
         return None if self.predictors.jumps(name) else self._derivative(name, grid, size)
 
     def _plain_slope(self, name: str, grid: Table, size: int) -> Estimand | None:
-        """Of a number that enters only as its own column."""
+        """The slope of a number that enters only as its own column."""
         self._warn_of_held([], grid, [name])
         out, k = np.zeros((size, self.expansion.width)), self.predictors.plain[name]
         out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
         return self.expansion.contrast(out)
 
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
-        """It must not depend on the step."""
+        """The average derivative by differences, which must not depend on the step."""
         part = self._part([name])
         self._warn_of_held(part.varied, grid, [name])
         coarse, fine = (
@@ -244,7 +248,7 @@ class Averages:
         return differences
 
     def _two_values(self, name: str) -> Floats | None:
-        """Those of a number that has only two in the rows fitted."""
+        """The values of a number that has only two in the rows fitted."""
         design = self.expansion.design
         if design.two_valued is not None:
             return design.two_valued.get(name)
@@ -256,18 +260,19 @@ class Averages:
     def _warn_of_held(
         self, read: Iterable[str], given: Collection[str], moved: Iterable[str] = ()
     ) -> None:
-        """Of columns that stay as they are, and should not: a product whose factor changes, and a
-        time in `data` that stands still. The answer depends on those `read`."""
+        """Warn of columns that stay as they are, and should not: a product whose factor changes,
+        and a time in `data` that stands still. The answer depends on those `read`."""
         for product in self.expansion.design.products:
             if product[0] not in given and not {*given, *moved}.isdisjoint(product[1:]):
-                warn(describe_product(product), DataWarning)
+                warn(product_note(product))
         for name in read if self.frame is not None else ():
             if name not in given and self._stands_still(name):
-                warn(
+                finding = (
                     f"data holds {name!r} at about one value, so the answer is for that value and "
-                    f"not for the whole follow-up. Set {name!r} with at=, or pass all the visits.",
-                    DataWarning,
+                    "not for the whole follow-up."
                 )
+                remedy = f"Set {name!r} with at=, or pass all the visits."
+                warn(Note("still_time", finding, remedy, terms=(name,)))
 
     def _stands_still(self, name: str) -> bool:
         """Whether `data` barely varies the time, or another column that counts the visits."""

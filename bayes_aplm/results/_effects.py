@@ -1,6 +1,7 @@
 """The arguments of `means` and `effects`, as labelled estimands, and their tables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
 
@@ -9,24 +10,22 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import as_list, choice, flag, listing, unknown
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import collecting, each_once, warn
+from bayes_aplm.core._notes import Note, collecting, each_once, warn
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._estimands import Difference, Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors, as_values
 from bayes_aplm.design.table._columns import Values, read_points
-from bayes_aplm.errors import APLMError, DataError, DataWarning
-from bayes_aplm.response._families import Binomial
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.response._links import IDENTITY, LOG, LOGIT
 from bayes_aplm.results._averages import Averages, Over, Table, crossed
+from bayes_aplm.results._contrasts import Effect
 from bayes_aplm.results._nonlinear import NonlinearAverages
 from bayes_aplm.results._report import Section
 
 ESTIMATES = ["estimate", "se", "lower", "upper"]
-WITHIN = ", within subjects"
 MEASURES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
 """The scale on which each takes a difference of adjusted means."""
-_RESERVED = ["variable", "contrast", *ESTIMATES, "df", "p_value"]
 
 
 class Inference(Protocol):
@@ -40,10 +39,11 @@ class Inference(Protocol):
 
 
 class Question(NamedTuple):
-    """An estimand, with a row of labels for each of its quantities."""
+    """An estimand, and what each of its quantities is: a setting of `means`, or an effect."""
 
-    labels: pd.DataFrame
     estimand: Estimand
+    settings: pd.DataFrame
+    effects: Sequence[Effect] = ()
 
     @property
     def defined(self) -> Bools:
@@ -51,14 +51,13 @@ class Question(NamedTuple):
 
 
 def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> pd.DataFrame:
-    """The labels beside the estimates."""
-    (labels, estimand), known = question, question.defined
-    table = source.infer(estimand[known], level, simultaneous)
-    return labels.join(table.set_axis(labels.index[known]))
+    """The estimates, with a row of NaN for each quantity that the data do not define."""
+    table = source.infer(question.estimand[known := question.defined], level, simultaneous)
+    return table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
 
 
 def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str) -> Section:
-    """For a summary, which neither warns nor fails: it says why instead."""
+    """A table of effects for a summary, which neither warns nor fails: it says why instead."""
     try:
         with collecting() as remarks:
             found = table()
@@ -80,12 +79,12 @@ class Compared(NamedTuple):
 def ask_means(expansion: Expansion, at: Any, over: Over, geometric: bool = False) -> Question:
     averages, design = _averages(expansion, over, "difference"), expansion.design
     labels, grid = _read_grid(averages, at)
-    means = Inverse.of(averages.means(grid, len(labels)), design.family.link)
+    means = Inverse.of(averages.means(grid, len(labels)), design.family.link_function)
     if flag("geometric", geometric):
-        if not (design.family.linear and design.encoder.terms.logs_response):
+        if not (design.family.additive and design.encoder.terms.logs_response):
             raise APLMError("Geometric means need a Gaussian response that is written as log(y).")
         means = Ratio.of(means, LOG)
-    return _checked(Question(labels, means))
+    return _checked(Question(means, labels))
 
 
 @each_once()
@@ -99,51 +98,46 @@ def ask_effects(
 def effects_among(averages: Averages, variables: Any, at: Any, compared: Compared) -> Question:
     predictors, (settings, grid) = averages.predictors, _read_grid(averages, at)
     choice("value of pairs", compared.pairs, ("reference", "all"))
-    size, along, span = len(settings), "", ""
+    size, along, change = len(settings), "", None
+    columns = {name: settings[name].tolist() for name in settings}
+    held = [tuple((name, own[k]) for name, own in columns.items()) for k in range(size)]
     if compared.change is not None:
-        along, span, ends = _read_change(predictors, compared.change, grid)
+        change, ends = _read_change(predictors, compared.change, grid)
+        along = change[0]
         grid, size = crossed(along, ends, grid, size), 2 * size
     rows, parts, rough = [], [], []
     for name in _read_variables(predictors, variables, compared, grid, along):
-        shown, found = _effects_of(averages, name, compared, grid, size)
+        own, found = _effects_of(averages, name, compared, grid, size)
         if found is None:
             rough.append(name)
             continue
-        if along:
+        if change:
             first, last = np.arange(len(found)).reshape(-1, 2, len(settings)).swapaxes(0, 1)
             found = Difference.of(found[last.ravel()], found[first.ravel()])
-        rows += [
-            (name, label + span + WITHIN * predictors.within_subjects(name)) for label in shown
-        ]
+        rows += [replace(effect, held=at, change=change) for effect in own for at in held]
         parts.append(found)
     if rough:
-        text = (
+        finding = (
             f"The formula gives {listing(rough)} a jump or an infinite slope, so there is no "
-            f"average slope. Ask for a change, as in effects({rough[0]!r}, between=(a, b))."
+            "average slope."
         )
+        remedy = f"Ask for a change, as in effects({rough[0]!r}, between=(a, b))."
         if variables is not None:
-            raise APLMError(text)
-        warn(text, DataWarning)
-    labels = pd.DataFrame(rows, columns=["variable", "contrast"]).merge(settings, how="cross")
+            raise APLMError(f"{finding} {remedy}")
+        warn(Note("no_slope", finding, remedy, terms=tuple(rough)))
     effects = Stacked.of(parts, averages.expansion.width)
     if compared.measure != "difference":
         effects = Ratio.of(effects, LOG)
-    return _checked(Question(labels, effects))
-
-
-def value_text(value: Any) -> str:
-    """A predictor's value in a label."""
-    if isinstance(value, float):
-        return f"{value:z.10g}"
-    return str(value).removesuffix(" 00:00:00")
+    return _checked(Question(effects, settings, rows))
 
 
 def _averages(expansion: Expansion, over: Over, measure: str) -> Averages:
-    """For a log(y) response, a difference is already the log of a ratio of geometric means."""
+    """What averages in this measure. For a log(y) response, a difference is already the log
+    of a ratio of geometric means."""
     design, scale = expansion.design, MEASURES[choice("measure", measure, MEASURES)]
-    if scale is LOGIT and not isinstance(design.family, Binomial):
+    if scale is LOGIT and not design.family.is_share:
         raise APLMError('An odds ratio needs family="binomial". Use measure="ratio".')
-    if design.family.linear and (scale is IDENTITY or design.encoder.terms.logs_response):
+    if design.family.additive and (scale is IDENTITY or design.encoder.terms.logs_response):
         return Averages(expansion, over)
     return NonlinearAverages(expansion, over, scale)
 
@@ -151,7 +145,8 @@ def _averages(expansion: Expansion, over: Over, measure: str) -> Averages:
 def _read_variables(
     predictors: Predictors, variables: Any, compared: Compared, grid: Table, along: str
 ) -> list[str]:
-    """By default all outside the grid; for a change, those whose effect the model lets change."""
+    """The predictors that are asked about. By default these are all outside the grid, or for a
+    change those whose effect the model lets change."""
     if variables is None and compared.between is not None:
         raise APLMError('between needs the variable that it is for, as in effects("dose", ...).')
     names = [name for name in predictors.explanatory if name not in grid]
@@ -160,21 +155,24 @@ def _read_variables(
     if not along:
         return names
     steady = [name for name in names if name not in (along, *predictors.partners(along))]
-    text = (
+    finding = (
         f"No term holds both {along!r} and {listing(steady)}, so the model assumes that the effect "
-        "does not change. Add their interaction to the formula."
+        "does not change."
     )
+    note = Note("no_interaction", finding, "Add their interaction to the formula.")
     if variables is None and steady == names:
-        raise APLMError(text)
+        raise APLMError(note.text)
     if variables is None:
         return [name for name in names if name not in steady]
     if steady:
-        warn(text, DataWarning)
+        warn(note)
     return names
 
 
-def _read_change(predictors: Predictors, change: Any, grid: Table) -> tuple[str, str, Values]:
-    """The predictor, what it adds to a contrast's label, and its two values."""
+def _read_change(
+    predictors: Predictors, change: Any, grid: Table
+) -> tuple[tuple[str, Any, Any], Values]:
+    """The predictor with its two values as given, and those as the encoder reads them."""
     if not (isinstance(change, Mapping) and len(change) == 1):
         raise APLMError(
             f'change must be one column with a pair, as in {{"week": (0, 8)}}, not {change!r}.'
@@ -183,7 +181,7 @@ def _read_change(predictors: Predictors, change: Any, grid: Table) -> tuple[str,
     if (name := predictors.named(key)) in grid:
         raise APLMError(f"{name!r} cannot be in both change and at. Remove it from at.")
     (first, last), values = _read_pair(predictors, name, pair, "change")
-    return name, f", change from {name} {value_text(first)} to {value_text(last)}", values
+    return (name, first, last), values
 
 
 def _read_pair(
@@ -199,22 +197,23 @@ def _read_pair(
 
 def _effects_of(
     averages: Averages, name: str, compared: Compared, grid: Table, size: int
-) -> tuple[list[str], Estimand | None]:
-    """The contrasts' labels, and each of them at each setting."""
-    predictors, ratio = averages.predictors, compared.measure != "difference"
+) -> tuple[list[Effect], Estimand | None]:
+    """A predictor's contrasts, and each of them at each setting."""
+    predictors = averages.predictors
+    slope = Effect(name, is_ratio=compared.measure != "difference")
     if compared.between is not None:
         shown, values = _read_pair(predictors, name, compared.between, "between")
     elif (levels := predictors.levels(name)) is not None:
         shown, values = _read_values(predictors, name, levels)
     else:
-        return ["per unit" if ratio else "slope"], averages.slopes(name, grid, size)
+        return [slope], averages.slopes(name, grid, size)
     if name in grid:
         raise APLMError(f"{name!r} cannot be both compared and held by at. Remove it from at.")
     pairs = list(combinations(range(len(shown)), 2))
     pairs = pairs if compared.pairs == "all" else pairs[: len(shown) - 1]
-    texts = [f"{value:.12g}" if isinstance(value, float) else str(value) for value in shown]
-    labels = [f"{texts[b]} {'/' if ratio else '-'} {texts[a]}" for a, b in pairs]
-    return labels, averages.changes(name, values, pairs, grid, size)
+    is_span = predictors.levels(name) is None
+    effects = [replace(slope, pair=(shown[a], shown[b]), is_span=is_span) for a, b in pairs]
+    return effects, averages.changes(name, values, pairs, grid, size)
 
 
 def _read_grid(averages: Averages, at: Any) -> tuple[pd.DataFrame, Table]:
@@ -229,10 +228,6 @@ def _read_grid(averages: Averages, at: Any) -> tuple[pd.DataFrame, Table]:
         (name := predictors.named(key)): _read_values(predictors, name, given)
         for key, given in at.items()
     }
-    if taken := [name for name in read if name in _RESERVED]:
-        raise APLMError(
-            f"The table has a column {listing(taken)} of its own. Rename the predictor."
-        )
     sizes = [len(shown) for shown, _ in read.values()]
     size = int(np.prod(sizes, dtype=float))
     require_memory("The combinations in at", size * averages.expansion.width, "Give fewer values.")
@@ -258,9 +253,10 @@ def _read_values(predictors: Predictors, name: str, given: Any) -> tuple[list[An
 
 def _checked(question: Question) -> Question:
     if (hollow := ~question.defined).any():
-        text = (
-            f"{hollow.sum():,} row(s) are NaN: they involve a combination of "
-            "levels that the data lack. Fix the other factor with at=, or merge levels."
+        finding = (
+            f"{hollow.sum():,} row(s) are NaN: they involve a combination of levels that the data "
+            "lack."
         )
-        warn(text, DataWarning)
+        remedy = "Fix the other factor with at=, or merge levels."
+        warn(Note("empty_cell", finding, remedy))
     return question

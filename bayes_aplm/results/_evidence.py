@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import MOST_VISITS
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.results._curves import named_curve
+from bayes_aplm.results._effects import Compared, answer, ask_means
 from bayes_aplm.results._profiles import choose_axes, observed_means, subject_profiles
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import describe_family
@@ -34,7 +36,8 @@ class Evidence:
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
         self.n_clusters, self.nesting = design.n_clusters, design.nesting
-        self.unit_noun = design.unit_noun
+        self.n_units, self.unit_noun = design.n_units, design.unit_noun
+        self.subject, self.subjects = design.noun
         self.signature = design.signature
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
         self.names, self.units = design.names, design.encoder.units
@@ -42,18 +45,19 @@ class Evidence:
         self.covariance, self.covariance_choice = result._covariance, design.covariance_choice
         self.basis_choices = result._expansion.choices
         self.default_bases = not any(b.chosen for b in result._expansion.bases)
-        self.covariance_meaning = result._covariance._meaning
+        self.covariance_name = result._covariance._short_name
+        self.covariance_meaning = result._covariance._meaning.format(subject=self.subject)
         self.select, self.whole, self.wide = result._scope.select, result._scope.whole, result._wide
         self.calibrated = result._calibration is not None
         self.judges_smooths = result._judges_smooths
         self.model_of_effects, self.model_of_terms = result._models
-        self.logged = design.family.linear and design.encoder.terms.logs_response
+        self.logged = design.family.additive and design.encoder.terms.logs_response
         lag = "visits" if schedule.visits or not design.time else design.time
         self.lag_unit = "days" if design.time_unit else lag
 
     @cached_property
     def columns(self) -> pd.DataFrame:
-        """By linear column, the intercept aside: its `term`, the term's `margins`, and its `sd`."""
+        """Each linear column's `term`, `margins` and `sd`. The intercept is left out."""
         design = self._design
         rows = [
             (t.label, t.margins, design.scaling.x_scale[k]) for t in design.terms for k in t.columns
@@ -68,14 +72,14 @@ class Evidence:
 
     @cached_property
     def smooths(self) -> pd.DataFrame:
-        """By smooth: its `label`, its `column`, what it varies `by`, and its basis's `width`."""
+        """Each smooth's `label` and `column`, what it varies `by`, and its basis's `width`."""
         pairs = zip(self._design.smooths, self._expansion.smooth_terms, strict=True)
         rows = [(s.label, s.name, s.by.name if s.by else "", len(t.columns)) for s, t in pairs]
         return pd.DataFrame(rows, self.result._smooth_index, ["label", "column", "by", "width"])
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """By the name that `smooth` takes: its `label`, and its smooth's `column` and `by`."""
+        """Each curve's `label`, `column` and `by`, under the name that `smooth` takes."""
         curves = self._expansion.curves
         table = self.smooths.iloc[[curve.smooth for curve in curves]].drop(columns="width")
         return table.assign(label=[c.label for c in curves]).set_axis([c.name for c in curves])
@@ -90,8 +94,8 @@ class Evidence:
         return pd.DataFrame({"observed": rows.y, "fitted": means}, rows.source)
 
     def binned_residuals(self) -> pd.DataFrame:
-        """By bin of the `fitted` mean: its `rows`, their mean `residual` with its cluster-robust
-        `se`, and the mean `square` of their Pearson residuals."""
+        """A row for each bin of the `fitted` mean: its `rows`, their mean `residual` with its
+        cluster-robust `se`, and the mean `square` of their Pearson residuals."""
         rows, model = self.rows(), self.result._model
         rows["residual"] = rows.pop("observed") - rows["fitted"]
         rows["square"] = model.pearson(self.result._uncertainty.mean) ** 2
@@ -122,21 +126,23 @@ class Evidence:
         return names[structure.is_variance | (structure.kinds == "deviation")].tolist()
 
     def linear_columns(self) -> pd.DataFrame:
-        """Those rows of the `columns`."""
+        """The values of the `columns` in the `rows`."""
         rows = self._design.rows
         return pd.DataFrame(rows.x[:, self._design.slopes], rows.source, self.columns.index)
 
     def curve_rows(self, name: str) -> pd.DataFrame:
-        """In the rows that a curve describes: its column as a `number` and `at` the user's values,
-        the curve's `estimate`, and the `partial` residual unless the curve is a slope, or there
-        is a link."""
+        """The rows that a curve describes: its column as a `number` and `at` the user's values, the
+        curve's `estimate`, and the `partial` residual unless the curve is a slope, or there is a
+        link."""
         curve, mean = named_curve(self._expansion, name), self.result._uncertainty.mean
         design, rows, points = self._design, self._design.rows, self._expansion.observed(curve)
         table = pd.DataFrame(
             {"number": points, "estimate": self._expansion.curve(curve, points).value(mean)}
         )
         table["at"] = in_user_units(points, design.smooth_unit(curve.smooth))
-        if self.family.linear and (curve.level is not None or not design.smooths[curve.smooth].by):
+        if self.family.additive and (
+            curve.level is not None or not design.smooths[curve.smooth].by
+        ):
             errors = design.family.scale * self.result._model.residuals(mean)
             own = self._expansion.arguments(
                 curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape)
@@ -178,11 +184,32 @@ class Evidence:
         return choose_axes(self._expansion, self.result._scope.selectable, along, by)
 
     def mean_profiles(
-        self, along: Any, by: Any, level: float, average: str
+        self, names: list[str], level: float, average: str, limits: tuple[Any, Any] | None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The adjusted and the observed means."""
-        grid, observed = observed_means(self._design, self.profile_axes(along, by))
-        return self.result.means(grid, level, average=average), observed
+        """The adjusted and the `observed` means, by `along` and `by`, which stand for the `names`.
+
+        `limits` are the first and the last value of `along` that are wanted.
+        """
+        grid, observed = observed_means(self._design, names, limits)
+        source, over = self.result._inference, self.result._over(None, average)
+        question = ask_means(source.expansion, grid, over)
+        settings = question.settings.set_axis(observed.columns[:-1], axis=1)
+        return settings.join(answer(source, question, coverage(level), False)), observed
+
+    def effects(
+        self,
+        variables: Any,
+        *,
+        at: Any = None,
+        data: Any = None,
+        average: str = "rows",
+        level: float = LEVEL,
+        simultaneous: bool = False,
+        **compared: Any,
+    ) -> pd.DataFrame:
+        """The result's `effects`, with each `effect` as a record in place of its labels."""
+        asked = Compared(**compared), self.result._over(data, average)
+        return self.result._effects(variables, at, *asked, level, simultaneous)
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
         found = self.result._uncertainty

@@ -29,7 +29,7 @@ from bayes_aplm.results._scenarios import Scenarios
 
 @dataclass(frozen=True, eq=False)
 class _Averaged(Estimand):
-    """With M a scenario's mean and t the `scale`: t(M), a difference of two, or its slope."""
+    """A scenario's mean on the `scale`, a difference of two such means, or the slope of one."""
 
     scenarios: Scenarios
     scale: Link
@@ -64,14 +64,14 @@ class _Averaged(Estimand):
         return np.unique(self.at if self.less is None else np.r_[self.at, self.less])
 
     def _compared(self, found: Floats) -> Floats:
-        """From a row for each of those to one for each quantity."""
+        """A row for each quantity, from a row for each scenario that it needs."""
         own = found[np.searchsorted(self._wanted, self.at)]
         if self.less is None:
             return own
         return (own - found[np.searchsorted(self._wanted, self.less)]) / self.per
 
     def _on_scale(self, means: Floats) -> Floats:
-        if self.scenarios.family.linear and self.scale is not IDENTITY and (means <= 0).any():
+        if self.scenarios.family.additive and self.scale is not IDENTITY and (means <= 0).any():
             raise APLMError(
                 "A ratio needs adjusted means that are clearly above 0. Use the default measure, "
                 'a log(...) response, or family="gamma".'
@@ -85,10 +85,11 @@ class NonlinearAverages(Averages):
     def __init__(self, expansion: Expansion, over: Over, scale: Link) -> None:
         super().__init__(expansion, over)
         self.scale, self.family = scale, expansion.design.family
+        self.workers = over.workers
 
     def means(self, grid: Table, size: int) -> Estimand:
         rows, scenarios = super().means(grid, size).rows, self._scenarios(grid, grid, size)
-        return _Averaged(rows, scenarios, self.family.link, np.arange(size))
+        return _Averaged(rows, scenarios, self.family.link_function, np.arange(size))
 
     def changes(
         self, name: str, values: Values, pairs: Pairs, grid: Table, size: int, per: float = 1.0
@@ -131,7 +132,9 @@ class NonlinearAverages(Averages):
         warn_beyond_ranges(self.expansion, part.seen, GROUP_SLACK)
         rows = len(self.columns)
         shares = np.full(rows, 1 / rows) if self.weights is None else self.weights
-        scenarios = Scenarios(self.family, self.columns, part.columns, values, which, shares)
+        scenarios = Scenarios(
+            self.family, self.columns, part.columns, values, which, shares, self.workers
+        )
         if along is None:
             return scenarios
         return replace(scenarios, directions=evaluated(self._differences(part, along, grid, STEP)))

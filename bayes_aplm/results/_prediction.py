@@ -10,7 +10,7 @@ from scipy import linalg
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._notes import announce, warn
+from bayes_aplm.core._notes import Note, announce, warn
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._structure import Structure
@@ -23,7 +23,7 @@ from bayes_aplm.design.table._clusters import Clusters, group_rows, order_visits
 from bayes_aplm.design.table._columns import as_frame, in_user_units
 from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.design.table._unequal import read_new_scales
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.working._model import WorkingModel
 
@@ -53,7 +53,7 @@ def predict(
 ) -> Floats:
     """(estimate, se, lower, upper) for each row; NaN for an incomplete one."""
     expansion, structure, family = model.expansion, model.structure, model.design.family
-    if not family.linear and (history is not None or observation):
+    if not family.has_likelihood and (history is not None or observation):
         raise APLMError(
             f"Under the {family.name} family, predict gives the population's mean alone: a "
             "marginal model has no law for one subject's next value. Leave out history and "
@@ -66,7 +66,9 @@ def predict(
     columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
     contrasts, out = columns[:, :-1], np.full((len(frame), 4), np.nan)
     if history is None and not observation:
-        uncertainty.warn_of_unseen(means := Inverse.of(expansion.predictors(columns), family.link))
+        uncertainty.warn_of_unseen(
+            means := Inverse.of(expansion.predictors(columns), family.link_function)
+        )
         out[places] = uncertainty.interval(means, level, freedom_of(contrasts))
         return out
     if history is None:
@@ -115,11 +117,11 @@ def warn_beyond_range(design: Design, curve: Curve, values: Floats, slack: float
         how = "The curve is continued as a straight line there"
         if curve.level is not None:
             how = f"The group of {curve.label} has no rows there"
-        warn(
+        finding = (
             f"{beyond:,} value(s) of {name!r} lie beyond the range of the data, {shown}. {how}: "
-            "this is extrapolation.",
-            DataWarning,
+            "this is extrapolation."
         )
+        warn(Note("extrapolation", finding, terms=(name,)))
 
 
 class _Conditioner:
@@ -155,8 +157,9 @@ class _Conditioner:
 
 
 class _NestedConditioner:
-    """Given the unit's intercept u, only a subject's own rows inform a new one. They leave the
-    share 1 − h of u in it, where h is what they would predict from errors of 1."""
+    """Conditions on the history of an outer unit. Given its intercept u, only a subject's own rows
+    inform a new one. They leave the share 1 − h of u in it, where h is what they would predict from
+    errors of 1."""
 
     def __init__(
         self, structure: Any, past: _History, at: Ints, points: Floats, observation: bool
@@ -223,10 +226,8 @@ def _read_history(
     if len(rows) == 0:
         raise DataError("history has no complete row. Leave it out to predict the population mean.")
     if len(rows) < size:
-        warn(
-            f"{size - len(rows):,} row(s) of history have missing values and are not used.",
-            DataWarning,
-        )
+        finding = f"{size - len(rows):,} row(s) of history have missing values and are not used."
+        warn(Note("dropped_history", finding))
     clusters = group_rows(codes[rows], labels, None if time is None else time[rows], visit[usable])
     clusters = replace(clusters, weight=scales[rows, 0], level=scales[rows, 1].astype(np.int64))
     structure.check(clusters)
@@ -238,10 +239,10 @@ def _read_history(
         numbers, seen = pd.factorize(outer[codes[rows]])
         clusters, unit[:-1] = replace(clusters, unit=numbers), pd.Index(seen).get_indexer(outer)
     if len(absent := np.unique(new[(place[new] < 0) & (unit[new] < 0) & (new >= 0)])):
-        warn(
-            f"history has no rows for {design.cluster_label} {listing(labels[absent])}. "
-            "They are predicted as new subjects.",
-            DataWarning,
+        finding = (
+            f"history has no rows for {design.cluster_label} {listing(labels[absent])}. They are "
+            "predicted as new subjects."
         )
+        warn(Note("no_history", finding))
     matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
     return _History(matrix, clusters, place[new], coordinates[size:], unit[new])

@@ -11,9 +11,8 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import MOST_VISITS, Predictors
-from bayes_aplm.design.table._columns import in_user_units
+from bayes_aplm.design.table._columns import in_user_units, read_points
 from bayes_aplm.errors import APLMError
-from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 
 MOST_GROUPS = 8
@@ -52,28 +51,35 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     return [along]
 
 
-def observed_means(design: Design, names: list[str]) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The grid for the adjusted means, and the observed means: the `names`, then the response.
+def observed_means(
+    design: Design, names: list[str], limits: tuple[Any, Any] | None
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The grid for the adjusted means, and the `observed` means by `along` and any `by`.
 
     A number with many values is cut at its deciles. One with few is its own grid, because an
     unpenalised spline can swing widely between values that it fits exactly.
     """
     predictors, grid, keys = Predictors(design), dict[str, Any](), dict[str, Any]()
-    for name in names:
-        values, levels = predictors.values(name), predictors.levels(name)
+    for name, role in zip(names, ("along", "by"), strict=False):
+        values, levels = predictors.values(name), predictors.ordered_levels(name)
         if levels is not None or name != names[0]:
-            grid[name] = predictors.ordered_levels(name) or np.unique(values).tolist()
-            keys[name] = pd.Categorical(np.asarray(values, dtype=object), grid[name])
+            grid[name] = levels or np.unique(values).tolist()
+            keys[role] = pd.Categorical(np.asarray(values, dtype=object), grid[name])
+            if limits and name == names[0]:
+                first, last = map(grid[name].index, limits)
+                grid[name] = grid[name][first : last + 1]
+                keys[role] = keys[role].set_categories(grid[name])
             continue
-        places, drawn = values, np.unique(values)
-        if len(drawn) > MOST_VISITS:
-            drawn = np.linspace(values.min(), values.max(), 50)
-            bins = pd.qcut(values, _BINS, duplicates="drop")
-            places = pd.Series(values).groupby(bins, observed=True).transform("mean").to_numpy()
         unit = design.encoder.units[name]
-        keys[name] = in_user_units(places, unit)
-        grid[name] = in_user_units(drawn, unit)
-    response = pd.Series(design.rows.y, name=f"mean of {design.response}")
+        low, high = read_points(name, limits, unit) if limits else (-np.inf, np.inf)
+        places = pd.Series(values).where((low <= values) & (values <= high))
+        drawn = np.unique(places.dropna())
+        if len(np.unique(values)) > MOST_VISITS:
+            drawn = np.linspace(drawn[0], drawn[-1], 50)
+            bins = pd.qcut(places, _BINS, duplicates="drop")
+            places = places.groupby(bins, observed=True).transform("mean")
+        keys[role], grid[name] = in_user_units(places.to_numpy(), unit), in_user_units(drawn, unit)
+    response = pd.Series(design.rows.y, name="observed")
     by = [pd.Series(key, name=name) for name, key in keys.items()]
     groups = response.groupby(by, observed=True)
     if (trials := design.rows.trials) is not None:
@@ -116,8 +122,8 @@ def subject_profiles(
         else:
             left = diagonal * white[:, 0]
         own = design.family.response(means[at], (errors[at] - left) / roots[at])
-        if isinstance(design.family, Generalised):  # a linear predictor knows no bounds
-            own = np.clip(own, 0, design.family.ceiling)
+        if not design.family.additive:  # a linear predictor knows no bounds
+            own = np.clip(own, 0, 1 if design.family.is_share else np.inf)
         table = {
             "time": in_user_units(cluster.time, design.time_unit),
             "observed": rows.y[at],

@@ -57,7 +57,7 @@ def format_cell(value: Any, column: object = None) -> str:
 
 
 def p_text(p: float) -> str:
-    """Such as `p = 0.0312`."""
+    """A p-value in a sentence, such as `p = 0.0312`."""
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.4f}" if p < 0.1 else f"p = {p:.2f}"
 
 
@@ -68,7 +68,7 @@ def label_text(label: Any) -> str:
 
 
 def and_list(names: Iterable[str]) -> str:
-    """Such as `a, b and c`."""
+    """Names in a sentence, such as `a, b and c`."""
     if len(shown := list(dict.fromkeys(names))) > _MOST_NAMES:
         shown[_MOST_NAMES - 1 :] = [f"{len(shown) - _MOST_NAMES + 1} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
@@ -76,10 +76,14 @@ def and_list(names: Iterable[str]) -> str:
 
 def format_interval(estimate: float, lower: float, upper: float) -> str:
     """All three to the same decimal place: about a hundredth of the interval's width."""
-    size = upper - lower or abs(estimate) or 1
+    ends = [value for value in (estimate, lower, upper) if math.isfinite(value)]
+    width = upper - lower if math.isfinite(upper - lower) else 0
+    size = width or max(map(abs, ends), default=0) or 1
     places = max(2 - math.floor(math.log10(size)), 0)
-    style = f"z.{places}f" if places <= 6 and size < 1e7 else ".3g"
-    return f"{estimate:{style}} ({lower:{style}}, {upper:{style}})"
+    style = f"z.{places}f"
+    if places > 6 or size >= 1e7:
+        style = f".{min(3 + max(math.floor(math.log10(max(map(abs, ends)) / size)), 0), 12)}g"
+    return f"{estimate:{style}} ({lower:{style}}, {upper:{style}})".replace("inf", "∞")
 
 
 def interval_text(table: pd.DataFrame, prefix: str = "") -> list[str]:
@@ -128,7 +132,7 @@ def fold(heading: str, markup: str) -> str:
 
 def row_labels(index: pd.Index) -> list[list[str]]:
     """Each row's labels as text. An outer one that repeats the row above is left blank."""
-    rows = [list(map(str, row)) for row in index.to_frame().itertuples(index=False)]
+    rows = [list(map(str, row)) for row in (index if index.nlevels > 1 else zip(index))]
     return [
         [
             "" if k < len(row) - 1 and row[: k + 1] == above[: k + 1] else cell

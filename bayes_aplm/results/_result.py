@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number
+from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.covariance import Exchangeable, Independence
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
@@ -19,11 +21,13 @@ from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.results._averages import Over
+from bayes_aplm.results._contrasts import effect_table, labelled
 from bayes_aplm.results._curves import Bands, curve_table
 from bayes_aplm.results._effects import (
     ESTIMATES,
     Compared,
     Inference,
+    Question,
     answer,
     ask_effects,
     ask_means,
@@ -52,8 +56,7 @@ class Result(Reported, ABC):
     _uncertainty: Normal | Draws
     _scope: Scope
     _calibration: Calibration | None = field(default=None, kw_only=True)
-    notes: tuple[str, ...]
-    """The remarks and warnings that the summary ends with."""
+    _notes: tuple[Note, ...]
 
     @abstractmethod
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
@@ -97,6 +100,11 @@ class Result(Reported, ABC):
         """Which of these rows of `selection` are selected at a false discovery rate."""
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """The remarks and warnings that the summary ends with."""
+        return texts(self._notes)
+
+    @property
     def selected(self) -> list[str]:
         """The selected linear columns, the intercept aside. Those in `keep` count as selected."""
         slopes = self._design.slopes
@@ -112,7 +120,7 @@ class Result(Reported, ABC):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """By formula term: its `columns`, whether it is `kept`, and whether it is `selected`."""
+        """Each formula term's `columns`, whether it is `kept`, and whether it is `selected`."""
         blocks = self._blocks
         candidates = blocks.open & (blocks.of("linear") | self._judges_smooths)
         columns = {
@@ -192,10 +200,9 @@ class Result(Reported, ABC):
         A fit's means come from the full model, whatever was selected.
         """
         source, level = self._inference, coverage(level)
-        question = ask_means(source.expansion, at, Over(data, average), geometric)
-        return answer(source, question, level, simultaneous).drop(
-            columns="p_value", errors="ignore"
-        )
+        question = ask_means(source.expansion, at, self._over(data, average), geometric)
+        found = answer(source, question, level, simultaneous)
+        return labelled(question.settings, found.drop(columns="p_value", errors="ignore"))
 
     def effects(
         self,
@@ -226,12 +233,8 @@ class Result(Reported, ABC):
         A fit's effects come from the full model, so they hold for dropped terms too. With wide
         data they come from double selection, and the default is the selected predictors.
         """
-        source, level = self._inference, coverage(level)
-        if variables is between is change is None and self._wide:
-            variables = Predictors(self._design).read_by(self.selected_terms, at)
-        compared = Compared(between, change, pairs, measure)
-        question = ask_effects(source.expansion, variables, at, compared, Over(data, average))
-        return answer(source, question, level, simultaneous)
+        compared, over = Compared(between, change, pairs, measure), self._over(data, average)
+        return effect_table(self._effects(variables, at, compared, over, level, simultaneous))
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix of `coefficients()`; NaN for a term that a fit drops.
@@ -298,12 +301,42 @@ class Result(Reported, ABC):
         """
         write(self if rows else self._without_rows(), path)
 
+    def _effects(
+        self, variables: Any, at: Any, compared: Compared, over: Over, level: float, joint: bool
+    ) -> pd.DataFrame:
+        """Each `effect` as a record, beside its estimates."""
+        question = self._ask_effects(variables, at, compared, over)
+        found = answer(self._inference, question, coverage(level), joint)
+        return found.assign(effect=pd.Series(question.effects, found.index, object))
+
+    def _ask_effects(self, variables: Any, at: Any, compared: Compared, over: Over) -> Question:
+        predictors = Predictors(self._design)
+        if variables is compared.between is compared.change is None and self._wide:
+            variables = predictors.read_by(self.selected_terms, at)
+        question = ask_effects(self._inference.expansion, variables, at, compared, over)
+        names = {effect.variable for effect in question.effects}
+        within = {name for name in names if self._is_within(predictors, name)}
+        effects = [
+            replace(effect, within=self._design.noun[1]) if effect.variable in within else effect
+            for effect in question.effects
+        ]
+        return question._replace(effects=effects)
+
+    def _is_within(self, predictors: Predictors, name: str) -> bool:
+        """Whether a predictor's effect is the estimate within subjects. Its subjects' means give
+        that only under a covariance which weighs all the rows of a subject alike."""
+        alike = isinstance(self._covariance, Exchangeable | Independence)
+        return alike and not self._design.schedule.unequal and predictors.has_subject_mean(name)
+
+    def _over(self, data: Any, average: str) -> Over:
+        return Over(data, average)
+
     def _without_rows(self) -> Self:
         design = replace(self._design, stored_rows=None, notes=())
         left_out = "Saved without the subjects' rows or the notes on the data, which may name them."
-        own = (note for note in self.notes if note not in self._design.notes)
-        notes = tuple(dict.fromkeys([left_out, *own]))
-        return replace(self, _expansion=replace(self._expansion, design=design), notes=notes)
+        own = (note for note in self._notes if note not in self._design.notes)
+        notes = tuple(dict.fromkeys([Note("without_rows", left_out, category=None), *own]))
+        return replace(self, _expansion=replace(self._expansion, design=design), _notes=notes)
 
     @property
     def _design(self) -> Design:

@@ -7,22 +7,33 @@ time, so that rows × draws numbers are never held at once.
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._digest import digest
+from bayes_aplm.core._memory import Memory, digest
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.response._families import Family
+from bayes_aplm.response._family import Family
 
 _MOST_CELLS = 40_000
 """Of rows × draws at once, which stay in the processor's cache."""
 _LARGE = 1_000_000
 """Of rows × draws in all, beyond which the work is shared among threads and remembered."""
-_MOST_REMEMBERED = 64
-_REMEMBERED: dict[bytes, Floats] = {}
-"""A report asks for the same averages again: for each measure, and for each plain slope."""
+
+
+class Workers(NamedTuple):
+    """What a posterior lends to its averages."""
+
+    memory: Memory
+    """A report asks for the same averages again: for each measure, and for each plain slope."""
+    cores: int | None
+
+    @classmethod
+    def of(cls, cores: int | None = None) -> "Workers":
+        """New workers on this many cores; by default on all."""
+        return cls(Memory(64), cores)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +50,7 @@ class Scenarios:
     """Each row's place among the distinct ones; a single 0 if there is only one."""
     shares: Floats
     """Each row's weight in the average."""
+    workers: Workers | None
     directions: Floats | None = None
     """For slopes, the derivatives of `values`."""
     steady: Floats | None = None
@@ -50,14 +62,19 @@ class Scenarios:
 
     def averages(self, coefficients: Floats, wanted: Ints) -> tuple[Floats, Floats]:
         """The mean and its slope in the wanted scenarios, each (S, wanted), for c (S, width)."""
-        if len(coefficients) * len(self.matrix) < _LARGE:
+        draws = len(coefficients)
+        if self.workers is None or draws * len(self.matrix) < _LARGE:
             means, slopes = self._averages(coefficients, wanted)
         else:
-            means, slopes = self._remembered(coefficients, wanted)
+            compute = partial(self._in_threads, coefficients, wanted, self.workers.cores)
+            if 2 * draws * len(wanted) <= _MOST_CELLS:
+                key = digest(self._key, coefficients, wanted)
+                compute = partial(self.workers.memory.recall, key, compute)
+            means, slopes = compute().copy()
         return means, slopes * (1 if self.steady is None else coefficients @ self.steady[:, None])
 
     def gradients(self, coefficients: Floats, wanted: Ints) -> tuple[Floats, Floats]:
-        """Those of `averages`, each (wanted, width), at one c."""
+        """The gradients of `averages`, each (wanted, width), at one c."""
         means, slopes = np.zeros((2, len(wanted), self.matrix.shape[1]))
         for k, (eta, change) in enumerate(self._predictors(coefficients[None], wanted)):
             weights = self.family.slope(eta[0]) * self.shares
@@ -71,28 +88,21 @@ class Scenarios:
                 slopes[k, :-1] += weights.sum() * self.steady
         return means[:, :-1], slopes[:, :-1]
 
-    def _remembered(self, coefficients: Floats, wanted: Ints) -> Floats:
+    def _in_threads(self, coefficients: Floats, wanted: Ints, cores: int | None) -> Floats:
         from joblib import cpu_count  # a fit has no need of it
 
-        key = digest(self._key, coefficients, wanted)
-        if (found := _REMEMBERED.get(key)) is None:
-            parts = np.array_split(coefficients, min(cpu_count(), len(coefficients)))
-            with one_blas_thread(), ThreadPoolExecutor(len(parts)) as pool:
-                found = np.hstack(list(pool.map(lambda own: self._averages(own, wanted), parts)))
-            if len(_REMEMBERED) >= _MOST_REMEMBERED:
-                _REMEMBERED.clear()
-            if found.size <= _MOST_CELLS:
-                _REMEMBERED[key] = found
-        return found.copy()
+        parts = np.array_split(coefficients, min(cores or cpu_count(), len(coefficients)))
+        with one_blas_thread(), ThreadPoolExecutor(len(parts)) as pool:
+            return np.hstack(list(pool.map(lambda own: self._averages(own, wanted), parts)))
 
     @cached_property
     def _key(self) -> bytes:
-        about = self.family, self.columns, self.has_slopes
+        about = self.columns, self.has_slopes
         further = [] if self.directions is None else [self.directions]
         return digest(about, self.matrix, self.values, self.which, self.shares, *further)
 
     def _averages(self, coefficients: Floats, wanted: Ints) -> Floats:
-        """Shape (2, S, wanted). A `steady` derivative is not yet applied."""
+        """The averages and derivatives (2, S, wanted). A `steady` one is not yet applied."""
         out, step = (
             np.zeros((2, len(coefficients), len(wanted))),
             _MOST_CELLS // len(self.matrix) + 1,

@@ -6,7 +6,6 @@ import pandas as pd
 
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
-from bayes_aplm.response._families import Generalised
 from bayes_aplm.results._effects import effect_section
 from bayes_aplm.results._report import Section
 from bayes_aplm.results._result import Result
@@ -26,9 +25,9 @@ def describe_data(result: Result) -> list[str]:
 
 
 def describe_family(design: Design) -> list[str]:
-    if not isinstance(family := design.family, Generalised):
+    if not (family := design.family).reweighted:
         return []
-    scale = f"Coefficients and curves are on the {family.link.scale} scale."
+    scale = f"Coefficients and curves are on the {family.link_function.scale} scale."
     return [f"{family.describe(design.response)} {scale}"]
 
 
@@ -61,7 +60,7 @@ def smooth_section(result: Result, table: pd.DataFrame, lines: Iterable[str] = (
 
 
 def calibration_section(table: pd.DataFrame | None, what: str) -> Section:
-    """`what` says what the factors were used for."""
+    """The section on the calibration. `what` says what its factors were used for."""
     if table is None:
         return Section("Calibration")
     lines = [
@@ -84,7 +83,7 @@ def own_effects_section(result: Result, level: float, heading: str) -> Section:
     simple = all(
         len(term.variables) == 1 and term.variables[0].is_column for term in result._design.terms
     )
-    if simple and result._design.family.linear and not (result._design.modifiers or result._wide):
+    if simple and result._design.family.additive and not (result._design.modifiers or result._wide):
         return Section(heading)
     key = "A factor's effects are differences of adjusted means; a number's is its average slope."
     return effect_section(heading, table, key)
@@ -93,7 +92,7 @@ def own_effects_section(result: Result, level: float, heading: str) -> Section:
 def covariance_section(result: Result, table: pd.DataFrame) -> Section:
     design, schedule, lines = result._design, result._design.schedule, []
     part = "noise" if result._model.structure.scales_noise else "whole error"
-    if not design.family.linear:
+    if design.family.reweighted:
         lines.append("This is the working covariance of the Pearson residuals.")
     if schedule.nested_in:
         lines.append(f"unit_variance is that of a random intercept for each {schedule.nested_in}.")

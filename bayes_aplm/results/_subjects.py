@@ -16,7 +16,7 @@ def random_effects(model: WorkingModel, theta: Floats, coefficients: Floats) -> 
     With k = Cov(ε, b) and LL' = V, the mean is (L⁻¹k)'L⁻¹r and the variance Var(b) − |L⁻¹k|².
     """
     design = model.design
-    if not design.family.linear:
+    if not design.family.has_likelihood:
         raise APLMError(
             f"Under the {design.family.name} family the model is marginal, and gives subjects no "
             "effects of their own. The model that to_pymc returns has them, as 'latent'."

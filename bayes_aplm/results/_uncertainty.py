@@ -11,10 +11,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._estimands import Contrast, Estimand, Ratio
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.response._links import Link
 from bayes_aplm.storage._tags import stored
 
@@ -59,14 +58,14 @@ class Normal:
         return replace(self.transformed(own), support=None)
 
     def transformed(self, matrix: Floats) -> "Normal":
-        """With each of its covariances C as MCM'."""
+        """The same law with each of its covariances C as MCM'."""
         parts = {name: getattr(self, name) for name in ("covariance", "unseen", "model", "floor")}
         return replace(
             self, **{k: matrix @ v @ matrix.T for k, v in parts.items() if v is not None}
         )
 
     def spread(self, estimand: Estimand) -> Floats:
-        """Its covariance matrix, by the delta method."""
+        """An estimand's covariance matrix, by the delta method."""
         gradient = self.own(estimand.gradient(self.mean))
         found = gradient @ self.covariance @ gradient.T
         np.fill_diagonal(found, self._variance(estimand.gradient(self.mean)))
@@ -96,12 +95,13 @@ class Normal:
 
     def warn_of_unseen(self, estimand: Estimand) -> None:
         if count := int(self.untestable(estimand.gradient(self.mean)).sum()):
-            warn(
+            finding = (
                 f"{count:,} of these estimates rest on single subjects, whose variation a robust "
                 "error cannot see. They have the model-based error and no p-value, and are "
-                "unreliable. Ask where more subjects were seen, or simplify the model.",
-                DataWarning,
+                "unreliable."
             )
+            remedy = "Ask where more subjects were seen, or simplify the model."
+            warn(Note("unseen_estimates", finding, remedy))
 
     def interval(self, estimand: Estimand, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. By default each takes the least freedom of its coefficients."""
@@ -175,7 +175,7 @@ class Draws:
         return self.coefficients.mean(axis=0)
 
     def spread(self, estimand: Estimand) -> Floats:
-        """Its covariance matrix."""
+        """An estimand's covariance matrix."""
         return np.atleast_2d(np.cov(estimand.value(self.coefficients).T))
 
     def lacks(self, estimand: Estimand) -> bool:
@@ -205,8 +205,8 @@ class Draws:
         return out
 
     def _centre_and_spread(self, estimand: Estimand, values: Floats) -> tuple[Floats, Floats]:
-        """From draws (m, S). Under heavy tails, the spread is that of a normal law with the same
-        95% interval."""
+        """The centre and spread of draws (m, S). Under heavy tails, the spread is that of a normal
+        law with the same 95% interval."""
         if isinstance(estimand, Contrast) or not self.heavy_tails:
             return estimand.centre(values), values.std(axis=1, ddof=1)
         lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975], axis=1)

@@ -12,9 +12,11 @@ from bayes_aplm.design.table._columns import read_points
 
 
 class Variables(Predictors):
+    """The predictors, with the questions that only reports and plots ask."""
+
     def kinds(self, terms: Collection[str] | None) -> pd.DataFrame:
-        """For those of some terms, or of all: whether each is a `number`, is `binary` and is
-        `bent`; and the `time` with which it shares a term."""
+        """For the predictors of some terms, or of all: whether each is a `number`, is `binary`
+        and is `bent`; and the `time` with which it shares a term."""
         rows = {}
         for name in self.explanatory if terms is None else self.read_by(terms):
             number, time = self.levels(name) is None, None
@@ -27,6 +29,10 @@ class Variables(Predictors):
 
     def term_labels(self, name: str) -> list[str]:
         return [term.label for term in self.terms_of(name)]
+
+    def interactions(self, name: str, other: str) -> list[str]:
+        """The labels of the terms that hold these two predictors and no other."""
+        return [own for own in self.term_labels(name) if set(self.read_by([own])) == {name, other}]
 
     def is_ordered(self, name: str) -> bool:
         """Whether its values have an order."""
@@ -41,7 +47,10 @@ class Variables(Predictors):
         return values.tolist() if len(values) == 2 else []
 
     def subjects_seen(self, name: str, time: str | None, times: list[Any] | None) -> Ints:
-        """Shape (`groups` or 1, times or 1). Irregular times count for the nearest."""
+        """The numbers of subjects by group and time, shape (`groups` or 1, times or 1).
+
+        An irregular time counts for the nearest. `time` may be a factor.
+        """
         subject, values = self.design.rows.clusters.membership, np.asarray(self.values(name))
         when = np.ones((1, len(subject)), dtype=np.bool_)
         if time is not None and times is not None:
@@ -55,7 +64,7 @@ class Variables(Predictors):
         return np.array([[len(np.unique(subject[g & at])) for at in when] for g in groups])
 
     def quartile_range(self, name: str) -> float:
-        """Of a number, to two digits; 1 if it has two values, or the rows were not saved."""
+        """A number's interquartile range to two digits; 1 if it has two values, or no rows."""
         if self.design.stored_rows is None or self.groups(name):
             return 1.0
         values = np.asarray(self.values(name))

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import warn
-from bayes_aplm.errors import DataWarning, StorageError
-from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields
+from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.errors import APLMWarning, ConvergenceWarning, DataWarning, StorageError
+from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields, stored
 from bayes_aplm.storage._zones import encode_zone, in_zone
 
+stored("note")(Note)
 _FROM_TEXT: dict[str, Callable[..., Any]] = {
     "timestamp": pd.Timestamp,
     "timedelta": pd.Timedelta,
@@ -42,6 +43,8 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name, **description}
     if isinstance(value, pd.Index):
         return _encode_index(value, arrays)
+    if isinstance(value, type) and issubclass(value, APLMWarning):
+        return {"warning": value.__name__}
     if type(value) in TAGS:
         fields = saved_fields(type(value)).items()
         saved = {key: encode(getattr(value, field.name), arrays) for key, field in fields}
@@ -77,7 +80,8 @@ def _encode_label(value: Any) -> Any:
         return {"kind": "period", "text": [str(value), value.freqstr]}
     if dataclasses.is_dataclass(value):
         raise StorageError(f"A {type(value).__name__} is not one of the package's own classes.")
-    warn(f"Labels of type {type(value).__name__} are saved as text.", DataWarning)
+    finding = f"Labels of type {type(value).__name__} are saved as text."
+    warn(Note("labels_saved_as_text", finding))
     return str(value)
 
 
@@ -102,6 +106,8 @@ def decode(node: Any, arrays: dict[str, Any]) -> Any:
         case {"index": labels, "name": name, "dtype": dtype}:
             index = pd.Index(decode(labels, arrays), name=decode(name, arrays), tupleize_cols=False)
             return index if dtype is None else index.astype(dtype)
+        case {"warning": name}:
+            return {kind.__name__: kind for kind in (DataWarning, ConvergenceWarning)}[name]
         case {"tag": tag, "fields": fields}:
             return _build(tag, {key: decode(item, arrays) for key, item in fields.items()})
         case {"kind": kind, "text": text}:

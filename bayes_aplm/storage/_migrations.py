@@ -105,9 +105,18 @@ def _from_version_2(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_3(node: dict[str, Any]) -> dict[str, Any]:
-    """Spike-and-slab switched each part of each term on by itself."""
-    if node.get("tag") == "prior.spike_slab":
-        node["fields"]["heredity"] = False
+    """Spike-and-slab had no heredity, a note was its text, and families had other fields."""
+    match node:
+        case {"tag": "prior.spike_slab", "fields": fields}:
+            fields["heredity"] = False
+        case {"tag": "design" | "fit" | "posterior", "fields": {"notes": notes}}:
+            own = ({"kind": "saved", "finding": text, "category": None} for text in notes["tuple"])
+            notes["tuple"] = [{"tag": "note", "fields": fields} for fields in own]
+        case {"tag": "family.binomial", "fields": fields}:
+            fields["link"] = "probit" if fields.pop("probit") else "logit"
+        case {"tag": "family.negative_binomial", "fields": fields}:
+            if fields.pop("estimated"):
+                fields["alpha"], fields["estimate"] = None, fields["alpha"]
     return node
 
 

@@ -26,9 +26,18 @@ def stored(tag: str) -> Callable[[T], T]:
     return register
 
 
+def unsaved(factory: Callable[[], Any]) -> Any:
+    """A field that belongs to this process. A file leaves it out, and loading makes it anew."""
+    return dataclasses.field(default_factory=factory, metadata={"unsaved": True})
+
+
 def saved_fields(cls: type) -> dict[str, "dataclasses.Field[Any]"]:
     """The fields of a stored class, by their key in a file."""
-    return {field.name.lstrip("_"): field for field in dataclasses.fields(cls)}
+    return {
+        field.name.lstrip("_"): field
+        for field in dataclasses.fields(cls)
+        if "unsaved" not in field.metadata
+    }
 
 
 def _path(cls: type) -> str:

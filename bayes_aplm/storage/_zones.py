@@ -6,8 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_aplm.core._notes import warn
-from bayes_aplm.errors import DataWarning
+from bayes_aplm.core._notes import Note, warn
 
 
 def dateutil_name(text: str) -> str | None:
@@ -23,7 +22,8 @@ def encode_zone(zone: Any) -> dict[str, Any]:
         return {"name": name}
     if (offset := zone.utcoffset(None)) is not None:
         return {"seconds": offset.total_seconds(), "label": zone.tzname(None)}
-    warn(f"The time zone {zone!r} has no portable name, so times are saved in UTC.", DataWarning)
+    finding = f"The time zone {zone!r} has no portable name, so times are saved in UTC."
+    warn(Note("zone_saved_as_utc", finding))
     return {"name": "UTC"}
 
 
@@ -38,5 +38,6 @@ def in_zone(times: pd.DatetimeIndex, zone: dict[str, Any]) -> pd.DatetimeIndex:
             return moved
     except (KeyError, TypeError, ValueError):
         pass
-    warn(f"This machine lacks the time zone {zone['name']!r}; times are in UTC.", DataWarning)
+    finding = f"This machine lacks the time zone {zone['name']!r}; times are in UTC."
+    warn(Note("zone_read_as_utc", finding))
     return times

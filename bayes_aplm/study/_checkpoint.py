@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import warn
-from bayes_aplm.errors import DataWarning, StorageError
+from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.errors import StorageError
 from bayes_aplm.storage._atomic import replacing
 
 FORMAT_VERSION = 1
 
 
 class Checkpoint:
-    """Only the parent process writes, so workers need no shared disk."""
+    """A study's finished replicates. Only the parent writes, so workers need no shared disk."""
 
     def __init__(self, folder: str | PathLike[str], study: dict[str, Any]) -> None:
         self.folder = Path(folder).expanduser()
@@ -40,7 +40,8 @@ class Checkpoint:
                 try:
                     records[replicate] = json.loads(path.read_text())
                 except ValueError:
-                    warn(f"{path.name} is damaged, so that replicate is run again.", DataWarning)
+                    finding = f"{path.name} is damaged, so that replicate is run again."
+                    warn(Note("damaged_checkpoint", finding))
         return records
 
     def add(self, record: dict[str, Any]) -> None:

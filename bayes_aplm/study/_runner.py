@@ -7,7 +7,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.errors import APLMError, ConvergenceWarning
 from bayes_aplm.study._checkpoint import Checkpoint
 from bayes_aplm.study._replicate import Generator, Method, Record, fingerprint, run_replicate
@@ -85,11 +85,11 @@ def run_study(
 
     study = Study(table("rows", _RESULTS), table("runs", _RUNS), reference)
     if len(failures := study.failures):
-        warn(
+        finding = (
             f"{len(failures)} of {len(study.runs)} runs failed; see failures. The first, of "
-            f"{failures['method'].iloc[0]!r}: {failures['error'].iloc[0]}",
-            ConvergenceWarning,
+            f"{failures['method'].iloc[0]!r}: {failures['error'].iloc[0]}"
         )
+        warn(Note("failed_runs", finding, category=ConvergenceWarning))
     return study
 
 

@@ -8,17 +8,14 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._thresholds import FALSE_RATIO_ALARMS, LARGE_RATIO
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks
-from bayes_aplm.response._families import Family
+from bayes_aplm.response._family import Family
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import EXACT, find_unseen
 from bayes_aplm.working._sandwich import Corrected, robust_meats
-
-# A warning needs a ratio that matters, and one that chance gives in 2% of sound models.
-LARGE_RATIO = 1.3
-_FALSE_ALARMS = 0.02
 
 
 @stored("calibration")
@@ -70,7 +67,7 @@ def calibrate(
     trends: Mapping[int, int],
     family: Family,
 ) -> Calibration:
-    """`to_blocks` is T⁻¹. A curved part without columns takes the values of its line.
+    """Each block's calibration. `to_blocks` is T⁻¹. An empty curved part follows its line.
 
     The model-based variance stands in for what the sandwich cannot see.
     """
@@ -94,11 +91,17 @@ def calibrate(
     return Calibration(ratios, freedom, full.theta, trends=tuple(trends), least=least)
 
 
+def is_understated(ratio: Floats, freedom: Floats | float, chance: float) -> Bools:
+    """Whether a ratio of robust to model-based errors is large, and rarer than `chance` under a
+    right covariance. There, ν times its square is about χ²_ν."""
+    return (ratio > LARGE_RATIO) & (special.chdtrc(freedom, freedom * ratio**2) < chance)
+
+
 def understated_errors(
     regression: Regression, full: Solution, meat: Floats, names: tuple[str, ...], watched: Bools
 ) -> dict[str, float]:
     """The `watched` linear columns whose robust error is well above the model-based one, with
-    that ratio. Under a right covariance, ν times its square is about χ²_ν."""
+    that ratio."""
     influence, model = full.inverse[: len(names)], np.diag(full.inverse)[: len(names)]
     quick = ((influence @ meat) * influence).sum(axis=1) / model
     if not len(suspects := np.flatnonzero(watched & (quick > (0.9 * LARGE_RATIO) ** 2))):
@@ -106,7 +109,8 @@ def understated_errors(
     corrected, rows = Corrected(regression, Point.unpenalised(full)), np.eye(regression.width)
     ratios, found = np.sqrt(np.diag(corrected.covariance())[: len(names)] / model), {}
     for k in sorted(suspects[ratios[suspects] > LARGE_RATIO], key=lambda k: -ratios[k])[:10]:
-        freedom = corrected.freedom(rows[k])
-        if special.chdtrc(freedom, freedom * ratios[k] ** 2) < _FALSE_ALARMS / watched.sum():
+        if is_understated(
+            ratios[k], corrected.freedom(rows[k]), FALSE_RATIO_ALARMS / watched.sum()
+        ):
             found[names[k]] = ratios[k]
     return found

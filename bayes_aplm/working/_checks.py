@@ -1,4 +1,4 @@
-"""The checks of a fit or a posterior. Each yields the texts of its warnings."""
+"""The checks of a fit or a posterior. Each yields its warnings."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -7,13 +7,10 @@ import numpy as np
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH, MOST_SHARE
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
-from bayes_aplm.errors import DataWarning
-from bayes_aplm.working._full_model import MOST_SHARE
 from bayes_aplm.working._link_checks import Fitted, link_notes
-
-_FEW_CLUSTERS = 40
 
 
 class Checked(NamedTuple):
@@ -35,65 +32,77 @@ class Checked(NamedTuple):
     fitted: Fitted | None = None
 
 
-def _few_clusters(checked: Checked) -> Iterator[str]:
-    if checked.se == "robust" and (clusters := checked.design.n_units) < _FEW_CLUSTERS:
-        yield (
+def _few_clusters(checked: Checked) -> Iterator[Note]:
+    if checked.se == "robust" and (clusters := checked.design.n_units) < FEW_FOR_SANDWICH:
+        finding = (
             f"With {clusters} {'outer units' if checked.design.n_outer else 'clusters'}, robust "
-            'standard errors tend to be too small. Use se="corrected".'
+            "standard errors tend to be too small."
         )
+        yield (Note("few_clusters", finding, 'Use se="corrected".'))
 
 
-def _dependence_on_coding(checked: Checked) -> Iterator[str]:
+def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
     """A term selected in part, or without its margins."""
     if checked.columns is None:
         return
     terms = checked.design.terms
     flags = {term.label: checked.columns[term.columns].tolist() for term in terms}
     if partial := [label for label, own in flags.items() if any(own) and not all(own)]:
-        yield (
+        finding = (
             f"Only some columns of {listing(partial)} are selected, so the selection depends on "
-            'the reference level or the basis. Pass select="terms" to select each term whole.'
+            "the reference level or the basis."
         )
+        remedy = 'Pass select="terms" to select each term whole.'
+        yield (Note("partial_terms", finding, remedy, terms=tuple(partial)))
     above = {term.label: term.margins for term in terms if any(flags[term.label])}
     lacking = {label: [m for m in below if not any(flags[m])] for label, below in above.items()}
     if bare := [label for label, margins in lacking.items() if margins]:
         margins = dict.fromkeys(margin for label in bare for margin in lacking[label])
-        yield (
+        finding = (
             f"The selection has {listing(bare)} without {listing(margins)}, so it depends on the "
-            'origins and reference levels of the columns. Pass select="terms", under which a term '
-            "brings its margins with it."
+            "origins and reference levels of the columns."
         )
+        remedy = 'Pass select="terms", under which a term brings its margins with it.'
+        yield (Note("missing_margins", finding, remedy, terms=tuple(bare)))
 
 
-def _misfit_of_covariance(checked: Checked) -> Iterator[str]:
+def _misfit_of_covariance(checked: Checked) -> Iterator[Note]:
     if ratios := checked.understated:
-        yield (
+        finding = (
             f"The robust standard errors of {listing(ratios)} are up to {max(ratios.values()):.1f} "
             "times the model-based ones, so the covariance does not fit the data and noise may be "
-            "selected. Pass trust_covariance=False, or use a richer covariance."
+            "selected."
         )
+        remedy = "Pass trust_covariance=False, or use a richer covariance."
+        yield (Note("understated_errors", finding, remedy, terms=tuple(ratios), figures=ratios))
 
 
-def _single_subjects(checked: Checked) -> Iterator[str]:
+def _single_subjects(checked: Checked) -> Iterator[Note]:
     who = checked.design.unit_noun
     if checked.unseen and not (checked.design.rests_on_one or checked.no_full_model):
-        yield (
-            f"Too few {who} inform {checked.unseen}. A robust error cannot see that variation. "
-            "An estimate that rests on it gets the model-based error and no p-value, and is "
-            f"unreliable. Simplify those terms, or leave out the rows that so few {who} reach."
+        finding = (
+            f"Too few {who} inform {checked.unseen}. A robust error cannot see that variation. An "
+            "estimate that rests on it gets the model-based error and no p-value, and is "
+            "unreliable."
         )
+        remedy = f"Simplify those terms, or leave out the rows that so few {who} reach."
+        yield (Note("unseen_variation", finding, remedy))
 
 
-def _unknown_covariance(checked: Checked) -> Iterator[str]:
+def _unknown_covariance(checked: Checked) -> Iterator[Note]:
     if checked.no_full_model:
-        yield (
+        finding = (
             f"{checked.no_full_model}, so too little is left to estimate the covariance. Errors, "
-            'p-values and the selection are unreliable. Use fewer terms, or select="terms" with a '
-            "penalty, which does not fit them all at once."
+            "p-values and the selection are unreliable."
         )
+        remedy = (
+            'Use fewer terms, or select="terms" with a penalty, which does not fit them all at '
+            "once."
+        )
+        yield (Note("no_full_model", finding, remedy))
 
 
-def _crowded_units(checked: Checked) -> Iterator[str]:
+def _crowded_units(checked: Checked) -> Iterator[Note]:
     design = checked.design
     if not design.n_outer:
         return
@@ -107,21 +116,23 @@ def _crowded_units(checked: Checked) -> Iterator[str]:
         still = zip(terms, rows.grouping.units.constant(rows.z), strict=True)
         rank = min(rank + sum(len(term.columns) for term, own in still if own), design.n_outer)
     if rank > MOST_SHARE * design.n_outer:
-        yield (
+        finding = (
             f"The terms that are constant in each {outer} use up {rank} of the {design.n_outer} "
             "units' degrees of freedom, so the variance between units is all but unknown, and the "
-            f"errors of those terms are unreliable. Use fewer of them. With C({outer}) in the "
-            "formula, leave out nested_in."
+            "errors of those terms are unreliable."
         )
+        remedy = f"Use fewer of them. With C({outer}) in the formula, leave out nested_in."
+        yield (Note("crowded_units", finding, remedy))
 
 
-def _misfit_of_basis(checked: Checked) -> Iterator[str]:
+def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
     if checked.misfit:
-        yield (
+        finding = (
             f"The basis of {listing(checked.misfit)} does not fit the curve: the residuals follow "
-            'a pattern along it, so its estimates and bands are biased. Pass knots="auto", set '
-            "knots= and placement= in s(...), or transform the column."
+            "a pattern along it, so its estimates and bands are biased."
         )
+        remedy = 'Pass knots="auto", set knots= and placement= in s(...), or transform the column.'
+        yield (Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit)))
 
 
 _CHECKS = (
@@ -136,5 +147,5 @@ _CHECKS = (
 
 
 def run_checks(checked: Checked) -> list[Note]:
-    notes = [Note(text, DataWarning) for check in _CHECKS for text in check(checked)]
+    notes = [note for check in _CHECKS for note in check(checked)]
     return notes + (link_notes(checked.fitted) if checked.fitted else [])

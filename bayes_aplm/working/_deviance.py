@@ -14,19 +14,14 @@ from scipy import linalg, special
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import DEVIANCE_RANGE, DEVIANCE_RATIO
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks
-from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import Solved
 
-_LEAST_RATIO = 1.5
-"""The deviance over Wald's statistic. For two groups, Wald's stops growing at about this ratio."""
-_LEAST_Z, _MOST_Z = 2.0, 4.5
-"""No verdict is at stake if the deviance has a lower |z| than the first, or Wald's statistic a
-higher one than the second."""
 _LEAST_MOVE = 1.0
-"""Unless some row's η moves this far, the weights change too little to reach that ratio."""
+"""Unless some row's η moves this far, the weights change too little to matter."""
 _MOST_STEPS = 50
 
 
@@ -47,25 +42,21 @@ class Deviance:
     """
 
     def __init__(self, model: WorkingModel, columns: Ints, coefficients: Floats) -> None:
-        family = model.design.family
-        assert isinstance(family, Generalised)
-        self._model, self._family, self._coefficients = model, family, coefficients
+        self._model, self._family, self._coefficients = model, model.design.family, coefficients
         self._x = model.matrix[:, columns]
         self._eta = self._x @ coefficients
         self._means, self._weights = self._mean(self._eta), model.linearised(self._eta).root ** 2
         self._inverse = linalg.pinvh(self._x.T @ (self._x * self._weights[:, None]))
 
     def understated(self, contrasts: Floats) -> Understated | None:
-        """For the hypothesis that the contrasts (d, columns) are 0; None if Wald's test serves."""
+        """The deviance's test that the contrasts (d, columns) are 0; None if Wald's serves."""
         estimate, loadings = contrasts @ self._coefficients, self._inverse @ contrasts.T
         solved = np.linalg.lstsq(contrasts @ loadings, estimate)[0]
         wald = float(estimate @ solved)
-        least, most = special.chdtri(
-            len(contrasts), 2 * special.ndtr(-np.array([_LEAST_Z, _MOST_Z]))
-        )
+        least, most = special.chdtri(len(contrasts), 2 * special.ndtr(-np.array(DEVIANCE_RANGE)))
         if wald > most or np.abs(move := self._x @ (loadings @ solved)).max() < _LEAST_MOVE:
             return None
-        least = max(least, _LEAST_RATIO * wald)
+        least = max(least, DEVIANCE_RATIO * wald)
         if self._by_row(self._eta - move).sum() < least:  # Wald's own fit gives an upper bound
             return None
         eta = self._restricted(contrasts)
@@ -90,8 +81,7 @@ class Deviance:
         return eta
 
     def _mean(self, eta: Floats) -> Floats:
-        low, high = np.subtract(self._family.link.limits, self._family.centre)
-        return self._family.mean(np.clip(eta + self._model.offset, low, high))
+        return self._family.mean(np.clip(eta + self._model.offset, *self._family.limits))
 
     def _by_row(self, eta: Floats) -> Floats:
         return self._model.trials * self._family.deviance(self._means, self._mean(eta))
@@ -140,9 +130,10 @@ def _understated_blocks(
 
 
 def _note(terms: list[str]) -> Note:
-    return Note(
+    finding = (
         f"Through {listing(dict.fromkeys(terms))}, the model gives some rows almost no events, or "
         "almost only events. Wald's statistic then understates the evidence, so the tests and the "
         "selection use the deviance. A fit's intervals on the scale of the link are still Wald's, "
         "and reach too far towards no effect."
     )
+    return Note("deviance_used", finding, category=None, terms=tuple(terms))

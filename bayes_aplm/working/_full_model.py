@@ -3,12 +3,10 @@
 import numpy as np
 
 from bayes_aplm.core._limits import require_joint
+from bayes_aplm.core._thresholds import MOST_SHARE
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._rank import subject_rank
-
-MOST_SHARE = 0.75
-"""Of the rows, and of the subjects. docs/selection.md gives the evidence."""
 
 
 def why_no_full_model(expansion: Expansion) -> str:

@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from bayes_aplm.core._limits import require_joint
+from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._rank import Named, require_independent
 from bayes_aplm.design.table._clusters import Clusters, Grouping
 from bayes_aplm.errors import DataError
-from bayes_aplm.response._families import Family
+from bayes_aplm.response._family import Family
 from bayes_aplm.working._reml import Reml, reml
 
 
@@ -89,9 +90,10 @@ class Regression:
         structure: Structure,
         names: list[Named],
         support: Ints | None,
+        memory: Memory,
     ) -> None:
         self.matrix, self.structure, self.support = matrix, structure, support
-        self.clusters, self.units = grouping
+        (self.clusters, self.units), self._memory = grouping, memory
         self.rows, self.width = len(matrix), matrix.shape[1] - 1
         self.columns = np.arange(self.width) if support is None else support
         _require_room(matrix[:, :-1], self.clusters)
@@ -119,7 +121,7 @@ class Regression:
             matrix = self.matrix.copy()
             matrix[:, -1] += matrix[:, :-1] @ (self.start * ~used)
             parts = self.structure.reduce(matrix, self.clusters), 1.0 * used
-        return reml(self.structure, *parts, self.rows, self.residual_variance)
+        return reml(self.structure, *parts, self.rows, self.residual_variance, self._memory)
 
     def solve(self, theta: Floats) -> Solution:
         """ĉ = (D'V⁻¹D)⁻¹D'V⁻¹y."""

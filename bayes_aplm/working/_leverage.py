@@ -33,7 +33,7 @@ class Unseen(NamedTuple):
 
 
 def find_unseen(regression: Regression, point: Point, meat: Floats, least: float) -> Unseen | None:
-    """Of the directions with a leverage above `least`; None if there are none.
+    """What the sandwich misses in directions with a leverage above `least`, if there are any.
 
     `meat` is the unpenalised fit's. It is small along every such direction, which spares most
     large data sets the search.
@@ -91,5 +91,5 @@ def describe_unseen(
     times, where = np.unique(regression.clusters.time[2 * lost > whole]), ""
     if design.time in read and 0 < len(times) <= 2 and len(design.schedule.shared_times) > 2:
         where = f" at {design.time} {' and '.join(map(design.time_label, times))}"
-    who = f"{unseen.units:,} {design.unit_noun.removesuffix('s')}(s)"
+    who = f"{unseen.units:,} {design.one_unit}(s)"
     return f"{listing(labels)}{where}, where the model fits {who} exactly"

@@ -7,29 +7,28 @@ import numpy as np
 from scipy import special
 
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import OVERDISPERSED
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import DataWarning
-from bayes_aplm.response._families import Binomial, Poisson
 from bayes_aplm.response._links import LOGIT
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._separation import at_the_edge, cells_without_events, name_rows
 
-_OVERDISPERSED = 1.5
 _RARE = 0.01
 
 
 class Fitted(NamedTuple):
-    """An estimate."""
+    """An estimate, with its working model."""
 
     model: WorkingModel
     theta: Floats
-    """Of the working covariance."""
+    """The parameters of the working covariance."""
     coefficients: Floats
 
 
 def link_notes(fitted: Fitted) -> list[Note]:
-    if fitted.model.design.family.linear:
+    if not fitted.model.design.family.reweighted:
         return []
     checks = _overdispersion, _impossible_correlation, _empty_cells, _few_events
     return [note for check in checks for note in check(fitted)]
@@ -37,17 +36,18 @@ def link_notes(fitted: Fitted) -> list[Note]:
 
 def _overdispersion(fitted: Fitted) -> Iterator[Note]:
     model, _, coefficients = fitted
-    if not isinstance(model.design.family, Poisson):
+    if not (wider := model.design.family.if_overdispersed):
         return
     spare = max(len(model.y) - int(np.count_nonzero(coefficients)), len(model.y) // 2)
     scale = (model.pearson(coefficients) ** 2).sum() / spare
-    if scale > _OVERDISPERSED and special.chdtrc(spare, spare * scale) < _RARE / 10:
-        text = (
+    if scale > OVERDISPERSED and special.chdtrc(spare, spare * scale) < _RARE / 10:
+        finding = (
             f"The counts are overdispersed: their variance is {scale:.1f} times their mean. That "
             "scale is estimated, but the largest counts still weigh too much, and noise may be "
-            'selected. Pass family="negative_binomial".'
+            "selected."
         )
-        yield Note(text, DataWarning)
+        remedy = f'Pass family="{wider}".'
+        yield Note("overdispersed", finding, remedy, figures={"scale": scale})
 
 
 def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
@@ -55,7 +55,7 @@ def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
     model, theta, coefficients = fitted
     family, structure, clusters = model.design.family, model.structure, model.grouping.clusters
     later = np.flatnonzero(clusters.follows)
-    if not isinstance(family, Binomial) or family.trials or not len(later):
+    if not family.is_share or model.design.rows.trials is not None or not len(later):
         return
     points, odds = structure.points(clusters), LOGIT(model.means(coefficients))
     spread = np.sqrt(structure.variances(theta[None], points)[0])
@@ -63,12 +63,15 @@ def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
     correlation = shared / (spread[later] * spread[later - 1])
     reach = np.abs(odds[later] - np.sign(correlation) * odds[later - 1])
     if (share := (np.abs(correlation) > np.exp(-reach / 2)).mean()) > 0.5:
-        text = (
+        finding = (
             f"For {share:.0%} of neighbouring rows, the working correlation is beyond what two "
-            "binary values with their means can have. It is still a valid working covariance, but "
-            "not the true one: rely on robust errors, or use covariance='independence'."
+            "binary values with their means can have."
         )
-        yield Note(text, DataWarning)
+        remedy = (
+            "It is still a valid working covariance, but not the true one: rely on robust errors, "
+            "or use covariance='independence'."
+        )
+        yield Note("impossible_correlation", finding, remedy, figures={"share": share})
 
 
 def _empty_cells(fitted: Fitted) -> Iterator[Note]:
@@ -76,22 +79,24 @@ def _empty_cells(fitted: Fitted) -> Iterator[Note]:
     if not (family.discrete and family.reduces_bias):
         return
     edge = at_the_edge(model, means := model.means(fitted.coefficients))
-    separated = isinstance(family, Binomial) and (
-        means[model.y > 0].min() > means[model.y < 1].max()
-    )
+    separated = family.is_share and (means[model.y > 0].min() > means[model.y < 1].max())
     if separated:
-        yield Note(
+        finding = (
             "The terms tell the events from the rest without a single error, so the estimates are "
-            "set by bias reduction alone, and their size means nothing. Check whether the response "
-            "was computed from a predictor, and if so remove that predictor.",
-            DataWarning,
+            "set by bias reduction alone, and their size means nothing."
         )
+        remedy = (
+            "Check whether the response was computed from a predictor, and if so remove that "
+            "predictor."
+        )
+        yield Note("complete_separation", finding, remedy)
     if cells := cells_without_events(model) or name_rows(model, edge):
-        yield Note(
+        finding = (
             f"The response has {cells}. Bias reduction keeps the estimates there finite, but they "
             "are set by that adjustment, and only the side of an interval nearer to no effect is "
             "informative."
         )
+        yield Note("empty_cells", finding, category=None)
 
 
 def _few_events(fitted: Fitted) -> Iterator[Note]:
@@ -100,16 +105,23 @@ def _few_events(fitted: Fitted) -> Iterator[Note]:
     if not (model.design.family.discrete and model.design.family.reduces_bias):
         return
     events, what = (model.y * model.trials).sum(), "events"
-    if isinstance(model.design.family, Binomial):
+    if model.design.family.is_share:
         rest = ((1 - model.y) * model.trials).sum()
         events, what = min((events, what), (rest, "non-events"))
     columns = model.expansion.width
     if why_no_full_model(model.expansion):
         columns = int(np.count_nonzero(fitted.coefficients))
     if (errors := columns / 2 / np.sqrt(events)) > 1:
-        text = (
+        finding = (
             f"There are {events:,.0f} {what} for {columns:,} columns. Bias reduction adds about "
             f"half of one for each column, so the full model's means of {what} are up to "
-            f"{columns / 2 / events:.0%} too high. Use fewer terms or knots."
+            f"{columns / 2 / events:.0%} too high."
         )
-        yield Note(text, DataWarning if errors > 2 else None)
+        remedy = "Use fewer terms or knots."
+        yield Note(
+            "few_events",
+            finding,
+            remedy,
+            DataWarning if errors > 2 else None,
+            figures={"events": events},
+        )

@@ -75,7 +75,7 @@ class WorkingModel:
 
     @cached_property
     def offset(self) -> Floats | float:
-        """On the standardised scale."""
+        """The offset on the standardised scale."""
         offset = self.design.rows.offset
         return 0.0 if offset is None else self._own(offset) / self.design.family.scale
 
@@ -92,40 +92,39 @@ class WorkingModel:
         return replace(self, resample=resample, linearisation=near)
 
     def linearised(self, eta: Floats) -> Linearisation:
-        """At η = Dc."""
+        """The model linearised at η = Dc."""
         family = self.design.family
-        low, high = np.subtract(family.link.limits, family.centre)
-        held = np.clip(eta + self.offset, low, high)
+        held = np.clip(eta + self.offset, *family.limits)
         mean, slope = family.mean(held), family.slope(held)
         root = slope * np.sqrt(self.trials / family.variance(mean))
         return Linearisation(eta + (self.y - mean) / slope, root, slope)
 
     def at(self, coefficients: Floats) -> "WorkingModel":
         """Linearised at c, so that its residuals there are those of the data."""
-        if self.design.family.linear:
+        if not self.design.family.reweighted:
             return self
         return replace(self, linearisation=self.linearised(self.matrix[:, :-1] @ coefficients))
 
     def regression(self, support: Ints | None = None) -> Regression:
         """The regression on all the columns, or on those of a `support`."""
-        assert self.design.family.linear or self.linearisation
+        assert self.linearisation or not self.design.family.reweighted
         names = self.expansion.named_columns
         if support is None:  # built afresh, so that the largest matrix is held only once
             matrix = self._new_matrix()
         else:
             matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
-        return Regression(matrix, self.grouping, self.structure, names, support)
+        return Regression(matrix, self.grouping, self.structure, names, support, self.design.memory)
 
     def augmented(self, support: Ints, further: Floats) -> Regression:
         """The regression on some of the columns, and then on `further` ones (n, m)."""
         matrix = np.column_stack([self.matrix[:, support], further, self.matrix[:, -1]])
         names = [self.expansion.named_columns[k] for k in support]
         names += [Named("a further column", "number")] * further.shape[1]
-        return Regression(matrix, self.grouping, self.structure, names, None)
+        return Regression(matrix, self.grouping, self.structure, names, None, self.design.memory)
 
     def whiten(self, theta: Floats, columns: Floats) -> Floats:
         """L⁻¹·columns, for LL' = V."""
-        assert self.design.family.linear or self.linearisation
+        assert self.linearisation or not self.design.family.reweighted
         return self.structure.whiten(theta, columns, self.grouping.clusters)[0]
 
     def means(self, coefficients: Floats) -> Floats:
@@ -138,7 +137,7 @@ class WorkingModel:
 
     def pearson(self, coefficients: Floats) -> Floats:
         """The residuals whose covariance is V(θ), shape (n,)."""
-        if self.design.family.linear:
+        if not self.design.family.reweighted:
             return self.residuals(coefficients)
         eta = self.matrix[:, :-1] @ coefficients
         near = self.linearised(eta)

@@ -1,56 +1,84 @@
 """The fit under a link from which choices are made: of the covariance, the knots and α.
 
-Nobody has asked for it, so it must not fail for want of Firth's adjustment. A binomial response
-always gets that, and a count gets it where it separates.
+Nobody has asked for it, so it must not fail for want of Firth's adjustment.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy import optimize
 
+from bayes_aplm.core._notes import SEPARATED, Note
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._design import Design
-from bayes_aplm.response._families import NUMPY, Binomial, Generalised, NegativeBinomial
+from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.response._family import Family
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._reweighting import DivergenceError, Solved, solve_model, under_independence
 from bayes_aplm.working._separation import SeparationError
 
 T = TypeVar("T")
 
-_LOG_ALPHA = -12.0, 6.0
 _MOST_ROUNDS = 25
 
 
+class Reference(NamedTuple):
+    """The model from which choices are made."""
+
+    expansion: Expansion
+    """Each smooth's line comes first in its basis, since it may be in the model alone."""
+    columns: Ints | None
+    """None for all of them."""
+
+
 def with_firth(design: Design) -> Design:
-    if not isinstance(design.family, Generalised):
-        return design
-    return replace(design, family=replace(design.family, firth=True))
+    """The design with Firth's adjustment, if its family has estimating equations."""
+    return replace(design, family=design.family.with_firth())
+
+
+def firth_if_needed(family: Family, attempt: Callable[[bool], T]) -> T:
+    """`attempt(firth)`, where the user has not said whether to use Firth's adjustment.
+
+    A probability always gets it. Another response does if the plain attempt separates or diverges.
+    """
+    if not family.reweighted or family.reduces_bias:
+        return attempt(family.reduces_bias)
+    if not family.is_share:
+        with suppress(SeparationError, DivergenceError):
+            return attempt(False)
+    return attempt(True)
+
+
+def require_finite_estimates(notes: list[Note]) -> None:
+    """Raise a fit's warning of separation as an error, for `firth_if_needed`."""
+    for note in notes:
+        if note.kind == SEPARATED:
+            raise SeparationError(note.text)
 
 
 def reference_fit(model: WorkingModel, support: Ints | None = None) -> Solved:
-    def attempt(model: WorkingModel) -> Solved:
-        if (solved := solve_model(model, support)).separated:
-            raise SeparationError(solved.separated)
+    """The model solved on all its columns or those of a `support`, with finite estimates."""
+
+    def attempt(firth: bool) -> Solved:
+        solved = solve_model(_adjusted(model, firth), support)
+        require_finite_estimates(solved.notes)
         return solved
 
-    solved = _finite(model, attempt)
+    solved = firth_if_needed(model.design.family, attempt)
     return solved._replace(model=replace(solved.model, expansion=model.expansion))
 
 
 def reference_linearisation(model: WorkingModel, support: Ints | None) -> WorkingModel:
-    """Where structures are compared, so that all describe the same residuals: at the fit under
-    independence.
+    """The model linearised at the fit under independence, where structures are compared.
 
     Pearson residuals are cut at three times their root mean square. Otherwise one improbable event
     would make a case for unequal variances.
     """
-    if model.design.family.linear:
+    if not model.design.family.reweighted:
         return model
-    near, coefficients = _finite(model, lambda own: under_independence(own, support))
+    near, coefficients = _independent_fit(model, support)
     assert near.linearisation is not None
     (response, root, slope), residuals = near.linearisation, near.residuals(coefficients)
     most = 3 * np.sqrt(np.mean((residuals * root) ** 2)) / root
@@ -58,37 +86,27 @@ def reference_linearisation(model: WorkingModel, support: Ints | None) -> Workin
     return replace(model, linearisation=Linearisation(response, root, slope))
 
 
-def estimate_alpha(model: WorkingModel, support: Ints | None) -> float:
-    """The negative binomial's, by maximum likelihood as if the rows were independent."""
+def fitted_family(model: WorkingModel, support: Ints | None) -> Family:
+    """The family with the parameter of its variance estimated, as if the rows were independent."""
     family = model.design.family
-    assert isinstance(family, NegativeBinomial)
     for _ in range(_MOST_ROUNDS):
-        own = _with_design(model, replace(model.design, family=family))
-        coefficients = _finite(own, lambda own: under_independence(own, support))[1]
-        before, alpha = family.alpha, _likeliest_alpha(model.y, model.means(coefficients))
-        family = replace(family, alpha=alpha)
-        if abs(alpha - before) < 1e-6 * (before + 0.01):
+        coefficients = _independent_fit(_with_family(model, family), support)[1]
+        family, settled = family.refitted(model.y, model.means(coefficients))
+        if settled:
             break
-    return family.alpha
+    return family
 
 
-def _likeliest_alpha(y: Floats, means: Floats) -> float:
-    def deviance(log_alpha: float) -> float:
-        return -NegativeBinomial().log_law(y, means, 1, np.exp(log_alpha), NUMPY).sum()
-
-    found = optimize.minimize_scalar(deviance, bounds=_LOG_ALPHA, options={"xatol": 1e-8})
-    return float(np.exp(found.x))
+def _independent_fit(model: WorkingModel, support: Ints | None) -> tuple[WorkingModel, Floats]:
+    return firth_if_needed(
+        model.design.family, lambda firth: under_independence(_adjusted(model, firth), support)
+    )
 
 
-def _finite(model: WorkingModel, attempt: Callable[[WorkingModel], T]) -> T:
-    family = model.design.family
-    if family.linear or family.reduces_bias:
-        return attempt(model)
-    if not isinstance(family, Binomial):
-        with suppress(SeparationError, DivergenceError):
-            return attempt(model)
-    return attempt(_with_design(model, with_firth(model.design)))
+def _adjusted(model: WorkingModel, firth: bool) -> WorkingModel:
+    return _with_family(model, model.design.family.with_firth()) if firth else model
 
 
-def _with_design(model: WorkingModel, design: Design) -> WorkingModel:
+def _with_family(model: WorkingModel, family: Family) -> WorkingModel:
+    design = replace(model.design, family=family)
     return replace(model, expansion=replace(model.expansion, design=design))

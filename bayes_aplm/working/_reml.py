@@ -8,11 +8,11 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._digest import digest
+from bayes_aplm.core._memory import Memory, digest
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._marginal import marginal_deviance
-from bayes_aplm.covariance._structure import Reduced, Structure
+from bayes_aplm.covariance._structure import Reduced, Structure, boundary_note
 from bayes_aplm.errors import ConvergenceWarning, DataError
 
 # A variance is residual·(eᵘ − _SHIFT): like a logarithm for ordinary values, yet it can reach 0.
@@ -127,7 +127,12 @@ def _descend(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
 
 
 def reml(
-    structure: Structure, reduced: Reduced, columns: Floats, rows: int, residual: float
+    structure: Structure,
+    reduced: Reduced,
+    columns: Floats,
+    rows: int,
+    residual: float,
+    memory: Memory,
 ) -> Reml:
     """Minimise log|V| + log|D'V⁻¹D| + r'V⁻¹r over θ.
 
@@ -135,13 +140,14 @@ def reml(
     least-squares residual variance, sets the scale of the search.
 
     The choices of covariance and knots, both engines and the checks all ask for the full model's
-    θ̂, so a model remembers its answers.
+    θ̂, so the model's `memory` keeps the answers.
     """
     about = structure.arithmetic, structure.scale, rows, residual
-    key, known = digest(about, structure.fixed, columns, *reduced), structure.schedule.estimates
-    if key not in known:
-        known[key] = _minimise(_Objective(structure, reduced, columns, rows, residual))
-    return Reml(known[key].theta.copy(), list(known[key].notes))
+    found = memory.recall(
+        digest(about, structure.fixed, columns, *reduced),
+        lambda: _minimise(_Objective(structure, reduced, columns, rows, residual)),
+    )
+    return Reml(found.theta.copy(), list(found.notes))
 
 
 def _minimise(objective: _Objective) -> Reml:
@@ -157,11 +163,9 @@ def _minimise(objective: _Objective) -> Reml:
         notes = _boundary_notes(objective, best)
         # The curvature grows with the rows, so this is about a hundredth of a standard error.
         if np.abs(np.clip(best - slope, *bounds.T) - best).max() > 1e-2 / math.sqrt(rows):
-            text = (
-                "REML did not converge, so the covariance parameters are unreliable. "
-                "Use a simpler covariance, or fix some of its parameters."
-            )
-            notes.append(Note(text, ConvergenceWarning))
+            finding = "REML did not converge, so the covariance parameters are unreliable."
+            remedy = "Use a simpler covariance, or fix some of its parameters."
+            notes.append(Note("reml_unconverged", finding, remedy, ConvergenceWarning))
     if value >= _SINGULAR:
         raise DataError(
             "The covariance matrix is numerically singular on these data. Change its fixed "
@@ -177,22 +181,25 @@ def _boundary_notes(objective: _Objective, u: Floats) -> list[Note]:
     notes = structure.boundary_notes(theta)
     vanished = (structure.is_variance & (theta < 1e-8 * objective.residual))[structure.free]
     if (lopsided := (kinds == "ratio") & (np.abs(u) > math.log(1e3))).any():
-        text = (
+        finding = (
             f"REML puts {listing(names[lopsided])} beyond a factor of 1,000, so some level has "
-            "almost no variance of its own. Merge levels of variance_by, or leave it out."
+            "almost no variance of its own."
         )
-        notes.append(Note(text, ConvergenceWarning))
+        remedy = "Merge levels of variance_by, or leave it out."
+        notes.append(Note("lopsided_variances", finding, remedy, ConvergenceWarning))
     if vanished.any():
-        notes.append(Note(f"REML puts {listing(names[vanished])} at the boundary, 0."))
+        notes.append(boundary_note(names[vanished].tolist()))
     if "serial" in names[vanished] and "rate" in kinds:
-        notes.append(Note("With no serial variance, the value of 'decay' means nothing."))
+        finding = "With no serial variance, the value of 'decay' means nothing."
+        notes.append(Note("idle_decay", finding, category=None))
     elif ((kinds == "rate") & (np.abs(u) > 6)).any():
-        notes.append(Note("REML puts 'decay' near a boundary: the data barely determine it."))
+        finding = "REML puts 'decay' near a boundary: the data barely determine it."
+        notes.append(Note("vague_decay", finding, category=None))
     if (extreme := objective.is_correlation & (np.minimum(share, 1 - share) < _NEAR_BOUND)).any():
-        text = (
+        finding = (
             f"REML puts {listing(names[extreme])} at the boundary of the valid range, where the "
-            "covariance is nearly singular and standard errors may be too small. Fix its value, or "
-            "use another covariance."
+            "covariance is nearly singular and standard errors may be too small."
         )
-        notes.append(Note(text, ConvergenceWarning))
+        remedy = "Fix its value, or use another covariance."
+        notes.append(Note("singular_correlation", finding, remedy, ConvergenceWarning))
     return notes

@@ -16,7 +16,7 @@ from bayes_aplm.design.table._clusters import Reweighted
 from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.working._gls import Regression, require_estimable
 from bayes_aplm.working._model import Linearisation, WorkingModel
-from bayes_aplm.working._separation import SeparationError, at_the_edge, describe_separation
+from bayes_aplm.working._separation import SeparationError, at_the_edge, separation_note
 
 _LARGEST_STEP = 2.0
 """On the link's scale."""
@@ -43,8 +43,6 @@ class Solved(NamedTuple):
     regression: Regression
     theta: Floats
     notes: list[Note]
-    separated: str = ""
-    """Where the estimates are nearly infinite, as a warning's text."""
 
 
 class _Root(NamedTuple):
@@ -59,11 +57,11 @@ def solve_model(
     theta: Floats | None = None,
     start: Floats | None = None,
 ) -> Solved:
-    """On all the columns or those of a `support`, with θ by REML unless it is given.
+    """Solve the model on all columns or on a `support`, with θ by REML unless it is given.
 
     Scoring begins at the fit under independence, unless there is a `start` (width,).
     """
-    if model.design.family.linear:
+    if not model.design.family.reweighted:
         regression = model.regression(support)
         if theta is not None:
             return Solved(model, regression, theta, [])
@@ -79,8 +77,8 @@ def solve_model(
         root = equations.solve(start if support is None else start[support], theta)
     model = replace(model, linearisation=root.linearisation)
     if separated := equations.separation(root, _VAGUE):
-        notes.append(Note(separated, ConvergenceWarning))
-    return Solved(model, model.regression(support), theta, notes, separated)
+        notes.append(separated)
+    return Solved(model, model.regression(support), theta, notes)
 
 
 def under_independence(model: WorkingModel, support: Ints | None) -> tuple[WorkingModel, Floats]:
@@ -88,7 +86,7 @@ def under_independence(model: WorkingModel, support: Ints | None) -> tuple[Worki
     equations, coefficients = _Equations(model, support), np.zeros(model.expansion.width)
     root = equations.solve(None, None)
     if separated := equations.separation(root, _VAGUE):
-        raise SeparationError(separated)
+        raise SeparationError(separated.text)
     coefficients[slice(None) if support is None else support] = root.coefficients
     return replace(model, linearisation=root.linearisation), coefficients
 
@@ -106,11 +104,16 @@ def _alternate(equations: "_Equations", root: _Root) -> tuple[_Root, Floats, lis
         change = root.coefficients - before.coefficients
         if change @ root.information @ change < _SETTLED**2:
             return root, fitted.theta, fitted.notes
-    text = (
+    finding = (
         f"The working covariance did not settle in {_MOST_ROUNDS} rounds. The last is used: robust "
-        "errors still hold, but its parameters are unreliable. Use a simpler covariance."
+        "errors still hold, but its parameters are unreliable."
     )
-    return root, fitted.theta, [*fitted.notes, Note(text, ConvergenceWarning)]
+    remedy = "Use a simpler covariance."
+    return (
+        root,
+        fitted.theta,
+        [*fitted.notes, Note("unsettled_covariance", finding, remedy, ConvergenceWarning)],
+    )
 
 
 def _weakened(
@@ -122,18 +125,22 @@ def _weakened(
     powers = np.array([_POWERS.get(kind, 0) for kind in structure.kinds]) * structure.free
     for share in _WEAKER if powers.any() else ():
         with suppress(DivergenceError):
-            text = (
+            finding = (
                 "The estimating equations have no solution at the estimated working correlation, "
                 f"so it was cut to {share:.0%} of that. Robust errors still hold. Model-based ones "
                 "and the covariance parameters are too small."
             )
             weaker = theta * share**powers
-            return equations.solve(start, weaker), weaker, [Note(text, ConvergenceWarning)]
+            return (
+                equations.solve(start, weaker),
+                weaker,
+                [Note("weakened_correlation", finding, category=ConvergenceWarning)],
+            )
     raise error
 
 
 class _Equations:
-    """Those of some columns. θ = None stands for independent rows whose variance is v(μ)."""
+    """The estimating equations of some columns. θ = None means independent rows."""
 
     def __init__(self, model: WorkingModel, support: Ints | None) -> None:
         self.model, self.support, self.family = model, support, model.design.family
@@ -165,7 +172,7 @@ class _Equations:
             share = min(share, _LARGEST_STEP / longest)
             c, last = c + share * step, step
         if root is not None and (separated := self.separation(root, _VAGUE)):
-            raise SeparationError(separated)
+            raise SeparationError(separated.text)
         simpler = "" if theta is None else "a simpler covariance such as 'independence', "
         firth = "" if self.family.reduces_bias else "bias_reduction=True, "
         raise DivergenceError(
@@ -173,17 +180,17 @@ class _Equations:
             "knots."
         )
 
-    def separation(self, root: _Root, least: float) -> str:
-        """Of the rows whose mean is at the edge of its range, and whose η is all but unknown."""
+    def separation(self, root: _Root, least: float) -> Note | None:
+        """A warning of rows whose mean is at the edge of its range, with η all but unknown."""
         if self.family.reduces_bias or not self.family.discrete:
-            return ""
+            return None
         means = self.family.mean(self.columns @ root.coefficients + self.model.offset)
         if not (edge := at_the_edge(self.model, means)).any():
-            return ""
+            return None
         values, vectors = np.linalg.eigh(root.information)
         variances = (self.columns @ vectors) ** 2 @ (1 / np.maximum(values, 1e-14 * values[-1]))
         lost = edge & (variances > least)
-        return describe_separation(self.model, lost) if lost.any() else ""
+        return separation_note(self.model, lost) if lost.any() else None
 
     def _longest(self, c: Floats, step: Floats) -> float:
         """The largest change in a row's η. With Firth's adjustment, a row that stays beyond the
@@ -191,7 +198,7 @@ class _Equations:
         change = self.columns @ step
         if not self.family.reduces_bias:
             return float(np.abs(change).max())
-        low, high = np.subtract(self.family.link.limits, self.family.centre)
+        low, high = self.family.limits
         ends = self.columns @ c + self.model.offset + np.array([[0], [1]]) * change
         beyond = (ends < low).all(axis=0) | (ends > high).all(axis=0)
         return float(np.abs(change[~beyond]).max(initial=1e-300))

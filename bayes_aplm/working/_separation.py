@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import SEPARATED, Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import in_user_units, is_factor
-from bayes_aplm.errors import DataError
-from bayes_aplm.response._families import Binomial
+from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.working._model import WorkingModel
 
-INFINITE = "So some estimates are infinite, or nearly so."
 _MOST_PREDICTORS, _MOST_CELLS, _FEW_VALUES = 30, 4, 12
 
 
@@ -21,13 +20,17 @@ class SeparationError(DataError):
     """Some estimate is infinite without Firth's adjustment."""
 
 
-def describe_separation(model: WorkingModel, lost: Bools) -> str:
-    """`lost` marks the rows whose fitted mean runs to the edge of its range."""
-    return (
-        f"The response has {name_rows(model, lost)}, and the terms set those rows apart. "
-        f"{INFINITE} Pass bias_reduction=True to fit, which keeps them finite; or merge levels, or "
-        "use fewer knots."
+def separation_note(model: WorkingModel, lost: Bools) -> Note:
+    """The warning that the `lost` rows' fitted means run to the edge of their range."""
+    finding = (
+        f"The response has {name_rows(model, lost)}, and the terms set those rows apart. So some "
+        "estimates are infinite, or nearly so."
     )
+    remedy = (
+        "Pass bias_reduction=True to fit, which keeps them finite; or merge levels, or use fewer "
+        "knots."
+    )
+    return Note(SEPARATED, finding, remedy, ConvergenceWarning)
 
 
 def at_the_edge(model: WorkingModel, means: Floats) -> Bools:
@@ -50,7 +53,7 @@ def cells_without_events(model: WorkingModel) -> str:
     """A phrase for the cells of the terms' factors that have no events, or only events."""
     predictors, found = Predictors(model.design), dict[str, list[str]]()
     binary, outcomes = set(model.design.two_valued or ()), {"no events": model.y == 0}
-    if isinstance(model.design.family, Binomial):
+    if model.design.family.is_share:
         outcomes["only events"] = model.y == 1
     named = np.zeros(len(model.y), dtype=np.bool_)
     for term in model.design.terms:
@@ -64,7 +67,9 @@ def cells_without_events(model: WorkingModel) -> str:
                     pairs = zip(names, levels if len(names) > 1 else [levels], strict=True)
                     found.setdefault(what, []).append(" and ".join(_is(*pair) for pair in pairs))
                 named[at] = True
-    more = {what: "; and so on" * (len(cells) > _MOST_CELLS) for what, cells in found.items()}
+    more = {
+        what: "; and so on" if len(cells) > _MOST_CELLS else "" for what, cells in found.items()
+    }
     return ", and ".join(
         f"{what} where {'; or '.join(cells[:_MOST_CELLS])}{more[what]}"
         for what, cells in found.items()

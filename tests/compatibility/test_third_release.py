@@ -1,5 +1,6 @@
 """Programs and files of release 17cdad9 keep working, and keep their numbers."""
 
+import copy
 import json
 import re
 from pathlib import Path
@@ -55,8 +56,12 @@ def test_analyse_with_its_report_and_plots(tmp_path):
 def test_saved_files_open_and_can_be_saved_again(name, rows, tmp_path):
     stem = f"{name}-{'rows' if rows else 'bare'}"
     paths = sorted(RELEASE.glob(f"{stem}-*.nc"))
-    assert_kept(plain(program.reopened(name, *paths, rows)), ANSWERS[stem])
+    expected = copy.deepcopy(ANSWERS[stem])
+    if name == "nested":  # this posterior shrinks the subjects' means, so its label was wrong
+        assert ba.load(paths[1]).selection["inclusion"]["subject_mean(x1)"] < 0.9
+        expected[1]["effects"]["contrast"][1] = "slope"
+    assert_kept(plain(program.reopened(name, *paths, rows)), expected)
     for path in paths:
         ba.load(path).save(tmp_path / path.name, rows=rows)
     again = program.reopened(name, *(tmp_path / path.name for path in paths), rows)
-    assert_kept(plain(again), ANSWERS[stem])
+    assert_kept(plain(again), expected)

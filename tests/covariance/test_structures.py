@@ -10,7 +10,7 @@ from scipy import stats
 import bayes_aplm as ba
 from bayes_aplm.bayesian.nuts._collapsed import _evaluator
 from bayes_aplm.design.table._clusters import Grouping
-from bayes_aplm.response._families import Gaussian
+from bayes_aplm.families import Gaussian
 from bayes_aplm.working._model import Resample, WorkingModel
 from tests import dense
 from tests.helpers import COVARIANCES, model, ragged
@@ -59,7 +59,7 @@ def test_whitening_and_cross_products_match_the_dense_matrix(name, seed):
     assert_allclose(gram, matrix.T @ np.linalg.solve(v, matrix), rtol=1e-7, atol=1e-7)
     assert_allclose(log_det, np.linalg.slogdet(v)[1], rtol=1e-8, atol=1e-8)
     assert_allclose(structure.colour(theta, matrix[:, 0], clusters), root @ matrix[:, 0], atol=1e-8)
-    tripled = SimpleNamespace(design=SimpleNamespace(family=Gaussian(0.0, 3.0)))
+    tripled = SimpleNamespace(design=SimpleNamespace(family=Gaussian().standardised(0.0, 3.0)))
     errors = WorkingModel(
         tripled, structure, Resample(Grouping(clusters, clusters), matrix[:, :1], None)
     )

@@ -11,7 +11,6 @@ from scipy import integrate
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
-from bayes_aplm.response import _families
 from comparisons import assumptions as planted
 from tests.helpers import COVARIANCES, model, ragged
 
@@ -144,7 +143,7 @@ def test_many_candidates_are_checked_on_the_selected_model():
 
 @pytest.mark.parametrize("name", ["Binomial", "Poisson", "NegativeBinomial", "Gamma"])
 def test_a_deviance_is_the_integral_of_its_variance_function(name):
-    family = getattr(_families, name)()
+    family = getattr(ba.families, name)()
     for y, mean in ((0.2, 0.7), (0.9, 0.1)):
         expected = 2 * integrate.quad(lambda t, y=y: (y - t) / family.variance(t), mean, y)[0]
         assert_allclose(family.deviance(np.array(y), np.array(mean)), expected)

@@ -137,7 +137,7 @@ EVENTS = TRIAL.assign(score=TRIAL["score"] > 23)
         ("score ~ s(week, by=site)", UNEVEN, {"focus": "site"}, "nearer to that time"),
         ("score ~ s(baseline) + log(age)*week", TRIAL, {"focus": "age"}, "as age goes from"),
         ("log(score) ~ arm*week", TRIAL, {"focus": "arm"}, "ratio of geometric means at week 12"),
-        ("score ~ arm*week", EVENTS, {"focus": "arm", "family": "binomial"}, "as an odds ratio"),
+        ("score ~ arm*week", EVENTS, {"focus": "arm", "family": "binomial"}, "as odds ratios"),
     ],
 )
 def test_other_kinds_of_focus(formula, data, options, expected):

@@ -9,12 +9,11 @@ from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.bayesian.chains._convergence import convergence
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import MAX_R_HAT, MIN_ESS
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.storage._tags import stored
 
-MAX_R_HAT = 1.01
-MIN_ESS = 400
 _STUCK = 0.05
 """An acceptance rate. R-hat and ESS are undefined for a lone chain that never moves."""
 _CURVE_POINTS = (0.1, 0.5, 0.9)
@@ -44,32 +43,37 @@ class Diagnostics:
     def problems(self, generative: bool = False) -> list[Note]:
         """A warning for each failed check."""
         other = "trust_covariance=False, " if generative else ""
-        names, texts = np.array(self.names), []
+        names, notes = np.array(self.names), []
         if self.divergences:
-            texts.append(
+            finding = (
                 f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
-                "the posterior may be biased. Raise target_accept, for example to 0.999, or "
-                f'pass {other}sampler="gibbs".'
+                "the posterior may be biased."
             )
+            remedy = f'Raise target_accept, for example to 0.999, or pass {other}sampler="gibbs".'
+            notes.append(Note("divergences", finding, remedy, ConvergenceWarning))
         if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
-            texts.append(
-                "In at least one chain the covariance parameters hardly moved, so the posterior "
-                'is unreliable. Raise tune, or pass sampler="nuts".'
+            finding = (
+                "In at least one chain the covariance parameters hardly moved, so the posterior is "
+                "unreliable."
             )
+            remedy = 'Raise tune, or pass sampler="nuts".'
+            notes.append(Note("stuck_chain", finding, remedy, ConvergenceWarning))
         if (high := self.r_hat > MAX_R_HAT).any():
-            texts.append(
+            finding = (
                 f"R-hat is above {MAX_R_HAT} for {listing(names[high])} (up to "
-                f"{show_r_hat(self.r_hat[high].max())}): the chains disagree. Raise draws and tune."
+                f"{show_r_hat(self.r_hat[high].max())}): the chains disagree."
             )
+            notes.append(Note("high_r_hat", finding, "Raise draws and tune.", ConvergenceWarning))
         if (low := self.ess < MIN_ESS).any():
-            texts.append(
+            finding = (
                 f"The effective sample size (ESS) is below {MIN_ESS} for {listing(names[low])} (as "
-                f"low as {int(self.ess[low].min())}), so intervals are imprecise. Raise draws."
+                f"low as {int(self.ess[low].min())}), so intervals are imprecise."
             )
-        return [Note(text, ConvergenceWarning) for text in texts]
+            notes.append(Note("low_ess", finding, "Raise draws.", ConvergenceWarning))
+        return notes
 
     def describe(self, seed: int) -> str:
-        """For the summary."""
+        """The summary's sentence on the run."""
         chains, draws = (diverging := self.statistics["diverging"]).shape
         how = "by Gibbs sampling," if self.sampler == "gibbs" else f"{diverging.sum()} divergences,"
         return (

@@ -1,12 +1,8 @@
 """A generative model under a link, whose coefficients are exactly the marginal ones.
 
-A subject's rows share a latent Gaussian b of variance v, and are independent given it. With μ the
-marginal mean (Heagerty 1999; Griswold et al. 2013):
-
-    P(y = 1 | b) = Φ(Φ⁻¹(μ)·√(1 + v) + b)     for a binomial response,
-    E(y | b) = μ·exp(b − v/2)                  under a log link.
-
-Functions take `xp`, which is `NUMPY` or `pytensor.tensor`.
+A subject's rows share a latent Gaussian b of variance v, and are independent given it. The family's
+`conditional_mean` gives E(y | b), whose average over b is the marginal mean (Heagerty 1999;
+Griswold et al. 2013). Functions take `xp`, which is `NUMPY` or `pytensor.tensor`.
 """
 
 import math
@@ -20,11 +16,10 @@ from bayes_aplm.covariance import AR1, CAR1, RSM, Exchangeable, Independence, Ra
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError
-from bayes_aplm.response._families import Binomial, Family, NegativeBinomial
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._model import bind
 
-_NO_NOISE, _EDGE = 1e-10, 1e-12
+_NO_NOISE = 1e-10
 _INSTEAD = "pass trust_covariance=False to sample, for the calibrated quasi-posterior"
 
 
@@ -70,7 +65,7 @@ class Latent:
         return theta[2 if self.kind is RSM else 0]
 
     def correlation(self, theta: Tensor, lags: Tensor, xp: Any) -> Tensor:
-        """Of the serial process. The power 0 is written out, for its derivative at rho = 0."""
+        """The serial correlation at some lags. Lag 0 is written out, for the derivative."""
         if self.kind is AR1:
             return theta[1] ** xp.clip(lags, 1, math.inf) * (lags > 0) + (lags <= 0)
         return xp.exp(-theta[3 if self.kind is RSM else 1] * lags)
@@ -79,16 +74,6 @@ class Latent:
         """The free ones by name, for θ of shape (S, k)."""
         named = zip(self.structure.report(theta, xp).items(), self.structure.free, strict=True)
         return {name: values for (name, values), free in named if free}
-
-
-def conditional_mean(family: Family, predictor: Tensor, b: Tensor, v: Tensor, xp: Any) -> Tensor:
-    """E(y | b)."""
-    eta = family.centre + predictor
-    if not isinstance(family, Binomial):
-        return xp.exp(xp.clip(eta + b - v / 2, -300, 300))
-    if not family.probit:
-        eta = -math.sqrt(2) * xp.erfcinv(2 * xp.sigmoid(xp.clip(eta, -25, 25)))
-    return xp.clip(xp.erfc(-(eta * (1 + v) ** 0.5 + b) / math.sqrt(2)) / 2, _EDGE, 1 - _EDGE)
 
 
 def _require_offered(covariance: Covariance, design: Design) -> None:
@@ -102,9 +87,7 @@ def _require_offered(covariance: Covariance, design: Design) -> None:
         raise APLMError(f"{start} takes no weights or variance_by. Leave them out, or {_INSTEAD}.")
     zeros = ("slope", "rho") if isinstance(covariance, RandomSlopes) else ()
     fixed = [name for name, value in covariance._fixed().items() if value or name not in zeros]
-    if isinstance(family, NegativeBinomial) and not family.estimated:
-        fixed.append("alpha")
-    if fixed:
+    if fixed := [*fixed, *family.given]:
         raise APLMError(
             f"{start} has parameters of its own, so a working value of {fixed[0]!r} has no meaning "
             f"in it. Leave that value out, or {_INSTEAD}."

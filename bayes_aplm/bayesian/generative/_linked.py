@@ -7,12 +7,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
-from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
+from bayes_aplm.bayesian.generative._latent import Latent
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.design._design import Design
-from bayes_aplm.response._families import Generalised
+from bayes_aplm.response._family import Family
 from bayes_aplm.working._model import WorkingModel
 
 OFFSET, TRIALS, RESPONSE, TIME, GAP, FOLLOWS = range(-6, 0)
@@ -79,8 +79,8 @@ def latent_process(
     return b, v
 
 
-def dispersion_of(family: Generalised, hierarchy: Hierarchy) -> Tensor:
-    """It joins the open model, if the family has one."""
+def dispersion_of(family: Family, hierarchy: Hierarchy) -> Tensor:
+    """The dispersion as a variable of the open model; None if the family has none."""
     if not family.dispersed:
         return None
     prior = hierarchy.priors.covariance
@@ -89,7 +89,7 @@ def dispersion_of(family: Generalised, hierarchy: Hierarchy) -> Tensor:
 
 
 def symbolic_model(
-    hierarchy: Hierarchy, latent: Latent, family: Generalised, sizes: Sizes
+    hierarchy: Hierarchy, latent: Latent, family: Family, sizes: Sizes
 ) -> tuple[pm.Model, list[Tensor]]:
     """What NUTS samples, with the data of `collapsed_model`. The `family` has the centre 0."""
     constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
@@ -102,7 +102,7 @@ def symbolic_model(
         # The product is with the whole table, which is contiguous.
         predictor = pt.dot(table, pt.concatenate([c, pt.as_tensor([1.0, 0, 0, 0, 0, 0])]))
         b, v = latent_process(latent, theta, data, sizes)
-        mean = conditional_mean(family, predictor, b, v, pt)
+        mean = family.conditional_mean(predictor, b, v, pt)
         given = mean, table[:, TRIALS], dispersion_of(family, hierarchy)
         pm.Potential("likelihood", family.log_law(table[:, RESPONSE], *given, pt).sum())
     return model, [constants, owners, *data]

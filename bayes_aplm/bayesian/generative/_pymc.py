@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from bayes_aplm.bayesian._coding import coded_matrix
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import Bases
-from bayes_aplm.bayesian.generative._latent import Latent, conditional_mean
+from bayes_aplm.bayesian.generative._latent import Latent
 from bayes_aplm.bayesian.generative._linked import (
     RESPONSE,
     TRIALS,
@@ -21,7 +21,6 @@ from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
-from bayes_aplm.response._families import Binomial, Gamma, Generalised, NegativeBinomial
 from bayes_aplm.working._model import WorkingModel
 
 
@@ -78,7 +77,7 @@ def generative_model(
     expansion, design = bases.expansion, bases.expansion.design
     announce(bases.notes)
     working, blocks = WorkingModel.of(expansion, covariance), Blocks(expansion, scope)
-    latent = None if design.family.linear else Latent(covariance, design)
+    latent = None if design.family.has_likelihood else Latent(covariance, design)
     structure, rows = (latent or working).structure, design.rows
     _, recoding, trends = coded_matrix(working, blocks)
     hierarchy, order = Hierarchy(priors, blocks, structure, design, trends), np.argsort(rows.source)
@@ -153,19 +152,8 @@ def _observe_linked(
 ) -> None:
     family, data = model.design.family, pack_rows(model, latent, model.matrix[:, :0])
     b, v = latent_process(latent, theta, list(map(pt.as_tensor, data)), Sizes.of(model.design))
-    pm.Deterministic("mu", conditional_mean(family, predictor, 0, 0, pt), dims="row")
+    pm.Deterministic("mu", family.conditional_mean(predictor, 0, 0, pt), dims="row")
     b = pm.Deterministic("latent", b[order], dims="row")
-    mean, table = conditional_mean(family, predictor, b, v[order], pt), data.table[order]
-    assert isinstance(family, Generalised)
-    dispersion, seen = (
-        dispersion_of(family, hierarchy),
-        {"observed": table[:, RESPONSE], "dims": "row"},
-    )
-    if isinstance(family, Binomial):
-        pm.Binomial("y", table[:, TRIALS].astype(np.int64), mean, **seen)
-    elif isinstance(family, NegativeBinomial):
-        pm.NegativeBinomial("y", mu=mean, alpha=1 / dispersion, **seen)
-    elif isinstance(family, Gamma):
-        pm.Gamma("y", 1 / dispersion, 1 / (dispersion * mean), **seen)
-    else:
-        pm.Poisson("y", mean, **seen)
+    mean, table = family.conditional_mean(predictor, b, v[order], pt), data.table[order]
+    law, *parameters = family.pymc_law(pm, mean, table[:, TRIALS], dispersion_of(family, hierarchy))
+    law("y", *parameters, observed=table[:, RESPONSE], dims="row")

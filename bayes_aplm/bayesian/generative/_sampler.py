@@ -20,7 +20,6 @@ from bayes_aplm.bayesian.nuts._density import compiled_density
 from bayes_aplm.bayesian.nuts._sampler import draw_from
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._types import Floats
-from bayes_aplm.response._families import Generalised
 from bayes_aplm.working._model import WorkingModel
 
 
@@ -34,14 +33,20 @@ class Generated(NamedTuple):
 def run_generative(
     model: WorkingModel, hierarchy: Hierarchy, latent: Latent, columns: Floats, run: Run, seed: int
 ) -> Generated:
-    """`columns` are those that the priors refer to."""
+    """Sample the generative model by NUTS. The priors refer to these `columns`."""
     family, sizes = model.design.family, Sizes.of(model.design)
-    assert isinstance(family, Generalised)
     cells = run.chains * run.draws * (latent.effects * sizes.clusters + latent.serial * sizes.rows)
     fix = "Lower draws, or pass trust_covariance=False."
     require_memory("The draws of the latent process", cells, fix, MAX_DRAW_BYTES)
-    shape = latent.kind, latent.effects, family.name, family.link.name, sizes, columns.shape[1]
-    build = partial(symbolic_model, hierarchy, latent, replace(family, centre=0.0), sizes)
+    shape = (
+        latent.kind,
+        latent.effects,
+        type(family),
+        family.link_function.name,
+        sizes,
+        columns.shape[1],
+    )
+    build = partial(symbolic_model, hierarchy, latent, family.standardised(0.0), sizes)
     density = compiled_density((hierarchy.shape, shape), build, run.progress)
     draws, statistics = draw_from(density, hierarchy, pack_rows(model, latent, columns), run, seed)
     found = density.constrain(draws, hierarchy.constants())
@@ -59,7 +64,7 @@ def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:
 
 
 def effective_freedom(white: Floats, hierarchy: Hierarchy, scales: Floats) -> Floats:
-    """Under each scale (S, ·), as a regression on the whitened [D z] would have it."""
+    """The effective degrees of freedom under each scale (S, ·), from the whitened [D z]."""
     gram, owners, freedom = white.T @ white, hierarchy.owners, np.zeros(scales.shape)
     for own, out in zip(scales, freedom, strict=True):
         draw_given(gram, own[owners], owners, np.zeros(len(owners)), out)

@@ -12,7 +12,6 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.design.table._columns import Values, is_factor
-from bayes_aplm.errors import DataWarning
 
 _FEW = 3
 
@@ -23,7 +22,7 @@ class _Group(NamedTuple):
 
 
 def _groups(variables: Sequence[str], values: Mapping[str, Values]) -> dict[str, _Group]:
-    """Those of a term's variables that divide the rows: factors, and numbers with two values."""
+    """A term's variables that divide the rows: factors, and numbers with two values."""
     found = {}
     for name in variables:
         if is_factor(value := values[name]):
@@ -118,19 +117,21 @@ def thin_support(
         return [], False
     shown = ", ".join(f"{name!r} ({count})" for name, count in list(found.items())[:12])
     more = f" and {len(found) - 12:,} more" if len(found) > 12 else ""
-    text = (
-        f"These rest on very few {who}, counted in brackets: {shown}{more}. Their standard "
-        "errors, p-values and selection are unreliable, and robust errors are far too small. "
-        "Merge rare levels, or remove the term."
+    finding = (
+        f"These rest on very few {who}, counted in brackets: {shown}{more}. Their standard errors, "
+        "p-values and selection are unreliable, and robust errors are far too small."
     )
-    return [Note(text, DataWarning)], 1 in found.values()
+    remedy = "Merge rare levels, or remove the term."
+    return [
+        Note("thin_support", finding, remedy, terms=tuple(found), figures=dict(found))
+    ], 1 in found.values()
 
 
 def alias_note(names: Sequence[str]) -> Note:
     """The warning for columns that `find_aliases` removes."""
-    return Note(
-        f"These columns are dropped, because a cell of their interaction is empty or does not "
-        f"vary: {listing(names, 12)}. The term's other coefficients change their meaning, and "
-        "nothing can be predicted for that cell. To avoid this, merge levels.",
-        DataWarning,
+    finding = (
+        "These columns are dropped, because a cell of their interaction is empty or does not vary: "
+        f"{listing(names, 12)}. The term's other coefficients change their meaning, and nothing "
+        "can be predicted for that cell."
     )
+    return Note("aliased", finding, "To avoid this, merge levels.", terms=tuple(names))

@@ -31,7 +31,7 @@ from bayes_aplm.design.table._columns import (
     label_notes,
     require_finite,
 )
-from bayes_aplm.errors import DataError, DataWarning, FormulaError
+from bayes_aplm.errors import DataError, FormulaError
 from bayes_aplm.storage._tags import stored
 
 _MARK = "\ue000"
@@ -275,8 +275,8 @@ def _learn_levels(name: str, coded: Coded, notes: list[Note]) -> list[Any]:
     declared = list(coded.values.cat.categories) if coded.levels is None else coded.levels
     levels = [level for level in declared if level in present]
     if empty := [level for level in declared if level not in present]:
-        text = f"Levels of {name!r} with no rows are left out: {listing(empty)}."
-        notes.append(Note(text, DataWarning))
+        finding = f"Levels of {name!r} with no rows are left out: {listing(empty)}."
+        notes.append(Note("empty_levels", finding, terms=(name,)))
     if len(levels) < 2:
         raise DataError(
             f"{name!r} is constant: its only level with rows is {listing(levels)}. "

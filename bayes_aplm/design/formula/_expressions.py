@@ -19,9 +19,9 @@ from formulaic.transforms.contrasts import Contrasts
 
 from bayes_aplm.core._arguments import unknown
 from bayes_aplm.core._limits import MAX_KNOTS
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.design.table._columns import Values, as_numbers, is_factor
-from bayes_aplm.errors import APLMError, DataError, DataWarning, FormulaError, LimitError
+from bayes_aplm.errors import APLMError, DataError, FormulaError, LimitError
 
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 
@@ -177,7 +177,7 @@ def column_names(node: ast.AST, available: list[str]) -> Iterator[str]:
 
 
 def mean_columns(call: ast.AST, available: Iterable[str]) -> list[str]:
-    """Those that hold a `subject_mean`: one for a number, and one for each dummy of a factor."""
+    """The columns of a `subject_mean`: one for a number, or one for each of a factor's dummies."""
     text = ast.unparse(call)
     return [name for name in available if name == text or name.startswith(f"{text}[")]
 
@@ -332,4 +332,5 @@ def _check_range(code: str, values: Values, learnt: dict[str, Any], *, refuse: b
             raise DataError(
                 f"{problem} Predict within it, or use s(...) or cr(...), which continue as lines."
             )
-        warn(f"{problem} It is continued as a straight line: this is extrapolation.", DataWarning)
+        finding = f"{problem} It is continued as a straight line: this is extrapolation."
+        warn(Note("extrapolation", finding, terms=(code,)))

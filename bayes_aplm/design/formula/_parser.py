@@ -19,7 +19,7 @@ from bayes_aplm.design.formula._expressions import (
     dotted_name,
     parse,
 )
-from bayes_aplm.errors import DataWarning, FormulaError, LimitError
+from bayes_aplm.errors import FormulaError, LimitError
 from bayes_aplm.storage._tags import stored
 
 _SMOOTH_OPTIONS = ("knots", "degree", "placement")
@@ -69,7 +69,7 @@ class Smooth:
 
     @property
     def key(self) -> str:
-        """Its row in a table of smooths."""
+        """The smooth's row in a table of smooths."""
         return self.name if self.by is None else self.label
 
     @property
@@ -172,24 +172,27 @@ def _dot_notes(
     settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
     settled += parsed.offsets
     covered = {name for variable in settled for name in variable.columns(available)}
-    texts = []
+    notes = []
     if others := [Variable(name, True) for name in free if name not in covered]:
         own = set(map(frozenset, parsed.linear))
         lacking = [t for t in algebra.expand([*dot, *others])[2] if set(t) & set(others)]
         if labels := [":".join(v.name for v in t) for t in lacking if frozenset(t) not in own]:
-            texts.append(
-                f"The dot leaves out the columns that the formula uses elsewhere, so the model "
-                f"lacks {listing(labels)}, which R would keep. Add them to the formula, or "
-                "subtract them to show that this is meant."
+            finding = (
+                "The dot leaves out the columns that the formula uses elsewhere, so the model "
+                f"lacks {listing(labels)}, which R would keep."
             )
+            remedy = "Add them to the formula, or subtract them to show that this is meant."
+            notes.append(Note("dot_lacks", finding, remedy, terms=tuple(labels)))
     inside = {v for term in parsed.linear if len(term) > 1 for v in term} & set(dot)
     removed = [v for v in algebra.mentioned(added=False) if (v,) not in parsed.linear]
     if names := [v.name for v in removed if v in inside]:
-        texts.append(
+        finding = (
             f"Subtracting {listing(names)} leaves the interactions that the dot makes with it, as "
-            f"in R. To remove a column from those too, write (. - {names[0]}) for the dot."
+            "in R."
         )
-    return [Note(text, DataWarning) for text in texts]
+        remedy = f"To remove a column from those too, write (. - {names[0]}) for the dot."
+        notes.append(Note("dot_keeps", finding, remedy, terms=tuple(names)))
+    return notes
 
 
 def _holds_its_line(variable: Variable) -> bool:
@@ -198,7 +201,7 @@ def _holds_its_line(variable: Variable) -> bool:
 
 
 def _columns_of(variable: Variable, available: list[str]) -> list[str]:
-    """Those that a term takes from the dot. A subject's mean stands beside its column."""
+    """The columns that a term takes from the dot. A subject's mean stands beside its column."""
     if _calls(variable, SUBJECT_MEAN):
         return []
     smooth = _smooth(variable)

@@ -198,11 +198,6 @@ class Schedule:
     nested_in: str = field(default="", compare=False)
     """The column of the outer units, if there is one."""
 
-    @cached_property
-    def estimates(self) -> dict[bytes, Any]:
-        """REML's answers, by their inputs. They live as long as one model, and are not saved."""
-        return {}
-
     @property
     def unequal(self) -> bool:
         return bool(self.weights or self.variance_by)

@@ -14,14 +14,13 @@ from pandas.api import types
 from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import MAX_TEXT_LEVELS
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.core._types import DURATION_UNIT, Bools, Floats
+from bayes_aplm.errors import DataError
 
 Values: TypeAlias = Any
 """A float64 array, or a categorical Series named after its column."""
 
 DATE_UNIT = "days since 1970-01-01"
-DURATION_UNIT = "days"
 _DAY = pd.Timedelta(days=1)
 _EPOCH = pd.Timestamp("1970-01-01")
 
@@ -257,14 +256,18 @@ def _partly_labelled(factor: pd.Series) -> list[Note]:
     numbers = len(levels) - len(labels)
     if not (len(labels) and numbers):
         return []
-    text = (
+    finding = (
         f"Column {factor.name!r} is a factor that mixes {numbers:,} number(s) with the label(s) "
-        f"{listing(labels)}. If it is a number with labelled values, read the file with "
-        "convert_categoricals=False. If it is a factor, wrap it in C(...)."
+        f"{listing(labels)}."
     )
+    remedy = (
+        "If it is a number with labelled values, read the file with convert_categoricals=False. If "
+        "it is a factor, wrap it in C(...)."
+    )
+    note = Note("partly_labelled", finding, remedy, terms=(str(factor.name),))
     if numbers > max(len(labels), _MOST_NUMBERS_AMONG_LABELS):
-        raise DataError(text)
-    return [] if all(isinstance(level, str) for level in levels) else [Note(text, DataWarning)]
+        raise DataError(note.text)
+    return [] if all(isinstance(level, str) for level in levels) else [note]
 
 
 def require_real_factor(factor: pd.Series, declared: bool) -> list[Note]:
@@ -288,18 +291,22 @@ def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
     for label in labels:
         plain = unicodedata.normalize("NFKC", str(label)).translate(_INVISIBLE)
         spellings[" ".join(plain.casefold().split())].append(label)
-    texts = []
+    notes = []
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
-        texts.append(
+        finding = (
             f"Values of {name!r} differ only in case, type, spaces or Unicode form, and are "
-            f"treated as different: {listing(alike, 10)}. If they are the same, recode them."
+            f"treated as different: {listing(alike, 10)}."
         )
+        remedy = "If they are the same, recode them."
+        notes.append(Note("alike_labels", finding, remedy, terms=(name,)))
     if blank := [label for key in sorted(_BLANKS) for label in spellings.get(key, [])]:
-        texts.append(
+        finding = (
             f"Values of {name!r} look like missing values, and are treated as real ones: "
-            f"{listing(blank)}. If they are missing, replace them with NaN."
+            f"{listing(blank)}."
         )
-    return [Note(text, DataWarning) for text in texts]
+        remedy = "If they are missing, replace them with NaN."
+        notes.append(Note("blank_labels", finding, remedy, terms=(name,)))
+    return notes
 
 
 def require_finite(name: str, values: Floats, labels: pd.Index) -> None:

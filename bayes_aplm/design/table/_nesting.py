@@ -8,11 +8,10 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import FEW_OUTER_UNITS
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.errors import DataError
-
-_FEW_UNITS = 30
 
 
 def nested_key(key: Key, nested_in: Any) -> Key:
@@ -46,20 +45,20 @@ def nest(clusters: Clusters, key: Key) -> tuple[Clusters, list[Note]]:
         )
     notes = []
     if len(again := ids[ids.duplicated()].unique()):
-        notes.append(
-            Note(
-                f"{len(again):,} value(s) of {subjects}, such as {listing(again[:3])}, appear in "
-                f"more than one {outer}. Each counts as a different subject in each."
-            )
+        finding = (
+            f"{len(again):,} value(s) of {subjects}, such as {listing(again[:3])}, appear in more "
+            f"than one {outer}. Each counts as a different subject in each."
         )
-    if len(units) < _FEW_UNITS:
-        notes.append(
-            Note(
-                f"The independent units are the {len(units)} of {outer}, so robust errors have at "
-                f"most {len(units) - 1} degrees of freedom. Intervals are wider, selection is "
-                "more cautious, and a term of many columns may have no test. If the treatment "
-                f"varies within each {outer}, leave out nested_in, add C({outer}) to the formula, "
-                f"and pass cluster={list(key_columns(key))}."
-            )
+        notes.append(Note("repeated_ids", finding, category=None))
+    if len(units) < FEW_OUTER_UNITS:
+        finding = (
+            f"The independent units are the {len(units)} of {outer}, so robust errors have at most "
+            f"{len(units) - 1} degrees of freedom. Intervals are wider, selection is more "
+            "cautious, and a term of many columns may have no test."
         )
+        remedy = (
+            f"If the treatment varies within each {outer}, leave out nested_in, add C({outer}) to "
+            f"the formula, and pass cluster={list(key_columns(key))}."
+        )
+        notes.append(Note("few_units", finding, remedy, None))
     return replace(clusters, unit=codes.astype(np.int64)[clusters.membership]), notes

@@ -12,7 +12,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.design.table._columns import get_series, label_notes
-from bayes_aplm.errors import DataError, DataWarning
+from bayes_aplm.errors import DataError
 
 Key: TypeAlias = str | tuple[str, ...]
 """One column, or several that name a subject together."""
@@ -67,11 +67,12 @@ def id_notes(key: Key, labels: pd.Index) -> list[Note]:
         elif types.is_float_dtype(level) and len(level):
             ids = level.to_numpy()
             if np.spacing(np.abs(ids).max()) > 1:
-                text = (
+                finding = (
                     f"The ids in {name!r} are too large for floating point, so different subjects "
-                    "may have merged. Read the column as text, or with dtype='Int64'."
+                    "may have merged."
                 )
-                notes.append(Note(text, DataWarning))
+                remedy = "Read the column as text, or with dtype='Int64'."
+                notes.append(Note("large_ids", finding, remedy, terms=(name,)))
     return notes
 
 
@@ -102,21 +103,21 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
         found.append(name)
         rows[f"by {name}"] = candidates.pop(name)
     ids, unit = clusters.labels[rows["id"].unique()], " and ".join(key_columns(key))
-    text = (
+    finding = (
         f"{len(ids):,} id(s), such as {listing(ids[:3])}, have several rows at one time, which "
         f"{listing(found)} tells apart. They are treated as one subject each."
     )
     inner = [f"by {name}" for name in found]
     if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
-        text += (
-            f" Each {' and '.join(found)} lies within one {unit}, so these look like subjects "
+        remedy = (
+            f"Each {' and '.join(found)} lies within one {unit}, so these look like subjects "
             f"nested in units. Pass cluster={found[0] if len(found) == 1 else found!r} and "
             f"nested_in={key_columns(key)[0]!r}. Clustering by the subjects alone would make the "
             "errors too small."
         )
     else:
-        text += (
-            f" If the ids start again in each group, pass cluster={[*found, *key_columns(key)]}. "
+        remedy = (
+            f"If the ids start again in each group, pass cluster={[*found, *key_columns(key)]}. "
             f"If each {unit} is a unit that holds several subjects, pass it as nested_in."
         )
-    return [Note(text, DataWarning)]
+    return [Note("shared_ids", finding, remedy, terms=tuple(found))]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
-from bayes_aplm.frequentist.assumptions._finding import LEVEL_OF_CHECK, Finding, score_p, unchecked
+from bayes_aplm.frequentist.assumptions._finding import Finding, score_p, unchecked
 from bayes_aplm.results._report import p_text
 from bayes_aplm.working._link_checks import Fitted
 
@@ -43,5 +44,5 @@ def dropout(fitted: Fitted) -> Finding:
     )
     if p >= LEVEL_OF_CHECK:
         return Finding(False, text)
-    remedy = _REMEDY if design.family.linear else _NO_REMEDY
+    remedy = _REMEDY if design.family.has_likelihood else _NO_REMEDY
     return Finding(True, f"Leaving depends on the response. {text} {remedy}")

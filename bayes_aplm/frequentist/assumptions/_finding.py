@@ -11,8 +11,6 @@ from bayes_aplm.results._report import label_text
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._model import WorkingModel
 
-LEVEL_OF_CHECK = 0.02
-"""At most the chance that one check raises a concern about a sound study."""
 MOST_REFITS = 3
 """A check of influence fits the model again without each of at most this many units."""
 
@@ -24,26 +22,28 @@ class Finding:
 
     concern: bool
     text: str
+    checked: bool = True
+    """If the check could not be made, `text` says why."""
 
 
-class Watched(NamedTuple):
+class Targets(NamedTuple):
     """The effects that a threat is judged by, as contrasts on the scale of the link."""
 
     labels: list[str]
     rows: Floats
     scale: str
     """Such as " on the log-odds scale"; empty without a link."""
-
-
-NOT_CHECKED = "Not checked"
+    has_mean: list[bool]
+    """Whether the formula has the subjects' means of each effect's variable."""
 
 
 def unchecked(reason: str) -> Finding:
-    return Finding(False, f"{NOT_CHECKED}: {reason}")
+    """The finding of a check that cannot be made."""
+    return Finding(False, reason, checked=False)
 
 
 def score_p(scores: Floats) -> Floats:
-    """Two-sided, for the hypothesis that the independent units' scores (units, ...) have mean 0.
+    """The two-sided p-value of the hypothesis that the units' scores (units, ...) have mean 0.
 
     It is cautious with few units, since |z| cannot exceed the root of their number.
     """
@@ -57,7 +57,7 @@ def without(model: WorkingModel, unit: int) -> WorkingModel:
 
 
 def unit_name(model: WorkingModel, unit: int) -> str:
-    """Such as `county 141`."""
+    """What a message calls an independent unit, such as `county 141`."""
     column = model.design.schedule.nested_in or model.design.cluster_label
     return f"{column} {label_text(model.grouping.units.labels[unit])}"
 

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design.table._groups import Groups
-from bayes_aplm.frequentist.assumptions._finding import LEVEL_OF_CHECK, Finding, any_of
+from bayes_aplm.frequentist.assumptions._finding import Finding, any_of
 from bayes_aplm.results._report import and_list, p_text
 from bayes_aplm.working._link_checks import Fitted
 
@@ -14,7 +15,7 @@ from bayes_aplm.working._link_checks import Fitted
 def nesting(fitted: Fitted, groups: list[Groups]) -> Finding:
     """A one-way analysis of variance of the units' levels, for each column."""
     outer = fitted.model.design.schedule.nested_in
-    who = f"units of {outer}" if outer else "subjects"
+    who = f"units of {outer}" if outer else fitted.model.design.noun[1]
     if not groups:
         return Finding(False, f"No column outside the formula puts the {who} in groups.")
     levels = _levels(fitted)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_aplm.core._thresholds import TURNING_SHIFT
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Block, Blocks
 from bayes_aplm.design.table._clusters import Partition
@@ -16,8 +17,6 @@ from bayes_aplm.frequentist.paths._screening import extended_charge
 from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.results._report import and_list
 
-_LEAST_SHIFT = 1.25
-"""Of a term's |z|. Any subject can tip a term that lies on the threshold, which is no concern."""
 _SLACK = 0.75
 """How far short of the threshold the screen may leave a |z|, since it is only approximate."""
 _MOST_CELLS = 2_000_000
@@ -37,7 +36,7 @@ def turning_selection(source: Unpenalised, route: Route, chosen: Bools) -> Findi
             np.minimum(whole, apart) < needed + _SLACK
         )
         shifts = near * (whole - apart if chosen[k] else apart - whole)
-        for unit in np.flatnonzero(shifts > _LEAST_SHIFT).tolist():
+        for unit in np.flatnonzero(shifts > TURNING_SHIFT).tolist():
             suspects.setdefault(unit, {})[k] = shifts[unit]
     texts = []
     for unit in sorted(suspects, key=lambda unit: -max(suspects[unit].values()))[:MOST_REFITS]:
@@ -64,7 +63,7 @@ def turning_selection(source: Unpenalised, route: Route, chosen: Bools) -> Findi
 
 
 def _evidence(source: Unpenalised, blocks: Blocks) -> Iterator[tuple[int, float, Floats]]:
-    """For each candidate block: its number, its |z|, and its |z| without each unit in turn."""
+    """Each candidate block's number, its |z|, and its |z| without each unit in turn."""
     regression, theta = source.regression, source.point.full.theta
     white = regression.whitened(theta)
     x, residual = white[:, :-1], white @ regression.residual_weights(source.point.coefficients)

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Design
-from bayes_aplm.frequentist.assumptions._finding import LEVEL_OF_CHECK, Finding, score_p
+from bayes_aplm.frequentist.assumptions._finding import Finding, score_p
 from bayes_aplm.working._link_checks import Fitted
 
 _SKEWED, _UNEQUAL = 1.0, 1.5
@@ -18,7 +19,7 @@ def shape(fitted: Fitted) -> Finding:
     model, theta, coefficients = fitted
     design, structure, means = model.design, model.structure, model.means(coefficients)
     values = len(np.unique(model.y))
-    if values == 2 and not design.family.linear:
+    if values == 2 and design.family.reweighted:
         return Finding(False, "The response has two values, so its spread follows from its mean.")
     variances = structure.variances(theta[None], structure.points(design.rows.clusters))[0]
     residuals = model.pearson(coefficients) / np.sqrt(variances)
@@ -27,10 +28,10 @@ def shape(fitted: Fitted) -> Finding:
     ratio, p = _spread(fitted, tamed, means)
     spread = (
         f"The residuals' spread is {ratio:.2f} times as large in the top third of the means as in "
-        f"the bottom third{'' if design.family.linear else ', given the family'}."
+        f"the bottom third{', given the family' if design.family.reweighted else ''}."
     )
     concerns = [spread] if max(ratio, 1 / ratio) > _UNEQUAL and p < LEVEL_OF_CHECK else []
-    if not design.family.linear:
+    if design.family.reweighted:
         return (
             Finding(True, f"{spread} {_variance(design, ratio)}")
             if concerns
@@ -87,8 +88,7 @@ def _transform(design: Design, skew: float, ratio: float) -> str:
 
 def _variance(design: Design, ratio: float) -> str:
     """The remedy under a link."""
-    better = {("poisson", True): "negative_binomial", ("negative_binomial", False): "poisson"}
-    if other := better.get((design.family.name, ratio > 1)):
+    if other := design.family.if_overdispersed if ratio > 1 else design.family.if_underdispersed:
         return f'Some rows then weigh too much. Pass family="{other}".'
     return (
         "Robust errors allow for that in a large study. variance_by= or weights= may give sharper "

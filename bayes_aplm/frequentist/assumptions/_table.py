@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,14 @@ from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.assumptions._covariance import covariance
 from bayes_aplm.frequentist.assumptions._dropout import dropout
-from bayes_aplm.frequentist.assumptions._finding import Finding, Watched, unchecked
+from bayes_aplm.frequentist.assumptions._finding import Finding, Targets, unchecked
 from bayes_aplm.frequentist.assumptions._influence import influence
 from bayes_aplm.frequentist.assumptions._shape import shape
 from bayes_aplm.frequentist.assumptions._within_between import within_between
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.results._averages import Averages, Over
-from bayes_aplm.results._effects import Compared, effects_among, value_text
+from bayes_aplm.results._effects import Compared, effects_among
 from bayes_aplm.working._link_checks import Fitted
 
 _ROWS = "dropout", "within_between", "nesting", "influence", "shape", "covariance"
@@ -39,37 +40,43 @@ def check_assumptions(
     variables: list[str],
     average: str,
     nesting: Finding | None,
-) -> pd.DataFrame:
-    """`source` is None if the rows were not saved. The effects of `variables` are watched.
+) -> dict[str, Finding]:
+    """Each check's finding. The effects of `variables` are the targets.
 
-    `chosen` says which of the route's blocks are selected.
+    `source` is None if the rows were not saved. `chosen` marks the selected blocks.
     """
     found = dict.fromkeys(_ROWS, unchecked("the result was saved with rows=False."))
     found["nesting"] = nesting or unchecked("an earlier release saved this result. Fit it again.")
     if source is not None:
         fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
         with collecting(), showing(False):  # the fit has given its own warnings
-            watched = _watched(source, variables[:_MOST_VARIABLES], average)
+            targets = _watched(source, variables[:_MOST_VARIABLES], average)
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),
-                "within_between": lambda: within_between(source, variables),
-                "influence": lambda: influence(source, watched, route, chosen),
+                "within_between": lambda: within_between(source, used, variables),
+                "influence": lambda: influence(source, targets, route, chosen),
                 "shape": lambda: shape(fitted),
-                "covariance": lambda: covariance(source, used, watched, found["dropout"].concern),
+                "covariance": lambda: covariance(source, used, targets, found["dropout"].concern),
             }
             for name, check in checks.items():
                 try:
                     found[name] = check()
                 except APLMError as error:
                     found[name] = unchecked(str(error))
-    rows = [(finding.concern, finding.text) for finding in found.values()]
+    return found
+
+
+def table_of_findings(found: dict[str, Finding]) -> pd.DataFrame:
+    """The table of `assumptions()`."""
+    rows = [(f.concern, f.text if f.checked else f"Not checked: {f.text}") for f in found.values()]
     return pd.DataFrame(rows, pd.Index(_ROWS, name="assumption"), ["concern", "finding"])
 
 
-def _watched(source: Unpenalised, variables: list[str], average: str) -> Watched:
+def _watched(source: Unpenalised, variables: list[str], average: str) -> Targets:
     """Each variable's effect as a report gives it, and late in the study if it may change."""
     averages, design = Averages(source.expansion, Over(None, average)), source.expansion.design
     predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
+    means: list[bool] = []
     for name in variables:
         ends = None
         if predictors.is_bent(name):
@@ -81,14 +88,12 @@ def _watched(source: Unpenalised, variables: list[str], average: str) -> Watched
         for at in ({}, *late):
             with suppress(APLMError):  # such as a number that the formula cuts
                 question = effects_among(averages, name, at, Compared(ends))
-                when = "".join(f" at {k} {value_text(v[0])}" for k, v in at.items())
-                contrasts = question.labels["contrast"][question.defined]
-                if ends is not None:
-                    contrasts = [f"from {value_text(ends[0])} to {value_text(ends[1])}"]
-                labels += [f"{name} ({own}{when})" for own in contrasts][: question.defined.sum()]
+                effects = compress(question.effects, question.defined)
+                labels += [f"{name} ({effect.in_full})" for effect in effects]
+                means += [predictors.has_subject_mean(name)] * int(question.defined.sum())
                 rows.append(question.estimand.rows[question.defined])
-    link = design.family.link.scale
-    return Watched(labels, np.concatenate(rows), f" on the {link} scale" if link else "")
+    link = design.family.link_function.scale
+    return Targets(labels, np.concatenate(rows), f" on the {link} scale" if link else "", means)
 
 
 def _late(predictors: Predictors, name: str) -> Any:

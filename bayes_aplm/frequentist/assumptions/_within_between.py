@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance import Covariance, Exchangeable, Independence
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._expressions import SUBJECT_MEAN
 from bayes_aplm.design.formula._terms import Term
-from bayes_aplm.frequentist.assumptions._finding import LEVEL_OF_CHECK, Finding, any_of, unchecked
+from bayes_aplm.frequentist.assumptions._finding import Finding, any_of, unchecked
 from bayes_aplm.frequentist.inference._tests import wald
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.results._report import and_list, p_text
@@ -21,18 +23,20 @@ from bayes_aplm.working._sandwich import Corrected
 class _Varying(NamedTuple):
     term: Term
     means: Floats
-    """Of its standardised columns, or of a smooth's argument, for each row."""
+    """For each row, its subject's mean of the standardised columns, or of a smooth's argument."""
 
 
-def within_between(source: Unpenalised, selected: list[str]) -> Finding:
+def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -> Finding:
     """The subjects' means of such terms join the model, and each term's are tested by CR2."""
+    design = source.expansion.design
+    subjects = design.noun[1]
     if not (varying := _varying(source)):
-        return Finding(False, "No term mixes an effect within subjects with one between them.")
-    predictors, room = Predictors(source.expansion.design), len(source.regression.units) / 3
+        return Finding(False, f"No term mixes an effect within {subjects} with one between them.")
+    predictors, room = Predictors(design), len(source.regression.units) / 3
     if sum(own.means.shape[1] for own in varying) > room:
         varying = [v for v in varying if {*predictors.read_by([v.term.label])} <= {*selected}]
     ends = np.cumsum([source.regression.width, *(own.means.shape[1] for own in varying)])
-    who = source.expansion.design.unit_noun
+    who = design.unit_noun
     if not 0 < ends[-1] - ends[0] <= room:
         return unchecked(f"there are too few {who} for the covariates that vary over time.")
     means = np.hstack([own.means for own in varying])
@@ -48,17 +52,19 @@ def within_between(source: Unpenalised, selected: list[str]) -> Finding:
     if p[k] >= LEVEL_OF_CHECK:
         return Finding(
             False,
-            f"The effects of {and_list(names)} do not clearly differ within and between subjects "
+            f"The effects of {and_list(names)} do not clearly differ within and between {subjects} "
             f"({p_text(p[k])}).",
         )
     found = [names[j] for j in np.argsort(p) if p[j] < LEVEL_OF_CHECK]
     figure = _two_effects(source, varying[k].term, point.coefficients, int(ends[k]))
+    alike = isinstance(used, Exchangeable | Independence)
+    also = "" if alike else ' and pass covariance="exchangeable"'
     return Finding(
         True,
-        f"The effect of {and_list(found)} within subjects is not the one between them, and the "
+        f"The effect of {and_list(found)} within {subjects} is not the one between them, and the "
         f"estimate mixes the two. For {names[k]}, {figure}Mundlak's test has {p_text(p[k])}. Add "
-        f"{' + '.join(f'{SUBJECT_MEAN}({name})' for name in found[:8])} to the formula, which "
-        "gives the effect within subjects.",
+        f"{' + '.join(f'{SUBJECT_MEAN}({name})' for name in found[:8])} to the formula{also}, "
+        f"which gives the effect within {subjects}.",
     )
 
 

@@ -9,18 +9,18 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.frequentist.inference._errors import SmallSample
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._sandwich import Corrected
 
-NO_ROOT = " Or else the estimating equations did not converge: try covariance='independence'."
+NO_ROOT = "Or else the estimating equations did not converge: try covariance='independence'."
 TEST_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
 
 
@@ -121,7 +121,7 @@ def table_of_tests(
     lacks_root: bool,
     who: str,
 ) -> pd.DataFrame:
-    """`clusters` is their number if the errors are the uncorrected sandwich's. `who` names them."""
+    """The tests as a table. `clusters` counts them under the plain sandwich; `who` names them."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, TEST_COLUMNS, float).astype({"df": int})
     known = table["p_value"].notna().to_numpy()
@@ -130,25 +130,22 @@ def table_of_tests(
         adjusted(table["p_value"].to_numpy()[known], untested)
     )
     if confounded:
-        warn(
-            f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN."
-            + NO_ROOT * lacks_root,
-            DataWarning,
-        )
+        finding = f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN."
+        warn(Note("confounded", finding, NO_ROOT if lacks_root else "", terms=tuple(confounded)))
     if len(thin := index[~known & ~index.isin(confounded)]):
         warn_of_thin(thin, who)
-    if clusters and len(large := index[(table["df"] > 1) & (40 * table["df"] > clusters)]):
-        warn(
-            f"With {clusters} clusters, the robust tests of {listing(large)} reject too often. "
-            'Fit with se="corrected".',
-            DataWarning,
+    if clusters and len(
+        large := index[(table["df"] > 1) & (FEW_FOR_SANDWICH * table["df"] > clusters)]
+    ):
+        finding = (
+            f"With {clusters} clusters, the robust tests of {listing(large)} reject too often."
         )
+        remedy = 'Fit with se="corrected".'
+        warn(Note("liberal_tests", finding, remedy, terms=tuple(large)))
     return table
 
 
 def warn_of_thin(names: Collection[str], who: str) -> None:
-    warn(
-        f"Too few {who} inform {listing(names)} for a robust test, so the p-value is NaN. "
-        'Merge levels or use fewer knots, or trust the covariance with se="satterthwaite".',
-        DataWarning,
-    )
+    finding = f"Too few {who} inform {listing(names)} for a robust test, so the p-value is NaN."
+    remedy = 'Merge levels or use fewer knots, or trust the covariance with se="satterthwaite".'
+    warn(Note("no_robust_test", finding, remedy, terms=tuple(names)))

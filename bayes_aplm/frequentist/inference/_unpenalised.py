@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg
 
 from bayes_aplm.core._arguments import choice
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
@@ -20,7 +20,7 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.errors import APLMError, DataWarning
+from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.inference._errors import look_for_unseen, small_sample, uncertainty
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
 from bayes_aplm.results._averages import Averages, Over
@@ -96,7 +96,7 @@ class Answers(ABC):
         return table
 
     def snapshot(self) -> Snapshot:
-        likelihood = self.likelihood if self.expansion.design.family.linear else None
+        likelihood = self.likelihood if self.expansion.design.family.has_likelihood else None
         return Snapshot(self.expansion.bases, self.normal, self.tests, likelihood)
 
 
@@ -126,11 +126,11 @@ class Saved(Answers):
                 "rows=False. Load a file saved with its rows."
             )
         if np.isfinite(self.normal.freedom).any() and ((gradient != 0).sum(axis=1) > 1).any():
-            text = (
+            finding = (
                 "The result was saved with rows=False, so a contrast cannot get its own degrees of "
                 "freedom. It takes the least of its coefficients', which is approximate."
             )
-            warn(text, DataWarning)
+            warn(Note("approximate_freedom", finding))
         return self.normal.least_freedom(gradient)
 
 
@@ -144,7 +144,7 @@ class Unpenalised(Answers):
     def __init__(
         self, model: WorkingModel, se: str, support: Ints | None, theta: Any, sparse: bool = True
     ) -> None:
-        self.model, regression, theta, self.notes, _ = solve_model(model, support, theta)
+        self.model, regression, theta, self.notes = solve_model(model, support, theta)
         self.expansion, self.regression, self.se = model.expansion, regression, se
         self.point = Point.unpenalised(regression.solve(theta))
         self.small = small_sample(self.expansion, regression, self.point, se)

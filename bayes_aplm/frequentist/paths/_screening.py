@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from bayes_aplm.core._thresholds import MOST_EXPECTED
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.frequentist.paths._descent import descend, threshold
 from bayes_aplm.frequentist.paths._groups import charges, geometric_grid, orthonormalise
 from bayes_aplm.working._model import WorkingModel
 
-_EXPECTED_TERMS = 10
 _LEAST_LAM = 0.3
 _NEAR = 0.9
 """A block whose gradient is this share of its threshold joins the working set."""
@@ -24,7 +24,7 @@ _BEYOND_BEST = 20
 
 def extended_charge(rows: int, candidates: int) -> float:
     """What one column costs: log n + 2·log(p/10), an extended BIC (Chen and Chen 2008)."""
-    return math.log(rows) + 2 * math.log(max(candidates / _EXPECTED_TERMS, 1))
+    return math.log(rows) + 2 * math.log(max(candidates / MOST_EXPECTED, 1))
 
 
 class Room(NamedTuple):

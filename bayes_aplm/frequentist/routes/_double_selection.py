@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import warn
+from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._estimands import Estimand
-from bayes_aplm.errors import APLMError, DataError, DataWarning
+from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist.inference._tests import NO_ROOT
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
@@ -31,7 +31,7 @@ _MOST_TERMS = 50
 
 
 class DoubleSelection(Unpenalised):
-    """`normal` is of the model selected for the response. Its covariance serves every question."""
+    """Inference by double selection, under the covariance of the selected model's `normal`."""
 
     def __init__(
         self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
@@ -66,13 +66,12 @@ class DoubleSelection(Unpenalised):
             else:
                 tables.append(model.infer(estimand[rows], level, False).set_axis(rows))
         if lost:
-            warn(
+            finding = (
                 f"{lost:,} row(s) are NaN: other candidates reproduce their terms exactly, so the "
-                "effects cannot be told apart. Remove the column that is computed from others."
-                + NO_ROOT
-                * self.lacks_root,
-                DataWarning,
+                "effects cannot be told apart."
             )
+            remedy = "Remove the column that is computed from others."
+            warn(Note("confounded", finding, f"{remedy} {NO_ROOT}" if self.lacks_root else remedy))
         found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
         return found.reindex(range(len(estimand)))
 
@@ -83,7 +82,7 @@ class DoubleSelection(Unpenalised):
 
     @cached_property
     def tests(self) -> dict[str, Floats]:
-        """Of each term that is selected or kept."""
+        """The test of each term that is selected or kept."""
         found, labels = dict[str, Floats](), np.array([block.term for block in self.blocks])
         terms = [term for term in dict.fromkeys(labels[self.chosen]) if term]
         with one_blas_thread():
@@ -105,7 +104,7 @@ class DoubleSelection(Unpenalised):
         return whitened_blocks(self.model, coded, self.theta)[:-1]
 
     def _model(self, asked: Bools) -> Unpenalised | None:
-        """None if its columns are collinear, or its estimating equations have no root."""
+        """The model for one question; None if it is collinear, or its equations have no root."""
         if (asked & ~self.chosen).sum() > _MOST_TERMS:
             raise APLMError(
                 f"This depends on more than {_MOST_TERMS} terms that were not selected, which is "

@@ -54,7 +54,7 @@ class FullRoute(Route):
     """V is held at the full model's estimate, or re-estimated until the selection is stable."""
 
     fitted = "full"
-    source = "in the full model"
+    source, origin = "in the full model", "full model"
 
     @cached_property
     def solved(self) -> Solved:
@@ -67,11 +67,12 @@ class FullRoute(Route):
             if not self.settings.reestimate or np.array_equal(found.point.active, used):
                 return found
             used = found.point.active
-        text = (
+        finding = (
             f"Re-estimating the covariance did not settle on one selection in {_MOST_ROUNDS} "
-            "rounds. The last is reported. Use reestimate=False, or give lam."
+            "rounds. The last is reported."
         )
-        found.notes.append(Note(text, ConvergenceWarning))
+        remedy = "Use reestimate=False, or give lam."
+        found.notes.append(Note("unsettled_selection", finding, remedy, ConvergenceWarning))
         return found
 
     def estimate(self, se: str) -> Estimate:
@@ -131,7 +132,7 @@ class FullRoute(Route):
         else:
             path, ridge, active = self._by_columns(regression, quadratic)
         first = path.estimate
-        if not (self.model.design.family.linear or active.all()) and active.any():
+        if self.model.design.family.reweighted and active.any() and not active.all():
             path, own = solved_exactly(path, near.model, solved.theta, active)
             refitted, notes = own.model, notes + own.notes
         point = Point(full, path.estimate, ridge, active)
@@ -142,7 +143,7 @@ class FullRoute(Route):
         """The full model, with θ by REML on the `used` columns."""
         if used.all():
             return self.solved
-        if self.model.design.family.linear:
+        if not self.model.design.family.reweighted:
             fitted = self.solved.regression.estimate_covariance(used)
             return self.solved._replace(theta=fitted.theta, notes=fitted.notes)
         own = solve_model(self.model, np.flatnonzero(used))
@@ -179,7 +180,7 @@ class FullRoute(Route):
 
 
 def _refitted_errors(model: WorkingModel, point: Point, se: str) -> Normal:
-    """Those of the selected model, with its own weights."""
+    """The errors of the selected model, with its own weights."""
     regression = model.regression()
     point = replace(point, full=regression.solve(point.full.theta))
     meat, full_meat = robust_meats(

@@ -35,7 +35,7 @@ class FullModel:
     """Under a link, the penalised estimate on this model's linearisation."""
 
     def shrunk(self, estimates: Floats, slopes: slice, calibration: Calibration | None) -> Bools:
-        """Where a penalty holds an estimate 0.01 standard errors from its optimum."""
+        """Which estimates a penalty holds 0.01 standard errors from their optimum."""
         found = np.zeros(len(estimates), np.bool_)
         roots = np.sqrt(np.diag(np.linalg.inv(self.correlation))) / self.model_se[slopes]
         if calibration is not None:
@@ -81,7 +81,8 @@ class Route(ABC):
     fitted: ClassVar[str] = "selected"
     """The model whose likelihood is reported."""
     source: ClassVar[str] = "in the selected model"
-    """Where means, effects and tests come from."""
+    origin: ClassVar[str] = "selected model"
+    """Where means, effects and tests come from, as a phrase and as a name."""
     selects_again: ClassVar[bool] = False
     """Whether each question has a model of its own, which needs the rows."""
 
@@ -111,7 +112,7 @@ class Route(ABC):
     def _theta_of(self, normal: Normal) -> Floats | None:
         """The estimate's θ, to spare REML. Under a link the equations may have several solutions,
         and only retracing the fit's steps is sure to reach its own."""
-        return normal.theta[0] if self.model.design.family.linear else None
+        return None if self.model.design.family.reweighted else normal.theta[0]
 
 
 class RefitRoute(Route):
@@ -136,11 +137,11 @@ def path_notes(path: Path) -> list[Note]:
     if path.converged.all():
         return []
     where = "at the chosen λ" if not path.converged[path.best] else "elsewhere on the path"
-    text = (
-        f"The iteration did not converge for {(~path.converged).sum()} value(s) of λ, {where}. "
-        "See path['converged'], and remove nearly collinear terms or raise zero_below."
+    finding = (
+        f"The iteration did not converge for {(~path.converged).sum()} value(s) of λ, {where}."
     )
-    return [Note(text, ConvergenceWarning)]
+    remedy = "See path['converged'], and remove nearly collinear terms or raise zero_below."
+    return [Note("path_unconverged", finding, remedy, ConvergenceWarning)]
 
 
 def solved_exactly(
@@ -152,11 +153,16 @@ def solved_exactly(
     try:
         solved = solve_model(near, support, theta, path.estimate)
     except DivergenceError:
-        text = (
+        finding = (
             "The selected model's estimating equations did not converge, so its coefficients are "
             "one step from the full model's. Means, effects and tests are not affected."
         )
-        return path, Solved(near, near.regression(support), theta, [Note(text, ConvergenceWarning)])
+        return path, Solved(
+            near,
+            near.regression(support),
+            theta,
+            [Note("one_step", finding, category=ConvergenceWarning)],
+        )
     before, after = (r.solve(theta) for r in (near.regression(support), solved.regression))
     # Neighbouring values of λ often share the estimate.
     same = np.flatnonzero((coefficients == path.estimate).all(axis=1))

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._thresholds import FALSE_SCORE_ALARMS
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import recode
-from bayes_aplm.errors import ConvergenceWarning, DataError, DataWarning
+from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.frequentist._misfit import misfit_smooths
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
@@ -24,7 +24,7 @@ from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, wh
 from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
-from bayes_aplm.working._calibration import LARGE_RATIO
+from bayes_aplm.working._calibration import is_understated
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._leverage import describe_unseen
 from bayes_aplm.working._model import WorkingModel
@@ -47,7 +47,7 @@ class _Search(Selection):
 class WideRoute(Route):
     """Calibration is by scores, and inference by double selection."""
 
-    source = "by double selection"
+    source, origin = "by double selection", "double selection"
     selects_again = True
 
     def select(self) -> _Search:
@@ -86,17 +86,17 @@ class WideRoute(Route):
                 break
         if chosen.tobytes() != seen[-1]:
             solved = solve_model(self.model, self.blocks.columns_of(chosen))
-            text = (
-                "Estimating the covariance and selecting did not settle on one model, so some "
-                "term is on the edge of selection. The last model is reported."
+            finding = (
+                "Estimating the covariance and selecting did not settle on one model, so some term "
+                "is on the edge of selection. The last model is reported."
             )
-            notes.append(Note(text, ConvergenceWarning))
+            notes.append(Note("unsettled_selection", finding, category=ConvergenceWarning))
         if self.blocks.sizes @ (chosen & ~fixed) > 0.8 * candidates.most:
-            text = (
+            finding = (
                 "The selected model has nearly half as many columns as there are rows, which is "
                 "the most that the search allows. The selection is unreliable."
             )
-            notes.append(Note(text, DataWarning))
+            notes.append(Note("full_selection", finding))
         refits = self._refits(solved.model, models, solved.theta)
         path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
         notes += [*solved.notes, *remarks, *path_notes(path)]
@@ -119,15 +119,13 @@ class WideRoute(Route):
         return replace(estimate, calibration=scores.calibration, statistics=statistics)
 
     def _understated(self, found: _Search, scores: Scores) -> dict[str, float]:
-        """As `understated_errors`: ν times a squared ratio is about χ²_ν if V is right."""
+        """The blocks whose robust error is well above the model-based one, with that ratio."""
         few = (found.models & self.blocks.open).sum(axis=1) <= _FEW_TERMS
         if not few[found.path.best]:  # many false terms would absorb the very correlation sought
             scores = found.scores(found.models[np.argmax(few)])
         ratio, freedom = scores.calibration.ratio, np.minimum(scores.calibration.freedom, 1e9)
-        rare = special.chdtrc(freedom, freedom * ratio**2) < 0.002 / len(ratio)
-        return {
-            self.blocks[k].label: ratio[k] for k in np.flatnonzero(rare & (ratio > LARGE_RATIO))
-        }
+        found_at = np.flatnonzero(is_understated(ratio, freedom, FALSE_SCORE_ALARMS / len(ratio)))
+        return {self.blocks[k].label: ratio[k] for k in found_at}
 
     def inference(self, normal: Normal, se: str) -> Answers:
         return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)

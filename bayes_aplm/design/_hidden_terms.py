@@ -36,11 +36,12 @@ def group_code_notes(
             found.append(name)
     if not found:
         return []
-    text = (
+    finding = (
         f"{listing(found)}: a few consecutive whole numbers are read as a number, so each step has "
-        f"the same effect. If they are the codes of groups, write C({found[0]})."
+        "the same effect."
     )
-    return [Note(text)]
+    remedy = f"If they are the codes of groups, write C({found[0]})."
+    return [Note("group_codes", finding, remedy, None, terms=tuple(found))]
 
 
 def two_valued_numbers(terms: ParsedFormula, predictors: Mapping[str, Values]) -> dict[str, Floats]:
@@ -107,13 +108,14 @@ def _is_product(c: Floats, a: Floats, b: Floats) -> bool:
     return bool(np.abs(whole).max() < 1e-6 < 1e-3 * np.abs(sum_only).max())
 
 
-def describe_product(product: tuple[str, str, str]) -> str:
-    """A remark for the model, whose coefficients are right, and a warning for its effects."""
+def product_note(product: tuple[str, str, str]) -> Note:
+    """The warning that means and effects hold a product of two predictors fixed."""
     c, a, b = product
     what, term = (
         (f"square of {a!r}", f"I({a}^2)") if a == b else (f"product of {a!r} and {b!r}", f"{a}:{b}")
     )
-    return (
+    finding = (
         f"Column {c!r} is the {what}, but means and effects hold it fixed while they change "
-        f"{listing(dict.fromkeys([a, b]))}, so they are wrong. Write {term} in its place."
+        f"{listing(dict.fromkeys([a, b]))}, so they are wrong."
     )
+    return Note("product", finding, f"Write {term} in its place.", terms=product)

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.choice._reference import reference_model
+from bayes_aplm.core._notes import Note, announce, texts
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
@@ -16,9 +16,8 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._independence import Independence
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
-from bayes_aplm.errors import APLMError, DataError, DataWarning
-from bayes_aplm.frequentist.routes._choice import reference_columns
-from bayes_aplm.response._families import Binomial
+from bayes_aplm.errors import APLMError, DataError
+from bayes_aplm.working._criteria import criteria, sound_fits
 from bayes_aplm.working._model import WorkingModel, bind
 from bayes_aplm.working._reference import reference_fit, reference_linearisation
 
@@ -49,15 +48,15 @@ def rank_covariances(
             doubts[name] = remarks = model.structure.examine(design.rows)
             if model.structure.overreaches(design.rows.clusters):
                 unfit.append(name)
-            records[name] = _criteria(model, support, remarks)[0]
+            records[name] = criteria(model, support, remarks)[0]
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
             continue
         try:
             densities[name] = _held_out(model, support, fold_of, remarks)
         except DataError as error:
-            remarks.append(Note(f"A fold cannot be fitted. {error}", DataWarning))
-        records[name]["note"] = " ".join(dict.fromkeys(note.text for note in remarks))
+            remarks.append(Note("failed_fold", f"A fold cannot be fitted. {error}"))
+        records[name]["note"] = " ".join(texts(remarks))
     table = pd.DataFrame.from_dict(records, orient="index").reindex(columns=_COLUMNS)
     # A structure that the data cannot carry keeps its scores, but follows all that they can.
     behind = table.index.isin(unfit)
@@ -76,7 +75,7 @@ def rank_covariances(
     loss = -table[by] if by == "held_out" else table[by]
     order = np.lexsort([(loss - loss.min()).round(3), behind, loss.isna()])
     best = table.index[order[0]]
-    notes += [Note(f"{best} ranks first, but: {n.text}", n.category) for n in doubts[best]]
+    notes += [replace(n, finding=f"{best} ranks first, but: {n.finding}") for n in doubts[best]]
     announce(notes)
     table = table.round({"delta_bic": 4, "delta_held_out": 4, "delta_se": 4})
     return table.iloc[order].astype({"parameters": "Int64"}).rename_axis("covariance")
@@ -97,7 +96,7 @@ def choose_covariance(
     # AR(1) and CAR(1) are one model on a regular schedule: a tie keeps the order given.
     gaps = {name: round(bic - min(scores.values()), 3) for name, bic in scores.items()}
     ranked, criterion = sorted(gaps, key=gaps.__getitem__), "BIC"
-    if not design.family.linear:
+    if design.family.reweighted:
         criterion = "pseudo-likelihood BIC"
         while ranked[1:] and not _converges(near.expansion, candidates[ranked[0]], support):
             ranked, criterion = ranked[1:], "pseudo-likelihood BIC of those that converge"
@@ -108,64 +107,25 @@ def choose_covariance(
     return best, f"{best!r} is the only structure that these data can carry."
 
 
-class Scored(NamedTuple):
-    bic: float
-    theta: Floats
-
-
-def sound_fits(
-    near: WorkingModel, candidates: Mapping[str, Covariance], support: Ints | None
-) -> tuple[dict[str, Scored], str]:
-    """Each structure's REML fit to one working response, and the first refusal.
-
-    A structure is passed over if it is refused, if it draws a warning, or if REML fails.
-    """
-    design, fits, failure = near.design, {}, ""
-    for name, covariance in tracked(candidates.items(), "Covariances"):
-        try:
-            model = replace(near, structure=bind(covariance, design))
-            remarks = model.structure.examine(design.rows)
-            if not any(note.category for note in remarks):
-                criteria, theta = _criteria(model, support, remarks)
-                if not any(note.category for note in remarks):
-                    fits[name] = Scored(float(criteria["bic"]), theta)
-        except APLMError as error:
-            failure = failure or str(error)
-    return fits, failure
-
-
 def _reference(expansion: Expansion) -> tuple[Ints | None, WorkingModel]:
     """The columns and the working response on which all structures are compared."""
-    support, model = (
-        reference_columns(expansion),
-        WorkingModel.of(expansion.lines_first(), Independence()),
-    )
-    return support, reference_linearisation(model, support)
+    expansion, support = reference_model(expansion)
+    return support, reference_linearisation(WorkingModel.of(expansion, Independence()), support)
 
 
 def _converges(expansion: Expansion, covariance: Covariance, support: Ints | None) -> bool:
-    """A binomial variance follows from the mean, so very unequal ones are a runaway too."""
+    """Whether the equations have a root under a covariance. A probability's variance follows from
+    its mean, so very unequal ones are a runaway too."""
     try:
-        model, _, theta, notes, _ = reference_fit(WorkingModel.of(expansion, covariance), support)
+        model, _, theta, notes = reference_fit(WorkingModel.of(expansion, covariance), support)
     except DataError:
         return False
     structure, design = model.structure, expansion.design
-    if isinstance(design.family, Binomial) and not design.schedule.unequal:
+    if design.family.is_share and not design.schedule.unequal:
         variances = structure.variances(theta[None], structure.points(design.rows.clusters))
         if variances.max() > _MOST_UNEQUAL * variances.min():
             return False
     return not any(note.category for note in notes)
-
-
-def _criteria(
-    model: WorkingModel, support: Ints | None, notes: list[Note]
-) -> tuple[dict[str, Any], Floats]:
-    regression = model.regression(support)
-    fitted, free = regression.estimate_covariance(), int(model.structure.free.sum())
-    notes += fitted.notes
-    deviance = -2 * regression.log_likelihood(fitted.theta, model.design.family)
-    bic = deviance + free * math.log(regression.rows - regression.width)
-    return {"parameters": free, "aic": deviance + 2 * free, "bic": bic}, fitted.theta
 
 
 def _held_out(
@@ -176,7 +136,8 @@ def _held_out(
     for fold in np.unique(fold_of):
         regression = model.on_units(np.flatnonzero(fold_of != fold)).regression(support)
         fitted, held = regression.estimate_covariance(), np.flatnonzero(fold_of == fold)
-        notes += [Note(f"In a fold: {note.text}") for note in fitted.notes if note.category]
+        doubts = (note for note in fitted.notes if note.category)
+        notes += [replace(n, finding=f"In a fold: {n.finding}", category=None) for n in doubts]
         found = regression.solve(fitted.theta).coefficients
         coefficients = regression.embedded(found, model.expansion.width)
         out[held] = model.on_units(held).log_densities(fitted.theta, coefficients)

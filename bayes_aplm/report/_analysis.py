@@ -1,78 +1,41 @@
 """The report of `analyse`, which reads from the top like a short results section."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from bayes_aplm.comparison._comparison import Comparison, paired_effects
-from bayes_aplm.comparison._far import FAR
-from bayes_aplm.comparison._focus import Focus, describe_tests
-from bayes_aplm.comparison._headlines import Headlines
-from bayes_aplm.comparison._shrinkage import describe_shrinkage
-from bayes_aplm.comparison._verdicts import verdict_section
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._effects import ReportedEffects
+from bayes_aplm.core._notes import AT_BOUNDARY, FAR, Note, collecting
+from bayes_aplm.core._progress import showing
+from bayes_aplm.core._thresholds import FEW_TO_SELECT, POOR_FIT_RATIO
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._summary import describe_equations
-from bayes_aplm.frequentist.assumptions._finding import NOT_CHECKED
+from bayes_aplm.frequentist.assumptions._finding import Finding
+from bayes_aplm.frequentist.assumptions._table import table_of_findings
+from bayes_aplm.report._focus import Focus, describe_tests
+from bayes_aplm.report._headlines import Headlines
+from bayes_aplm.report._measures import Measure, shown_measures
+from bayes_aplm.report._shrinkage import describe_shrinkage
+from bayes_aplm.report._verdicts import verdict_section
 from bayes_aplm.results._profiles import MOST_GROUPS
 from bayes_aplm.results._report import Section, and_list
 
-_FEW_SUBJECTS = 20
-_LARGE_RATIO = 1.5
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _LITTLE_OVERLAP = 0.5
 _STIFF = 1.5
 
 
-class _Measure(NamedTuple):
-    """A `measure` of `effects`, as the report words it."""
-
-    name: str
-    heading: str
-    singular: str
-    key: str
-
-    @property
-    def null(self) -> int:
-        return 0 if self.name == "difference" else 1
-
-    def key_of(self, contrasts: Any) -> str:
-        slopes = contrasts.str.startswith("slope").any()
-        return f"{self.key} A slope is the change per unit." if slopes else self.key
-
-
-def _measures(fit: FitEvidence, average: str, focused: bool) -> list[_Measure]:
-    """Those that are shown, the main one first."""
-    family, response = fit.family, fit.response
-    over = f"averaged over the {average}."
-    key = f"Each is a difference of adjusted means, {over}"
-    plain = _Measure("difference", f"Effects on {response}", "difference", key)
-    if fit.logged:
-        key = f"Each is a ratio of adjusted geometric means, {over}"
-        ratios = _Measure("ratio", "Ratios of geometric means", "ratio of geometric means", key)
-        return [ratios] if focused else [plain, ratios]
-    if family.linear:
-        return [plain]
-    measure, name = family.ratio
-    words = measure, f"{name} for {response}", name.lower().replace("ratios", "ratio")
-    if measure == "ratio":
-        return [_Measure(*words, f"Each is a ratio of adjusted means, {over}")]
-    odds = (
-        "Each is the odds ratio of those adjusted risks. It lies nearer 1 than the exponential of "
-        "a coefficient, which holds the other terms fixed. Each p-value is of its own scale, so "
-        "the tables' differ a little."
-    )
-    risks = plain._replace(heading=f"Risk differences for {response}", singular="risk difference")
-    return [risks, _Measure(*words, odds)]
-
-
 class _Effects(NamedTuple):
-    """Those of one measure."""
+    """The effects of the focus and of the other variables, in one measure."""
 
-    measure: _Measure
+    measure: Measure
     focus: Focus | None
     others: pd.DataFrame
 
@@ -83,19 +46,31 @@ class Analysis(Comparison):
 
     focus: str | None = None
     """The variable that the report opens with."""
+    _notes: tuple[Note, ...] = field(default=(), kw_only=True)
+    _progress: bool = field(default=True, kw_only=True)
 
     def assumptions(self) -> pd.DataFrame:
-        """Those of the fit, judged by the effect of the `focus` if there is one."""
-        return self._assumptions.copy()
+        """The fit's checks of assumptions, judged by the effect of the `focus` if there is one."""
+        return table_of_findings(self._findings)
+
+    def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
+        """The plots of a `Comparison`, with the means and the effects that the report shows."""
+        with showing(self._progress):
+            return super().plot(kind, ax=ax)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write the report, its figures and both summaries as one self-contained file."""
+        with showing(self._progress):
+            super().to_html(path)
 
     def _sections(self, figure: Callable[[str], str]) -> list[Section]:
         data = Section("Data and covariance", None, self._data())
-        terms = verdict_section(self, self._ours, self._brief(self.formula_terms), self._tests[0])
+        terms = verdict_section(self, self._of_fit, self._brief(self.formula_terms), self._tests[0])
         effects = [self._effect_table(found) for found in self._effects[0]]
         differences = Section("Where the two differ", None, self._differences())
         opening = [self._focus_table(found) for found in self._effects[0] if found.focus]
         doubts = [
-            Section("Assumptions", None, describe_assumptions(self._assumptions)),
+            Section("Assumptions", None, describe_assumptions(self._findings)),
             Section("What to be wary of", None, self._cautions()),
         ]
         if opening:
@@ -113,8 +88,9 @@ class Analysis(Comparison):
         ]
 
     @cached_property
-    def _assumptions(self) -> pd.DataFrame:
-        return self.fit.assumptions(self.focus)
+    def _findings(self) -> dict[str, Finding]:
+        with showing(self._progress):
+            return self._of_fit.findings(self.focus)
 
     @property
     def _average(self) -> str:
@@ -124,29 +100,33 @@ class Analysis(Comparison):
     def _profiles(self) -> dict[str, Any]:
         if self.focus is None:
             return {}
-        variables, axes = self._ours.variables, {"along": self.focus}
+        variables, axes = self._of_fit.variables, {"along": self.focus}
         few = 0 < len(variables.groups(self.focus)) <= MOST_GROUPS
         if few and not variables.follows_time(self.focus):
             times = filter(variables.follows_time, variables.explanatory)
             axes = {"along": next(times, self.focus), "by": self.focus}
-        return axes | {"average": self._average}
+        focus = next((found.focus for found in self._effects[0]), None)
+        limits = focus.limits(axes["along"]) if focus else None
+        return axes | {"average": self._average, "limits": limits}
 
-    def _reported_effects(self) -> tuple[str, pd.DataFrame]:
+    def _reported_effects(self) -> ReportedEffects:
         found, remarks = self._effects
         if not found:
             raise APLMError(remarks[0])
         measure, focus, others = found[0]
-        parts = [others] if focus is None else [focus.by_variable(), others]
-        return measure.name, pd.concat([part for part in parts if len(part)] or parts)
+        if focus is None:
+            return ReportedEffects(others, measure.name)
+        parts = [part for part in (focus.effects.drop(columns="seen"), others) if len(part)]
+        return ReportedEffects(pd.concat(parts, ignore_index=True), measure.name, len(parts[0]))
 
     def _data(self) -> list[str]:
-        fit = self._ours
+        fit = self._of_fit
+        clusters = f"{fit.n_clusters:,} {fit.subjects}"
         lines = [
             fit.formula,
-            f"{fit.n_rows:,} rows from {fit.n_clusters:,} subjects ({fit.cluster}){fit.nesting}.",
+            f"{fit.n_rows:,} rows from {clusters} ({fit.cluster}){fit.nesting}.",
             *fit.family_lines,
-            f"The covariance is {fit.covariance!r}".removesuffix("()")
-            + f": {fit.covariance_meaning}.",
+            f"The covariance is {fit.covariance_name}: {fit.covariance_meaning}.",
         ]
         if outer := fit.schedule.nested_in:
             lines[-1] += f" Each {outer} has a level of its own too."
@@ -158,19 +138,21 @@ class Analysis(Comparison):
 
     @cached_property
     def _tests(self) -> tuple[pd.Series, list[str]]:
-        with collecting() as remarks:
+        """The p-value of each term, and the remarks that the tests made."""
+        with collecting() as remarks, showing(self._progress):
             return self.fit.tests()["p_value"], remarks
 
     @cached_property
     def _effects(self) -> tuple[list[_Effects], list[str]]:
-        """With the remarks."""
-        found = []
+        """The effects in each measure, and the remarks that they made."""
+        found, name, sides = [], self.focus, (self._of_fit, self._of_posterior)
+        options: dict[str, Any] = {"average": self._average, "level": self.level}
         try:
-            with collecting() as remarks:
-                for measure in _measures(self._ours, self._average, self.focus is not None):
-                    headlines = Headlines(self, self._ours, measure.name, self._average)
-                    focus = None if self.focus is None else Focus(headlines, self.focus)
-                    found.append(_Effects(measure, focus, headlines.table(without=self.focus)))
+            with collecting() as remarks, showing(self._progress):
+                for measure in shown_measures(self._of_fit, name is not None):
+                    headlines = Headlines(*sides, measure=measure.name, **options)
+                    focus = None if name is None else Focus(headlines, name, self._tests[0])
+                    found.append(_Effects(measure, focus, headlines.table(without=name)))
         except APLMError as error:
             return [], [f"No effects are shown. {error}"]
         return found, remarks
@@ -180,20 +162,20 @@ class Analysis(Comparison):
         assert focus is not None
         intervals = f"{100 * self.level:g}% intervals"
         if found is not self._effects[0][0]:
-            heading = f"The same as a {measure.singular}".replace("a odds", "an odds")
+            heading = f"The same as {measure.singular}s"
             return Section(heading, focus.table(), [measure.key], folded=True)
         key = (
-            f"{measure.key_of(focus.effects['contrast'])} Brackets hold {intervals}. "
-            f"Report the fit's, which are found {self._ours.source}."
+            f"{measure.key_of(focus.effects)} Brackets hold {intervals}. "
+            f"Report the fit's, which are found {self._of_fit.source}."
         )
-        concerns, warning = self._assumptions.index[self._assumptions["concern"]], []
-        if len(concerns):
+        warning = []
+        if concerns := [name for name, finding in self._findings.items() if finding.concern]:
             warning = [f"Before you rely on this, read about {and_list(concerns)} below."]
         return Section(
-            f"The effect of {self.focus} on {self._ours.response}",
+            f"The effect of {self.focus} on {self._of_fit.response}",
             focus.table(),
             [" ".join([key, *focus.key()])],
-            lead=[*focus.answer(measure.singular), *describe_tests(self._ours, focus), *warning],
+            lead=[*focus.answer(measure.singular), *describe_tests(self._of_fit, focus), *warning],
         )
 
     def _effect_table(self, found: _Effects) -> Section:
@@ -203,30 +185,30 @@ class Analysis(Comparison):
             heading = f"Other {heading[0].lower()}{heading[1:]}"
         if found.others.empty:
             return Section(heading)
-        key = measure.key_of(found.others.index.get_level_values("contrast"))
+        key = measure.key_of(found.others)
         if first:
             key += (
-                f" Report the fit's: they are estimated {self._ours.source}, so the selection does "
+                f" Report the fit's: they are estimated {self._of_fit.source}, so selection does "
                 f"not distort them. The posterior pulls weak effects towards {measure.null}."
             )
-        return Section(heading, paired_effects(found.others), [key], folded=not first)
+        table = ReportedEffects(found.others, measure.name).shown()
+        return Section(heading, table, [key], folded=not first)
 
     def _differences(self) -> list[str]:
         lines = self._describe_disagreements()
-        terms, disputed = self.formula_terms, (self.reasons["kind"] != "far").any()
+        terms, disputed = self.formula_terms, (self.reasons["kind"] != FAR).any()
         if terms["agree"].all() and not (disputed or terms["kept"].all()):
             lines.insert(0, "They select the same terms.")
         if self._effects[0]:
-            null, found = self._effects[0][0].measure.null, self._reported_effects()[1]
-            lines += describe_shrinkage(
-                self._ours, self.posterior.selection, found, null, self.focus
-            )
+            effects = self._reported_effects()
+            lines += describe_shrinkage(self._of_fit, self.posterior.selection, effects, self.focus)
+            null, found = self._effects[0][0].measure.null, effects.table
             lower, upper = (found.filter(like=end) - null for end in ("lower", "upper"))
             clear = (lower.to_numpy() * upper.to_numpy() > 0).T
             apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
-            if len(apart):
+            if names := [effect.variable for effect in apart["effect"]]:
                 lines.append(
-                    f"The two intervals for {and_list(apart.index.get_level_values(0))} share less "
+                    f"The two intervals for {and_list(names)} share less "
                     "than half their length. The fit's allows for every candidate, while the "
                     "posterior shrinks weak terms and smooths its curves."
                 )
@@ -234,7 +216,7 @@ class Analysis(Comparison):
 
     def _stiff_curves(self) -> list[str]:
         lines, edf = [], self.posterior.smooths["edf"]
-        for smooth, used in zip(self._ours.smooths.itertuples(), edf, strict=True):
+        for smooth, used in zip(self._of_fit.smooths.itertuples(), edf, strict=True):
             if used > _STIFF * (allowed := smooth.width):
                 lines.append(
                     f"The posterior's {smooth.label} has {used:.0f} degrees of freedom, and the "
@@ -245,19 +227,19 @@ class Analysis(Comparison):
 
     def _cautions(self) -> list[str]:
         ordinary = " That is an ordinary result: a simpler covariance would fit as well."
-        notes = (note for note in self.notes if FAR not in note)  # it is said above
-        lines = [note + ordinary if "at the boundary," in note else note for note in notes]
-        if (subjects := self._ours.n_clusters) < _FEW_SUBJECTS:
+        notes = (note for note in self._notes if note.kind != FAR)  # it is said above
+        lines = [note.text + ordinary if note.kind == AT_BOUNDARY else note.text for note in notes]
+        if (count := self._of_fit.n_clusters) < FEW_TO_SELECT:
             lines.append(
-                f"With {subjects} subjects only strong effects can be selected, and the "
-                "choice of covariance is uncertain."
+                f"With {count} {self._of_fit.subjects} only strong effects can be selected, and "
+                "the choice of covariance is uncertain."
             )
         table = self.fit.calibration
-        if table is not None and not self._ours.wide:
-            ratios = table["ratio"][table["ratio"] > _LARGE_RATIO].sort_values(ascending=False)
+        if table is not None and not self._of_fit.wide:
+            ratios = table["ratio"][table["ratio"] > POOR_FIT_RATIO].sort_values(ascending=False)
             if len(ratios):
                 allows = "and the intervals allow"
-                if not self._ours.errors.robust:
+                if not self._of_fit.errors.robust:
                     allows = 'allows, but only the intervals of se="corrected" would,'
                 lines.append(
                     "The covariance does not fit well: the robust errors of "
@@ -271,15 +253,15 @@ class Analysis(Comparison):
         return list(dict.fromkeys(lines))
 
     def _methods(self) -> list[str]:
-        run, criterion = self._theirs, "an extended BIC" if self._ours.wide else "BIC"
+        run, criterion = self._of_posterior, "an extended BIC" if self._of_fit.wide else "BIC"
         who = "Both are" if run.calibrated else "The fit is"
-        linked = describe_equations(self._ours.family, self._ours.se)
+        linked = describe_equations(self._of_fit.family, self._of_fit.se)
         if linked:
             linked[0] += " The posterior is a quasi-posterior, on their working regression."
         return [
             *linked,
             f"The fit selects whole terms by SCAD and {criterion}. Its effects are found "
-            f"{self._ours.source}. Standard errors: {self._ours.errors.description}. "
+            f"{self._of_fit.source}. Standard errors: {self._of_fit.errors.description}. "
             "The posterior has a spike-and-slab prior, and selects a term whose "
             f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
             f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
@@ -288,15 +270,10 @@ class Analysis(Comparison):
         ]
 
 
-def describe_assumptions(table: pd.DataFrame) -> list[str]:
-    """Each concern, each check that could not be made, and one line for the rest."""
-    unchecked = table["finding"].str.startswith(NOT_CHECKED)
-    lines = [
-        f"Concern about {name}. {text}" for name, text in table["finding"][table["concern"]].items()
-    ]
-    lines += [
-        text.replace(":", f" ({name}):", 1) for name, text in table["finding"][unchecked].items()
-    ]
-    if len(passed := table.index[~table["concern"] & ~unchecked]):
+def describe_assumptions(findings: dict[str, Finding]) -> list[str]:
+    """A line for each concern and each check that could not be made, and one for the rest."""
+    lines = [f"Concern about {name}. {f.text}" for name, f in findings.items() if f.concern]
+    lines += [f"Not checked ({name}): {f.text}" for name, f in findings.items() if not f.checked]
+    if passed := [name for name, f in findings.items() if f.checked and not f.concern]:
         lines.append(f"No concern about {and_list(passed)}. assumptions() has the figures.")
     return lines

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from bayes_aplm.core._notes import Note
+from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
@@ -16,9 +16,7 @@ from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.design._splines import (
     DEFAULT_KNOTS,
     Basis,
-    basis_notes,
     centred,
-    gap_notes,
     natural,
     on_breaks,
     plain_basis,
@@ -27,7 +25,6 @@ from bayes_aplm.design._splines import (
 )
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._misfit import beyond, explained, orthonormal, unit_of_gain
-from bayes_aplm.frequentist.routes._choice import reference_columns
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import reference_fit
@@ -78,7 +75,7 @@ class _Smooth:
 
     @cached_property
     def candidates(self) -> list[Basis]:
-        """With a few visits, the one that has no bias at any. Else even or quantile knots."""
+        """The bases to try: one that fits each of a few visits, or else even or quantile knots."""
         if self.through_visits is not None and len(self.distinct) <= _FEW_VISITS:
             return [self.through_visits]
         found, degree = [self.through_visits], self.term.degree
@@ -121,7 +118,7 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
     default = expansion = with_knots(design)[0]
     if all(smooth.knots is not None for smooth in design.smooths):
         return default
-    support = reference_columns(default)
+    support = reference_model(default).columns
     used = np.arange(default.width) if support is None else support
     inside = [j for j, place in enumerate(default.slices) if place.start in used]
     smooths = [_Smooth(default, j) for j in inside if design.smooths[j].knots is None]
@@ -198,17 +195,3 @@ def _describe(smooth: _Smooth, basis: Basis) -> str:
     if smooth.cramped:
         return f"{label} {what}, because they are too uneven for four even knots."
     return f"{label} {what}, because the data ask for more than the default basis."
-
-
-def chosen_notes(expansion: Expansion) -> list[Note]:
-    """The default notes of the smooths that set their own knots. `choices` describes the others."""
-    design, notes = expansion.design, []
-    for j, (smooth, basis) in enumerate(zip(design.smooths, expansion.bases, strict=True)):
-        distinct = np.unique(design.rows.z[:, j])
-        own = smooth.knots is not None
-        notes += (
-            basis_notes(smooth, basis, smooth.knots or 0, distinct)
-            if own
-            else gap_notes(smooth, distinct)
-        )
-    return notes

@@ -6,45 +6,40 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_aplm.choice._bases import choose_bases
+from bayes_aplm.choice._covariances import choose_covariance
+from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import named_or_instance
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import ROW_ORDER, Note, announce
 from bayes_aplm.covariance import _REGISTRY, Independence
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._structure import ROW_ORDER
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.errors import DataError, DataWarning
-from bayes_aplm.frequentist._bases import choose_bases
-from bayes_aplm.frequentist._ranking import choose_covariance
-from bayes_aplm.frequentist.routes._choice import reference_columns
-from bayes_aplm.response._families import NegativeBinomial
+from bayes_aplm.errors import DataError
 from bayes_aplm.working._model import WorkingModel, bind
-from bayes_aplm.working._reference import estimate_alpha
-
-_CHOSEN_BY_ORDER = (
-    "No time column was given, and {!r} was chosen, which takes the order of the rows for the "
-    "order of the visits. Sorting the rows would change the results. Pass time=, or if the rows "
-    "have no order, covariance='exchangeable'."
-)
+from bayes_aplm.working._reference import Reference, fitted_family
 
 
 class Choices:
-    """`design` and `covariance` are those of the default bases."""
+    """What one model chooses. `design` and `covariance` are those of the default bases."""
 
     def __init__(self, given: Design, wanted: str | Covariance) -> None:
-        self._given, self._wanted = _with_alpha(given), wanted
+        self._given, self._wanted = _with_fitted_family(given), wanted
         self.design, self.covariance, notes = self._settled(None)
         announce(notes)
 
     @cached_property
     def automatic_knots(self) -> tuple[Expansion, Covariance]:
-        """A basis that did not fit has distorted an automatic covariance, which is chosen again."""
+        """The bases of `knots="auto"`, and the covariance for them.
+
+        A basis that did not fit has distorted an automatic covariance, which is chosen again.
+        """
         expansion = choose_bases(self.design, self.covariance)
         if self._wanted != "auto" or not any(basis.chosen for basis in expansion.bases):
             return expansion, self.covariance
         design, covariance, notes = self._settled(expansion.bases)
-        announce(note for note in notes if note.text not in self.design.notes)
+        announce(note for note in notes if note not in self.design.notes)
         if covariance == self.covariance:
             return replace(expansion, design=design), covariance
         return choose_bases(design, covariance), covariance
@@ -59,22 +54,30 @@ class Choices:
             )
             design = replace(design, covariance_choice=why)
         covariance, notes = _adapt(named_or_instance("covariance", wanted, _REGISTRY), design)
-        if design.covariance_choice and ROW_ORDER in notes:
-            notes[notes.index(ROW_ORDER)] = Note(_CHOSEN_BY_ORDER.format(wanted), DataWarning)
-        texts = tuple(dict.fromkeys(note.text for note in notes))
-        return replace(design, notes=design.notes + texts), covariance, notes
+        if design.covariance_choice:
+            notes = [_chosen_by_order(str(wanted)) if n.kind == ROW_ORDER else n for n in notes]
+        return replace(design, notes=(*design.notes, *notes)), covariance, notes
 
 
-def _with_alpha(design: Design) -> Design:
-    """Estimate the negative binomial's α: without terms, and then with the reference columns."""
-    if not (isinstance(design.family, NegativeBinomial) and design.family.estimated):
+def _chosen_by_order(name: str) -> Note:
+    finding = (
+        f"No time column was given, and {name!r} was chosen, which takes the order of the rows for "
+        "the order of the visits. Sorting the rows would change the results."
+    )
+    remedy = "Pass time=, or if the rows have no order, covariance='exchangeable'."
+    return Note("chosen_by_order", finding, remedy)
+
+
+def _with_fitted_family(design: Design) -> Design:
+    """Estimate any parameter of the variance function: without terms, and then with them."""
+    if not design.family.learns_variance:
         return design
     for with_terms in (False, True):
         with suppress(DataError):  # the engines say why the terms cannot be fitted
-            expansion = with_knots(design)[0].lines_first()
-            support = reference_columns(expansion) if with_terms else np.zeros(1, dtype=np.int64)
-            alpha = estimate_alpha(WorkingModel.of(expansion, Independence()), support)
-            design = replace(design, family=replace(design.family, alpha=alpha))
+            plain = Reference(with_knots(design)[0], np.zeros(1, dtype=np.int64))
+            expansion, support = reference_model(plain.expansion) if with_terms else plain
+            family = fitted_family(WorkingModel.of(expansion, Independence()), support)
+            design = replace(design, family=family)
     return design
 
 
@@ -88,8 +91,9 @@ def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Not
         or not inner.free[~inner.is_variance & (inner.kinds != "ratio")].any()
     ):
         return covariance, notes
-    text = (
+    finding = (
         "Every cluster has one row, so the correlation is not identified. The errors are treated "
-        f"as independent. Check that {design.cluster!r} identifies the subjects."
+        "as independent."
     )
-    return Independence(covariance._fixed().get("variance")), [Note(text, DataWarning)]
+    remedy = f"Check that {design.cluster!r} identifies the subjects."
+    return Independence(covariance._fixed().get("variance")), [Note("single_rows", finding, remedy)]

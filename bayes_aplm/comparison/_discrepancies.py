@@ -3,16 +3,20 @@
 import numpy as np
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
+from bayes_aplm.core._notes import FAR
 from bayes_aplm.frequentist._evidence import FitEvidence
 
 _CLEAR, _FAR, _MOVED = 4.0, 3.0, 2.0
 """In standard errors, or as the |z| with the p-value of a χ²."""
 _WIDER = 1.2
-FAR = "The posterior lies far from the fit"
+_LIES_FAR = "The posterior lies far from the fit"
 
 
 def far_reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> list[tuple[str, str, str]]:
-    """(term, "far", sentence) for each such block. It needs the rows, and one covariance."""
+    """(term, kind, sentence) for each block whose posterior is far from the fit's estimate.
+
+    There are none unless both results have their rows, and the same covariance.
+    """
     same = fit.covariance == posterior.covariance and fit.time == posterior.time
     if not (same and fit.has_rows and posterior.has_rows):
         return []
@@ -27,11 +31,11 @@ def far_reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> list[tuple[st
     for row in table[erased & ~clear].itertuples():
         if not kept[row.term]:
             text = (
-                f"{FAR}: it shrinks this main effect to {row.left:.0%} of the fit's, although the "
-                "fit selects its interaction. That shifts every comparison of its values. "
-                f"Add {row.term!r} to keep=."
+                f"{_LIES_FAR}: it shrinks this main effect to {row.left:.0%} of the fit's, "
+                "although the fit selects its interaction. That shifts every comparison of its "
+                f"values. Add {row.term!r} to keep=."
             )
-            found.append((row.label, "far", text))
+            found.append((row.label, FAR, text))
     for row in table[clear].itertuples():
         others = table[(table["term"] != row.term) & (table["gap"] > _MOVED) & (table["left"] > 1)]
         if row.wider > _WIDER and not posterior.latent:
@@ -42,11 +46,11 @@ def far_reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> list[tuple[st
             cause = "Its prior shrank it, and the errors absorbed it"
         test = "Rely on the fit" if kept[row.term] else f"To test that, add {row.term!r} to keep="
         text = (
-            f"{FAR}, which is clear: its estimate is {row.z:.1f} "
+            f"{_LIES_FAR}, which is clear: its estimate is {row.z:.1f} "
             f"standard errors from 0, and {row.gap:.1f} from the posterior's, which is "
             f"{row.left:.0%} as large. {cause}. {test}."
         )
-        found.append((row.label, "far", text))
+        found.append((row.label, FAR, text))
     return found
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.comparison._effects import ReportedEffects
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._report import and_list
 
@@ -13,18 +14,18 @@ _NARROWER, _MOVED = 0.85, 0.4
 
 
 def describe_shrinkage(
-    fit: Evidence, terms: pd.DataFrame, effects: pd.DataFrame, null: int, focus: str | None
+    fit: Evidence, terms: pd.DataFrame, effects: ReportedEffects, focus: str | None
 ) -> list[str]:
-    """`terms` is the posterior's `selection`, and `effects` the report's, by variable."""
+    """A sentence for each kept variable that moves. `terms` is the posterior's `selection`."""
     lines, shrunk = [], terms[~terms["kept"] & (terms["inclusion"] < _SHRUNK)]
     for name in fit.variables.read_by(terms.index[terms["kept"]]):
-        if name not in effects.index:
-            continue
+        rows = effects.table.loc[[e.variable == name for e in effects.table["effect"]]]
         own = shrunk[shrunk.index.isin(fit.variables.term_labels(name))]
-        moved, narrower = _departures(rows := effects.loc[name], null)
+        moved, narrower = _departures(rows, effects.measure != "difference")
         if len(own) and (changed := moved | narrower).any():
+            last = rows["effect"][changed].iloc[-1]
             lines.append(
-                f"The posterior's effect of {name} ({rows.index[changed][-1]}) rests on shrinking "
+                f"The posterior's effect of {name} ({last.in_full}) rests on shrinking "
                 f"{and_list(own.index)}, whose inclusion is {own['inclusion'].max():.2f}. So it is "
                 f"pulled towards the average effect. Report the fit's, or pass focus={name!r}, "
                 "which keeps the interaction."
@@ -38,13 +39,13 @@ def describe_shrinkage(
     return lines
 
 
-def _departures(effects: pd.DataFrame, null: int) -> tuple[np.ndarray, np.ndarray]:
+def _departures(effects: pd.DataFrame, ratios: bool) -> tuple[np.ndarray, np.ndarray]:
     """Where the posterior lies apart from the fit, and where it is narrower; ratios as logs."""
     ours, theirs = (
         effects[[f"{side}_{name}" for name in ("estimate", "lower", "upper")]].to_numpy()
         for side in ("fit", "posterior")
     )
-    if null:
+    if ratios:
         ours, theirs = (np.log(np.maximum(own, 1e-300)) for own in (ours, theirs))
     width = ours[:, 2] - ours[:, 1]
     moved = np.abs(theirs[:, 0] - ours[:, 0]) > _MOVED * width / 4

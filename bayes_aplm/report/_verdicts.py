@@ -13,7 +13,7 @@ _USUAL = 0.05
 def verdict_section(
     both: Comparison, fit: FitEvidence, terms: pd.DataFrame, p: pd.Series
 ) -> Section:
-    """`terms` are the `formula_terms` to show, and `p` the p-values of the fit's tests."""
+    """The section on the `formula_terms` in `terms`. `p` has the p-values of the fit's tests."""
     ours, theirs, free = terms["fit_selected"], terms["posterior_selected"], ~terms["kept"]
     verdicts = {
         "Selected by both the fit and the posterior": free & ours & theirs,
@@ -64,7 +64,7 @@ def _shapes(both: Comparison, fit: FitEvidence, p: pd.Series) -> list[str]:
 
 
 def _seeming_conflicts(fit: FitEvidence, terms: pd.DataFrame, p: pd.Series) -> list[str]:
-    """Where two numbers of the report answer different questions."""
+    """Sentences on numbers of the report that answer different questions."""
     lines, blocks = [], fit.blocks
     pairs = [(row.term, blocks["term"][k]) for row in blocks.itertuples() for k in row.margins]
     if below := [low for high, low in pairs if low != high and low in terms.index]:

@@ -1,0 +1,1 @@
+"""What the data choose for both engines: the covariance, the bases and the variance function."""
