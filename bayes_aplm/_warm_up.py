@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -23,6 +24,8 @@ from bayes_aplm.model import APLM
 _AUTOMATIC = "slopes", "sampler", "unstructured"
 """In the order in which helpers take them. The first two are as much work as is left to the main
 process, and `"auto"` reaches random slopes last."""
+_HELPING = threading.Lock()
+"""Held by the one call that has helpers, however many threads analyse at once."""
 
 
 @contextmanager
@@ -30,7 +33,11 @@ def compiling_ahead(all_covariances: bool) -> Iterator[None]:
     """The helpers end with the block."""
     tasks = _AUTOMATIC if all_covariances else ("sampler",)
     with ExitStack() as stack:
-        for k in range(helpers := min(_spare_cores(), len(tasks))):
+        helpers = 0
+        if _HELPING.acquire(blocking=False):
+            stack.callback(_HELPING.release)
+            helpers = min(_spare_cores(), len(tasks))
+        for k in range(helpers):
             code = f"from {__name__} import run; run({tasks[k::helpers]})"
             with suppress(OSError):  # where no process may start, this one does it all
                 helper = subprocess.Popen(

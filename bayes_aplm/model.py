@@ -14,12 +14,21 @@ from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.choice._choices import Choices
 from bayes_aplm.choice._covariances import rank_covariances
 from bayes_aplm.choice._reference import reference_model
-from bayes_aplm.core._arguments import choice, count, flag, named_or_instance, number, seed_or_none
+from bayes_aplm.core._arguments import (
+    choice,
+    count,
+    flag,
+    named_or_instance,
+    number,
+    seed_or_none,
+    switch,
+)
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import Roles, build_design
+from bayes_aplm.design._response_notes import ordinal_remedy
 from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine
@@ -98,8 +107,10 @@ class APLM:
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY)
         roles = Roles(weights, variance_by, trials, nested_in, _options.read_noun(noun))
+        if isinstance(family, str) and family.casefold() in ("ordinal", "ordered", "cumulative"):
+            raise APLMError(ordinal_remedy("y", "k"))
         working = named_or_instance("family", family, families._REGISTRY, families.Family)
-        design, self._groups = build_design(formula, data, cluster, time, missing, roles, working)
+        design, self._unused = build_design(formula, data, cluster, time, missing, roles, working)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
 
@@ -190,7 +201,7 @@ class APLM:
             _options.read_grid(lam),
             choice("tuning", tuning, ("unit-free", "paper")),
             None if zero_below is None else number("zero_below", zero_below, 0),
-            bool(reestimate),
+            switch("reestimate", reestimate),
             flag("trust_covariance", trust_covariance),
         )
         choice("kind of standard error", se, ERRORS)
@@ -207,7 +218,7 @@ class APLM:
                 search, covariance = self._choices.automatic_knots
                 design = search.design
             design = with_firth(design) if bias_reduction else design
-            return _engine.fit(design, covariance, scope, settings, se, search, self._groups)
+            return _engine.fit(design, covariance, scope, settings, se, search, self._unused)
 
     def rank_covariances(
         self,

@@ -47,6 +47,13 @@ HEAVY_TAILS = 1.1
 LEVEL_OF_CHECK = 0.02
 """The chance that one check of assumptions raises a concern about a sound study. Six such checks
 leave nine in ten sound studies in peace."""
+LEVEL_OF_WARNING = 0.001
+"""The same for a warning about the data, which every call gives unasked."""
+FEWEST_GROUPS = 5
+"""A column with fewer values is a covariate, and no level of clustering."""
+UNLOGGED_OFFSET = 10.0
+"""The fall in deviance, in units of its mean for a subject, that shows an offset to lack its log.
+It is about a χ² with a p-value of 0.001, were each subject's rows perfectly correlated."""
 EXTREME_RESIDUAL = 6.0
 """In standard deviations. Normal errors reach it about once in 500 million rows."""
 TURNING_SHIFT = 1.25

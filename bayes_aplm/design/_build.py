@@ -23,7 +23,8 @@ from bayes_aplm.design._jacobian import find_jacobian
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
-from bayes_aplm.design._response import Reader, response_notes
+from bayes_aplm.design._response import Reader
+from bayes_aplm.design._response_notes import offset_notes, response_notes
 from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
@@ -41,7 +42,8 @@ from bayes_aplm.design.table._columns import (
     require_real_factor,
     require_unit,
 )
-from bayes_aplm.design.table._groups import Groups, find_groups
+from bayes_aplm.design.table._crossing import crossed_key_notes, find_crossings
+from bayes_aplm.design.table._groups import Unused, find_groups
 from bayes_aplm.design.table._nesting import nest, nested_key
 from bayes_aplm.design.table._subjects import (
     Key,
@@ -52,7 +54,7 @@ from bayes_aplm.design.table._subjects import (
     shared_id_notes,
 )
 from bayes_aplm.design.table._times import read_time
-from bayes_aplm.design.table._unequal import attach, read_weights
+from bayes_aplm.design.table._unequal import attach, read_weights, weights_note
 from bayes_aplm.errors import APLMError, DataError, FormulaError
 from bayes_aplm.response._family import Family
 
@@ -88,11 +90,8 @@ def build_design(
     missing: str,
     roles: Roles,
     family: Family,
-) -> tuple[Design, list[Groups]]:
-    """Check the data and build the arrays, warning about whatever was left out.
-
-    The groups are those of the table's other columns, which a result must never hold.
-    """
+) -> tuple[Design, Unused]:
+    """Check the data and build the arrays, warning about whatever was left out."""
     choice("value of missing", missing, ("drop", "raise"))
     if roles.trials is not None and not family.is_share:
         raise APLMError(
@@ -103,8 +102,14 @@ def build_design(
     build = partial(_build, formula, key, time, missing, roles, family)
     design = _explaining_errors(build, frame, notes := list[Note]())
     used = {*design.encoder.units, time, roles.weights, roles.trials}
-    groups = find_groups(frame, used, design.rows.source, design.rows.grouping.units)
-    return replace(design, notes=announce(notes)), groups
+    rows, units = design.rows, design.rows.grouping.units
+    crossings = [
+        own
+        for own in find_crossings(frame, used, rows.source, units, rows.x)
+        if time is None or not rows.clusters.settled_by_time(own.codes)
+    ]
+    unused = Unused(find_groups(frame, used, rows.source, units), crossings)
+    return replace(design, notes=announce(notes)), unused
 
 
 def _explaining_errors(
@@ -151,7 +156,8 @@ def _build(
     notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
 
     cluster = ", ".join(key_columns(key))
-    absent = {name: column.missing() for name, column in columns.items()} | {cluster: codes < 0}
+    absent = {name: column.missing() for name, column in columns.items()}
+    absent |= {name: get_series(frame, name).isna().to_numpy() for name in key_columns(key)}
     if time is not None and clock is not None:
         absent[time] = clock.missing()
     others = zip(roles[:3], (weights, groups, trials), strict=True)
@@ -189,7 +195,7 @@ def _build(
     values = values | learn_subject_means(encoder, values, clusters, index)
     available = list(values)
     logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
-    y, family, counted = Reader(encoder, values, index, roles.trials).read(
+    y, family, counted, remarks_on_y = Reader(encoder, values, index, roles.trials).read(
         family, trials and trials.take(source), bool(weights), logical
     )
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
@@ -208,7 +214,9 @@ def _build(
     )
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
-    notes += [*thin, *response_notes(terms.response.name, rows, family)]
+    notes += [*thin, *remarks_on_y, *response_notes(terms.response.name, rows, family)]
+    notes += [*offset_notes(terms, rows, family), *crossed_key_notes(clusters, y)]
+    notes += [weights_note(roles.weights)] if roles.weights else []
     notes += [replace(product_note(own), category=None) for own in products]  # coefficients hold
     notes += group_code_notes(terms, linear.values, clusters)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
@@ -232,7 +240,7 @@ def _build(
         stored_rows=rows,
         rests_on_one=rests_on_one,
         modifiers=modifiers,
-        two_valued=two_valued_numbers(terms, predictors),
+        two_valued=two_valued_numbers(terms, predictors, family.additive),
         products=products,
         n_outer=len(rows.grouping.units) if roles.nested_in else 0,
         noun=roles.noun,

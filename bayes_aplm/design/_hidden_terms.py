@@ -44,9 +44,11 @@ def group_code_notes(
     return [Note("group_codes", finding, remedy, None, terms=tuple(found))]
 
 
-def two_valued_numbers(terms: ParsedFormula, predictors: Mapping[str, Values]) -> dict[str, Floats]:
-    """The two values of each such predictor that is more than a column of its own."""
-    inside = [v for term in terms.linear for v in term if len(term) > 1 or not v.is_column]
+def two_valued_numbers(
+    terms: ParsedFormula, predictors: Mapping[str, Values], additive: bool
+) -> dict[str, Floats]:
+    """The values of each number that has only two, unless the mean is a straight line in it."""
+    inside = [v for t in terms.linear for v in t if len(t) > 1 or not (v.is_column and additive)]
     inside += [v for smooth in terms.smooths for v in smooth.variables]
     names = dict.fromkeys(name for v in set(inside) for name in v.columns(list(predictors)))
     numbers = (name for name in sorted(names) if not is_factor(predictors[name]))
@@ -79,8 +81,8 @@ def find_products(
     found = {}
     # With a 0/1 factor, dividing is multiplying too. The product has the most distinct values.
     for c, i, j in sorted(trios, key=lambda trio: (len(np.unique(columns[:, trio[0]])), trio[0])):
-        if _is_product(*columns[:, [c, i, j]].T):
-            trio = names[c], names[i], names[j]
+        trio, own = (names[c], names[i], names[j]), columns[:, [c, i, j]].T
+        if _is_product(*own) and not _is_counterbalanced(own, [predictors[n] for n in trio]):
             found[frozenset(trio)] = trio
     return tuple(found.values())
 
@@ -106,6 +108,14 @@ def _is_product(c: Floats, a: Floats, b: Floats) -> bool:
     terms = np.column_stack([np.ones(len(c)), a, b, a * b])
     sum_only, whole = (c - x @ np.linalg.lstsq(x, c)[0] for x in (terms[:, :3], terms))
     return bool(np.abs(whole).max() < 1e-6 < 1e-3 * np.abs(sum_only).max())
+
+
+def _is_counterbalanced(columns: Floats, given: list[Values]) -> bool:
+    """Whether three two-valued columns settle each other, as a crossover's treatment, sequence and
+    period do. That is a design, unless the first is the plain product of the others' codes."""
+    if not (all(map(two_valued, columns)) and _is_product(*columns[[1, 0, 2]])):
+        return False
+    return any(map(is_factor, given)) or not np.array_equal(given[0], given[1] * given[2])
 
 
 def product_note(product: tuple[str, str, str]) -> Note:

@@ -126,7 +126,13 @@ class Predictors:
         """The predictor that the argument `focus` names."""
         if not isinstance(given, str):
             raise APLMError(f"focus must be the name of one variable, not {given!r}.")
-        return choice("variable for focus", self.named(given), self.explanatory)
+        name = self.named(given)
+        if set(self.readers[name]) <= set(self.encoder.terms.offsets):
+            raise APLMError(
+                f"{name!r} is in the offset alone, so its effect is fixed and not estimated. To "
+                "estimate it, add it to the formula as a term."
+            )
+        return choice("variable for focus", name, self.explanatory)
 
     @cached_property
     def plain(self) -> dict[str, int]:

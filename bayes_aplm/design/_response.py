@@ -1,27 +1,38 @@
 """Reading the response as its family needs it, and refusing what the family cannot describe."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note
+from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Rows
+from bayes_aplm.design._response_notes import grade_remedies, ordinal_remedy
 from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._expressions import Coded
-from bayes_aplm.design.table._columns import Values, is_factor
+from bayes_aplm.design.table._columns import Values, is_factor, label_notes
 from bayes_aplm.errors import DataError
 from bayes_aplm.response._families import is_fractional
 from bayes_aplm.response._family import Family
 
+_ABSENCES = re.compile(
+    r"(no|non|not|never|without)\b.*|n|none|false|absent|neg(ative)?|controls?|normal|healthy"
+    r"|alive|living|lived|surviv(ed|or)|unaffected|censored"
+)
+"""Values that usually mean that nothing happened."""
+
 
 class Response(NamedTuple):
+    """The response in the rows used, and its family, which has learnt what it counts."""
+
     y: Floats
     family: Family
     trials: Floats | None = None
+    notes: tuple[Note, ...] = ()
 
 
 class Reader(NamedTuple):
@@ -66,6 +77,12 @@ class Reader(NamedTuple):
                 f'{family.name} family needs numbers. Pass family="binomial", or convert it with '
                 "pandas.to_numeric."
             )
+        if is_factor(value) and value.cat.ordered:
+            levels = value.cat.categories
+            raise DataError(
+                f"The response {self.name!r} is an ordered factor. Number its levels first, with "
+                f".cat.codes. {ordinal_remedy(self.name, len(levels) // 2)}"
+            )
         return self._checked(family, None)
 
     def _checked(self, family: Family, trials: Floats | None) -> Floats:
@@ -79,14 +96,18 @@ class Reader(NamedTuple):
         if isinstance(value, Coded) or is_factor(value):
             return self._second_level(family, value if isinstance(value, Coded) else Coded(value))
         y = self.encoder.response(self.values, self.index)
-        if two_valued(y) and np.ptp(y) == 1:
+        others = np.unique(y[(y != 0) & (y != 1)])
+        if two_valued(y) and (np.ptp(y) == 1 or y.min() < 0 < y.max()):
             fix = f"Code the event as 1 and the rest as 0, as in I({self.name} == {y.max():g})."
+        elif 0 < len(others) <= 3 and ((others < 0) | (others > 6)).all() and (y == 1).any():
+            fix = f"If {listing(others.tolist())} stands for a missing value, replace it with NaN."
         else:
             fix = (
                 "For a proportion or a count: give the number of successes as the response, and "
                 'pass trials="column".'
             )
             fix += " weights= is a precision, and does not count trials." if weighted else ""
+            fix = " ".join([fix, *grade_remedies(self.name, y)])
         self._refuse((y != 0) & (y != 1), "is neither 0 nor 1", fix)
         truth = logical or np.asarray(value).dtype == np.bool_
         return Response(y, family.counting("True" if truth else "1", ""))
@@ -98,15 +119,29 @@ class Reader(NamedTuple):
         present = set(factor.unique())
         levels = declared if len(declared) <= 2 else [k for k in declared if k in present]
         if len(levels) > 2 or not present.issubset(levels):
+            fix = f"Choose the event, as in I({self.name} == {levels[-1]!r})."
+            if faults := label_notes(self.name, present):  # that would make them non-events
+                fix = " ".join(texts(faults))
             raise DataError(
                 f"The binomial family needs two levels, and the response {self.name!r} has "
-                f"{listing(sorted(present, key=str), 10)}. Choose the event, as in "
-                f"I({self.name} == {levels[-1]!r})."
+                f"{listing(sorted(present, key=str), 10)}. {fix}"
             )
         event = levels[1] if len(levels) == 2 else None
         y = 1.0 * (np.asarray(factor, dtype=object) == event)
         label = f"{event:g}" if isinstance(event, float) else repr(event)
-        return Response(y, family.counting(label, ""))
+        return Response(y, family.counting(label, ""), notes=self._reversal_notes(levels))
+
+    def _reversal_notes(self, levels: list[Any]) -> tuple[Note, ...]:
+        """A warning when the second level, which is the event, reads like the absence of one."""
+        absent = [bool(_ABSENCES.fullmatch(str(level).strip().casefold())) for level in levels]
+        if absent != [False, True]:
+            return ()
+        finding = (
+            f"The event is {levels[1]!r}, the second level of {self.name!r}. So risks are those of "
+            f"{levels[1]!r}, and effects have the opposite sign to those on {levels[0]!r}."
+        )
+        remedy = f"To choose the event, write I({self.name} == {levels[0]!r}) as the response."
+        return (Note("reversed_event", finding, remedy, terms=(self.name,)),)
 
     def _successes(self, family: Family, trials: Any) -> Response:
         column = self.trials_column
@@ -136,37 +171,3 @@ def centred_family(family: Family, rows: Rows, intercept: bool) -> Family:
     if not family.is_share:
         typical = offset.max() + np.log(np.exp(offset - offset.max()).mean())
     return family.standardised(float(family.link_function(overall) - typical))
-
-
-def response_notes(name: str, rows: Rows, family: Family) -> list[Note]:
-    notes = _gaussian_notes(name, rows.y) if family.has_likelihood else []
-    if rows.clusters.follows.sum() >= 10 and rows.clusters.constant(rows.y[:, None])[0]:
-        finding = (
-            f"The response {name!r} never changes within a subject, so the repeated rows add "
-            "nothing, and their correlation of 1 makes errors unreliable."
-        )
-        notes.append(Note("constant_response", finding, "Keep one row for each."))
-    return notes
-
-
-def _gaussian_notes(name: str, y: Floats) -> list[Note]:
-    """Remarks on a response that looks as if it belonged to another family."""
-    if two_valued(y):
-        finding = (
-            f"The response {name!r} has only two values, so this is a linear probability model."
-        )
-        remedy = (
-            "Its predictions can leave their range, and its errors are not normal: rely on robust "
-            'standard errors, or pass family="binomial".'
-        )
-        return [Note("binary_response", finding, remedy, None)]
-    if y.min() < 0 or is_fractional(y[:100]).any() or is_fractional(y).any():
-        return []
-    if y.min() > 1 and ((y - y.mean()) ** 3).mean() < y.std() ** 3:
-        return []
-    finding = f"The response {name!r} holds whole numbers that are small or skewed."
-    remedy = (
-        'If it is a count, family="negative_binomial" or "poisson" keeps its means above 0, and '
-        "gives rate ratios."
-    )
-    return [Note("count_response", finding, remedy, None)]

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._notes import Note, announce, texts
-from bayes_aplm.core._progress import showing
+from bayes_aplm.core._progress import is_shown, showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
@@ -74,7 +74,7 @@ def bootstrap(
     expansion, units = model.expansion, len(model.grouping.units)
     found: dict[int, Floats] = {}
     lams, failures, doubtful = {}, {}, 0
-    for r in tqdm(range(replicates), "Bootstrap", disable=not progress, leave=False):
+    for r in tqdm(range(replicates), "Bootstrap", disable=not is_shown(progress), leave=False):
         try:
             with showing(False):
                 again = replace(

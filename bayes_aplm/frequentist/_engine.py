@@ -10,7 +10,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, chosen_notes, with_knots
-from bayes_aplm.design.table._groups import Groups
+from bayes_aplm.design.table._groups import Unused
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
 from bayes_aplm.frequentist.assumptions._nesting import nesting
@@ -28,7 +28,7 @@ def fit(
     settings: Settings,
     se: str,
     knots: int | tuple[Sequence[int], Ints] | Expansion,
-    groups: list[Groups],
+    unused: Unused,
 ) -> Fit:
     """Fit a design. `knots` is a number, candidates with their folds, or what "auto" chose."""
     knot_scores, notes = None, list[Note]()
@@ -61,5 +61,5 @@ def fit(
         _full=found.full,
         _knot_scores=knot_scores,
         _statistics=found.statistics,
-        _nesting=nesting(fitted, groups),
+        _nesting=nesting(fitted, unused),
     )

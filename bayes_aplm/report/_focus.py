@@ -111,7 +111,10 @@ class Focus:
             f"{interval} {_in_words(effect)}" + ("" if np.isnan(p) else f" ({p_text(p)})")
             for effect, interval, p in rows
         ]
-        return [f"The {what}{when} is {and_list(parts)}."]
+        sentence = f"The {what}{when} is {and_list(parts)}."
+        if self._fit.family.is_share:
+            sentence += f" The risk is {self._fit.mean_label}."
+        return [sentence]
 
     def key(self) -> list[str]:
         """Sentences that say how to read the table."""

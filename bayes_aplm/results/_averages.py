@@ -20,6 +20,7 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._hidden_terms import product_note
 from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import number_subjects
@@ -35,7 +36,7 @@ Pairs: TypeAlias = list[tuple[int, int]]
 
 STEP = 1e-6
 """Of a central difference, as a share of the range."""
-AVERAGES = "rows", "subjects"
+AVERAGES = "rows", "subjects", "trials"
 _MOST_CELLS = 4_000_000
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
 GROUP_SLACK = 0.05
@@ -119,7 +120,7 @@ class Averages:
     def __init__(self, expansion: Expansion, over: Over) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
         self.frame = None if over.data is None else as_frame(over.data)
-        self._by_subject = choice("value of average", over.average, AVERAGES) == "subjects"
+        self._average_over = choice("value of average", over.average, AVERAGES)
         self._given: Table = {}
         if self.frame is not None:
             complete, self._given = read_new(expansion.design, self.frame)
@@ -153,8 +154,12 @@ class Averages:
     def weights(self) -> Floats | None:
         """Each row's share of the average, unless all are equal."""
         design = self.expansion.design
-        if not self._by_subject:
+        if self._average_over == "rows":
             return None
+        if self._average_over == "trials":
+            if self.frame is not None or (trials := design.rows.trials) is None:
+                raise APLMError('average="trials" needs a model with trials=, and takes no data=.')
+            return trials / trials.sum()
         if self.frame is None:
             subject = design.rows.clusters.membership
         else:
@@ -250,12 +255,13 @@ class Averages:
     def _two_values(self, name: str) -> Floats | None:
         """The values of a number that has only two in the rows fitted."""
         design = self.expansion.design
-        if design.two_valued is not None:
-            return design.two_valued.get(name)
+        known = design.two_valued  # older files have none, or lack the plain columns
+        if known is not None and (name in known or name not in self.predictors.plain):
+            return known.get(name)
         if design.stored_rows is None:  # an older file without rows leaves only the new ones
             return np.arange(2.0) if np.isin(self.values(name), (0, 1)).all() else None
-        distinct = np.unique(self.predictors.values(name))
-        return distinct if len(distinct) == 2 else None
+        values = self.predictors.values(name)
+        return np.unique(values) if two_valued(values) else None
 
     def _warn_of_held(
         self, read: Iterable[str], given: Collection[str], moved: Iterable[str] = ()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import choice
+from bayes_aplm.core._arguments import choice, switch
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design.table._columns import in_user_units, read_points
@@ -34,7 +34,7 @@ def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> pd.Da
     whole, freedom = expansion.curve(curve, curve.grid()), bands.freedom(curve)
     if found.lacks(whole):
         values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
-    elif bands.simultaneous:
+    elif switch("simultaneous", bands.simultaneous):
         values = found.band(estimand, whole, bands.level, freedom)
     else:
         values = found.interval(estimand, bands.level, freedom)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import as_list, choice, flag, listing, unknown
+from bayes_aplm.core._arguments import as_list, choice, flag, listing, switch, unknown
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import Note, collecting, each_once, warn
 from bayes_aplm.core._types import Bools
@@ -52,7 +52,8 @@ class Question(NamedTuple):
 
 def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> pd.DataFrame:
     """The estimates, with a row of NaN for each quantity that the data do not define."""
-    table = source.infer(question.estimand[known := question.defined], level, simultaneous)
+    joint = switch("simultaneous", simultaneous)
+    table = source.infer(question.estimand[known := question.defined], level, joint)
     return table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
 
 

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
 from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._progress import is_shown
 from bayes_aplm.errors import APLMError, ConvergenceWarning
 from bayes_aplm.study._checkpoint import Checkpoint
 from bayes_aplm.study._replicate import Generator, Method, Record, fingerprint, run_replicate
@@ -72,7 +73,7 @@ def run_study(
     wanted = [r for r in range(replicates) if r not in records]
     finished = _run(generate, dict(methods), seed, wanted, level, n_jobs)
     for record in tqdm(
-        finished, "Replicates", replicates, initial=len(records), disable=not progress
+        finished, "Replicates", replicates, initial=len(records), disable=not is_shown(progress)
     ):
         records[record["replicate"]] = record
         if store is not None:

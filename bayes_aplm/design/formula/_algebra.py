@@ -17,6 +17,7 @@ from formulaic.parser.types import ASTNode
 
 from bayes_aplm.core._limits import MAX_EXPANSION_STEPS, require_columns
 from bayes_aplm.design.formula._expressions import outside_quotes
+from bayes_aplm.design.table._crossing import crossing_remedy
 from bayes_aplm.errors import FormulaError, LimitError
 
 V = TypeVar("V", bound=Hashable)
@@ -135,6 +136,11 @@ def _random_effects_advice(formula: str) -> str:
         )
     if others:
         advice += " nested_in names the outer level, which gets an intercept alone."
+    if others and len(names) == 1:  # only a slash or a colon says that one is inside the other
+        advice += (
+            f" That holds only if each {names[0]} belongs to one {others[0]}. If the two cross, it "
+            f"makes errors too small. {crossing_remedy(others[0], names[0])}"
+        )
     return f"Random effects such as (1|id) are not written in the formula. Pass {advice}"
 
 

@@ -110,6 +110,12 @@ class ParsedFormula:
         return _calls(self.response, "log", "np.log")
 
     @property
+    def offset_column(self) -> str:
+        """The column of a single offset that is written with no function of it; else nothing."""
+        call = parse(self.offsets[0].expression) if len(self.offsets) == 1 else None
+        return (dotted_name(call.args[0]) or "") if isinstance(call, ast.Call) and call.args else ""
+
+    @property
     def implied(self) -> list[Variable]:
         """Main effects that another term supplies: with `s(t)` or `C(t)` in the formula, `arm:t` is
         coded as if t were a term."""
@@ -150,6 +156,12 @@ def parse_formula(
     if not isinstance(text, str):
         raise FormulaError(f'The formula must be text such as "y ~ x + s(z)", not {text!r}.')
     algebra = Algebra(text, _variable)
+    subtracted = algebra.mentioned(added=False) if "offset" in text else []  # it parses again
+    if taken := [v.name for v in subtracted if _calls(v, "offset")]:
+        raise FormulaError(
+            f"{taken[0]} is subtracted, which R reads as adding it. Write + {taken[0]}, with any "
+            "minus sign inside its brackets, or leave it out."
+        )
     if not algebra.has_dot:
         return _sort_terms(*algebra.expand([])), []
     used = {name for v in algebra.mentioned(added=True) for name in _columns_of(v, available)}

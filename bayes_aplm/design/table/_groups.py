@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._thresholds import FEWEST_GROUPS
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design.table._clusters import Partition
+from bayes_aplm.design.table._crossing import Crossing
 
-FEWEST_GROUPS = 5
 _PROBES = 50
 
 
@@ -23,10 +24,17 @@ class Groups(NamedTuple):
     """The groups' values, if they are numbers; else None."""
 
 
+class Unused(NamedTuple):
+    """What the columns outside the model say of its rows. A result must never hold it."""
+
+    groups: list[Groups]
+    crossings: list[Crossing]
+
+
 def find_groups(
     frame: pd.DataFrame, used: Collection[Any], source: Ints, units: Partition
 ) -> list[Groups]:
-    """Those that are constant in each unit, with enough groups, and enough units that share one.
+    """The columns that are constant in each unit, with enough groups, and units that share one.
 
     A few pairs of rows rule out most columns.
     """
@@ -38,14 +46,14 @@ def find_groups(
             continue
         try:
             column = frame.iloc[:, k].array
-            first, last = pd.factorize(column.take(probes))[0].reshape(2, -1)
+            first, last = column.take(probes).factorize()[0].reshape(2, -1)
             if (first != last).any():
                 continue
-            codes, values = pd.factorize(column.take(firsts))
+            codes, values = column.take(firsts).factorize()
             spare = (codes >= 0).sum() - len(values)
             if len(values) < FEWEST_GROUPS or 3 * spare < len(firsts):
                 continue
-            if np.array_equal(pd.factorize(column.take(source))[0], codes[units.membership]):
+            if np.array_equal(column.take(source).factorize()[0], codes[units.membership]):
                 number = pd.api.types.is_numeric_dtype(values.dtype)
                 found.append(Groups(name, codes, np.asarray(values, float) if number else None))
         except (TypeError, NotImplementedError):  # cells such as lists group nobody

@@ -108,16 +108,20 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
         f"{listing(found)} tells apart. They are treated as one subject each."
     )
     inner = [f"by {name}" for name in found]
+    apart, within = " and ".join(found), found[0] if len(found) == 1 else found
     if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
         remedy = (
-            f"Each {' and '.join(found)} lies within one {unit}, so these look like subjects "
-            f"nested in units. Pass cluster={found[0] if len(found) == 1 else found!r} and "
+            f"Each {apart} lies within one {unit}, so these look like subjects "
+            f"nested in units. Pass cluster={within!r} and "
             f"nested_in={key_columns(key)[0]!r}. Clustering by the subjects alone would make the "
             "errors too small."
         )
     else:
         remedy = (
-            f"If the ids start again in each group, pass cluster={[*found, *key_columns(key)]}. "
-            f"If each {unit} is a unit that holds several subjects, pass it as nested_in."
+            f"If an id means the same subject or unit in each {apart}, as in a crossover, pass "
+            f"cluster={within!r} and nested_in={key_columns(key)[0]!r}. If the ids start again, "
+            f"for different subjects, pass cluster={[*found, *key_columns(key)]}. If the rows are "
+            f"stacked imputations, either overstates the data: analyse each {apart} alone, and "
+            "pool by Rubin's rules."
         )
     return [Note("shared_ids", finding, remedy, terms=tuple(found))]

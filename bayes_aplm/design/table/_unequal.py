@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_VARIANCE_LEVELS
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Clusters, Schedule
 from bayes_aplm.design.table._columns import Values, is_factor, read_column
@@ -88,3 +89,16 @@ def read_new_scales(schedule: Schedule, frame: pd.DataFrame, what: str) -> Float
             )
         out[:, 1] = np.array([*map(schedule.levels.index, levels), np.nan])[codes]
     return out
+
+
+def weights_note(name: str) -> Note:
+    """The remark on how weights are read."""
+    finding = (
+        f"The weights {name!r} are read as precisions: a row's variance is inverse to its weight."
+    )
+    remedy = (
+        'For survey or dropout weights, pass covariance="independence" and read the coefficients '
+        "with their robust errors: other covariances bias them, and means are not weighted. For "
+        "frequency weights, repeat each subject under new ids."
+    )
+    return Note("weights", finding, remedy, None, terms=(name,))

@@ -1,18 +1,45 @@
-"""Whether subjects are alike within the groups of some column that the model ignores."""
+"""Whether subjects, or rows, are alike within the groups of some column that the model ignores."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
+from bayes_aplm.core._thresholds import LEVEL_OF_CHECK, LEVEL_OF_WARNING
 from bayes_aplm.core._types import Floats
-from bayes_aplm.design.table._groups import Groups
+from bayes_aplm.design.table._crossing import Crossing, crossing_remedy
+from bayes_aplm.design.table._groups import Groups, Unused
 from bayes_aplm.frequentist.assumptions._finding import Finding, any_of
 from bayes_aplm.results._report import and_list, p_text
 from bayes_aplm.working._link_checks import Fitted
 
 
-def nesting(fitted: Fitted, groups: list[Groups]) -> Finding:
+def nesting(fitted: Fitted, unused: Unused) -> Finding:
+    """The checks of columns that hold the units and of those that cross them, as one finding."""
+    nested, crossed = _nested(fitted, unused.groups), _crossed(fitted, unused.crossings)
+    if not crossed:
+        return nested
+    return Finding(True, f"{nested.text} {crossed}" if nested.concern else crossed)
+
+
+def _crossed(fitted: Fitted, crossings: list[Crossing]) -> str:
+    """The concern, if any, from an analysis of variance of the whitened residuals."""
+    if not crossings:
+        return ""
+    model, theta, coefficients = fitted
+    design, residuals = model.design, model.pearson(coefficients)[:, None]
+    scores = _normal_scores(model.structure.whiten(theta, residuals, design.rows.clusters)[0][:, 0])
+    p_values = [_analysis_of_variance(scores, Groups(*own, None))[0] for own in crossings]
+    if (p := any_of(min(p_values), len(crossings))) >= LEVEL_OF_WARNING:
+        return ""
+    name, codes = crossings[int(np.argmin(p_values))]
+    return (
+        f"Rows are alike within the {codes.max() + 1:,} values of {name}, which cross the "
+        f"{design.unit_noun} ({p_text(p)}). Errors are then too small for whatever belongs to the "
+        f"{name}. {crossing_remedy(design.unit_columns[0], name)}"
+    )
+
+
+def _nested(fitted: Fitted, groups: list[Groups]) -> Finding:
     """A one-way analysis of variance of the units' levels, for each column."""
     outer = fitted.model.design.schedule.nested_in
     who = f"units of {outer}" if outer else fitted.model.design.noun[1]
@@ -46,7 +73,11 @@ def _levels(fitted: Fitted) -> Floats:
     both = np.column_stack([np.ones(len(residuals)), residuals])
     white = model.structure.whiten(theta, both, model.design.rows.clusters)[0]
     sums = model.grouping.units.sums(white * white[:, :1])
-    ranks = pd.Series(sums[:, 1] / np.sqrt(sums[:, 0])).rank().to_numpy()
+    return _normal_scores(sums[:, 1] / np.sqrt(sums[:, 0]))
+
+
+def _normal_scores(values: Floats) -> Floats:
+    ranks = pd.Series(values).rank().to_numpy()
     return special.ndtri((ranks - 0.5) / len(ranks))
 
 

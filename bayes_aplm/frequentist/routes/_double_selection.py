@@ -28,6 +28,8 @@ from bayes_aplm.working._reweighting import DivergenceError
 from bayes_aplm.working._separation import SeparationError
 
 _MOST_TERMS = 50
+_SLIGHT = 0.2
+"""A loading on a standardised column, as a share of the largest."""
 
 
 class DoubleSelection(Unpenalised):
@@ -49,7 +51,11 @@ class DoubleSelection(Unpenalised):
         if not len(estimand):
             return super().infer(estimand, level, False)
         sizes = np.abs(estimand.rows)
-        direct = self.blocks.holding(sizes > 1e-10 * sizes.max(axis=1, keepdims=True))
+        sizes = sizes / np.maximum(sizes.max(axis=1, keepdims=True), 1e-300)
+        direct = self.blocks.holding(sizes > 1e-10)
+        # An average over subjects reads every candidate a little. Its error is of the second order.
+        crowded = (direct & ~self.chosen).sum(axis=1) > _MOST_TERMS
+        direct[crowded] = self.blocks.holding(sizes[crowded] > _SLIGHT) | self.chosen
         asked = direct.copy()
         # At a reference level an interaction's columns are 0, and yet the answer depends on it.
         for above, margin in self.blocks.pairs:

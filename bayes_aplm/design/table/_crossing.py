@@ -1,0 +1,104 @@
+"""Columns that cross the subjects, as the items of an experiment do."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import FEWEST_GROUPS, LEVEL_OF_WARNING
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design.table._clusters import Clusters, Partition
+
+_PROBES = 200
+
+
+class Crossing(NamedTuple):
+    """A column outside the model, each of whose values is shared by rows of several units."""
+
+    name: str
+    codes: Ints
+    """Each row's value, by number."""
+
+
+def crossing_remedy(subject: str, item: str) -> str:
+    """What to do about two factors that cross."""
+    return (
+        f"Crossed random effects are not offered. For a term that belongs to the {item}, pass "
+        f"cluster={item!r} and keep C({subject}) in the formula. For any other term, pass "
+        f"cluster={subject!r} and keep C({item})."
+    )
+
+
+def find_crossings(
+    frame: pd.DataFrame, used: Collection[Any], source: Ints, units: Partition, x: Floats
+) -> list[Crossing]:
+    """The crossing columns that are laid out as a design is, or that settle a column of `x`."""
+    found = []
+    for k, name in enumerate(map(str, frame.columns)):
+        if name in used or _is_measurement(column := frame.iloc[:, k], source[:_PROBES]):
+            continue
+        try:
+            codes = pd.factorize(column.take(source), use_na_sentinel=False)[0]
+        except (TypeError, NotImplementedError):  # cells such as lists group nobody
+            continue
+        sizes = np.bincount(codes)
+        if not FEWEST_GROUPS <= len(sizes) <= len(codes) // 3:
+            continue
+        cells = pd.Series(units.membership * len(sizes) + codes).value_counts().to_numpy()
+        if len(cells) < 3 * max(len(units), len(sizes)):
+            continue
+        even = 2 * sizes.min() >= np.median(sizes) and np.mean(cells == np.median(cells)) >= 0.9
+        if even or _settles_a_column(codes, x):
+            found.append(Crossing(name, codes))
+    return found
+
+
+def _is_measurement(column: pd.Series, some: Ints) -> bool:
+    if not pd.api.types.is_float_dtype(column):
+        return False
+    return bool((np.modf(column.take(some).to_numpy(float, na_value=0))[0] != 0).any())
+
+
+def _settles_a_column(codes: Ints, x: Floats) -> bool:
+    """Whether a column of `x` varies, and yet has one value for each code."""
+    firsts = np.unique(codes, return_index=True)[1]
+    likely = x[:, (x[:_PROBES] == x[firsts[codes[:_PROBES]]]).all(axis=0)]
+    return bool(
+        ((likely == likely[firsts[codes]]).all(axis=0) & (np.ptp(likely, axis=0) > 0)).any()
+    )
+
+
+def crossed_key_notes(clusters: Clusters, y: Floats) -> list[Note]:
+    """A warning when the two columns of `cluster` cross, and both bear on the response.
+
+    Ids that start again in each site cross the sites too. But such an id has no effect of its own.
+    """
+    labels = clusters.labels
+    if labels.nlevels != 2 or clusters.unit is not None:
+        return []
+    names = [str(name) for name in labels.names]
+    first, second = (pd.factorize(labels.get_level_values(k))[0] for k in range(2))
+    if len(labels) < 2 * (max(first.max(), second.max()) + 1):
+        return []
+    means = clusters.sums(y) / clusters.sizes
+    p = max(_effect_p(means, first, second), _effect_p(means, second, first))
+    if p > LEVEL_OF_WARNING and len(y) > len(clusters):
+        return []
+    finding = (
+        f"{names[0]!r} and {names[1]!r} cross, and cluster={names} treats each pair of them as an "
+        "independent subject. It does not cluster in two ways, so errors may be far too small."
+    )
+    return [Note("crossed_key", finding, crossing_remedy(*names), terms=tuple(names))]
+
+
+def _effect_p(values: Floats, factor: Ints, other: Ints) -> float:
+    """The p-value of one factor's F test, once the means of another are taken out."""
+    rest = values - (np.bincount(other, values) / np.bincount(other))[other]
+    means = (np.bincount(factor, rest) / np.bincount(factor))[factor]
+    freedom = factor.max(), len(values) - factor.max() - other.max() - 1
+    if min(freedom) < 1 or not (within := ((rest - means) ** 2).sum()):
+        return 1.0
+    return float(special.fdtrc(*freedom, (means @ means / freedom[0]) / (within / freedom[1])))
