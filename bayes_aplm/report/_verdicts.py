@@ -35,14 +35,10 @@ def verdict_section(
         f"inclusion is the posterior probability that the term is in the model{prior}. p_value "
         f"tests the whole term {fit.source}, and is not adjusted for the number of terms."
     )
-    paragraphs = (
-        lines,
-        _shapes(both, fit, p),
-        [key, *_seeming_conflicts(fit, terms, table["p_value"])],
-    )
-    return Section(
-        "Which terms matter", table, [" ".join(own) for own in paragraphs if own and len(terms)]
-    )
+    paragraphs = [lines, _shapes(both, fit, p)]
+    if len(terms):
+        paragraphs.append([key, *_seeming_conflicts(fit, terms, table["p_value"])])
+    return Section("Which terms matter", table, [" ".join(own) for own in paragraphs if own])
 
 
 def _shapes(both: Comparison, fit: FitEvidence, p: pd.Series) -> list[str]:

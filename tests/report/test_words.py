@@ -204,3 +204,10 @@ def test_missing_rows_are_blamed_only_for_what_they_cause():
     with collecting(), pytest.raises(ba.APLMError) as caught:
         ba.APLM("y ~ x1", data, cluster="id", family="poisson")
     assert "This may be the cause" not in str(caught.value)
+
+
+def test_a_report_on_many_candidates_says_so_when_it_selects_none():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 81))).add_prefix("g")
+    report = analyse("g0 ~ .", noise.assign(id=np.arange(60) // 3), time=None)
+    assert not report.formula_terms[["fit_selected", "posterior_selected"]].any(axis=None)
+    assert "Neither the fit nor the posterior selects any candidate." in flat(report)

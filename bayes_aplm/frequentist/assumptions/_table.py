@@ -50,7 +50,7 @@ def check_assumptions(
     if source is not None:
         fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
         with collecting(), showing(False):  # the fit has given its own warnings
-            targets = _watched(source, variables[:_MOST_VARIABLES], average)
+            targets = _targets(source, variables[:_MOST_VARIABLES], average)
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),
                 "within_between": lambda: within_between(source, used, variables),
@@ -72,7 +72,7 @@ def table_of_findings(found: dict[str, Finding]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(_ROWS, name="assumption"), ["concern", "finding"])
 
 
-def _watched(source: Unpenalised, variables: list[str], average: str) -> Targets:
+def _targets(source: Unpenalised, variables: list[str], average: str) -> Targets:
     """Each variable's effect as a report gives it, and late in the study if it may change."""
     averages, design = Averages(source.expansion, Over(None, average)), source.expansion.design
     predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
