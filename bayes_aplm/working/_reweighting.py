@@ -177,7 +177,7 @@ class _Equations:
         firth = "" if self.family.reduces_bias else "bias_reduction=True, "
         raise DivergenceError(
             f"The estimating equations did not converge. Try {simpler}{firth}fewer terms or fewer "
-            "knots."
+            "knots in each smooth, as in s(x, knots=1)."
         )
 
     def separation(self, root: _Root, least: float) -> Note | None:

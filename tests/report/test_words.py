@@ -17,6 +17,7 @@ import bayes_aplm as ba
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.results._report import format_interval
+from comparisons.random_studies import selection
 from tests.helpers import panel
 from tests.report.test_focus import analyse, flat, numbers
 
@@ -207,7 +208,7 @@ def test_missing_rows_are_blamed_only_for_what_they_cause():
 
 
 def test_a_report_on_many_candidates_says_so_when_it_selects_none():
-    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 81))).add_prefix("g")
-    report = analyse("g0 ~ .", noise.assign(id=np.arange(60) // 3), time=None)
+    study = selection.draw(726)  # it has no signal, and no full model
+    report = analyse(study.formula, study.data, covariance="unstructured")
     assert not report.formula_terms[["fit_selected", "posterior_selected"]].any(axis=None)
     assert "Neither the fit nor the posterior selects any candidate." in flat(report)
