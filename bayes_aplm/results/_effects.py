@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import as_list, choice, flag, listing, switch, unknown
+from bayes_aplm.core._arguments import LEVEL, as_list, choice, flag, listing, switch, unknown
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import Note, collecting, each_once, warn
 from bayes_aplm.core._types import Bools
@@ -55,6 +55,27 @@ def answer(source: Inference, question: Question, level: float, simultaneous: bo
     joint = switch("simultaneous", simultaneous)
     table = source.infer(question.estimand[known := question.defined], level, joint)
     return table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+
+
+def warn_of_trials(
+    source: Inference, found: pd.DataFrame, over: Over, ask: Callable[[Over], Question]
+) -> None:
+    """Warn where an average over the trials would move what was `found` by a standard error."""
+    rows = source.expansion.design.stored_rows
+    if rows is None or rows.trials is None or not np.ptp(rows.trials):
+        return
+    if over.data is not None or over.average == "trials":
+        return
+    with collecting():
+        other = answer(source, ask(over._replace(average="trials")), LEVEL, False)["estimate"]
+    if (moves := (other - found["estimate"]).abs() / found["se"]).max() > 1:
+        finding = (
+            f"This averages over the {over.average}, whatever their trials. Over the trials, an "
+            f"estimate of {found['estimate'][moves.idxmax()]:.3g} becomes "
+            f"{other[moves.idxmax()]:.3g}."
+        )
+        remedy = 'For the answer of the same data as rows of 0 and 1, pass average="trials".'
+        warn(Note("unequal_trials", finding, remedy))
 
 
 def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str) -> Section:

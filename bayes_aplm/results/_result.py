@@ -1,7 +1,7 @@
 """The questions that a fit and a posterior both answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from os import PathLike
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number, switch
-from bayes_aplm.core._notes import Note, gathering, texts, warn
+from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.covariance import Exchangeable, Independence
 from bayes_aplm.covariance._base import Covariance
@@ -31,6 +31,7 @@ from bayes_aplm.results._effects import (
     answer,
     ask_effects,
     ask_means,
+    warn_of_trials,
 )
 from bayes_aplm.results._prediction import predict
 from bayes_aplm.results._report import Reported
@@ -204,7 +205,7 @@ class Result(Reported, ABC):
         ask = partial(ask_means, source.expansion, at, geometric=geometric)
         question = ask(over := self._over(data, average))
         found = answer(source, question, level, simultaneous)
-        self._warn_of_trials(found, over, ask)
+        warn_of_trials(source, found, over, ask)
         return labelled(question.settings, found.drop(columns="p_value", errors="ignore"))
 
     def effects(
@@ -308,30 +309,10 @@ class Result(Reported, ABC):
         self, variables: Any, at: Any, compared: Compared, over: Over, level: float, joint: bool
     ) -> pd.DataFrame:
         """Each `effect` as a record, beside its estimates."""
-        question = self._ask_effects(variables, at, compared, over)
-        found = answer(self._inference, question, coverage(level), joint)
-        self._warn_of_trials(found, over, partial(self._ask_effects, variables, at, compared))
+        ask = partial(self._ask_effects, variables, at, compared)
+        found = answer(self._inference, question := ask(over), coverage(level), joint)
+        warn_of_trials(self._inference, found, over, ask)
         return found.assign(effect=pd.Series(question.effects, found.index, object))
-
-    def _warn_of_trials(
-        self, found: pd.DataFrame, over: Over, ask: Callable[[Over], Question]
-    ) -> None:
-        """Warn where an average over the trials would move an answer by a standard error."""
-        rows = self._design.stored_rows
-        if rows is None or rows.trials is None or not np.ptp(rows.trials):
-            return
-        if over.data is not None or over.average == "trials":
-            return
-        with gathering():
-            other = answer(self._inference, ask(over._replace(average="trials")), LEVEL, False)
-        if (moves := (other["estimate"] - found["estimate"]).abs() / found["se"]).max() > 1:
-            finding = (
-                f"This averages over the {over.average}, whatever their trials. Over the trials, "
-                f"an estimate of {found['estimate'][moves.idxmax()]:.3g} becomes "
-                f"{other['estimate'][moves.idxmax()]:.3g}."
-            )
-            remedy = 'For the answer of the same data as rows of 0 and 1, pass average="trials".'
-            warn(Note("unequal_trials", finding, remedy))
 
     def _ask_effects(self, variables: Any, at: Any, compared: Compared, over: Over) -> Question:
         predictors = Predictors(self._design)
