@@ -115,6 +115,6 @@ def _movers(source: Unpenalised, targets: Targets) -> Finding:
         f"{errors[i, k]:.1f} standard errors."
     )
     if rest:
-        others = and_list(unit_name(source.model, unit) for unit in rest)
-        text += f" An effect also moves without {others}."
+        names = and_list(unit_name(source.model, unit) for unit in rest)
+        text += f" An effect also moves without {names}."
     return Finding(True, text)

@@ -85,7 +85,7 @@ def _evidence(source: Unpenalised, blocks: Blocks) -> Iterator[tuple[int, float,
         columns = source.model.whiten(theta, source.model.matrix.take(at, axis=1))
         columns -= x @ (source.point.bread @ (x.T @ columns))
         for k, own in zip(
-            some, np.split(columns, np.cumsum(blocks.sizes[some]), axis=1), strict=False
+            some.tolist(), np.split(columns, np.cumsum(blocks.sizes[some]), axis=1), strict=False
         ):
             yield k, *_leave_each_out(own, residual, residual, regression.units)
 
