@@ -120,7 +120,8 @@ def test_with_every_term_kept_the_prior_on_terms_has_no_effect(data, prior):
 )
 def test_the_collapsed_sampler_agrees_with_the_generative_model(prior, covariance):
     data = ragged(25).sample(frac=1, random_state=0)
-    data["y"] -= 2 * data["x1"] + data["x2"]  # weak signals suit the uncollapsed sampler
+    # The uncollapsed sampler seldom crosses between the spike and a slab that lies far from 0.
+    data["y"] -= 2.5 * data["x1"] + data["x2"]
     aplm = model(data, "y ~ x1 + x2 + x3 + x4 + s(z1, knots=3)", covariance)
     with collecting():
         ours = aplm.sample(prior=prior, seed=1, progress=False)

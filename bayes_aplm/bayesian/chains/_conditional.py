@@ -15,7 +15,7 @@ from bayes_aplm.covariance._structure import Reduced
 
 # Each block of draws has its own generator, so the number of threads changes nothing.
 _BLOCK = 250
-_ROUNDS, _MOST_ROUNDS = {0: 1, 1: 1, 2: 2}, 40
+_ROUNDS, _MOST_ROUNDS = {0: 1, 1: 1, 2: 2}, 80
 """Of sweeps and joint moves after each draw, by the most margins that a term needs. NUTS seldom
 switches over three terms together, so these moves must then find the balance by themselves."""
 
