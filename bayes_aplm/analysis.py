@@ -22,7 +22,6 @@ from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.model import APLM
 from bayes_aplm.report._analysis import Analysis
 from bayes_aplm.working._reference import firth_if_needed, require_finite_estimates
-from bayes_aplm.working._separation import SeparationError
 
 __all__ = ["analyse"]
 
@@ -134,14 +133,14 @@ def _fit(model: APLM, options: dict[str, Any]) -> Fit:
     def attempt(firth: bool) -> Fit:
         with gathering() as warned:
             fit = model.fit(trust_covariance=False, bias_reduction=firth, **options)
-        if family.discrete and not firth:
-            require_finite_estimates(warned)
-            if fit._wide:
-                raise SeparationError("Each question has its own model, which may separate.")
+        if not firth:
+            require_finite_estimates(warned, many_models=fit._wide)
         announce(warned)
         return fit
 
-    return firth_if_needed(family, attempt) if family.discrete else attempt(False)
+    if family.discrete:
+        return firth_if_needed(family, attempt)
+    return model.fit(trust_covariance=False, **options)
 
 
 def _posterior(model: APLM, options: dict[str, Any], draws: int | None) -> Posterior:

@@ -11,8 +11,8 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table, narrow_moments
-from bayes_aplm.covariance._structure import Parameter, Reduced, Structure, order_notes, refuse_ties
+from bayes_aplm.covariance._moments import Moments, combine, empty_table
+from bayes_aplm.covariance._structure import Parameter, Reduced, order_notes, refuse_ties
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.storage._tags import stored
@@ -43,10 +43,8 @@ def _gram(theta: Floats, table: Floats, lags: Floats, counts: Ints) -> tuple[Flo
     return combine(weights, table), log_det + rows * math.log(variance), tape
 
 
-class _AR1(Structure):
+class _AR1(Moments):
     gram = staticmethod(_gram)
-    gradient = staticmethod(combined_gradient)
-    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance"), Parameter("rho", "correlation")]

@@ -17,6 +17,8 @@ class Covariance:
     _structure: ClassVar[type[Structure]]
     _meaning: ClassVar[str]
     """In plain words, for reports."""
+    _orderless: ClassVar[bool] = False
+    """Whether it treats all the rows of a subject alike, whatever their order."""
 
     def __post_init__(self) -> None:
         for name, value in self._fixed().items():

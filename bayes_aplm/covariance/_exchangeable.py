@@ -11,8 +11,8 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._moments import combine, combined_gradient, empty_table, narrow_moments
-from bayes_aplm.covariance._structure import Parameter, Reduced, Structure
+from bayes_aplm.covariance._moments import Moments, combine, empty_table
+from bayes_aplm.covariance._structure import Parameter, Reduced
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError
 from bayes_aplm.storage._tags import stored
@@ -51,10 +51,8 @@ def _split(matrix: Floats, starts: Ints) -> tuple[Floats, Floats]:
     return within, means
 
 
-class _Exchangeable(Structure):
+class _Exchangeable(Moments):
     gram = staticmethod(_gram)
-    gradient = staticmethod(combined_gradient)
-    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         lower = -1 / max(self.schedule.largest - 1, 1)
@@ -110,3 +108,4 @@ class Exchangeable(Covariance):
     rho: float | None = None
     _structure = _Exchangeable
     _meaning = "all pairs of a {subject}'s errors are equally correlated"
+    _orderless = True

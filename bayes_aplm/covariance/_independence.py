@@ -9,8 +9,8 @@ import numpy as np
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._moments import combine, combined_gradient, narrow_moments
-from bayes_aplm.covariance._structure import Parameter, Reduced, Structure
+from bayes_aplm.covariance._moments import Moments, combine
+from bayes_aplm.covariance._structure import Parameter, Reduced
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.storage._tags import stored
 
@@ -26,10 +26,8 @@ def _gram(
     return combine(weights, table), rows * math.log(variance), tape
 
 
-class _Independence(Structure):
+class _Independence(Moments):
     gram = staticmethod(_gram)
-    gradient = staticmethod(combined_gradient)
-    narrow = staticmethod(narrow_moments)
 
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance")]
@@ -56,3 +54,4 @@ class Independence(Covariance):
     variance: float | None = None
     _structure = _Independence
     _meaning = "a {subject}'s errors are independent"
+    _orderless = True

@@ -10,6 +10,7 @@ import numpy as np
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._native import between_rows, cross_product, kernel, subroutine
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.covariance._structure import Structure
 
 
 def empty_table(matrices: int, columns: int) -> Floats:
@@ -31,7 +32,7 @@ def combine(weights: Floats, table: Floats) -> Floats:
 
 
 @kernel
-def combined_gradient(
+def _gradient(
     theta: Floats, table: Floats, values: Floats, indices: Ints, tape: Floats, adjoint: Floats
 ) -> Floats:
     """The gradient, from a tape whose rows are ∂wₖ/∂θ and, last, ∂log|V|/∂θ."""
@@ -48,7 +49,7 @@ def combined_gradient(
 
 
 @kernel
-def narrow_moments(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
+def _narrow(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Floats:
     """Each WSₖW', flattened."""
     size, width = weights.shape
     out = np.empty((len(table), size * size))
@@ -57,3 +58,10 @@ def narrow_moments(table: Floats, values: Floats, indices: Ints, weights: Floats
         for j in range(size * size):
             out[k, j] = part[j // size, j % size]
     return out
+
+
+class Moments(Structure):
+    """Base of these structures. Each adds a `gram` that returns the tape described above."""
+
+    gradient = staticmethod(_gradient)
+    narrow = staticmethod(_narrow)

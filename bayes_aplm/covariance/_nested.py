@@ -27,9 +27,9 @@ from bayes_aplm.covariance._structure import (
     Parameter,
     Reduced,
     Structure,
+    Wrapper,
     boundary_note,
 )
-from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
 
 NAME = "unit_variance"
@@ -159,11 +159,11 @@ def kernels(plain: type[Structure], scaled: bool, nested: bool) -> tuple[Callabl
     return tuple(specialised(own, name, **names) for own in (_gram, _gradient, _narrow))
 
 
-class Nested(Structure):
+class Nested(Wrapper):
     """Covariances of pairs of rows, such as `shared` and `dense`, are those within one subject."""
 
     def __init__(self, inner: Structure) -> None:
-        self._inner, self.schedule = inner, inner.schedule
+        self.wrapped, self.schedule = inner, inner.schedule
         self.stationary, self.scales_noise = inner.stationary, inner.scales_noise
         self.origin, self.parameters = inner.origin, self.declare()
         self.kinds = np.append(inner.kinds, "deviation")
@@ -174,7 +174,7 @@ class Nested(Structure):
 
     @property
     def inner(self) -> Structure:
-        return self._inner
+        return self.wrapped
 
     @property
     def arithmetic(self) -> Arithmetic:
@@ -234,21 +234,6 @@ class Nested(Structure):
 
     def multipliers(self, theta: Tensor, points: Floats) -> Tensor:
         return self.inner.multipliers(theta[:, :-1], points)
-
-    def coordinates(self, clusters: Clusters) -> Floats:
-        return self.inner.coordinates(clusters)
-
-    def check(self, clusters: Clusters) -> list[Note]:
-        return self.inner.check(clusters)
-
-    def examine(self, rows: Rows) -> list[Note]:
-        return self.inner.examine(rows)
-
-    def overreaches(self, clusters: Clusters) -> bool:
-        return self.inner.overreaches(clusters)
-
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
-        return self.inner.check_forecast(clusters)
 
     def boundary_notes(self, theta: Floats) -> list[Note]:
         notes = self.inner.boundary_notes(theta[:-1])

@@ -18,7 +18,7 @@ from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._native import cross_product, kernel
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
-from bayes_aplm.covariance._structure import Arithmetic, Parameter, Reduced, Structure
+from bayes_aplm.covariance._structure import Arithmetic, Parameter, Reduced, Structure, Wrapper
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
 
@@ -134,23 +134,23 @@ def kernels(plain: type[Structure], scaled: bool) -> tuple[Callable[..., Any], .
     return tuple(map(register_jitable, (gram, gradient, narrow)))
 
 
-class Scaled(Structure):
+class Scaled(Wrapper):
     """θ is the plain structure's, followed by the ratios."""
 
     def __init__(
         self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, scale: float
     ) -> None:
-        self.plain = plain(fixed, replace(schedule, levels=()), scale)
+        self.wrapped = plain(fixed, replace(schedule, levels=()), scale)
         self.gram, self.gradient, self.narrow = kernels(plain, True)
-        self.stationary, self.size = plain.stationary, len(self.plain.parameters)
+        self.stationary, self.size = plain.stationary, len(self.wrapped.parameters)
         super().__init__(fixed, schedule, scale)
 
     @property
     def arithmetic(self) -> Arithmetic:
-        return Arithmetic(type(self.plain), scaled=True)
+        return Arithmetic(type(self.wrapped), scaled=True)
 
     def declare(self) -> list[Parameter]:
-        return self.plain.parameters
+        return self.wrapped.parameters
 
     def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
         (_, weight, level), levels = self.points(clusters).T, max(len(self.schedule.levels), 1)
@@ -159,42 +159,32 @@ class Scaled(Structure):
         )
         wide, level = np.zeros((len(matrix), levels, matrix.shape[1])), level.astype(np.int64)
         wide[np.arange(len(matrix)), level] = matrix * np.sqrt(weight)[:, None]
-        table, values, indices = self.plain._reduce(wide.reshape(len(matrix), -1), clusters)
+        table, values, indices = self.wrapped._reduce(wide.reshape(len(matrix), -1), clusters)
         counts = np.bincount(level, minlength=levels)
         return Reduced(table, np.r_[values, counts, -np.log(weight).sum()], np.r_[indices, levels])
 
     def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         scales = np.sqrt(self.multipliers(theta[None], self.points(clusters))[0])
-        white, diagonal = self.plain._whiten(theta[: self.size], matrix / scales[:, None], clusters)
+        white, diagonal = self.wrapped._whiten(
+            theta[: self.size], matrix / scales[:, None], clusters
+        )
         return white, diagonal * scales
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
-        return self.plain.signal(theta[:, : self.size], a, b, xp)
+        return self.wrapped.signal(theta[:, : self.size], a, b, xp)
 
     def shared(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         scales = (self.multipliers(theta, a) * self.multipliers(theta, b)) ** 0.5
         return super().shared(theta, a, b, xp) * scales
 
     def noise(self, theta: Tensor) -> Tensor:
-        return self.plain.noise(theta[:, : self.size])
-
-    def coordinates(self, clusters: Clusters) -> Floats:
-        return self.plain.coordinates(clusters)
-
-    def check(self, clusters: Clusters) -> list[Note]:
-        return self.plain.check(clusters)
+        return self.wrapped.noise(theta[:, : self.size])
 
     def examine(self, rows: Rows) -> list[Note]:
-        self.plain.check_levels(rows.clusters)
+        self.wrapped.check_levels(rows.clusters)
         self.refuse_exact_levels(rows)
-        return self.plain.examine(rows)
-
-    def overreaches(self, clusters: Clusters) -> bool:
-        return self.plain.overreaches(clusters)
-
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
-        return self.plain.check_forecast(clusters)
+        return self.wrapped.examine(rows)
 
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
         ratios = list(super().report(theta).items())[self.size :]
-        return self.plain.report(theta[:, : self.size], xp) | dict(ratios)
+        return self.wrapped.report(theta[:, : self.size], xp) | dict(ratios)

@@ -224,6 +224,27 @@ class Structure(ABC):
         return float(np.exp(np.log(self.variances(theta[None], self.points(clusters))).mean()))
 
 
+class Wrapper(Structure):
+    """A structure that changes a `wrapped` one, and leaves the visits for that one to judge."""
+
+    wrapped: Structure
+
+    def coordinates(self, clusters: Clusters) -> Floats:
+        return self.wrapped.coordinates(clusters)
+
+    def check(self, clusters: Clusters) -> list[Note]:
+        return self.wrapped.check(clusters)
+
+    def examine(self, rows: Rows) -> list[Note]:
+        return self.wrapped.examine(rows)
+
+    def overreaches(self, clusters: Clusters) -> bool:
+        return self.wrapped.overreaches(clusters)
+
+    def check_forecast(self, clusters: Clusters) -> list[Note]:
+        return self.wrapped.check_forecast(clusters)
+
+
 def require_times(schedule: Schedule, who_measures: str) -> None:
     """Refuse visits that have no times."""
     if not schedule.timed:

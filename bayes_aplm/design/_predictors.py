@@ -67,9 +67,10 @@ class Predictors:
     def explanatory(self) -> list[str]:
         """The predictors that a term reads, leaving out offsets and subjects' means."""
         offsets = set(self.encoder.terms.offsets)
-        means = tuple(self.encoder.averaged)
+        calls = map(parse, self.encoder.averaged)
+        means = {column for call in calls for column in mean_columns(call, self.encoder.units)}
         read = (name for name, readers in self.readers.items() if not offsets.issuperset(readers))
-        return [name for name in read if not name.startswith(means)]
+        return [name for name in read if name not in means]
 
     def has_subject_mean(self, name: str) -> bool:
         """Whether the model holds the subjects' means of a predictor, in each form that it has."""

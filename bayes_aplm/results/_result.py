@@ -13,7 +13,6 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number, switch
 from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.covariance import Exchangeable, Independence
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
@@ -330,8 +329,8 @@ class Result(Reported, ABC):
     def _is_within(self, predictors: Predictors, name: str) -> bool:
         """Whether a predictor's effect is the estimate within subjects. Its subjects' means give
         that only under a covariance which weighs all the rows of a subject alike."""
-        alike = isinstance(self._covariance, Exchangeable | Independence)
-        return alike and not self._design.schedule.unequal and predictors.has_subject_mean(name)
+        alike = self._covariance._orderless and not self._design.schedule.unequal
+        return alike and predictors.has_subject_mean(name)
 
     def _over(self, data: Any, average: str) -> Over:
         return Over(data, average)

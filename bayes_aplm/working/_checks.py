@@ -38,7 +38,7 @@ def _few_clusters(checked: Checked) -> Iterator[Note]:
             f"With {clusters} {'outer units' if checked.design.n_outer else 'clusters'}, robust "
             "standard errors tend to be too small."
         )
-        yield (Note("few_clusters", finding, 'Use se="corrected".'))
+        yield Note("few_clusters", finding, 'Use se="corrected".')
 
 
 def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
@@ -53,7 +53,7 @@ def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
             "the reference level or the basis."
         )
         remedy = 'Pass select="terms" to select each term whole.'
-        yield (Note("partial_terms", finding, remedy, terms=tuple(partial)))
+        yield Note("partial_terms", finding, remedy, terms=tuple(partial))
     above = {term.label: term.margins for term in terms if any(flags[term.label])}
     lacking = {label: [m for m in below if not any(flags[m])] for label, below in above.items()}
     if bare := [label for label, margins in lacking.items() if margins]:
@@ -63,7 +63,7 @@ def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
             "origins and reference levels of the columns."
         )
         remedy = 'Pass select="terms", under which a term brings its margins with it.'
-        yield (Note("missing_margins", finding, remedy, terms=tuple(bare)))
+        yield Note("missing_margins", finding, remedy, terms=tuple(bare))
 
 
 def _misfit_of_covariance(checked: Checked) -> Iterator[Note]:
@@ -74,7 +74,7 @@ def _misfit_of_covariance(checked: Checked) -> Iterator[Note]:
             "selected."
         )
         remedy = "Pass trust_covariance=False, or use a richer covariance."
-        yield (Note("understated_errors", finding, remedy, terms=tuple(ratios), figures=ratios))
+        yield Note("understated_errors", finding, remedy, terms=tuple(ratios), figures=ratios)
 
 
 def _single_subjects(checked: Checked) -> Iterator[Note]:
@@ -86,7 +86,7 @@ def _single_subjects(checked: Checked) -> Iterator[Note]:
             "unreliable."
         )
         remedy = f"Simplify those terms, or leave out the rows that so few {who} reach."
-        yield (Note("unseen_variation", finding, remedy))
+        yield Note("unseen_variation", finding, remedy)
 
 
 def _unknown_covariance(checked: Checked) -> Iterator[Note]:
@@ -99,7 +99,7 @@ def _unknown_covariance(checked: Checked) -> Iterator[Note]:
             'Use fewer terms, or select="terms" with a penalty, which does not fit them all at '
             "once."
         )
-        yield (Note("no_full_model", finding, remedy))
+        yield Note("no_full_model", finding, remedy)
 
 
 def _crowded_units(checked: Checked) -> Iterator[Note]:
@@ -122,7 +122,7 @@ def _crowded_units(checked: Checked) -> Iterator[Note]:
             "errors of those terms are unreliable."
         )
         remedy = f"Use fewer of them. With C({outer}) in the formula, leave out nested_in."
-        yield (Note("crowded_units", finding, remedy))
+        yield Note("crowded_units", finding, remedy)
 
 
 def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
@@ -132,7 +132,7 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
             "a pattern along it, so its estimates and bands are biased."
         )
         remedy = 'Pass knots="auto", set knots= and placement= in s(...), or transform the column.'
-        yield (Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit)))
+        yield Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit))
 
 
 _CHECKS = (

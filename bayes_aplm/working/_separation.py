@@ -40,9 +40,9 @@ def at_the_edge(model: WorkingModel, means: Floats) -> Bools:
 def name_rows(model: WorkingModel, lost: Bools) -> str:
     places = np.arange(len(lost)) if model.resample is None else model.resample.rows
     parts = []
-    for what, rows in (("no events", lost & (model.y == 0)), ("only events", lost & (model.y > 0))):
-        if rows.any():
-            cells = _cells(model, places, rows, (model.y == 0) == (what == "no events"))
+    for what, alike in (("no events", model.y == 0), ("only events", model.y > 0)):
+        if (rows := lost & alike).any():
+            cells = _cells(model, places, rows, alike)
             labels = model.design.rows.labels[places[rows]]
             where = f"where {'; or '.join(cells)}" if cells else f"with index {listing(labels)}"
             parts.append(f"{what} in the {rows.sum():,} row(s) {where}")

@@ -15,8 +15,8 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.response._family import Family
 from bayes_aplm.working._model import WorkingModel
 
-OFFSET, TRIALS, RESPONSE, TIME, GAP, FOLLOWS = range(-6, 0)
-"""The table's last columns. The offset includes the family's centre."""
+TRIALS, RESPONSE, TIME, GAP, FOLLOWS = range(-5, 0)
+"""The table's last columns. Before them is the offset, which includes the family's centre."""
 LEAST_DISPERSION = 1e-8
 """Below it, the log-gamma functions of the density would cancel to rounding error."""
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance import _REGISTRY, Exchangeable, Independence
+from bayes_aplm.covariance import _REGISTRY
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.errors import APLMError
@@ -66,7 +66,7 @@ def covariance(source: Unpenalised, used: Covariance, targets: Targets, dropout:
     k = int(np.argmax(clear.max(axis=0)))
     others = [f"{_estimate(source, r, targets, k):.3g} under {r.name!r}" for r in rivals]
     remedy = _remedy(best, dropout, design.family.has_likelihood)
-    if targets.has_mean[k] and not dropout and not isinstance(used, Exchangeable | Independence):
+    if targets.has_mean[k] and not dropout and not used._orderless:
         remedy = f"So this is not the estimate within {design.noun[1]}. {WITHIN_REMEDY}"
     elif targets.has_mean[k] and not dropout:
         remedy = (

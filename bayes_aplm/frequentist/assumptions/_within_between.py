@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance import Covariance, Exchangeable, Independence
+from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._expressions import SUBJECT_MEAN
 from bayes_aplm.design.formula._terms import Term
@@ -57,8 +57,7 @@ def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -
         )
     found = [names[j] for j in np.argsort(p) if p[j] < LEVEL_OF_CHECK]
     figure = _two_effects(source, varying[k].term, point.coefficients, int(ends[k]))
-    alike = isinstance(used, Exchangeable | Independence)
-    also = "" if alike else ' and pass covariance="exchangeable"'
+    also = "" if used._orderless else ' and pass covariance="exchangeable"'
     return Finding(
         True,
         f"The effect of {and_list(found)} within {subjects} is not the one between them, and the "
