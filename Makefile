@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Each core has a worker, so further BLAS threads would only spin.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: demo test test-slow lint notebooks studies benchmark
+.PHONY: demo test test-slow test-oldest lint notebooks studies benchmark
 
 demo: $(VENV)/.has-package
 	$(BIN)/python -m comparisons.demo
@@ -15,6 +15,14 @@ test: $(VENV)/.has-test
 # The notebooks, the guide, installation, and the checks that compile or sample at length.
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
+
+# The tests, with every dependency at its lower bound. Those versions need Python 3.11.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet -r .venv-oldest/oldest.txt --editable '.[test]'
+	touch .venv-oldest/.has-test
+	$(MAKE) test VENV=.venv-oldest
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ import rdata
 from hypothesis import HealthCheck, settings
 
 import bayes_aplm as ba
+from bayes_aplm.core._notes import Note
 from tests.helpers import FORMULA, model, ragged
 
 pytest.register_assert_rewrite("tests.compatibility.kept")
@@ -63,6 +64,23 @@ def posterior():
 @pytest.fixture(scope="session")
 def spike_slab():
     return model(ragged(), FORMULA).sample(prior="spike_slab", seed=1, progress=False)
+
+
+@pytest.fixture(autouse=True)
+def notes_that_are_followed(request, monkeypatch):
+    """A test that is marked to follow some remedies must really have been offered them."""
+    wanted = {kind for mark in request.node.iter_markers("follows") for kind in mark.args}
+    made, build = set(), Note.__init__
+
+    def record(note, *fields, **named):
+        build(note, *fields, **named)
+        if note.remedy:
+            made.add(note.kind)
+
+    if wanted:
+        monkeypatch.setattr(Note, "__init__", record)
+    yield
+    assert wanted <= made
 
 
 @pytest.fixture(autouse=True)

@@ -6,12 +6,16 @@ import os
 import subprocess
 import sys
 import sysconfig
+import threading
 import venv
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 import bayes_aplm as ba
+from bayes_aplm import _warm_up
 from tests.helpers import ROOT, run_python
 
 PACKAGE = ROOT / "bayes_aplm"
@@ -180,6 +184,20 @@ print("numba.np.linalg" in sys.modules)
     cold, warm = (run_python(code, env=caches).splitlines() for _ in range(2))
     assert cold[:-1] == warm[:-1]
     assert (cold[-1], warm[-1]) == ("True", "False")
+
+
+def test_analyses_in_several_threads_start_one_set_of_helpers(monkeypatch):
+    start, together = mock.Mock(), threading.Barrier(8)
+    monkeypatch.setattr(_warm_up, "_spare_cores", lambda: 3)
+    monkeypatch.setattr(_warm_up.subprocess, "Popen", start)
+
+    def analysis(_):
+        with _warm_up.compiling_ahead(all_covariances=True):
+            together.wait()
+
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(analysis, range(8)))
+    assert start.call_count == 3
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._thresholds import STEADY, SWING
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
@@ -35,8 +36,6 @@ _MARGIN = 6.0
 _CHARGE, _ENOUGH_KNOTS = 1.5, 6
 """Once the default is given up: the cost of a column, and the fewest knots that are preferred. The
 least AIC would leave more bias than a band covers."""
-_SWINGS, _STEADY = 3.0, 2.0
-"""A default basis is given up above the first `swing`. Another must stay below the second."""
 _FEW_VISITS = 12
 _PLACES = {"even": "evenly spaced", "quantile": "at quantiles"}
 
@@ -64,7 +63,7 @@ class _Smooth:
         return max(swing(basis, part) for part in self.parts)
 
     def carries(self, basis: Basis) -> bool:
-        return basis.width <= self.most and self.swing(basis) < _STEADY
+        return basis.width <= self.most and self.swing(basis) < STEADY
 
     @cached_property
     def through_visits(self) -> Basis | None:
@@ -98,7 +97,7 @@ class _Smooth:
     @cached_property
     def steady(self) -> Basis:
         """The default, or if that swings or is cramped, the nearest in size that is neither."""
-        if not (self.swing(self.default) > _SWINGS or self.cramped) or not self.candidates:
+        if not (self.swing(self.default) > SWING or self.cramped) or not self.candidates:
             return self.default
         return min(self.candidates, key=lambda b: (abs(b.width - self.default.width), -b.width))
 
@@ -190,7 +189,7 @@ def _describe(smooth: _Smooth, basis: Basis) -> str:
     what = f"has {knots}, {_PLACES.get(basis.chosen)}"
     if basis.chosen == "visits":
         what = f"is the natural spline through its {len(smooth.distinct)} values"
-    if smooth.swing(smooth.default) > _SWINGS:
+    if smooth.swing(smooth.default) > SWING:
         return f"{label} {what}, because the default basis swings between the values."
     if smooth.cramped:
         return f"{label} {what}, because they are too uneven for four even knots."

@@ -40,6 +40,9 @@ Wald's stops growing at about this ratio."""
 DEVIANCE_RANGE = 2.0, 4.5
 """No verdict is at stake if the deviance has a lower |z| than the first, or Wald's statistic a
 higher one than the second."""
+SWING, STEADY = 3.0, 2.0
+"""A curve's standard error within a gap, over that at its ends. Above the first, a default basis is
+given up and a fit warns. A basis that replaces it must stay below the second."""
 HEAVY_TAILS = 1.1
 """A posterior gives medians when its tails raise the overall mean this far above the median."""
 

@@ -61,7 +61,8 @@ class _AR1(Moments):
             return notes  # each subject has times of their own, so no visit can be called absent
         fix = (
             "To count the gaps, give the absent visits a row with a missing response, pass an "
-            "ordered categorical of visits as time=, or use covariance='car1'."
+            "ordered categorical of the visits' names (not numbers) as time=, or use "
+            "covariance='car1'."
         )
         return notes + self._miscounted(clusters, rank, fix)
 

@@ -30,12 +30,6 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
 _FEWEST_SLOPES = 5
-_UNIDENTIFIED = Note(
-    "slopes_unidentified",
-    f"The random slopes are not identified: they need three distinct visit times, and "
-    f"{_FEWEST_SLOPES} subjects with more than one.",
-    "Use covariance='exchangeable' or 'unstructured'.",
-)
 
 
 @subroutine
@@ -242,7 +236,14 @@ class _Slopes(Structure):
 
     def examine(self, rows: Rows) -> list[Note]:
         notes = super().examine(rows)
-        return [*notes, _UNIDENTIFIED] if self.overreaches(rows.clusters) else notes
+        if self.overreaches(rows.clusters):
+            finding = (
+                "The random slopes are not identified: they need three distinct visit times, and "
+                f"{_FEWEST_SLOPES} subjects with more than one."
+            )
+            remedy = "Use covariance='exchangeable' or 'unstructured'."
+            notes.append(Note("slopes_unidentified", finding, remedy))
+        return notes
 
     def overreaches(self, clusters: Clusters) -> bool:
         moving = (clusters.sums(clusters.gaps(clusters.time)) > 0).sum()

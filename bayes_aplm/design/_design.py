@@ -21,6 +21,7 @@ from bayes_aplm.design.table._subjects import Key, key_columns
 from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._family import Family
+from bayes_aplm.response._links import LOG
 from bayes_aplm.storage._tags import stored, unsaved
 
 NEEDS_ROWS = (
@@ -155,6 +156,11 @@ class Design:
         """What follows the number of clusters in a summary."""
         outer = self.schedule.nested_in
         return f", within {self.n_outer:,} units of {outer}" if outer else ""
+
+    @property
+    def has_exposure(self) -> bool:
+        """Whether the mean is a rate times the exponential of an offset."""
+        return self.family.link_function is LOG and bool(self.encoder.terms.offsets)
 
     @property
     def intercept(self) -> bool:

@@ -1,7 +1,7 @@
 """A design with its spline bases: the standardised matrix [X B y] that the engines work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -46,6 +46,8 @@ class Expansion:
     bases: tuple[Basis, ...]
     choices: tuple[str, ...] = ()
     """What `knots="auto"` chose, as sentences."""
+    swings: dict[str, Floats] = field(default_factory=dict)
+    """By curve, the stretches (·, 2) in which an unpenalised estimate of it swings."""
 
     @property
     def n_linear(self) -> int:

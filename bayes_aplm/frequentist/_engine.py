@@ -10,6 +10,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, chosen_notes, with_knots
+from bayes_aplm.design._swings import with_swings
 from bayes_aplm.design.table._groups import Unused
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
@@ -38,6 +39,7 @@ def fit(
         expansion, basis_notes = replace(knots, design=design), chosen_notes(knots)
     else:
         expansion, basis_notes = with_knots(design, knots)
+    expansion = with_swings(expansion)
     if scope.whole or not settings.trust:
         expansion = expansion.lines_first()
     route = choose_route(WorkingModel.of(expansion, covariance), scope, settings)

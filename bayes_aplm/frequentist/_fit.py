@@ -335,12 +335,14 @@ class Fit(Result):
     @cached_property
     def _inference(self) -> Answers:
         if self._snapshot is not None:
-            return Saved(self._design, self._snapshot, self._route.selects_again)
+            return Saved(self._expansion, self._snapshot, self._route.selects_again)
         if self._design.stored_rows is not None:
             return self._route.inference(self._uncertainty, self._se)
         if self._selects:
             raise APLMError(NOT_SAVED)
-        return Saved(self._design, Snapshot(self._expansion.bases, self._uncertainty, None, None))
+        return Saved(
+            self._expansion, Snapshot(self._expansion.bases, self._uncertainty, None, None)
+        )
 
     @property
     def _unpenalised(self) -> Unpenalised:

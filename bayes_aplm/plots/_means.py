@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -44,12 +45,14 @@ def draw_means(
     """The plot of `means`, between the `limits` of `along` if there are any."""
     named = checked(results)
     figure, panels = style.panel_figure(len(named), ax, size=(5.5, 4))
+    reaches = []
     for axes, (name, result) in zip(panels, named.items(), strict=True):
         if axes is not panels[0]:
             axes.sharey(panels[0])
         column, *rest = names = result.profile_axes(along, by)
         adjusted, observed = result.mean_profiles(names, level, average, limits)
         places = _places(adjusted["along"], observed["along"])
+        reaches += _reach(adjusted, observed, is_band=not places)
         groups = list(dict.fromkeys(adjusted["by"])) if rest else [None]
         for k, group in enumerate(groups):
             own, seen = (t[t["by"] == group] if rest else t for t in (adjusted, observed))
@@ -78,6 +81,10 @@ def draw_means(
             title = ", by ".join(filter(None, [title, rest[0]]))
         else:
             axes.set_title(text(title))
+    low, high = panels[0].get_ylim()
+    if high - low > 2 * np.ptp(reaches) > 0:
+        margin = 0.05 * np.ptp(reaches)
+        panels[0].set_ylim(min(reaches) - margin, max(reaches) + margin)
     if rest:
         style.shared_legend(panels, text(rest[0] if len(panels) > 1 else title))
     note = f"Lines: adjusted means with {100 * level:g}% intervals. Hollow markers: observed means."
@@ -86,6 +93,15 @@ def draw_means(
     else:
         ax.set_xlabel(f"{ax.get_xlabel()}\n{text(note)}")
     return figure
+
+
+def _reach(adjusted: pd.DataFrame, observed: pd.DataFrame, is_band: bool) -> list[float]:
+    """The least and the greatest value to show. A band may leave the plot where it flares."""
+    widths = adjusted["upper"] - adjusted["lower"]
+    usual = adjusted[widths <= 4 * widths.median()] if is_band else adjusted
+    values = pd.concat([usual["lower"], usual["upper"], adjusted["estimate"], observed["observed"]])
+    values = values[np.isfinite(values)]
+    return [values.min(), values.max()]
 
 
 def _name_levels(axes: Axes, levels: list[Any]) -> None:

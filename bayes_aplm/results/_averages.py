@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._notes import Note, warn
@@ -25,7 +26,7 @@ from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.results._prediction import warn_beyond_ranges
+from bayes_aplm.results._ranges import warn_beyond_ranges
 from bayes_aplm.results._scenarios import Workers
 
 Table: TypeAlias = dict[str, Values]
@@ -138,17 +139,27 @@ class Averages:
 
     @cached_property
     def columns(self) -> Floats:
-        """[X B offset] of the rows."""
+        """[X B offset] of the rows. A row that counts by its exposure has one unit of it."""
+        x, z, offset = self._encoded
+        return self.expansion.columns(x, z, 0.0 if self._by_exposure else offset)
+
+    @property
+    def _by_exposure(self) -> bool:
+        return self._average_over == "trials" and self.expansion.design.has_exposure
+
+    @cached_property
+    def _encoded(self) -> tuple[Floats, Floats, Floats | float]:
+        """The rows' linear columns, arguments of smooths and offsets."""
         design = self.expansion.design
         if self.frame is not None:
             new = encode_new(design, self.frame)
-            return self.expansion.columns(new.x, new.z, new.offset)
+            return new.x, new.z, new.offset
         if (rows := design.stored_rows) is None:
             raise APLMError(
                 "Means average over the subjects' rows, and the result was saved with rows=False. "
                 "Pass the rows to average over as data=."
             )
-        return self.expansion.columns(rows.x, rows.z, rows.offsets)
+        return rows.x, rows.z, rows.offsets
 
     @cached_property
     def weights(self) -> Floats | None:
@@ -156,9 +167,14 @@ class Averages:
         design = self.expansion.design
         if self._average_over == "rows":
             return None
+        if self._by_exposure:
+            return special.softmax(self._encoded[2])
         if self._average_over == "trials":
             if self.frame is not None or (trials := design.rows.trials) is None:
-                raise APLMError('average="trials" needs a model with trials=, and takes no data=.')
+                raise APLMError(
+                    'average="trials" needs a model with trials= and no data=, or one with an '
+                    "offset under a log link."
+                )
             return trials / trials.sum()
         if self.frame is None:
             subject = design.rows.clusters.membership

@@ -11,7 +11,7 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design.table._columns import in_user_units, read_points
 from bayes_aplm.results._effects import ESTIMATES
-from bayes_aplm.results._prediction import warn_beyond_range
+from bayes_aplm.results._ranges import warn_beyond_range, warn_of_swings
 from bayes_aplm.results._uncertainty import Draws, Normal
 
 
@@ -31,6 +31,7 @@ def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> pd.Da
         return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
     curve, found = named_curve(expansion, name), bands.uncertainty
     points, estimand = ask_curve(expansion, curve, at)
+    unit = expansion.design.smooth_unit(curve.smooth)
     whole, freedom = expansion.curve(curve, curve.grid()), bands.freedom(curve)
     if found.lacks(whole):
         values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
@@ -39,6 +40,9 @@ def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> pd.Da
     else:
         values = found.interval(estimand, bands.level, freedom)
     found.warn_of_unseen(estimand)
+    steps = np.diff(whole.value(found.mean))
+    if not np.allclose(steps, steps[0], atol=0):  # a curve that was selected as a line is steady
+        warn_of_swings(expansion, curve, read_points("at", points, unit))
     table = pd.DataFrame(values, columns=ESTIMATES)
     table.insert(0, "at", points)
     return table

@@ -58,23 +58,32 @@ def answer(source: Inference, question: Question, level: float, simultaneous: bo
 
 
 def warn_of_trials(
-    source: Inference, found: pd.DataFrame, over: Over, ask: Callable[[Over], Question]
+    source: Inference, found: pd.DataFrame, over: Over, ask: Callable[[Over], Question], at: Any
 ) -> None:
-    """Warn where an average over the trials would move what was `found` by a standard error."""
-    rows = source.expansion.design.stored_rows
-    if rows is None or rows.trials is None or not np.ptp(rows.trials):
+    """Warn where an average over the trials would move what was `found` by a standard error.
+
+    An exposure that `at` does not set already weighs its row.
+    """
+    design = source.expansion.design
+    if (rows := design.stored_rows) is None or over.data is not None or over.average == "trials":
         return
-    if over.data is not None or over.average == "trials":
+    sizes, what, single = rows.trials, "trials", "rows of 0 and 1"
+    if design.has_exposure and at:
+        predictors = Predictors(design)
+        read = {name for own in design.encoder.terms.offsets for name in predictors.reads[own]}
+        if read <= set(map(predictors.named, at)):
+            sizes, what, single = rows.offset, "exposure", "rows of equal exposure"
+    if sizes is None or not np.ptp(sizes):
         return
     with collecting():
         other = answer(source, ask(over._replace(average="trials")), LEVEL, False)["estimate"]
     if (moves := (other - found["estimate"]).abs() / found["se"]).max() > 1:
         finding = (
-            f"This averages over the {over.average}, whatever their trials. Over the trials, an "
+            f"This averages over the {over.average}, whatever their {what}. Over the {what}, an "
             f"estimate of {found['estimate'][moves.idxmax()]:.3g} becomes "
             f"{other[moves.idxmax()]:.3g}."
         )
-        remedy = 'For the answer of the same data as rows of 0 and 1, pass average="trials".'
+        remedy = f'For the answer of the same data as {single}, pass average="trials".'
         warn(Note("unequal_trials", finding, remedy))
 
 

@@ -23,7 +23,7 @@ from bayes_aplm.results._averages import (
     crossed,
     paired,
 )
-from bayes_aplm.results._prediction import warn_beyond_ranges
+from bayes_aplm.results._ranges import warn_beyond_ranges
 from bayes_aplm.results._scenarios import Scenarios
 
 

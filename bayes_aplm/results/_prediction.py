@@ -15,15 +15,15 @@ from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._build import encode_new
-from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Inverse
-from bayes_aplm.design._expansion import Curve, Expansion
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._subject_means import with_subject_means
 from bayes_aplm.design.table._clusters import Clusters, group_rows, order_visits
-from bayes_aplm.design.table._columns import as_frame, in_user_units
+from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.design.table._unequal import read_new_scales
 from bayes_aplm.errors import APLMError, DataError
+from bayes_aplm.results._ranges import warn_beyond_ranges
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.working._model import WorkingModel
 
@@ -89,39 +89,6 @@ def predict(
     out[:, [0, 2, 3]] = family.mean(out[:, [0, 2, 3]])
     out[complete] += np.outer(offset, [1, 0, 1, 1])
     return out
-
-
-def warn_beyond_ranges(expansion: Expansion, points: dict[Curve, Floats], slack: float = 0) -> None:
-    """Warn once for each point: outside the data's range, or else outside its group's.
-
-    A group's range may be exceeded by the share `slack` of it.
-    """
-    design, wholes = expansion.design, dict[str, tuple[Curve, Floats]]()
-    for curve, values in points.items():
-        name, (low, high) = design.smooths[curve.smooth].name, expansion.bases[curve.smooth].limits
-        wholes.setdefault(name, (curve._replace(limits=(low, high), level=None), values))
-        if curve.level is not None:
-            warn_beyond_range(design, curve, values[(low <= values) & (values <= high)], slack)
-    for curve, values in wholes.values():
-        warn_beyond_range(design, curve, values)
-
-
-def warn_beyond_range(design: Design, curve: Curve, values: Floats, slack: float = 0) -> None:
-    """Warn when a curve is evaluated outside the range of its rows."""
-    name, (low, high) = design.smooths[curve.smooth].name, curve.limits
-    slack = (slack + 1e-9) * (high - low)
-    if beyond := int(((values < low - slack) | (values > high + slack)).sum()):
-        unit = design.smooth_unit(curve.smooth)
-        ends = in_user_units(np.array([low, high]), unit)
-        shown = " to ".join(f"{end}" if unit else f"{end:.6g}" for end in ends)
-        how = "The curve is continued as a straight line there"
-        if curve.level is not None:
-            how = f"The group of {curve.label} has no rows there"
-        finding = (
-            f"{beyond:,} value(s) of {name!r} lie beyond the range of the data, {shown}. {how}: "
-            "this is extrapolation."
-        )
-        warn(Note("extrapolation", finding, terms=(name,)))
 
 
 class _Conditioner:

@@ -196,7 +196,8 @@ class Result(Reported, ABC):
         with those columns set. `simultaneous` intervals hold for all the rows at once.
 
         `average="subjects"` gives each subject the same weight, however many rows they have, and
-        `"trials"` each trial of a binomial response.
+        `"trials"` each trial of a binomial response, or each unit of a count's exposure. The means
+        of such a count are then rates for one unit, unless `at` sets the exposure.
         `geometric=True` carries the means of a `log(y)` response back to the units of y.
         A fit's means come from the full model, whatever was selected.
         """
@@ -204,7 +205,7 @@ class Result(Reported, ABC):
         ask = partial(ask_means, source.expansion, at, geometric=geometric)
         question = ask(over := self._over(data, average))
         found = answer(source, question, level, simultaneous)
-        warn_of_trials(source, found, over, ask)
+        warn_of_trials(source, found, over, ask, at)
         return labelled(question.settings, found.drop(columns="p_value", errors="ignore"))
 
     def effects(
@@ -310,7 +311,7 @@ class Result(Reported, ABC):
         """Each `effect` as a record, beside its estimates."""
         ask = partial(self._ask_effects, variables, at, compared)
         found = answer(self._inference, question := ask(over), coverage(level), joint)
-        warn_of_trials(self._inference, found, over, ask)
+        warn_of_trials(self._inference, found, over, ask, at)
         return found.assign(effect=pd.Series(question.effects, found.index, object))
 
     def _ask_effects(self, variables: Any, at: Any, compared: Compared, over: Over) -> Question:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,6 @@ from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
@@ -103,8 +102,8 @@ class Answers(ABC):
 class Saved(Answers):
     """The answers of a `Snapshot`."""
 
-    def __init__(self, design: Design, snapshot: Snapshot, selects_again: bool = False) -> None:
-        self.expansion, self.normal = Expansion(design, snapshot.bases), snapshot.normal
+    def __init__(self, fitted: Expansion, snapshot: Snapshot, selects_again: bool = False) -> None:
+        self.expansion, self.normal = replace(fitted, bases=snapshot.bases), snapshot.normal
         self._snapshot, self._selects_again = snapshot, selects_again
 
     @property

@@ -15,33 +15,14 @@ from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
 from comparisons import crossed
 from tests.helpers import quick_sample
+from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table, warned
 from tests.report.test_focus import analyse, flat
-
-
-def table(n=120, m=4, seed=0):
-    """With `y`, whose arms differ by 1, and a `level` for each subject."""
-    rng, (subject, week) = np.random.default_rng(seed), np.divmod(np.arange(n * m), m)
-    data = pd.DataFrame({"id": subject, "week": week, "arm": subject % 2})
-    level = rng.normal(size=n)[subject]
-    return rng, data.assign(level=level, y=data["arm"] + level + rng.normal(size=n * m))
-
-
-def fit(formula, data, cluster="id", covariance="independence", **options):
-    model = ba.APLM(formula, data, cluster=cluster, covariance=covariance, **options)
-    return model.fit(penalty=None, se="corrected")
-
-
-def effect(result, name="arm", **options):
-    return result.effects(name, **options).iloc[0]
-
-
-def raw_difference(values, data):
-    return values[data["arm"] == 1].mean() - values[data["arm"] == 0].mean()
 
 
 @pytest.mark.parametrize(
     "levels", [("Yes", "no"), ("case", "control"), ("died", "survived"), ("ill", "not ill")]
 )
+@follows("reversed_event")
 def test_an_event_that_reads_like_its_absence_is_named_and_can_be_chosen(levels):
     data = table()[1].assign(state=lambda d: np.where(d["y"] > 1, *levels))
     with pytest.warns(ba.DataWarning, match=f"The event is '{levels[1]}'") as warned:
@@ -84,6 +65,7 @@ def test_a_response_with_misspelt_levels_is_not_cut_at_one_of_them(odd):
 
 @pytest.mark.parametrize("unit", [1, 365])
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@follows("unlogged_offset")
 def test_an_offset_without_its_log_is_named(unit, family):
     rng, data = table()
     years = rng.uniform(0.3, 2, len(data)) * (1 + data["arm"])
@@ -107,6 +89,7 @@ def test_a_subtracted_offset_is_refused():
     assert_allclose(found, np.polyfit(data["week"], data["y"] + np.log(data["e"]), 1)[0])
 
 
+@follows("unequal_trials")
 def test_an_average_over_trials_is_that_of_the_same_data_as_single_rows():
     rng, data = table(60, 2)
     data["n"] = np.where(data["week"] == 0, 200, 10)
@@ -121,6 +104,55 @@ def test_an_average_over_trials_is_that_of_the_same_data_as_single_rows():
     assert expected < 0
     with pytest.raises(ba.APLMError, match="needs a model with trials="):
         fit("y ~ arm", data).means(average="trials")
+
+
+@follows("unequal_trials")
+def test_an_average_over_exposure_is_the_pooled_rate():
+    rng, data = table(200, 2)
+    data["years"] = np.where(data["week"] == 0, 20, 1)
+    rates = 2 + data["arm"] * np.where(data["week"], 2, -0.5)
+    data["k"] = rng.poisson(data["years"] * rates)
+    found = fit("k ~ arm*week + offset(log(years))", data, family="poisson")
+    sums = data.groupby("arm")[["k", "years"]].sum()
+    pooled = (sums["k"] / sums["years"]).to_numpy()
+    with warned("unequal_trials"):
+        assert effect(found, at={"years": 1})["estimate"] > 0
+    for at in ({}, {"years": 1}):
+        for rows in (None, data):
+            means = found.means({"arm": [0, 1]} | at, average="trials", data=rows)
+            assert_allclose(means["estimate"], pooled, rtol=1e-6)
+        assert_allclose(effect(found, at=at, average="trials")["estimate"], np.diff(pooled))
+    assert_allclose(effect(found, measure="ratio")["estimate"], pooled[1] / pooled[0], rtol=1e-6)
+
+
+@follows("swinging_curve")
+def test_a_curve_that_swings_in_a_gap_of_its_group_is_flagged_on_those_rows(tmp_path):
+    """The visits are those of nlme's Soybean."""
+    days = [range(14, 78, 7), [14, 20, 27, 34, 41, 55, 69, 84], [15, 23, 30, 37, 43, 51, 64, 79]]
+    rows = [(plot, "abc"[plot % 3], day) for plot in range(48) for day in days[plot % 3]]
+    data, rng = pd.DataFrame(rows, columns=["id", "year", "day"]), np.random.default_rng(0)
+
+    def truth(day):
+        return 18 / (1 + np.exp((52 - day) / 7))
+
+    data["y"] = truth(data["day"]) + rng.normal(size=len(data))
+    model = ba.APLM("y ~ s(day, by=year)", data, cluster="id", time="day")
+    found = model.fit(penalty=None, se="corrected", knots="auto")
+    found.save(tmp_path / "fit.nc", rows=False)
+    for gap in ({"year": "b", "day": 78}, {"year": "a", "day": 79}):
+        with warned("swinging_curve"):
+            assert found.means(gap)["se"].item() > 0.5
+        with warned("swinging_curve"):
+            ba.load(tmp_path / "fit.nc").means(gap, data=data)
+    with warned("swinging_curve"):
+        found.smooth("year[b]:s(day)")
+    with warned("swinging_curve"):
+        found.predict(data[:1].assign(year="b", day=78))
+    assert_near(found.means({"year": "b", "day": [55, 69, 84]}), truth(np.array([55, 69, 84])))
+    steady = quick_sample(model, sampler="gibbs").means({"year": "b", "day": 78})
+    with warned("swinging_curve"):
+        assert steady["se"].item() < found.means({"year": "b", "day": 78})["se"].item() / 2
+    assert_near(steady, truth(78))
 
 
 def test_items_that_cross_the_subjects_are_a_concern_whose_remedy_tests_the_items():
@@ -141,16 +173,21 @@ def test_crossed_random_effects_are_not_called_nested():
         fit("y ~ arm + (1 | id) + (1 | item)", table()[1])
 
 
+@follows("crossed_key")
 def test_two_columns_of_a_cluster_that_cross_are_told_from_ids_that_start_again():
     rng = np.random.default_rng(0)
     twice = pd.concat([crossed.experiment(rng, "item")] * 2, ignore_index=True)
     twice["y"] += rng.normal(size=len(twice))
     with pytest.warns(ba.DataWarning, match="'id' and 'item' cross.* not cluster in two ways"):
         ba.APLM("y ~ condition", twice, cluster=["id", "item"])
+    means = twice.groupby("item")["y"].mean()
+    found = effect(crossed.remedied(twice, "item"), "condition")["p_value"]
+    assert_allclose(found, stats.ttest_ind(means[::2], means[1::2]).pvalue, rtol=1e-4)
     data = table()[1].assign(site=lambda d: d["id"] // 20, id=lambda d: d["id"] % 20)
     assert not fit("y ~ arm", data.assign(y=data["y"] + data["site"]), ["site", "id"]).notes
 
 
+@follows("weights")
 def test_a_summary_says_how_weights_were_read_and_survey_weights_have_a_way():
     rng, data = table()
     data["w"] = rng.uniform(1, 9, len(data))
@@ -179,12 +216,16 @@ def test_a_crossover_is_no_hidden_product(coding):
     assert not found.notes
 
 
+@follows("product")
 def test_a_product_of_two_signs_is_still_found():
     data = table()[1].assign(a=lambda d: 2 * d["arm"] - 1, b=lambda d: 2 * (d["week"] > 1) - 1)
     with pytest.warns(ba.DataWarning, match="is the product"):
         fit("y ~ a + b + ab", data.assign(ab=data["a"] * data["b"])).effects("a")
+    found = effect(fit("y ~ a*b", data), "a")["estimate"]
+    assert_allclose(found, raw_difference(data["y"], data) / 2)
 
 
+@follows("shared_ids")
 def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects():
     data, formula = crossover(3), "y ~ trt + C(period)"
     advice = "crossover, pass cluster='period' and nested_in='id'.* stacked imputations"
@@ -198,6 +239,7 @@ def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects(
     assert_allclose(found["se"], np.sqrt((by_sequence.sem() ** 2).sum()) / 2, rtol=0.02)
 
 
+@follows("count_response")
 def test_a_grade_is_told_that_there_is_no_ordinal_family_and_given_a_cut():
     data = table()[1].assign(y=lambda d: np.clip(d["y"].round() + 2, 1, 5))
     ordered = data.assign(y=pd.Categorical(data["y"].astype(str), ordered=True))
