@@ -8,7 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 from bayes_aplm import covariance, datasets, families, penalties, priors
-from bayes_aplm._load import load
+from bayes_aplm._load import from_pymc, load
 from bayes_aplm._version import __version__
 from bayes_aplm.analysis import analyse
 from bayes_aplm.bayesian._loo import Loo
@@ -58,6 +58,7 @@ __all__ = [
     "covariance",
     "datasets",
     "families",
+    "from_pymc",
     "load",
     "penalties",
     "plots",

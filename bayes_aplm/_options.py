@@ -6,17 +6,20 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm import covariance as structures
 from bayes_aplm import priors
 from bayes_aplm.bayesian._hierarchy import Priors
-from bayes_aplm.core._arguments import choice, count, named_or_instance, number
+from bayes_aplm.core._arguments import choice, count, named_or_instance, number, seed_or_none
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import Covariance
+from bayes_aplm.design._blocks import named_terms
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, LimitError
 from bayes_aplm.frequentist import _knots
+from bayes_aplm.frequentist.paths._settings import CRITERIA, Criterion
 
 
 def read_grid(lam: Any) -> Floats | None:
@@ -26,6 +29,40 @@ def read_grid(lam: Any) -> Floats | None:
     if not values:
         raise APLMError("lam is empty. Give at least one value, or None.")
     return np.unique([number("lam", value, 0, closed=True) for value in values])
+
+
+def read_penalty_weights(design: Design, given: Any, whole: bool) -> dict[str, float]:
+    """The weights by column, or by term if terms are selected `whole`."""
+    if not isinstance(given, Mapping | pd.Series):
+        raise APLMError(
+            f'penalty_weights must be a dictionary by term, such as {{"x1": 0.5}}, not {given!r}.'
+        )
+    found, terms = dict[str, float](), [*design.terms, *design.smooth_terms]
+    for name, weight in given.items():
+        weight = number(f"The penalty weight of {name!r}", weight, 0, closed=True)
+        for named in named_terms(design, name, "penalty_weights"):
+            owners = [t for t in terms if (t.columns, t.smooth) == (named.columns, named.smooth)]
+            if whole and not owners:
+                raise APLMError(
+                    f'Under select="terms" a whole term has one λ, and {name!r} is no whole term. '
+                    "Name the term in penalty_weights."
+                )
+            if not whole and named.smooth is not None:
+                raise APLMError(
+                    f'{name!r} is a smooth, which is penalised only under select="terms".'
+                )
+            labels = [owners[0].label] if whole else [design.names[k] for k in named.columns]
+            found |= dict.fromkeys(labels, weight)
+    return found
+
+
+def read_criterion(given: Any, folds: int, seed: int | None) -> Criterion:
+    if callable(given):
+        name = f"criterion {getattr(given, '__name__', type(given).__name__)}"
+        return Criterion("own", name, function=given)
+    kind, seed = choice("criterion", given, CRITERIA), seed_or_none(seed)
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else seed
+    return Criterion(kind, CRITERIA[kind], count("folds", folds, 2), seed)
 
 
 def read_knots(knots: Any) -> int | str | list[int]:
@@ -50,10 +87,11 @@ def limited(knots: int) -> int:
 def read_candidates(candidates: Any) -> dict[str, Covariance]:
     if isinstance(candidates, str | Covariance):
         candidates = [candidates]
-    named = {
-        str(given): named_or_instance("covariance", given, structures._REGISTRY)
-        for given in (structures._REGISTRY if candidates is None else candidates)
-    }
+    named: dict[str, Covariance] = {}
+    for given in structures._AUTOMATIC if candidates is None else candidates:
+        own = named_or_instance("covariance", given, structures._REGISTRY, Covariance)
+        alike = own._is_code and str(given) in named  # as two functions may be called
+        named[f"{given} {len(named) + 1}" if alike else str(given)] = own
     if not named:
         raise APLMError("candidates is empty. Name at least one covariance.")
     return named
@@ -67,7 +105,8 @@ def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
         raise APLMError(
             f"covariance_prior must be a priors.CovariancePrior(...), not {covariance!r}."
         )
-    return Priors(named_or_instance("prior", linear, priors._REGISTRY), smooth, covariance)
+    chosen = named_or_instance("prior", linear, priors._REGISTRY, priors.Prior)
+    return Priors(chosen, smooth, covariance)
 
 
 def read_noun(noun: Any) -> tuple[str, str]:

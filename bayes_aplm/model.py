@@ -1,6 +1,6 @@
 """The model: one checked design, from which either engine starts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from bayes_aplm.choice._choices import Choices
 from bayes_aplm.choice._covariances import rank_covariances
 from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import (
+    as_list,
     choice,
     count,
     flag,
@@ -34,7 +35,7 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist.inference._errors import ERRORS
-from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.frequentist.paths._settings import Criterion, Settings
 from bayes_aplm.working._reference import Reference, with_firth
 
 if TYPE_CHECKING:
@@ -64,13 +65,13 @@ class APLM:
         the order of the rows does.
     covariance
         `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`,
-        `"slopes"`, or an object from `bayes_aplm.covariance`, whose given parameters are held
-        fixed. `"auto"` fits each structure to the full model, and takes the best by BIC.
+        `"slopes"`, `"toeplitz"`, `"smooth"`, or an object from `bayes_aplm.covariance`, whose given
+        parameters are held fixed. `"auto"` takes the best of the first seven by BIC.
     missing
         `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them.
     weights
-        A column of precision weights. They divide the noise variance under `"rsm"` and `"slopes"`,
-        and the row's whole variance under the others. A row of weight 0 is left out.
+        A column of precision weights. They divide the noise variance under `"rsm"`, `"slopes"` and
+        `"smooth"`, and the row's whole variance under the others. A row of weight 0 is left out.
     variance_by
         A column whose levels each scale that same variance, like nlme's `varIdent`.
     family
@@ -105,7 +106,7 @@ class APLM:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
-            named_or_instance("covariance", covariance, structures._REGISTRY)
+            named_or_instance("covariance", covariance, structures._REGISTRY, Covariance)
         roles = Roles(weights, variance_by, trials, nested_in, _options.read_noun(noun))
         if isinstance(family, str) and family.casefold() in ("ordinal", "ordered", "cumulative"):
             raise APLMError(ordinal_remedy("y", "k"))
@@ -150,16 +151,18 @@ class APLM:
         trust_covariance: bool = True,
         progress: bool = True,
         bias_reduction: bool = False,
+        penalty_weights: Mapping[str, float] | None = None,
+        criterion: str | Callable[[pd.DataFrame], Any] = "bic",
     ) -> Fit:
         """The penalised spline estimator of Ma, Song and Wang (2013).
 
         Parameters
         ----------
         penalty
-            `"scad"`, `"hard"`, `"mcp"`, `"lasso"`, an object from `bayes_aplm.penalties`, or None
-            for the full model.
+            `"scad"`, `"hard"`, `"mcp"`, `"lasso"`, any `penalties.Penalty`, or None for the full
+            model.
         lam
-            λ, or several to choose among by BIC. None searches the whole path.
+            λ, or several to choose among. None searches the whole path.
         tuning
             `"unit-free"`, or `"paper"` for the published rule, which depends on the columns' units.
         se
@@ -178,7 +181,7 @@ class APLM:
             cross-validation over clusters; `"cv"` searches 0 to 20. `"auto"` gives four even ones,
             unless that basis swings between the values or clearly does not fit.
         folds, seed
-            The number of folds for that search, and the seed that assigns clusters to them.
+            The folds of any cross-validation, and the seed that assigns clusters to them.
         select
             `"columns"`, as in the paper, or `"terms"`: a factor is selected whole, an interaction
             brings its margins, a smooth is absent, linear or non-linear, and the selected model is
@@ -191,18 +194,41 @@ class APLM:
         bias_reduction
             Under a link, Firth's adjustment. It reduces the bias in small samples, and keeps the
             estimates finite where some rows have no events.
+        penalty_weights
+            What multiplies the λ of some terms, such as `{"x1": 0.5}`. A weight of 0 keeps a term.
+        criterion
+            How λ is chosen: `"bic"`, `"aic"`, `"ebic"`, `"cv"` over clusters, or a function that
+            takes the table of `Fit.path` and returns a score for each row. The least score wins.
         """
         if flag("bias_reduction", bias_reduction) and not self._design.family.reweighted:
             raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
-        if penalty is None and lam is not None:
-            raise APLMError("lam has no meaning with penalty=None. Leave one of them out.")
+        chooser = _options.read_criterion(criterion, folds, seed) if criterion != "bic" else None
+        if chooser and chooser.kind == "cv":
+            self._folds(folds, seed)
+        for name, given in (
+            ("lam", lam),
+            ("penalty_weights", penalty_weights),
+            ("criterion", chooser),
+        ):
+            if penalty is None and given is not None:
+                raise APLMError(f"{name} has no meaning with penalty=None. Leave one of them out.")
+        if penalty is not None:
+            penalty = named_or_instance("penalty", penalty, penalties._REGISTRY, penalties.Penalty)
+        weights: dict[str, float] = {}
+        if penalty_weights is not None:
+            weights = _options.read_penalty_weights(
+                self._design, penalty_weights, select == "terms"
+            )
+            keep = [*as_list(keep), *(name for name, weight in weights.items() if not weight)]
         settings = Settings(
-            None if penalty is None else named_or_instance("penalty", penalty, penalties._REGISTRY),
+            penalty,
             _options.read_grid(lam),
             choice("tuning", tuning, ("unit-free", "paper")),
             None if zero_below is None else number("zero_below", zero_below, 0),
             switch("reestimate", reestimate),
             flag("trust_covariance", trust_covariance),
+            weights={name: weight for name, weight in weights.items() if weight},
+            criterion=chooser or Criterion(),
         )
         choice("kind of standard error", se, ERRORS)
         scope, wanted = read_scope(self._design, select, keep), _options.read_knots(knots)
@@ -228,7 +254,9 @@ class APLM:
         folds: int = 5,
         seed: int | None = 0,
     ) -> pd.DataFrame:
-        """Covariance structures ranked on the full model, the best first. By default, all.
+        """Covariance structures ranked on the full model, the best first.
+
+        By default the candidates are those of `"auto"`.
 
         `aic` and `bic` come from REML. `held_out` is the log-density of each fold's clusters under
         a fit to the others, and higher is better. The `delta_` columns are distances from the best,
@@ -267,8 +295,7 @@ class APLM:
         Parameters
         ----------
         prior
-            `"horseshoe"`, `"spike_slab"`, `"lasso"`, `"normal"`, or an object from
-            `bayes_aplm.priors`.
+            `"horseshoe"`, `"spike_slab"`, `"lasso"`, `"normal"`, `"r2d2"`, or any `priors.Prior`.
         keep
             Terms that are exempt from shrinkage and selection.
         draws, tune, chains
@@ -329,6 +356,7 @@ class APLM:
         response_scale: tuple[float, float] | None = None,
         select: str = "columns",
         knots: int | str | None = None,
+        likelihood: bool = True,
     ) -> "pm.Model":
         """The model of `sample` as an ordinary generative PyMC model, to use or extend.
 
@@ -338,14 +366,18 @@ class APLM:
 
         Under a link, `beta` and `mu` are marginal. A subject's rows share the Gaussian `latent`
         (row), which the covariance parameters describe. With `nested_in`, a Gaussian `y` is given
-        `unit_intercept` (unit) too.
+        `unit_intercept` (unit) too. A Gaussian `y` has one log-likelihood term for each cluster.
+
+        With `likelihood=False` it has only the priors, `beta`, `curve` and `mu`, for you to
+        observe. Under a link, `eta` is `mu` on the link's scale. `from_pymc` reads the draws back.
         """
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)
 
         from bayes_aplm.bayesian.generative._pymc import generative_model
 
-        return generative_model(*self._bases(knots, response_scale), scope, chosen)
+        observed = flag("likelihood", likelihood)
+        return generative_model(*self._bases(knots, response_scale), scope, chosen, observed)
 
     def _bases(self, knots: Any, response_scale: Any) -> tuple[Bases, Covariance]:
         """The posterior's P-splines, and the covariance that goes with them."""

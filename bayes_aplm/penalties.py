@@ -1,29 +1,39 @@
 """Penalties for `APLM.fit`.
 
-The estimator needs only the derivative p′(|β|). For every penalty here p′/λ is a broken line in
-|β|/λ, so a penalty is the list of that line's corners.
+The estimator needs only the derivative p′(|β|). For a penalty of your own, subclass `Penalty`.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayes_aplm.core._arguments import number
+from bayes_aplm.core._outside import described
 from bayes_aplm.core._types import Floats
+from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
 __all__ = ["MCP", "SCAD", "Hard", "Lasso", "Penalty"]
 
 
-@dataclass(frozen=True)
-class Penalty(ABC):
-    """Base of the penalties."""
+class Penalty:
+    """Base of the penalties. A subclass defines `derivative`, and nothing else."""
 
-    @abstractmethod
+    def derivative(self, beta: ArrayLike, lam: float) -> Floats:
+        """p′_λ(|β|), for an array of β and one λ above 0."""
+        raise APLMError(f"{type(self).__name__} needs a method derivative(self, beta, lam).")
+
+    def __repr__(self) -> str:
+        return described(self)
+
+
+class _BrokenLine(Penalty):
+    """A penalty for which p′/λ is a broken line in |β|/λ."""
+
     def _corners(self) -> list[tuple[float, float]]:
         """Points (|β|/λ, p′/λ) from |β| = 0. The line is flat after the last."""
+        raise NotImplementedError
 
     def derivative(self, beta: ArrayLike, lam: float) -> Floats:
         """p′_λ(|β|)."""
@@ -33,7 +43,7 @@ class Penalty(ABC):
 
 @stored("penalty.scad")
 @dataclass(frozen=True)
-class SCAD(Penalty):
+class SCAD(_BrokenLine):
     """p′ = λ up to λ, then (aλ − |β|)₊/(a − 1) (Fan and Li 2001)."""
 
     a: float = 3.7
@@ -47,7 +57,7 @@ class SCAD(Penalty):
 
 @stored("penalty.hard")
 @dataclass(frozen=True)
-class Hard(Penalty):
+class Hard(_BrokenLine):
     """Hard thresholding: p′ = 2(λ − |β|)₊."""
 
     def _corners(self) -> list[tuple[float, float]]:
@@ -56,7 +66,7 @@ class Hard(Penalty):
 
 @stored("penalty.mcp")
 @dataclass(frozen=True)
-class MCP(Penalty):
+class MCP(_BrokenLine):
     """The minimax concave penalty: p′ = (λ − |β|/gamma)₊ (Zhang 2010)."""
 
     gamma: float = 3.0
@@ -70,7 +80,7 @@ class MCP(Penalty):
 
 @stored("penalty.lasso")
 @dataclass(frozen=True)
-class Lasso(Penalty):
+class Lasso(_BrokenLine):
     """p′ = λ. As λₖ = λ·SEₖ, each column has its own weight."""
 
     def _corners(self) -> list[tuple[float, float]]:

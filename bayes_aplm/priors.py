@@ -3,12 +3,12 @@
 Every scale is unit-free: a coefficient of 1 moves the response by one standard deviation when
 its column moves by one. Each prior makes coefficient k normal given a scale, N(0, sₖ²), and says
 how those scales are distributed. Under `select="terms"`, a term's columns share one scale, which is
-that of the root mean square of its whole effect.
+that of the root mean square of its whole effect. For a prior of your own, subclass `Prior`.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,12 +16,22 @@ import numpy as np
 from scipy import special
 
 from bayes_aplm.core._arguments import flag, number
+from bayes_aplm.core._outside import described, needs_code
 from bayes_aplm.core._thresholds import MOST_EXPECTED, USUAL_SHARE
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
-__all__ = ["CovariancePrior", "Horseshoe", "Lasso", "Normal", "Prior", "SmoothPrior", "SpikeSlab"]
+__all__ = [
+    "R2D2",
+    "CovariancePrior",
+    "Horseshoe",
+    "Lasso",
+    "Normal",
+    "Prior",
+    "SmoothPrior",
+    "SpikeSlab",
+]
 
 
 def _require_positive(prior: object, *names: str) -> None:
@@ -56,44 +66,92 @@ def _half_cauchy(normals: Floats) -> Floats:
     return 1 / np.tan(math.pi / 2 * special.ndtr(-normals))
 
 
-@dataclass(frozen=True)
-class Prior(ABC):
-    """Base of the priors on the linear terms.
+class Prior:
+    """Base of the priors on the linear terms. A subclass defines `scales`, and nothing else."""
 
-    `_scales` defines the prior in PyMC. `_shared` and `_local` give the same law as functions of
-    independent standard normals, which is how Metropolis moves propose from it.
-    """
-
+    _proposes: ClassVar[bool] = False
+    """Whether it has the hooks of `_Proposing`, which the Gibbs sampler needs."""
     _exact_zeros: ClassVar[bool] = False
     _sweeps: ClassVar[int] = 0
     """How many Metropolis proposals from `_local` each scale gets after each draw of NUTS."""
-    _shared_size: ClassVar[int] = 0
-    """How many scalar variables the terms share."""
+
+    def scales(self, terms: int) -> Tensor:
+        """Add the prior's variables to the open PyMC model, and return `terms` scales."""
+        raise APLMError(f"{type(self).__name__} needs a method scales(self, terms).")
+
+    def __repr__(self) -> str:
+        return described(self)
 
     def _constant(self, terms: int, rows: int) -> float:
         """The one number that depends on the data's size. It is data to a compiled model."""
         return 0.0
 
-    @abstractmethod
+    def _describe(self, terms: int, constant: float) -> str:
+        """A phrase for the summary."""
+        return repr(self)
+
+    def _without_code(self) -> "Prior":
+        return _Saved(repr(self))
+
+
+@stored("prior.saved")
+@dataclass(frozen=True, repr=False)
+class _Saved(Prior):
+    """What a file keeps of a user's prior."""
+
+    name: str
+
+    def scales(self, terms: int) -> Tensor:
+        raise needs_code(self)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+_CONSTANT: ContextVar[Tensor] = ContextVar("constant")
+"""While a model is being built, its prior's `_constant`."""
+
+
+class _Proposing(Prior):
+    """A prior from which Metropolis moves can propose.
+
+    `_scales` defines it in PyMC. `_shared` and `_local` give the same law as functions of
+    independent standard normals. A subclass that overrides `scales` has another law, and
+    loses them.
+    """
+
+    _proposes = True
+    _shared_size: ClassVar[int] = 0
+    """How many scalar variables the terms share."""
+
+    def __init_subclass__(cls) -> None:
+        if cls.scales is not _Proposing.scales:
+            for name in ("_proposes", "_exact_zeros", "_sweeps", "_describe"):
+                setattr(cls, name, getattr(Prior, name))
+
+    def scales(self, terms: int) -> Tensor:
+        """Add the prior's variables to the open PyMC model, and return `terms` scales."""
+        import pymc as pm
+
+        if (constant := _CONSTANT.get(None)) is None:
+            raise APLMError(f"The scales of {self} need the data: pass it to sample or to_pymc.")
+        return self._scales(pm, terms, constant)
+
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
-        """Add the prior's variables to the open PyMC model and return the scales (terms,)."""
+        raise NotImplementedError
 
     def _shared(self, normals: Floats) -> dict[str, Floats]:
         """The prior's scalar variables by name, from normals of shape (_shared_size, ...)."""
         return {}
 
-    @abstractmethod
-    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: float) -> Floats:
+    def _local(self, shared: Mapping[str, Any], normals: Floats, constant: Any) -> Floats:
         """The scales given those variables, from one normal each. The shapes broadcast."""
-
-    @abstractmethod
-    def _describe(self, terms: int, constant: float) -> str:
-        """A sentence for the summary."""
+        raise NotImplementedError
 
 
 @stored("prior.horseshoe")
 @dataclass(frozen=True)
-class Horseshoe(Prior):
+class Horseshoe(_Proposing):
     """The regularised horseshoe (Piironen and Vehtari 2017).
 
     sₖ² = c²τ²λₖ²/(c² + τ²λₖ²), with λₖ half-Cauchy, τ half-Cauchy(τ₀), and c² inverse gamma,
@@ -141,7 +199,7 @@ class Horseshoe(Prior):
 
 @stored("prior.spike_slab")
 @dataclass(frozen=True)
-class SpikeSlab(Prior):
+class SpikeSlab(_Proposing):
     """Exact zeros, by a neuronized prior (Shin and Liu 2021): sₖ = slab_scale·max(uₖ − u₀, 0)².
 
     uₖ is standard normal, and u₀ makes `expected_nonzero` the expected number of linear terms.
@@ -163,6 +221,9 @@ class SpikeSlab(Prior):
         _require_positive(self, "slab_scale", *given)
         object.__setattr__(self, "heredity", flag("SpikeSlab's heredity", self.heredity))
 
+    def _constant(self, terms: int, rows: int) -> float:
+        return -float(special.ndtri(_expected(self.expected_nonzero, terms) / terms))
+
     def _scales(self, pm: Any, terms: int, constant: Tensor) -> Tensor:
         return _gate(pm.Normal("activation", shape=terms), self.slab_scale, constant, pm.math)
 
@@ -176,7 +237,7 @@ class SpikeSlab(Prior):
 
 @stored("prior.lasso")
 @dataclass(frozen=True)
-class Lasso(Prior):
+class Lasso(_Proposing):
     """The Bayesian lasso (Park and Casella 2008): Laplace(0, b), with b half-Cauchy(`scale`)."""
 
     scale: float = 0.5
@@ -201,7 +262,7 @@ class Lasso(Prior):
 
 @stored("prior.normal")
 @dataclass(frozen=True)
-class Normal(Prior):
+class Normal(_Proposing):
     """N(0, scale²): weakly informative, with almost no shrinkage."""
 
     scale: float = 2.5
@@ -217,6 +278,38 @@ class Normal(Prior):
 
     def _describe(self, terms: int, constant: float) -> str:
         return f"normal with standard deviation {self.scale:g}"
+
+
+@stored("prior.r2d2")
+@dataclass(frozen=True)
+class R2D2(Prior):
+    """The R2-D2 prior (Zhang et al. 2022), with normal kernels: sₖ² = φₖ·R²/(1 − R²).
+
+    R² is beta with this `mean` and `precision`. The shares φ are Dirichlet(`concentration`), so a
+    lower concentration gives more of R² to fewer terms. It needs NUTS.
+    """
+
+    mean: float = 0.5
+    precision: float = 2.0
+    concentration: float = 0.5
+
+    def __post_init__(self) -> None:
+        _require_positive(self, "mean", "precision", "concentration")
+        number("R2D2's mean", self.mean, 0, 1)
+
+    def scales(self, terms: int) -> Tensor:
+        """Add R² and the terms' shares to the open PyMC model, and return `terms` scales."""
+        import pymc as pm
+
+        r2 = pm.Beta("r2", self.mean * self.precision, (1 - self.mean) * self.precision)
+        weights = pm.Gamma("r2_weight", self.concentration, 1, shape=terms)
+        return pm.math.sqrt(weights / weights.sum() * r2 / (1 - r2))
+
+    def _describe(self, terms: int, constant: float) -> str:
+        return (
+            f"R2-D2, with R² beta of mean {self.mean:g} and precision {self.precision:g}, and "
+            f"Dirichlet({self.concentration:g}) shares"
+        )
 
 
 @stored("prior.smooth")
@@ -296,7 +389,8 @@ class CovariancePrior:
     Beta(`concentration`, `concentration`) over its valid range; an unstructured correlation matrix
     is LKJ(`concentration`). decay × the data's typical time lag is log-normal, with median `decay`
     and log standard deviation `decay_spread`. The log standard deviations of the levels of
-    `variance_by` differ as independent normals with spread `ratio_spread` do.
+    `variance_by` differ as independent normals with spread `ratio_spread` do. The smooth
+    covariance's loadings are normal with spread `scale`/2. `Custom` states its own priors.
     """
 
     scale: float = 1.0
@@ -317,4 +411,5 @@ _REGISTRY: dict[str, type[Prior]] = {
     "spike_slab": SpikeSlab,
     "lasso": Lasso,
     "normal": Normal,
+    "r2d2": R2D2,
 }

@@ -25,7 +25,7 @@ HEREDITARY = ba.priors.SpikeSlab(expected_nonzero=2.5)
 
 class Case(NamedTuple):
     prior: str | ba.priors.Prior
-    covariance: str
+    covariance: str | ba.covariance.Covariance
     formula: str = PLAIN
     select: str = "columns"
     sampler: str = "nuts"
@@ -60,7 +60,7 @@ SCALE = {"response_scale": (0.0, 1.0)}
 """Calibration needs priors that do not depend on the response."""
 
 
-def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
+def log_likelihood(data: pd.DataFrame, truth: Any, covariance: Any) -> float:
     """By dense matrices. This quantity would expose a sampler that ignored the data."""
     total = 0.0
     for at in data.groupby("site" if "site" in data else "id").indices.values():
@@ -76,6 +76,9 @@ def log_likelihood(data: pd.DataFrame, truth: Any, covariance: str) -> float:
             both = truth["rho"] * np.sqrt(truth["intercept"] * truth["slope"])
             matrix = truth["noise"] * eye + truth["intercept"] + both * (time[:, None] + time)
             matrix += truth["slope"] * np.outer(time, time)
+        elif isinstance(covariance, ba.covariance.Custom):
+            given = {name: truth[name] for name in covariance.parameters}
+            matrix = truth["variance"] * covariance.matrix(time, np, **given)
         else:
             matrix = truth["variance"] * (truth["rho"] + (1 - truth["rho"]) * eye)
         matrix = matrix * (ids[:, None] == ids) + truth.get("unit_variance", 0)
@@ -122,7 +125,7 @@ def run(case: Case, options: Namespace) -> pd.DataFrame:
 
 def simulate(case: Case, options: Namespace) -> pd.DataFrame:
     design: dict[str, Any] = {"correlation": 0.6, "cluster_size": (2, 6), "times": "irregular"}
-    if case.formula == TREND:
+    if case.formula == TREND or isinstance(case.covariance, ba.covariance.Custom):
         design = {"cluster_size": 4, "subject_level": "g"}
     design["n_sites"] = case.sites
     data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)

@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import shutil
+import subprocess
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -108,10 +110,22 @@ def markdown(table: pd.DataFrame, digits: int = 3) -> str:
     return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
 
 
+def _commit() -> str:
+    """A phrase for the checkout's commit, if there is one."""
+
+    def git(*arguments: str) -> str:
+        done = subprocess.run(["git", *arguments], cwd=HERE.parent, capture_output=True, text=True)
+        return done.stdout.strip()
+
+    if not shutil.which("git") or not (commit := git("rev-parse", "--short", "HEAD")):
+        return ""
+    changed = ", and changes to it" if git("status", "--porcelain", "bayes_aplm") else ""
+    return f" at commit {commit}{changed}"
+
+
 def publish(path: Path, title: str, command: str, *blocks: str) -> None:
-    """Print a result and write it as Markdown."""
-    text = (
-        "\n\n".join([f"# {title}", f"Made by `python -m comparisons.{command}`.", *blocks]) + "\n"
-    )
+    """Print a result and write it as Markdown, with the code that made it."""
+    origin = f"Made by `python -m comparisons.{command}`, with version {ba.__version__}{_commit()}."
+    text = "\n\n".join([f"# {title}", origin, *blocks]) + "\n"
     path.write_text(text, encoding="utf-8")
     print(text)

@@ -13,7 +13,7 @@ from bayes_aplm.core._notes import collecting
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ x1 + x2 + x3 + x4 + s(z1)"
-COVARIANCES = list(ba.covariance._REGISTRY)
+COVARIANCES = list(ba.covariance._AUTOMATIC)
 ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.6, decay=0.5)
 
 

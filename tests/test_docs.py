@@ -13,6 +13,7 @@ PAGES = [
     ROOT / "comparisons" / "README.md",
     *sorted((ROOT / "docs").glob("*.md")),
 ]
+SLOW = "guide", "own_methods"
 
 
 def blocks(page, language):
@@ -24,7 +25,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem == "guide" else [])
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem in SLOW else [])
         for page in PAGES
         if blocks(page, "python")
     ],

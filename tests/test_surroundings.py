@@ -113,7 +113,7 @@ def test_a_backend_that_cannot_stream():
 
 def test_diagnostics_just_past_their_limits():
     found = Diagnostics(("a",), np.array([1.0104]), np.array([399.7]), {"diverging": np.zeros(4)})
-    r_hat, ess = (note.text for note in found.problems())
+    r_hat, ess = (note.text for note in found.problems(False, True))
     assert "above 1.01 for 'a' (up to 1.011)" in r_hat
     assert "below 400 for 'a' (as low as 399)" in ess
 

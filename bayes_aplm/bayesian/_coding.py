@@ -1,28 +1,51 @@
 """The regression that the priors refer to: recoded by blocks, and calibrated if that is asked."""
 
-import numpy as np
+from typing import NamedTuple, Self
 
-from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from bayes_aplm.bayesian._hierarchy import UNSHRUNK_SCALE, Hierarchy, Priors
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks, Recoding, recode
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
 
 
-def coded_matrix(
-    model: WorkingModel, blocks: Blocks
-) -> tuple[Floats, Recoding | None, dict[int, int]]:
-    """[DT z], T, and `split_trends`' counts. Columns that are selected one by one need no T."""
-    if not blocks.whole:
-        return model.matrix, None, {}
-    recoding, trends = split_trends(model, blocks, recode(blocks, model.matrix, penalised=True))
-    return recoding.applied(model.matrix), recoding, trends
+class Coding(NamedTuple):
+    """The regression that the priors refer to, and those priors."""
+
+    matrix: Floats
+    """[DT z]."""
+    recoding: Recoding | None
+    """T. Columns that are selected one by one need none."""
+    trends: dict[int, int]
+    """The counts of `split_trends`."""
+    hierarchy: Hierarchy
+
+    @classmethod
+    def of(cls, model: WorkingModel, blocks: Blocks, priors: Priors, structure: Structure) -> Self:
+        """`structure` is the one whose parameters have the priors."""
+        matrix, recoding, trends = model.matrix, None, dict[int, int]()
+        if blocks.whole:
+            recoding, trends = split_trends(model, blocks, recode(blocks, matrix, penalised=True))
+            matrix = recoding.applied(matrix)
+        hierarchy = Hierarchy(priors, blocks, structure, model.design, trends)
+        return cls(matrix, recoding, trends, hierarchy)
 
 
 def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
     """Tc for draws (S, width)."""
     return coefficients if recoding is None else (recoding.matrix @ coefficients.T).T.copy()
+
+
+def encoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
+    """T⁻¹c for draws (S, width)."""
+    if recoding is None:
+        return coefficients
+    return splu(recoding.matrix.tocsc()).solve(coefficients.T).T
 
 
 def widened(

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_aplm.bayesian import _coding
+from bayes_aplm.bayesian._coding import Coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._intercept import with_heavy_tails, with_shifted_intercept
-from bayes_aplm.bayesian._laws import law_of
+from bayes_aplm.bayesian._laws import OutsideDraws, law_of
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
@@ -24,7 +25,7 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Reduced
-from bayes_aplm.design._blocks import Blocks, Recoding, Scope
+from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._scenarios import Workers
@@ -34,7 +35,7 @@ from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import Reference
 
 
-class _Sampled(NamedTuple):
+class Sampled(NamedTuple):
     """The draws in the priors' coding, chain after chain."""
 
     theta: Floats
@@ -42,7 +43,7 @@ class _Sampled(NamedTuple):
     coefficients: Floats
     freedom: Floats
     statistics: dict[str, Any]
-    latent: LatentDraws | None = None
+    latent: LatentDraws | OutsideDraws | None = None
 
 
 @one_blas_thread()
@@ -59,6 +60,8 @@ def sample(
     """Draw from the posterior. `reference` has the fit's bases, and calibrates it."""
     expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
     model, robust = WorkingModel.of(expansion, covariance), Robust(None, {}, "", [])
+    if covariance._is_code:  # threads would only queue for the interpreter
+        run = replace(run, cores=1)
     require_joint(expansion.width - 1)
     latent = None if design.family.has_likelihood or not trust else _latent(covariance, design, run)
     if latent is None:
@@ -68,53 +71,89 @@ def sample(
     cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
     require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks = Blocks(expansion, scope)
-    matrix, recoding, trends = _coding.coded_matrix(model, blocks)
-    hierarchy = Hierarchy(priors, blocks, structure, design, trends)
+    coding = Coding.of(model, blocks, priors, structure)
     if calibration is not None:
-        matrix = _coding.widened(model, matrix, blocks, calibration, trends)
+        matrix = _coding.widened(model, coding.matrix, blocks, calibration, coding.trends)
+        coding = coding._replace(matrix=matrix)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
     rng = np.random.default_rng(seed)
     if latent is None:
-        found = _collapsed(hierarchy, structure.reduce(matrix, model.grouping.clusters), run, rng)
+        reduced = structure.reduce(coding.matrix, model.grouping.clusters)
+        found = _collapsed(coding.hierarchy, reduced, run, rng)
     else:
-        found = _generative(model, hierarchy, latent, matrix, recoding, run, rng)
+        found = _generative(model, coding, latent, run, rng)
     if not np.isfinite(found.coefficients).all():
         raise APLMError(
             "The sampler returned incomplete or undefined draws. Check whether the predictors "
             "reproduce the response exactly, and the covariance's fixed parameters."
         )
     model = replace(model, linearisation=robust.reference)
-    draws = Draws(_coding.decoded(found.coefficients, recoding), found.theta)
+    draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
     draws, heavy = with_heavy_tails(model, draws)
     draws, unshifted = with_shifted_intercept(model, draws)
-    law = law_of(model, covariance, draws, found.latent)
-    diagnostics = diagnose(law, found.statistics, run.sampler)
-    by_regions = scope.whole and not priors.linear._exact_zeros
-    posterior = Posterior(
-        _expansion=expansion,
-        _covariance=covariance,
-        _uncertainty=draws,
-        _scope=scope,
-        _calibration=calibration,
-        _notes=(),
-        seed=seed,
-        _workers=Workers.of(run.cores),
-        _priors=priors,
-        _scales=found.scales,
-        _smooth_freedom=hierarchy.by_smooth(found.freedom),
-        _diagnostics=diagnostics,
-        _recoding=recoding,
-        _trends=trends,
-        _levels=_coding.credible_levels(matrix, blocks, found.coefficients) if by_regions else None,
-        _latent=found.latent,
+    posterior = assembled(model, covariance, scope, coding, draws, found, run.sampler)
+    posterior = replace(
+        posterior, _calibration=calibration, seed=seed, _workers=Workers.of(run.cores)
     )
     columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += diagnostics.problems(latent is not None) + robust.notes + heavy + unshifted
-    notes += excess_variation(law, rng) if latent else []
+    notes += posterior._problems + robust.notes + heavy + unshifted
+    notes += excess_variation(posterior._law, rng) if latent else []
     notes += run_checks(Checked(design, columns, robust.understated, robust.unseen, fitted=fitted))
     return replace(posterior, _notes=design.notes + announce(notes))
+
+
+def assembled(
+    model: WorkingModel,
+    covariance: Covariance,
+    scope: Scope,
+    coding: Coding,
+    draws: Draws,
+    found: Sampled,
+    sampler: str,
+) -> Posterior:
+    """The posterior of some draws, with its diagnostics, and as yet without notes or a seed."""
+    hierarchy, levels = coding.hierarchy, None
+    if scope.whole and not hierarchy.priors.linear._exact_zeros:
+        blocks = Blocks(model.expansion, scope)
+        levels = _coding.credible_levels(coding.matrix, blocks, found.coefficients)
+    law = law_of(model, covariance, draws, found.latent)
+    return Posterior(
+        _expansion=model.expansion,
+        _covariance=covariance,
+        _uncertainty=draws,
+        _scope=scope,
+        _notes=(),
+        seed=0,
+        _priors=hierarchy.priors,
+        _scales=found.scales,
+        _smooth_freedom=hierarchy.by_smooth(found.freedom),
+        _diagnostics=diagnose(law, found.statistics, sampler),
+        _recoding=coding.recoding,
+        _trends=coding.trends,
+        _levels=levels,
+        _latent=found.latent,
+    )
+
+
+def with_working_covariance(
+    model: WorkingModel,
+    coding: Coding,
+    scales: Floats,
+    coefficients: Floats,
+    own: LatentDraws | OutsideDraws,
+    statistics: dict[str, Any],
+) -> Sampled:
+    """Draws of a model that has no working covariance, with REML's at their mean in its place."""
+    from bayes_aplm.bayesian.generative._sampler import effective_freedom, working_covariance
+
+    mean = _coding.decoded(coefficients, coding.recoding).mean(axis=0)
+    theta = working_covariance(model, mean)
+    freedom = effective_freedom(
+        model.at(mean).whiten(theta, coding.matrix), coding.hierarchy, scales
+    )
+    return Sampled(np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, own)
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:
@@ -124,12 +163,17 @@ def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:
             'quasi-posterior. Pass trust_covariance=False, or sampler="nuts" for the generative '
             "model."
         )
+    if covariance._is_code:
+        raise APLMError(
+            f"Under the {design.family.name} family, sample takes {covariance} as a working "
+            "covariance: pass trust_covariance=False. For a latent process with it, use to_pymc."
+        )
     return Latent(covariance, design)
 
 
 def _collapsed(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator
-) -> _Sampled:
+) -> Sampled:
     """The Gibbs sampler, or NUTS on the collapsed model and then exact draws given it."""
     if run.sampler == "gibbs":
         found, coefficients, freedom, statistics = run_gibbs(hierarchy, reduced, run, rng)
@@ -138,26 +182,14 @@ def _collapsed(
 
         found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
         coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
-    return _Sampled(found.theta, found.scales, coefficients, freedom, statistics)
+    return Sampled(found.theta, found.scales, coefficients, freedom, statistics)
 
 
 def _generative(
-    model: WorkingModel,
-    hierarchy: Hierarchy,
-    latent: Latent,
-    matrix: Floats,
-    recoding: Recoding | None,
-    run: Run,
-    rng: np.random.Generator,
-) -> _Sampled:
-    from bayes_aplm.bayesian.generative import _sampler
+    model: WorkingModel, coding: Coding, latent: Latent, run: Run, rng: np.random.Generator
+) -> Sampled:
+    from bayes_aplm.bayesian.generative._sampler import run_generative
 
-    scales, coefficients, own, statistics = _sampler.run_generative(
-        model, hierarchy, latent, matrix[:, :-1], run, int(rng.integers(2**63))
-    )
-    mean = _coding.decoded(coefficients, recoding).mean(axis=0)
-    theta = _sampler.working_covariance(model, mean)
-    freedom = _sampler.effective_freedom(model.at(mean).whiten(theta, matrix), hierarchy, scales)
-    return _Sampled(
-        np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, own
-    )
+    seed = int(rng.integers(2**63))
+    found = run_generative(model, coding.hierarchy, latent, coding.matrix[:, :-1], run, seed)
+    return with_working_covariance(model, coding, *found)

@@ -21,9 +21,9 @@ class PosteriorEvidence(Evidence):
         self.exact_zeros, self.rule = posterior._exact_zeros, posterior._rule
         self.support, self.threshold = posterior._support, posterior._threshold
         self.chains, self.draws = posterior._diagnostics.statistics["diverging"].shape
-        self.latent = posterior._latent is not None
-        """Whether its covariance parameters are a latent process's, and so not the fit's."""
-        self.problems = posterior._diagnostics.problems(self.latent)
+        self.latent = not posterior._law.is_working
+        """Whether its covariance parameters are those of another model than the fit's."""
+        self.problems = posterior._problems
 
     @cached_property
     def prior_support(self) -> Floats:

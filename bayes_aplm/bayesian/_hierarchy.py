@@ -1,13 +1,15 @@
 """The priors of the scales and covariance parameters, shared by the collapsed and full models."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from bayes_aplm.bayesian._own_prior import examined, scales_of
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._arguments import listing
@@ -16,8 +18,9 @@ from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
-from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab
-from bayes_aplm.storage._tags import stored
+from bayes_aplm.errors import APLMError
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab, _Proposing
+from bayes_aplm.storage._tags import TAGS, stored
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
@@ -70,6 +73,7 @@ class Hierarchy:
         trends: Mapping[int, int],
     ) -> None:
         self.priors, self.structure, self.rows = priors, structure, design.n_rows
+        self.linear_columns = len(design.names)
         gated = blocks.open & priors.linear._exact_zeros
         lines, curves = blocks.of("line"), blocks.of("curve")
         runs = [blocks.open & blocks.of("linear"), lines & gated, curves & gated]
@@ -88,7 +92,7 @@ class Hierarchy:
         self._split = [blocks[k].label for k in trends]
         self._smooth_places = self.places[lines], self.places[curves]
         self.switches: Switches | None = None
-        if isinstance(priors.linear, SpikeSlab):
+        if isinstance(priors.linear, SpikeSlab) and priors.linear._exact_zeros:
             pairs = zip(self.places.tolist(), self._trend_places.tolist(), gated, strict=True)
             owned = [sorted({place, trend}) if is_gated else [] for place, trend, is_gated in pairs]
             self.switches = Switches(priors.linear, priors.smooth, blocks, owned, self.size)
@@ -104,6 +108,7 @@ class Hierarchy:
         free, kinds = structure.free, structure.kinds
         groups = [structure.is_variance, kinds == "deviation"]
         groups += [np.isin(kinds, ("correlation", "cosine")), kinds == "rate", kinds == "ratio"]
+        groups += [np.isin(kinds, ("loading", "free"))]
         self.groups = [np.flatnonzero(free & group) for group in groups]
         self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
         """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
@@ -117,8 +122,28 @@ class Hierarchy:
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
         sizes = self.linear, self.gated, self.ungated
         needs = self.heredity.needs.tobytes(), self.heredity.need_starts.tobytes()
-        priors = self.priors, self.smooth
+        priors = self._identity, self.priors.covariance, self.smooth
+        free += tuple((own.concentration, own.centre) for own in structure.parameters)
         return priors, structure.arithmetic, free, self.weakly_identified, sizes, needs
+
+    @cached_property
+    def _identity(self) -> Hashable:
+        """What tells the linear prior from others. A user's is checked on the way."""
+        linear = self.priors.linear
+        if type(linear) in TAGS:
+            return linear
+        with double_precision():
+            return examined(linear, self.linear, self._constant) if self.terms else None
+
+    @property
+    def proposing(self) -> _Proposing:
+        """The linear prior, as the Metropolis moves need it."""
+        if not (isinstance(linear := self.priors.linear, _Proposing) and linear._proposes):
+            raise APLMError(
+                f"The Gibbs sampler cannot use the prior {linear}, which is defined by its scales "
+                'in PyMC alone. Pass sampler="nuts".'
+            )
+        return linear
 
     @property
     def size(self) -> int:
@@ -130,7 +155,7 @@ class Hierarchy:
 
         Independent standard `normals` (..., size) give a draw from the prior.
         """
-        linear, smooth, terms = self.priors.linear, self.smooth, self.linear
+        linear, smooth, terms = self.proposing, self.smooth, self.linear
         lines, curves = terms + sum(self.gated), self.size - self.ungated[1]
         if terms:
             out[..., :terms] = linear._local(shared, normals[..., :terms], self._constants)
@@ -163,6 +188,13 @@ class Hierarchy:
         """The sum of (S, distinct scales) over each smooth's line and curved part."""
         return by_scale[:, self._smooth_places[0]] + by_scale[:, self._smooth_places[1]]
 
+    def normal_priors(self) -> tuple[Floats, Floats]:
+        """The means and the standard deviations of θ's loadings and free parameters."""
+        own = [self.structure.parameters[k] for k in self.groups[-1]]
+        is_free = np.array([parameter.kind == "free" for parameter in own])
+        centres = np.array([parameter.centre for parameter in own])
+        return centres * is_free, np.where(is_free, 1, self.priors.covariance.scale / 2)
+
     def constants(self) -> Floats:
         """θ's fixed values, its lower bounds, the typical lag, and the prior's own constants."""
         structure = self.structure
@@ -177,9 +209,9 @@ class Hierarchy:
     def own_scales(self, pm: Any, constants: Tensor) -> Tensor:
         """The distinct scales before their margins limit them, as variables of the open model."""
         linear, parts = self.priors.linear, [UNSHRUNK_SCALE * pm.math.ones((1,))]
-        if self.terms:
+        if self.terms and self._identity:
             own = constants[-len(self._constants) :] if self.switches else constants[-1]
-            parts.append(linear._scales(pm, self.linear, own))
+            parts.append(scales_of(linear, self.linear, own))
         parts += self.smooth._scales(pm, *self.gated, gated=True)
         parts += self.smooth._scales(pm, *self.ungated, gated=False)
         return pm.math.concatenate(parts)
@@ -190,7 +222,7 @@ class Hierarchy:
         `straighten` keeps θ's prior, in coordinates that suit NUTS but cannot be drawn from.
         """
         prior, parameters = self.priors.covariance, self.structure.parameters
-        variances, deviations, correlations, rates, ratios = self.groups
+        variances, deviations, correlations, rates, ratios, reals = self.groups
         fixed = np.flatnonzero(~self.structure.free)
         parts, share = [constants[fixed]] if len(fixed) else [], 0.0
         if straighten and self.polar and not self.weakly_identified:
@@ -216,6 +248,9 @@ class Hierarchy:
         if size := len(ratios):  # differences of independent normals from the first level's
             normals = pm.Normal("log_ratio", 0, prior.ratio_spread, shape=size)
             parts.append(pm.math.exp(normals + normals.sum() * (math.sqrt(size + 1) - 1) / size))
+        if len(reals):
+            start = np.zeros(len(reals)) if straighten else None
+            parts.append(pm.Normal("covariance_normals", *self.normal_priors(), initval=start))
         theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
         return theta if (np.diff(order) == 1).all() else theta[order]
 
@@ -228,9 +263,8 @@ class Hierarchy:
         return self.switches.describe() if self.switches else []
 
     def describe(self) -> list[str]:
-        """One sentence for each prior in use."""
-        linear, prior = self.priors.linear, self.priors.covariance
-        variances, deviations, correlations, rates, ratios = self.groups
+        """One sentence for each prior of the coefficients."""
+        linear = self.priors.linear
         lines = [f"Linear terms: {self.describe_linear()}."] if self.terms else []
         if self._split:
             lines.append(
@@ -246,6 +280,12 @@ class Hierarchy:
         if any(self.ungated):
             which = "Kept smooths" if linear._exact_zeros else "Smooths"
             lines.append(f"{which}: {self.smooth._describe(False)}.")
+        return lines
+
+    def describe_covariance(self) -> list[str]:
+        """One sentence for each prior of θ."""
+        prior, lines = self.priors.covariance, []
+        variances, deviations, correlations, rates, ratios, _ = self.groups
         half_t = f"half Student t({prior.df:g}), spread {prior.scale:g}"
         if len(variances):
             lines.append(f"Root of each variance: {half_t}.")
@@ -262,7 +302,7 @@ class Hierarchy:
                 f"Each level's log standard deviation: normal with spread "
                 f"{prior.ratio_spread:g} about a common value."
             )
-        if len(correlations) > 1:
+        if any(self.structure.parameters[k].concentration for k in correlations):
             lines.append(f"Correlation matrix: LKJ({prior.concentration:g}).")
         elif len(correlations):
             lower, shape = self.structure.parameters[correlations[0]].lower, prior.concentration
@@ -275,7 +315,7 @@ class Hierarchy:
                 f"{prior.decay / self.structure.schedule.typical_lag:.3g} per unit of time and "
                 f"log standard deviation {prior.decay_spread:g}."
             )
-        return lines
+        return lines + self.structure.describe_priors(prior.scale)
 
 
 def _polar_roots(pm: Any, prior: CovariancePrior, others: int) -> tuple[Tensor, Tensor]:

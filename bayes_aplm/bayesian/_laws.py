@@ -1,20 +1,23 @@
 """The law of the data in each draw: what `loo`, the trace and the predictive checks need."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 from scipy import special
 
+from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
+from bayes_aplm.core._outside import needs_code
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.errors import APLMError
-from bayes_aplm.priors import CovariancePrior
 from bayes_aplm.response._links import NUMPY
 from bayes_aplm.results._uncertainty import Draws
+from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._model import WorkingModel
 
 _NODES = {1: 15, 2: 7}
@@ -28,6 +31,8 @@ class Law:
     lacks_likelihood = ""
     """If a unit has none that can be computed, the reason and the alternative."""
     quasi = False
+    is_working = True
+    """Whether the `parameters` are those of the covariance that a fit has."""
     remarks: tuple[str, ...] = ()
     covariance_remarks: tuple[str, ...] = ()
     """For the summary. The second replace those on the working covariance."""
@@ -36,15 +41,17 @@ class Law:
         self.model, self.draws = model, draws
         self.structure: Structure = model.structure
         """The structure whose parameters have the priors."""
+        self.theta: Floats | None = draws.theta
+        """The draws of those parameters; None if the priors are not the library's."""
 
     @cached_property
     def parameters(self) -> dict[str, Floats]:
         """The draws of all that is not a coefficient or a prior's scale, in the data's units."""
         return self.structure.report(self.draws.theta)
 
-    def describe_priors(self, prior: CovariancePrior) -> list[str]:
-        """Sentences on the priors of any parameters that the structure lacks."""
-        return []
+    def describe_priors(self, hierarchy: Hierarchy) -> list[str]:
+        """Sentences on the priors of the `parameters`."""
+        return hierarchy.describe_covariance()
 
     def log_likelihood(self, s: int) -> Floats:
         """The log-likelihood of each independent unit in draw s, in the data's units."""
@@ -77,6 +84,7 @@ class NoLaw(Law):
 class LatentLaw(Law):
     """The law of the generative model, in which a subject's rows share a latent process."""
 
+    is_working = False
     covariance_remarks = (
         "These describe a latent Gaussian process that a subject's rows share, on the probit scale "
         "for a binomial response and else on the log scale. They are not the fit's working "
@@ -86,7 +94,7 @@ class LatentLaw(Law):
     def __init__(self, model: WorkingModel, draws: Draws, latent: Latent, own: LatentDraws) -> None:
         super().__init__(model, draws)
         self.family, self.structure = model.design.family, latent.structure
-        self.latent, self.own = latent, own
+        self.latent, self.own, self.theta = latent, own, own.theta
         if latent.nested:
             self.lacks_likelihood = (
                 "Under a link, the likelihood of an outer unit cannot be integrated, so there is "
@@ -103,9 +111,10 @@ class LatentLaw(Law):
         dispersion = {"dispersion": self.own.dispersion} if self.family.dispersed else {}
         return self.latent.parameters(self.own.theta) | dispersion
 
-    def describe_priors(self, prior: CovariancePrior) -> list[str]:
+    def describe_priors(self, hierarchy: Hierarchy) -> list[str]:
+        prior = hierarchy.priors.covariance
         text = f"Root of the dispersion: half Student t({prior.df:g}), spread {prior.scale:g}."
-        return [text] if self.family.dispersed else []
+        return super().describe_priors(hierarchy) + ([text] if self.family.dispersed else [])
 
     def log_likelihood(self, s: int) -> Floats:
         """Each subject's, by adaptive Gauss–Hermite quadrature over their standard normals u."""
@@ -148,7 +157,7 @@ class LatentLaw(Law):
     def replicate(self, s: int, rng: np.random.Generator) -> Floats:
         clusters, theta, trials = self.model.grouping.clusters, self.own.theta[s], self.model.trials
         b = self.structure.colour(theta, rng.standard_normal(len(clusters.time)), clusters)
-        variance = self.structure.variances(theta[None], self.structure.points(clusters))[0]
+        variance = self.structure.variances(theta, clusters)
         mean = self.family.conditional_mean(self._predictor(s), b, variance, NUMPY)
         return self.family.law(mean, trials, self.own.dispersion[s]).rvs(random_state=rng) / trials
 
@@ -169,9 +178,50 @@ class LatentLaw(Law):
         return nodes[grid], logs[grid].sum(axis=1)
 
 
+@stored("outside_draws")
+@dataclass(frozen=True, eq=False)
+class OutsideDraws:
+    """The scalar variables of a user's PyMC model, beside the priors of the coefficients."""
+
+    parameters: dict[str, Floats]
+
+
+class OutsideLaw(Law):
+    """The likelihood is that of a user's PyMC model, of which only draws are known."""
+
+    is_working = False
+    remarks = (
+        "The draws come from your own PyMC model. Means and effects are those of its mu, without "
+        "any effects that you added to it.",
+    )
+    covariance_remarks = ("These are your model's scalar variables.",)
+    lacks_likelihood = (
+        "loo and predictive checks need the likelihood, which here is your own PyMC model's. Use "
+        "pm.compute_log_likelihood and pm.sample_posterior_predictive on that model."
+    )
+
+    def __init__(self, model: WorkingModel, draws: Draws, own: OutsideDraws) -> None:
+        super().__init__(model, draws)
+        self.parameters, self.theta = own.parameters, None
+
+    def describe_priors(self, hierarchy: Hierarchy) -> list[str]:
+        return ["All others: as in your PyMC model."]
+
+    def errors(self, s: int, rng: np.random.Generator) -> Floats:
+        raise APLMError(self.lacks_likelihood)
+
+
 def law_of(
-    model: WorkingModel, covariance: Covariance, draws: Draws, latent: LatentDraws | None
+    model: WorkingModel,
+    covariance: Covariance,
+    draws: Draws,
+    own: LatentDraws | OutsideDraws | None,
 ) -> Law:
-    if latent is not None:
-        return LatentLaw(model, draws, Latent(covariance, model.design), latent)
-    return (Law if model.design.family.has_likelihood else NoLaw)(model, draws)
+    if isinstance(own, OutsideDraws):
+        return OutsideLaw(model, draws, own)
+    if own is not None:
+        return LatentLaw(model, draws, Latent(covariance, model.design), own)
+    law = (Law if model.design.family.has_likelihood else NoLaw)(model, draws)
+    if covariance._lacks_code and not law.lacks_likelihood:
+        law.lacks_likelihood = str(needs_code(covariance))
+    return law

@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._coding import decoded, interval_level
+from bayes_aplm.bayesian._coding import decoded, encoded, interval_level
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
-from bayes_aplm.bayesian._laws import Law, law_of
+from bayes_aplm.bayesian._laws import Law, OutsideDraws, law_of
+from bayes_aplm.bayesian._log_prior import log_prior
 from bayes_aplm.bayesian._loo import Loo, leave_one_cluster_out
 from bayes_aplm.bayesian._models import probable_models, within_false_share
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._switches import Switches
-from bayes_aplm.bayesian._trace import build_trace
+from bayes_aplm.bayesian._trace import Extras, build_trace
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, seed_or_none
@@ -73,7 +74,7 @@ class Posterior(Result):
 
     _uncertainty: Draws
     seed: int
-    """The seed that gives these draws again."""
+    """The seed that gives these draws again; 0 for draws that `from_pymc` read."""
     _priors: Priors
     _scales: Floats
     _smooth_freedom: Floats
@@ -83,16 +84,16 @@ class Posterior(Result):
     """For whole terms without exact zeros: the level up to which each block's region excludes 0."""
     _trends: dict[int, int] = field(default_factory=dict)
     """By block, how many of its first columns have a scale of their own."""
-    _latent: LatentDraws | None = None
-    """The latent process of the generative model under a link. The draws' θ is then the REML
-    estimate of the working covariance at their mean, which serves the plots of residuals alone."""
+    _latent: LatentDraws | OutsideDraws | None = None
+    """The parameters of the generative model under a link, or of a user's model. The draws' θ is
+    then the REML estimate of the working covariance at their mean, for plots of residuals alone."""
     _workers: Workers = unsaved(Workers.of)
 
     @property
     def covariance_parameters(self) -> pd.Series:
         """Posterior means, fixed values included. For the generative model under a link, they are
-        those of the latent process, and any `dispersion`."""
-        if self._latent is None:
+        those of the latent process, and any `dispersion`. For `from_pymc`, your model's scalars."""
+        if self._law.is_working:
             return super().covariance_parameters
         return pd.DataFrame(self._law.parameters, dtype=float).mean().rename("estimate")
 
@@ -109,12 +110,13 @@ class Posterior(Result):
 
     @cached_property
     def trace(self) -> Any:
-        """ArviZ's container: `beta` by term, the free covariance parameters, and `smooth_edf`.
+        """ArviZ's container: `beta`, the covariance parameters, `prior_scale`, and the smooths'
+        `curve` and `smooth_edf`.
 
-        It also holds the observed data, the sampler's statistics, and one log-likelihood term for
-        each cluster.
+        It also holds the observed data, the sampler's statistics, one log-likelihood term for each
+        cluster, and a `log_prior` for power-scaling.
         """
-        return build_trace(self._law, self._smooth_freedom, self._diagnostics.statistics)
+        return self._trace(None)
 
     def predictive_trace(self, *, seed: int | None = 0) -> Any:
         """`trace` with a replicate of the data for each draw, for ArviZ's predictive checks.
@@ -122,9 +124,7 @@ class Posterior(Result):
         It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
         left out, `loo_pit` takes `cluster_mean`.
         """
-        law = self._law
-        replicates = replicate_data(law, np.random.default_rng(seed_or_none(seed)))
-        return build_trace(law, self._smooth_freedom, self._diagnostics.statistics, replicates)
+        return self._trace(replicate_data(self._law, np.random.default_rng(seed_or_none(seed))))
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -268,16 +268,20 @@ class Posterior(Result):
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its posterior, every prior used, the sampler's health, and every note."""
-        health, covariance = self._diagnostics.describe(self.seed), self.covariance_intervals(level)
+        law, hierarchy = self._law, self._hierarchy
+        heading = "Quasi-posterior" if self._calibration or law.quasi else "Posterior"
+        about = [*describe_data(self), *law.remarks, self._diagnostics.describe(self.seed)]
         rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
-        law, section = self._law, covariance_section(self, covariance)
-        heading = "Quasi-posterior" if self._calibration or law.quasi else "Posterior"
-        priors = self._hierarchy.describe() + law.describe_priors(self._priors.covariance)
+        covariance = covariance_section(self, self.covariance_intervals(level))
+        covariance = covariance._replace(lines=law.covariance_remarks or covariance.lines)
+        if law.theta is None:
+            covariance = covariance._replace(heading="Further parameters")
+        priors = hierarchy.describe() + law.describe_priors(hierarchy)
         return render(
             [
-                Section(heading, None, [*describe_data(self), *law.remarks, health]),
+                Section(heading, None, about),
                 selection_section(self),
                 Section(
                     f"Linear terms, {100 * level:g}% intervals", self.coefficients(level), [rule]
@@ -285,7 +289,7 @@ class Posterior(Result):
                 smooth_section(self, self.smooths),
                 own_effects_section(self, level, "Effects"),
                 calibration_section(self.calibration, _CALIBRATED),
-                section._replace(lines=law.covariance_remarks or section.lines),
+                covariance,
                 Section("Priors, on the standardised scale", None, priors),
                 Section("Notes", None, self.notes),
             ]
@@ -305,8 +309,9 @@ class Posterior(Result):
         if kind == "prior":
             prior = prior_draws(self._hierarchy, _PRIOR_DRAWS, np.random.default_rng(self.seed))
             prior = replace(prior, coefficients=decoded(prior.coefficients, self._recoding))
-            own = replace(self._uncertainty, theta=(self._latent or self._uncertainty).theta)
-            return _posterior.prior_and_posterior(self._named(prior), self._named(own), ax)
+            drawn = self._named(prior.coefficients, prior.theta)
+            own = self._named(self._uncertainty.coefficients, self._law.theta)
+            return _posterior.prior_and_posterior(drawn[own.columns], own, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
     @property
@@ -328,6 +333,21 @@ class Posterior(Result):
     def _over(self, data: Any, average: str) -> Over:
         return Over(data, average, self._workers)
 
+    def _trace(self, replicates: Floats | None) -> Any:
+        law, blocks, hierarchy = self._law, self._blocks, self._hierarchy
+        scales = pd.DataFrame(self._scales[:, hierarchy.places], columns=[b.label for b in blocks])
+        coded = encoded(self._uncertainty.coefficients, self._recoding)
+        priors = log_prior(hierarchy, coded, self._scales, law.theta)
+        own = Extras(scales.loc[:, scales.nunique() > 1], self._smooth_freedom, priors)
+        return build_trace(law, own, self._diagnostics.statistics, replicates)
+
+    def _require_own_law(self, what: str) -> None:
+        if self._law.theta is None:
+            raise APLMError(
+                f"{what} needs the library's own likelihood, and these draws come from your PyMC "
+                "model. Use pm.sample_posterior_predictive, or read the variables in your trace."
+            )
+
     def _require_inclusion(self, what: str) -> None:
         if not self._exact_zeros:
             raise APLMError(
@@ -345,6 +365,11 @@ class Posterior(Result):
         return Hierarchy(
             self._priors, self._blocks, self._law.structure, self._design, self._trends
         )
+
+    @property
+    def _problems(self) -> list[Note]:
+        gibbs = self._priors.linear._proposes and self._law.theta is not None
+        return self._diagnostics.problems(not self._law.is_working, gibbs)
 
     @property
     def _switches(self) -> Switches:
@@ -407,9 +432,12 @@ class Posterior(Result):
     def _by_column(self, by_block: Any) -> Any:
         return np.repeat(by_block, self._blocks.sizes)[: self._expansion.n_linear]
 
-    def _named(self, draws: Draws) -> pd.DataFrame:
+    def _named(self, coefficients: Floats, theta: Floats | None) -> pd.DataFrame:
         """Draws of the slopes and of the free covariance parameters, in the data's units."""
-        linear = pd.DataFrame(self._expansion.linear(draws.coefficients), columns=self._columns)
-        structure = self._law.structure
-        theta = pd.DataFrame(structure.report(draws.theta)).loc[:, structure.free]
-        return pd.concat([linear.iloc[:, self._design.slopes], theta], axis=1)
+        linear = pd.DataFrame(self._expansion.linear(coefficients), columns=self._columns)
+        slopes, structure = linear.iloc[:, self._design.slopes], self._law.structure
+        if theta is None:
+            return slopes
+        return pd.concat(
+            [slopes, pd.DataFrame(structure.report(theta)).loc[:, structure.free]], axis=1
+        )

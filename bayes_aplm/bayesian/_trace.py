@@ -1,7 +1,7 @@
 """The draws as ArviZ's container."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,17 @@ def unit_log_likelihood(law: Law) -> Floats:
     return out
 
 
+class Extras(NamedTuple):
+    """What a trace holds beside the law's draws, with a row for each draw."""
+
+    scales: pd.DataFrame
+    """The prior scales that vary, by block."""
+    smooth_freedom: Floats
+    log_prior: dict[str, Floats]
+
+
 def build_trace(
-    law: Law,
-    smooth_freedom: Floats,
-    statistics: dict[str, Any],
-    replicates: Floats | None = None,
+    law: Law, extras: Extras, statistics: dict[str, Any], replicates: Floats | None
 ) -> Any:
     """Posterior and sampler statistics; with the rows, the data and any log-likelihood too."""
     import xarray as xr
@@ -52,11 +58,21 @@ def build_trace(
     variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
     labels: dict[str, Any] = {"term": list(design.names)}
     variables |= {name: (v,) for name, v in law.parameters.items() if np.ptp(v) > 0}
+    if extras.scales.size:
+        variables["prior_scale"], labels["block"] = (
+            (extras.scales.to_numpy(), "block"),
+            list(extras.scales),
+        )
     if design.smooths:
-        variables["smooth_edf"] = smooth_freedom, "smooth"
+        variables["smooth_edf"] = extras.smooth_freedom, "smooth"
         labels["smooth"] = [smooth.key for smooth in design.smooths]
+        names = [curve.name for curve in expansion.curves]
+        axis = "smooth" if names == labels["smooth"] else "curve_name"  # groups have curves too
+        curves = [expansion.curve(c, c.grid()).value(draws.coefficients) for c in expansion.curves]
+        variables["curve"], labels[axis] = (np.stack(curves, axis=1), axis, "point"), names
     groups = {
         "posterior": group(variables, **labels),
+        "log_prior": group({name: (values,) for name, values in extras.log_prior.items()}),
         "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),
     }
     if (rows := design.stored_rows) is not None:

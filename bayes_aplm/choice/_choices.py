@@ -11,7 +11,7 @@ from bayes_aplm.choice._covariances import choose_covariance
 from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import named_or_instance
 from bayes_aplm.core._notes import ROW_ORDER, Note, announce
-from bayes_aplm.covariance import _REGISTRY, Independence
+from bayes_aplm.covariance import _AUTOMATIC, _REGISTRY, Independence
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
@@ -50,10 +50,12 @@ class Choices:
         if wanted == "auto":
             expansion = with_knots(design)[0] if bases is None else Expansion(design, bases)
             wanted, why = choose_covariance(
-                expansion, {name: kind() for name, kind in _REGISTRY.items()}
+                expansion, {name: kind() for name, kind in _AUTOMATIC.items()}
             )
             design = replace(design, covariance_choice=why)
-        covariance, notes = _adapt(named_or_instance("covariance", wanted, _REGISTRY), design)
+        covariance, notes = _adapt(
+            named_or_instance("covariance", wanted, _REGISTRY, Covariance), design
+        )
         if design.covariance_choice:
             notes = [_chosen_by_order(str(wanted)) if n.kind == ROW_ORDER else n for n in notes]
         return replace(design, notes=(*design.notes, *notes)), covariance, notes

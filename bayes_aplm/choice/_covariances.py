@@ -122,7 +122,7 @@ def _converges(expansion: Expansion, covariance: Covariance, support: Ints | Non
         return False
     structure, design = model.structure, expansion.design
     if design.family.is_share and not design.schedule.unequal:
-        variances = structure.variances(theta[None], structure.points(design.rows.clusters))
+        variances = structure.variances(theta, design.rows.clusters)
         if variances.max() > _MOST_UNEQUAL * variances.min():
             return False
     return not any(note.category for note in notes)

@@ -63,6 +63,11 @@ def named_or_instance(
         return given
     if isinstance(given, type) and issubclass(given, classes):
         raise APLMError(f"Pass an instance as the {what}: write {given.__name__}().")
+    if base and not isinstance(given, str) and given is not None:
+        raise APLMError(
+            f"The {what} must be one of {listing(registry, 12)}, or an instance of a subclass of "
+            f"{base.__name__}, not {given!r}."
+        )
     return registry[choice(what, given, registry)]()
 
 

@@ -1,13 +1,15 @@
 """The user's choice of covariance. Bound to a schedule, it gives the `Structure` that computes."""
 
-from dataclasses import dataclass, fields
-from typing import ClassVar
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
 
 from bayes_aplm.core._arguments import number
+from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._scaled import Scaled
 from bayes_aplm.covariance._structure import Structure
-from bayes_aplm.design.table._clusters import Schedule
+from bayes_aplm.design.table._clusters import Clusters, Schedule
+from bayes_aplm.errors import APLMError
 
 
 @dataclass(frozen=True)
@@ -17,10 +19,16 @@ class Covariance:
     _structure: ClassVar[type[Structure]]
     _meaning: ClassVar[str]
     """In plain words, for reports."""
+    _is_code: ClassVar[bool] = False
+    """Whether it is a user's function, which a saved file lacks."""
     _orderless: ClassVar[bool] = False
     """Whether it treats all the rows of a subject alike, whatever their order."""
 
     def __post_init__(self) -> None:
+        if not hasattr(self, "_structure"):
+            raise APLMError(
+                "For a covariance of your own, use covariance.Custom(matrix, parameters)."
+            )
         for name, value in self._fixed().items():
             what = f"{type(self).__name__}'s {name}"
             if name == "rho":
@@ -30,22 +38,43 @@ class Covariance:
             object.__setattr__(self, name, checked)
 
     def _fixed(self) -> dict[str, float]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {
+            f.name: getattr(self, f.name) for f in fields(self) if "setting" not in f.metadata
+        }
         return {name: value for name, value in values.items() if value is not None}
 
+    def _plain(self, schedule: Schedule, scale: float) -> Structure:
+        """The structure before it is scaled or nested."""
+        return self._structure(self._fixed(), schedule, scale)
+
     def _bind(self, schedule: Schedule, scale: float) -> Structure:
-        inner: Structure
         if schedule.unequal and not self._structure.scales_noise:
-            inner = Scaled(self._structure, self._fixed(), schedule, scale)
+            plain = self._plain(replace(schedule, levels=()), scale)
+            inner: Structure = Scaled(plain, schedule)
         else:
-            inner = self._structure(self._fixed(), schedule, scale)
+            inner = self._plain(schedule, scale)
         return Nested(inner) if schedule.nested_in else inner
+
+    def _with_numbers(self, schedule: Schedule, clusters: Clusters | None, thetas: Floats) -> Self:
+        """The covariance as a file must hold it, to serve these clusters at these θ."""
+        return self
+
+    @property
+    def _lacks_code(self) -> bool:
+        """Whether it was a user's function, and has been loaded without it."""
+        return False
 
     @property
     def _short_name(self) -> str:
-        """The covariance's `repr`, without the brackets if it fixes nothing."""
-        return repr(self) if self._fixed() else type(self).__name__
+        """The covariance's `repr`, without the brackets if they are empty."""
+        return repr(self).removesuffix("()")
 
     def __repr__(self) -> str:
-        fixed = ", ".join(f"{name}={value:.6g}" for name, value in self._fixed().items())
-        return f"{type(self).__name__}({fixed})"
+        values = ((f.name, getattr(self, f.name), f.default) for f in fields(self))
+        given = (f"{name}={value:.6g}" for name, value, default in values if value != default)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+
+def setting(default: Any = MISSING) -> Any:
+    """A field of a covariance that is not one of its parameters."""
+    return field(default=default, metadata={"setting": True})

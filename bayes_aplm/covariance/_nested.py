@@ -229,11 +229,14 @@ class Nested(Wrapper):
     def shared(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         return self.inner.shared(theta[:, :-1], a, b, xp) + theta[:, -1:] ** 2
 
+    def entries(self, theta: Floats, clusters: Clusters, first: Ints, second: Ints) -> Floats:
+        return self.inner.entries(theta[:-1], clusters, first, second) + theta[-1] ** 2
+
     def noise(self, theta: Tensor) -> Tensor:
         return self.inner.noise(theta[:, :-1])
 
-    def multipliers(self, theta: Tensor, points: Floats) -> Tensor:
-        return self.inner.multipliers(theta[:, :-1], points)
+    def noises(self, theta: Tensor, points: Floats) -> Tensor:
+        return self.inner.noises(theta[:, :-1], points)
 
     def boundary_notes(self, theta: Floats) -> list[Note]:
         notes = self.inner.boundary_notes(theta[:-1])

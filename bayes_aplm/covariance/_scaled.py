@@ -7,7 +7,6 @@ their result are summed.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -137,13 +136,11 @@ def kernels(plain: type[Structure], scaled: bool) -> tuple[Callable[..., Any], .
 class Scaled(Wrapper):
     """θ is the plain structure's, followed by the ratios."""
 
-    def __init__(
-        self, plain: type[Structure], fixed: dict[str, float], schedule: Schedule, scale: float
-    ) -> None:
-        self.wrapped = plain(fixed, replace(schedule, levels=()), scale)
-        self.gram, self.gradient, self.narrow = kernels(plain, True)
-        self.stationary, self.size = plain.stationary, len(self.wrapped.parameters)
-        super().__init__(fixed, schedule, scale)
+    def __init__(self, plain: Structure, schedule: Schedule) -> None:
+        self.wrapped, self.stationary, self.size = plain, plain.stationary, len(plain.parameters)
+        self.gram, self.gradient, self.narrow = kernels(type(plain), True)
+        super().__init__({}, schedule, plain.scale)
+        self.fixed[: self.size], self.free[: self.size] = plain.fixed, plain.free
 
     @property
     def arithmetic(self) -> Arithmetic:
@@ -177,8 +174,25 @@ class Scaled(Wrapper):
         scales = (self.multipliers(theta, a) * self.multipliers(theta, b)) ** 0.5
         return super().shared(theta, a, b, xp) * scales
 
+    def entries(self, theta: Floats, clusters: Clusters, first: Ints, second: Ints) -> Floats:
+        scales = np.sqrt(self.multipliers(theta[None], self.points(clusters))[0])
+        plain = self.wrapped.entries(theta[: self.size], clusters, first, second)
+        return plain * scales[first] * scales[second]
+
+    def dense(self, theta: Tensor, points: Floats, xp: Any = np, sizes: Any = None) -> Tensor:
+        scales = self.multipliers(theta, points.reshape(-1, 3)) ** 0.5
+        scales = scales.reshape((-1, *points.shape[:-1]))
+        plain = self.wrapped.dense(theta[:, : self.size], points, xp, sizes)
+        return plain * scales[..., :, None] * scales[..., None, :]
+
+    def boundary_notes(self, theta: Floats) -> list[Note]:
+        return self.wrapped.boundary_notes(theta[: self.size])
+
     def noise(self, theta: Tensor) -> Tensor:
         return self.wrapped.noise(theta[:, : self.size])
+
+    def noises(self, theta: Tensor, points: Floats) -> Tensor:
+        return self.wrapped.noises(theta[:, : self.size], points) * self.multipliers(theta, points)
 
     def examine(self, rows: Rows) -> list[Note]:
         self.wrapped.check_levels(rows.clusters)

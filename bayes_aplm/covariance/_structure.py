@@ -17,9 +17,20 @@ from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
 from bayes_aplm.errors import DataError
 
-Kind = Literal["variance", "component", "correlation", "rate", "deviation", "cosine", "ratio"]
+Kind = Literal[
+    "variance",
+    "component",
+    "correlation",
+    "rate",
+    "deviation",
+    "cosine",
+    "ratio",
+    "loading",
+    "free",
+]
 """A component is a variance that may be exactly 0. A deviation is the root of one, of either sign,
-and a cosine is a correlation that may be ±1. A ratio is one of two standard deviations."""
+and a cosine is a correlation that may be ±1. A ratio is one of two standard deviations. A loading
+is an entry of a Cholesky factor. A free parameter is any number, and starts at 0."""
 
 
 class Parameter(NamedTuple):
@@ -29,6 +40,16 @@ class Parameter(NamedTuple):
     """The bound of a correlation."""
     concentration: float = 0.0
     """What a correlation adds to both shapes of its beta prior."""
+    centre: float = 0.0
+    """The mean of a free parameter's standard normal prior; where REML starts a loading."""
+    reported: tuple[float, float] | None = None
+    """The range of what `report` gives in its place, unless its kind says."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of what `report` gives in its place."""
+        bounded = self.kind in ("correlation", "cosine")
+        return self.reported or ((self.lower, 1.0) if bounded else (0.0, np.inf))
 
 
 class Reduced(NamedTuple):
@@ -156,7 +177,11 @@ class Structure(ABC):
                 )
 
     def boundary_notes(self, theta: Floats) -> list[Note]:
-        """Remarks on an estimate of deviations and cosines."""
+        """Remarks on an estimate whose boundary REML does not know."""
+        return []
+
+    def describe_priors(self, scale: float) -> list[str]:
+        """Sentences on the priors of its loadings and free parameters."""
         return []
 
     def subject_effects(self, theta: Floats, clusters: Clusters) -> dict[str, tuple[Floats, float]]:
@@ -195,10 +220,14 @@ class Structure(ABC):
 
     def noises(self, theta: Tensor, points: Floats) -> Tensor:
         """`noise` at N points, shape (S, N)."""
-        return self.noise(theta) * self.multipliers(theta, points)
+        own = self.multipliers(theta, points) if self.scales_noise else np.ones(len(points))
+        return self.noise(theta) * own
 
-    def dense(self, theta: Tensor, points: Floats, xp: Any = np) -> Tensor:
-        """V for rows at `points` (..., m, 3), shape (S, ..., m, m)."""
+    def dense(self, theta: Tensor, points: Floats, xp: Any = np, sizes: Any = None) -> Tensor:
+        """V for clusters at `points` (P, m, 3), shape (S, P, m, m).
+
+        With `sizes` (P,), what lies beyond a cluster's size is padding, and may be anything.
+        """
         a, b = np.broadcast_arrays(points[..., :, None, :], points[..., None, :, :])
         shape, a, b = a.shape[:-1], a.reshape(-1, 3), b.reshape(-1, 3)
         diagonal = np.broadcast_to(np.eye(shape[-1]), shape).ravel()
@@ -215,13 +244,20 @@ class Structure(ABC):
             out[rows] = (root @ white[rows][..., None])[..., 0]
         return out
 
-    def variances(self, theta: Floats, points: Floats) -> Floats:
-        """The diagonal of V, shape (S, N)."""
-        return self.shared(theta, points, points) + self.noises(theta, points)
+    def entries(self, theta: Floats, clusters: Clusters, first: Ints, second: Ints) -> Floats:
+        """The entries of V for pairs of rows that share a cluster, for one θ."""
+        points = self.points(clusters)
+        noise = self.noises(theta[None], points[first])[0] * (first == second)
+        return self.shared(theta[None], points[first], points[second])[0] + noise
+
+    def variances(self, theta: Floats, clusters: Clusters) -> Floats:
+        """The diagonal of V, for one θ."""
+        rows = np.arange(len(clusters.time))
+        return self.entries(theta, clusters, rows, rows)
 
     def typical_variance(self, theta: Floats, clusters: Clusters) -> float:
         """The geometric mean of that diagonal, for one θ."""
-        return float(np.exp(np.log(self.variances(theta[None], self.points(clusters))).mean()))
+        return float(np.exp(np.log(self.variances(theta, clusters)).mean()))
 
 
 class Wrapper(Structure):
@@ -243,6 +279,9 @@ class Wrapper(Structure):
 
     def check_forecast(self, clusters: Clusters) -> list[Note]:
         return self.wrapped.check_forecast(clusters)
+
+    def describe_priors(self, scale: float) -> list[str]:
+        return self.wrapped.describe_priors(scale)
 
 
 def require_times(schedule: Schedule, who_measures: str) -> None:

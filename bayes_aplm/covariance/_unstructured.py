@@ -14,15 +14,13 @@ from scipy.sparse import csgraph
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
-from bayes_aplm.core._native import cross_product, kernel, subroutine, times_lower
+from bayes_aplm.core._native import cross_product, subroutine, times_lower
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._pooling import narrow_rows, pool
+from bayes_aplm.covariance._dense import Dense, corners
 from bayes_aplm.covariance._structure import (
     Parameter,
-    Reduced,
-    Structure,
     is_exact,
     order_notes,
     refuse_ties,
@@ -48,106 +46,26 @@ def _root(theta: Floats) -> tuple[Floats, Floats]:
     return root, rest
 
 
-@kernel
-def _whiten(
-    theta: Floats, matrix: Floats, slots: Floats, starts: Ints
-) -> tuple[Floats, Floats, Ints]:
-    """L⁻¹·matrix, the rows of the clusters' L, and where each cluster's begin.
-
-    A cluster with the visits of the one before shares its L.
-    """
-    root, width = _root(theta)[0], matrix.shape[1]
-    white, lower = np.empty((len(matrix), width)), np.empty((len(matrix), len(root)))
-    sources, source = np.empty(len(starts) - 1, np.int64), 0
-    for i in range(len(starts) - 1):
-        first, m = starts[i], starts[i + 1] - starts[i]
-        same = i > 0 and first - starts[i - 1] == m
-        for j in range(first, first + m):
-            same = same and slots[j] == slots[j - m]
-        sources[i] = source = source if same else first
-        for j in range(0 if same else m):
-            for k in range(j + 1):
-                a, b, value = int(slots[first + j]), int(slots[first + k]), 0.0
-                for h in range(min(a, b) + 1):
-                    value += root[a, h] * root[b, h]
-                for h in range(k):
-                    value -= lower[first + j, h] * lower[first + k, h]
-                lower[first + j, k] = value / lower[first + k, k] if k < j else math.sqrt(value)
-        for j in range(m):
-            own, precision = lower[source + j], 1 / lower[source + j, j]
-            if width == 1:  # the sampler's residual, which is too short for a vector loop
-                value = matrix[first + j, 0]
-                for k in range(j):
-                    value -= own[k] * white[first + k, 0]
-                white[first + j, 0] = value * precision
-                continue
-            for c in range(width):
-                white[first + j, c] = matrix[first + j, c] * precision
-            for k in range(j):
-                entry = own[k] * precision
-                for c in range(width):
-                    white[first + j, c] -= entry * white[first + k, c]
-    return white, lower, sources
-
-
-@kernel
-def _gram(theta: Floats, matrix: Floats, values: Floats, starts: Ints) -> tuple[Floats, float, Any]:
-    white, lower, sources = _whiten(theta, matrix, values, starts)
-    log_det = own = 0.0
-    for i in range(len(starts) - 1):
-        if sources[i] == starts[i]:
-            own = 0.0
-            for j in range(starts[i], starts[i + 1]):
-                own += 2 * math.log(lower[j, j - starts[i]])
-        log_det += values[len(matrix) + i] * own
-    return cross_product(white), log_det, (lower, white, sources)
-
-
 @subroutine
-def _matrix_gradient(
-    lower: Floats, white: Floats, sources: Ints, values: Floats, starts: Ints, adjoint: Floats
-) -> Floats:
-    """The derivative in the whole matrix: Σᵢ Lᵢ⁻ᵀ(weightᵢ·I − WᵢR'RWᵢ')Lᵢ⁻¹, each in its slots.
-
-    The brackets of clusters that share an L are summed first.
-    """
-    times_lower(white, adjoint, True)
-    size = lower.shape[1]
-    out, inner = np.zeros((size, size)), np.zeros((size, size))
-    for i in range(len(starts) - 1):
-        first, m = starts[i], starts[i + 1] - starts[i]
-        for j in range(m):
-            inner[j, j] += values[len(white) + i]
-            for k in range(j + 1):
-                value = white[first + j, 0] * white[first + k, 0]
-                for c in range(1, white.shape[1]):
-                    value += white[first + j, c] * white[first + k, c]
-                inner[j, k] -= value
-        if i + 1 < len(sources) and sources[i + 1] == sources[i]:
-            continue
-        first = sources[i]
-        for again in range(2):  # fill or transpose, then solve from the left
-            for j in range(m):
-                for k in range(j):
-                    inner[j, k], inner[k, j] = inner[k, j] if again else inner[j, k], inner[j, k]
-            for j in range(m - 1, -1, -1):
-                for k in range(m):
-                    for h in range(j + 1, m):
-                        inner[j, k] -= lower[first + h, j] * inner[h, k]
-                    inner[j, k] /= lower[first + j, j]
-        for j in range(m):
-            for k in range(m):
-                out[int(values[first + j]), int(values[first + k])] += inner[j, k]
-                inner[j, k] = 0.0
+def _blocks(theta: Floats, slots: Floats, edges: Ints, size: int) -> Floats:
+    whole, at = cross_product(_root(theta)[0].T.copy()), 0
+    out = np.empty(corners(edges)[-1])
+    for p in range(len(edges) - 1):
+        for j in range(edges[p], edges[p + 1]):
+            for k in range(edges[p], edges[p + 1]):
+                out[at] = whole[int(slots[j]), int(slots[k])]
+                at += 1
     return out
 
 
-@kernel
-def _gradient(
-    theta: Floats, matrix: Floats, values: Floats, starts: Ints, tape: Any, adjoint: Floats
-) -> Floats:
-    root, rest = _root(theta)
-    half = _matrix_gradient(tape[0], tape[1], tape[2], values, starts, adjoint)
+@subroutine
+def _pull(theta: Floats, slots: Floats, edges: Ints, size: int, slopes: Floats) -> Floats:
+    (root, rest), half, at = _root(theta), np.zeros((size, size)), 0
+    for p in range(len(edges) - 1):
+        for j in range(edges[p], edges[p + 1]):
+            for k in range(edges[p], edges[p + 1]):
+                half[int(slots[j]), int(slots[k])] += slopes[at]
+                at += 1
     times_lower(half, root, False)
     out, at = np.empty(len(theta)), len(theta)
     for j in range(len(root) - 1, -1, -1):
@@ -161,10 +79,7 @@ def _gradient(
     return out
 
 
-class _Unstructured(Structure):
-    gram = staticmethod(_gram)
-    gradient = staticmethod(_gradient)
-    narrow = staticmethod(narrow_rows)
+class _Unstructured(Dense, blocks=_blocks, pull=_pull):
     stationary = False
 
     def declare(self) -> list[Parameter]:
@@ -175,6 +90,7 @@ class _Unstructured(Structure):
                 "as time=, or use covariance='rsm' for irregular times."
             )
         names = self._names()
+        self.setting = len(names)
         # These beta shapes make the correlation matrix LKJ distributed.
         return [Parameter(f"variance[{name}]", "variance") for name in names] + [
             Parameter(
@@ -246,20 +162,8 @@ class _Unstructured(Structure):
             )
         return np.searchsorted(times, clusters.time).astype(np.float64)
 
-    def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        """Clusters with the same visits are brought together."""
-        visits = clusters.sums(2 ** self.coordinates(clusters))
-        if (np.diff(visits) < 0).any():
-            clusters, rows = clusters.take(np.argsort(visits, kind="stable"))
-            matrix = matrix[rows]
-        return pool(matrix, clusters, self.coordinates(clusters))
-
-    def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        white, lower, sources = _whiten(
-            theta, np.ascontiguousarray(matrix), self.coordinates(clusters), clusters.starts
-        )
-        place = np.arange(len(matrix)) - clusters.starts[clusters.membership]
-        return white, lower[sources[clusters.membership] + place, place]
+    def features(self, clusters: Clusters) -> Floats:
+        return self.coordinates(clusters)[:, None]
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         size = len(self.schedule.shared_times)

@@ -301,5 +301,5 @@ def _errors(
     ]:
         raise APLMError(f"To simulate from {covariance}, give it values for {listing(free)}.")
     structure.check(clusters)
-    variances = structure.variances(structure.fixed[None], structure.points(clusters))[0]
+    variances = structure.variances(structure.fixed, clusters)
     return structure.colour(structure.fixed, innovations, clusters), variances

@@ -52,7 +52,7 @@ def read_scope(design: Design, select: str, keep: str | Iterable[str]) -> Scope:
     selectable, parts = np.ones(len(design.names), dtype=np.bool_), set[int]()
     selectable[0] = not design.intercept
     for name in as_list(keep):
-        for term in _named_terms(design, name):
+        for term in named_terms(design, name, "keep"):
             selectable[term.columns] = False
             if term.smooth is not None:
                 parts |= {2 * term.smooth, 2 * term.smooth + 1}
@@ -69,7 +69,7 @@ def read_scope(design: Design, select: str, keep: str | Iterable[str]) -> Scope:
     return Scope(selectable, whole, tuple(sorted(parts)))
 
 
-def _named_terms(design: Design, name: str) -> list[Term]:
+def named_terms(design: Design, name: str, argument: str) -> list[Term]:
     """A column's name, a term's label, or the data's columns that a term reads."""
     owners = {name: Term(name, (), range(k, k + 1)) for k, name in enumerate(design.names)}
     owners |= {term.label: term for term in (*design.terms, *design.smooth_terms)}
@@ -77,7 +77,7 @@ def _named_terms(design: Design, name: str) -> list[Term]:
         for terms in (design.terms, design.smooth_terms):
             if found := find_terms(terms, name, list(design.encoder.units)):
                 return found
-    return [owners[choice("term in keep", name, owners)]]
+    return [owners[choice(f"term in {argument}", name, owners)]]
 
 
 def _constant_term(design: Design) -> list[int]:

@@ -333,7 +333,7 @@ def _complete_rows(
     counts = ", ".join(f"{name}: {mask.sum():,}" for name, mask in absent.items() if mask.any())
     problem = f"{dropped.sum():,} of {len(index):,} rows have missing values ({counts})"
     if dropped.all():
-        raise DataError(f"{problem}. Remove the emptiest columns from the formula.")
+        raise DataError(f"{problem}. Leave the emptiest columns out of the model.")
     if missing == "raise":
         raise DataError(
             f"{problem}, with index {listing(index[dropped])}. Fill them, or pass missing='drop'."

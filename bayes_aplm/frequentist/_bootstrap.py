@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._notes import Note, announce, texts
+from bayes_aplm.core._outside import NeedsCodeError
 from bayes_aplm.core._progress import is_shown, showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
@@ -80,6 +81,8 @@ def bootstrap(
                 again = replace(
                     route, model=model.on_units(rng.integers(units, size=units))
                 ).select()
+        except NeedsCodeError:
+            raise
         except APLMError as error:
             failures[r] = str(error)
             continue

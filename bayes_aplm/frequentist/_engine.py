@@ -15,7 +15,7 @@ from bayes_aplm.design.table._groups import Unused
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._knots import cross_validate
 from bayes_aplm.frequentist.assumptions._nesting import nesting
-from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._choice import choose_route
 from bayes_aplm.working._checks import Checked, Fitted, run_checks
 from bayes_aplm.working._model import WorkingModel

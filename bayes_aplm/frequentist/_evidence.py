@@ -12,7 +12,6 @@ from bayes_aplm.frequentist._summary import describe_penalty
 from bayes_aplm.frequentist.assumptions._finding import Finding
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.inference._tests import equivalent_z, hypotheses, term_blocks
-from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.paths._groups import charges
 from bayes_aplm.frequentist.paths._screening import extended_charge
 from bayes_aplm.results._evidence import Evidence
@@ -81,8 +80,7 @@ class FitEvidence(Evidence):
         part that they retain. For a gap above `least`, `wider` is the other's covariance over the
         fit's along the difference.
         """
-        fit, records = self.result._inference, []
-        assert isinstance(fit, Unpenalised)  # as it is whenever there are rows
+        fit, records = self.result._unpenalised, []
         regression, full, at = fit.regression, fit.point.full, fit.regression.columns
         theirs = fit.model.whiten(full.theta, other.predictor()[:, None])[:, 0]
         change = full.coefficients - full.inverse @ (theirs @ regression.whitened(full.theta))[:-1]

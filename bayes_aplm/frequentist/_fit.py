@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import Note, announce, warn
+from bayes_aplm.core._outside import needs_code
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import NEEDS_ROWS
@@ -34,7 +35,8 @@ from bayes_aplm.frequentist.inference._unpenalised import (
     Unpenalised,
     variable_test,
 )
-from bayes_aplm.frequentist.paths._path import Path, Settings
+from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._choice import route_of
 from bayes_aplm.frequentist.routes._route import FullModel, Route
 from bayes_aplm.results._effects import ESTIMATES
@@ -71,10 +73,11 @@ class Fit(Result):
     _statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
     _snapshot: Snapshot | None = None
+    """In a file without rows, or without the code of its covariance."""
     _nesting: Finding | None = None
     """That check needs the user's table, so it is made at once. Files before format 3 lack it."""
     _theta_spread: Floats | None = None
-    """The covariance of θ̂, in a file without rows."""
+    """The covariance of θ̂, in such a file."""
 
     @property
     def log_likelihood(self) -> float:
@@ -103,11 +106,11 @@ class Fit(Result):
 
     @property
     def path(self) -> pd.DataFrame:
-        """One row for each λ tried: `lam, bic, df, n_selected, converged`."""
-        path = self._path
-        chosen = (path.coefficients[:, self._design.slopes] != 0).sum(axis=1)
-        columns = {"lam": path.lams, "bic": path.bic, "df": path.freedom, "n_selected": chosen}
-        return pd.DataFrame(columns | {"converged": path.converged})
+        """One row for each λ tried: `lam, bic, df, n_selected, converged, deviance`.
+
+        `deviance` is −2 log-likelihood up to a constant. A `criterion` other than BIC adds `score`.
+        """
+        return self._path.table(self._design.slopes)
 
     @property
     def coefficient_path(self) -> pd.DataFrame:
@@ -334,10 +337,12 @@ class Fit(Result):
 
     @cached_property
     def _inference(self) -> Answers:
-        if self._snapshot is not None:
-            return Saved(self._expansion, self._snapshot, self._route.selects_again)
-        if self._design.stored_rows is not None:
-            return self._route.inference(self._uncertainty, self._se)
+        has_rows, saved = self._design.stored_rows is not None, self._snapshot
+        if saved and not (has_rows and self._se != "satterthwaite"):  # that needs V near θ̂ too
+            return Saved(self._expansion, saved, self._route.selects_again)
+        if has_rows:
+            known = None if saved is None else saved.normal.theta[0]
+            return self._route.inference(self._uncertainty, self._se, known)
         if self._selects:
             raise APLMError(NOT_SAVED)
         return Saved(
@@ -348,7 +353,8 @@ class Fit(Result):
     def _unpenalised(self) -> Unpenalised:
         if self._design.stored_rows is None:
             raise APLMError(NEEDS_ROWS)
-        assert isinstance(self._inference, Unpenalised)
+        if not isinstance(self._inference, Unpenalised):
+            raise needs_code(self._covariance)
         return self._inference
 
     @cached_property
@@ -368,6 +374,18 @@ class Fit(Result):
             return self
         kept = self._inference.snapshot(), self._theta_covariance
         return replace(super()._without_rows(), _snapshot=kept[0], _theta_spread=kept[1])
+
+    def _without_code(self) -> Self:
+        fit = replace(self, _settings=self._settings.without_code())
+        if self._covariance._is_code and self._snapshot is None:
+            kept = self._inference.snapshot(), self._theta_covariance
+            fit = replace(fit, _snapshot=kept[0], _theta_spread=kept[1])
+        return super(Fit, fit)._without_code()
+
+    @property
+    def _thetas_in_use(self) -> Floats:
+        assert self._snapshot is not None
+        return np.vstack([self._uncertainty.theta, self._snapshot.normal.theta])
 
     @property
     def _judges_smooths(self) -> bool:

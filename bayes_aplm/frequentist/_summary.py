@@ -9,9 +9,10 @@ from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._settings import CRITERIA
 from bayes_aplm.frequentist.routes._route import Route
 from bayes_aplm.response._family import Family
-from bayes_aplm.results._report import Section, interval_text
+from bayes_aplm.results._report import Section, and_list, interval_text
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import covariance_section, describe_kept
 from bayes_aplm.results._uncertainty import Normal
@@ -81,10 +82,12 @@ def describe_penalty(route: Route, path: Path) -> str:
     what = "on whole terms" if whole else f"{settings.tuning} tuning"
     text = f"Penalty {settings.penalty}, {what}, λ = {path.lams[path.best]:.4g}"
     if len(path.lams) > 1:
-        text += (
-            f", the least {'extended BIC' if settings.wide else 'BIC'} of {len(path.lams)} values"
-        )
+        extended = settings.wide and path.scores is None
+        name = CRITERIA["ebic"] if extended else settings.criterion.name
+        text += f", the least {name} of {len(path.lams)} values"
     text += ". The selected model is refitted without the penalty." if whole else "."
+    if weights := [f"{value:g} for {name}" for name, value in settings.weights.items()]:
+        text += f" λ is multiplied by {and_list(weights)}."
     if not settings.trust:
         text += " The selection is calibrated by the sandwich."
     text += describe_kept(route.blocks)

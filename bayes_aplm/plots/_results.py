@@ -242,7 +242,7 @@ def _draw_binned_residuals(panels: list[Any], about: Evidence) -> None:
 def path(
     table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[str], ax: Axes | None
 ) -> Figure:
-    """Standardised `slopes` and BIC against λ. The selected terms are coloured."""
+    """Standardised `slopes` and the criterion against λ. The selected terms are coloured."""
     shown = (table["lam"] > 0).to_numpy()
     if shown.sum() < 2:
         raise APLMError("This fit has no path to plot. Fit with a penalty and lam=None.")
@@ -255,10 +255,11 @@ def path(
     if 0 < len(selected) <= 12:
         top.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="Selected")
     top.set_ylabel("Coefficient × standard deviation")
-    bottom.plot(table["lam"][shown], table["bic"][shown], color="black")
+    score, name = ("score", "Criterion") if "score" in table else ("bic", "BIC")
+    bottom.plot(table["lam"][shown], table[score][shown], color="black")
     style.log_axis(bottom)
     bottom.set(
-        xlabel=f"λ (dashed: the chosen {lam:.3g})" if lam else "λ (0 is chosen)", ylabel="BIC"
+        xlabel=f"λ (dashed: the chosen {lam:.3g})" if lam else "λ (0 is chosen)", ylabel=name
     )
     if lam > 0:
         for axes in (top, bottom):

@@ -112,11 +112,10 @@ class Evidence:
 
     def information(self, change: Floats) -> float:
         """δ'V⁻¹δ for a change in the `predictor`, under the estimated covariance."""
-        model, found = self.result._fitted_model, self.result._uncertainty
+        model = self.result._fitted_model
         own = change[:, None] / self._design.family.scale
-        return float(
-            np.mean([(model.whiten(theta, own) ** 2).sum() for theta in found.some(50)[0]])
-        )
+        thetas = self.result._covariance_draws(50)
+        return float(np.mean([(model.whiten(theta, own) ** 2).sum() for theta in thetas]))
 
     @property
     def variances(self) -> list[str]:

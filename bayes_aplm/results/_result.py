@@ -262,6 +262,8 @@ class Result(Reported, ABC):
         A history and an observation need a Gaussian response.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
+        if observation or history is not None:
+            self._require_own_law("A forecast for one subject")
         frame, level = as_frame(data), coverage(level)
         values = predict(
             self._model, self._uncertainty, self._freedom, frame, history, observation, level
@@ -290,20 +292,24 @@ class Result(Reported, ABC):
         estimates as known, as lme4's do; a posterior's do not. With `nested_in` they are departures
         from the subject's unit, whose own is `unit_intercept`.
         """
+        self._require_own_law("random_effects")
         return random_effects(self._model, *self._uncertainty.some(1_000))
 
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The Pearson residuals' variogram beside the fitted: `lag, pairs, observed, fitted`."""
-        found = self._uncertainty
-        return variogram_table(self._model, found.theta, found.mean, count("bins", bins))
+        thetas, mean = self._covariance_draws(100), self._uncertainty.mean
+        return variogram_table(self._model, thetas, mean, count("bins", bins))
 
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write one netCDF file that `bayes_aplm.load` reads.
 
         The file holds the subjects' ids and data unless `rows=False`. Without them a loaded
         result has no residuals, variogram, bootstrap, predictive checks or `loo`.
+
+        A file holds no code. It keeps the name and the numbers of your own penalty, prior or
+        covariance, and a call that needs more says so.
         """
-        write(self if switch("rows", rows) else self._without_rows(), path)
+        write((self if switch("rows", rows) else self._without_rows())._without_code(), path)
 
     def _effects(
         self, variables: Any, at: Any, compared: Compared, over: Over, level: float, joint: bool
@@ -333,6 +339,9 @@ class Result(Reported, ABC):
         alike = self._covariance._orderless and not self._design.schedule.unequal
         return alike and predictors.has_subject_mean(name)
 
+    def _require_own_law(self, what: str) -> None:
+        """Refuse what needs the library's likelihood, if the result does not rest on it."""
+
     def _over(self, data: Any, average: str) -> Over:
         return Over(data, average)
 
@@ -342,6 +351,26 @@ class Result(Reported, ABC):
         own = (note for note in self._notes if note not in self._design.notes)
         notes = tuple(dict.fromkeys([Note("without_rows", left_out, category=None), *own]))
         return replace(self, _expansion=replace(self._expansion, design=design), _notes=notes)
+
+    def _without_code(self) -> Self:
+        """The result with numbers in place of a user's covariance function."""
+        if not self._covariance._is_code:
+            return self
+        design = self._design
+        clusters = None if design.stored_rows is None else design.rows.clusters
+        covariance = self._covariance._with_numbers(design.schedule, clusters, self._thetas_in_use)
+        return replace(self, _covariance=covariance)
+
+    def _covariance_draws(self, most: int) -> Floats:
+        """At most so many draws of θ; their mean, if the covariance was loaded without code."""
+        if self._covariance._lacks_code:
+            return self._uncertainty.theta.mean(axis=0)[None]
+        return self._uncertainty.some(most)[0]
+
+    @property
+    def _thetas_in_use(self) -> Floats:
+        """The values of θ at which tables and residuals need the covariance, shape (·, k)."""
+        return self._uncertainty.theta.mean(axis=0)[None]
 
     @property
     def _design(self) -> Design:

@@ -45,10 +45,10 @@ class Variogram:
 
     def expected(self, structure: Structure, theta: Floats) -> Floats:
         """(Vⱼⱼ + Vₖₖ)/2 − Vⱼₖ for the same pairs, averaged over the rows of θ (S, k)."""
-        at, total = structure.points(self.clusters), np.zeros(len(self.pairs))
-        for row in theta[:, None]:
-            variances = structure.variances(row, at)[0]
-            shared = structure.shared(row, at[self.first], at[self.second])[0]
+        total = np.zeros(len(self.pairs))
+        for row in theta:
+            variances = structure.variances(row, self.clusters)
+            shared = structure.entries(row, self.clusters, self.first, self.second)
             total += self._average((variances[self.first] + variances[self.second]) / 2 - shared)
         return total / len(theta)
 
@@ -58,7 +58,7 @@ def variogram_table(
 ) -> pd.DataFrame:
     """`Result.variogram`, for θ of shape (S, k)."""
     pairs, unit = Variogram(model.design.rows.clusters, bins), model.design.family.scale**2
-    fitted = pairs.expected(model.structure, theta[:: max(len(theta) // 100, 1)]) * unit
+    fitted = pairs.expected(model.structure, theta) * unit
     observed = pairs.observed(model.pearson(coefficients)) * unit
     return pd.DataFrame(
         {"lag": pairs.lag, "pairs": pairs.pairs, "observed": observed, "fitted": fitted}

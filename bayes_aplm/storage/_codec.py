@@ -49,6 +49,8 @@ def encode(value: Any, arrays: dict[str, Any]) -> Any:
         fields = saved_fields(type(value)).items()
         saved = {key: encode(getattr(value, field.name), arrays) for key, field in fields}
         return {"tag": TAGS[type(value)], "fields": saved}
+    if hasattr(value, "_without_code"):  # a user's own class
+        return encode(value._without_code(), arrays)
     return _encode_label(value)
 
 

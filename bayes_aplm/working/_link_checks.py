@@ -57,9 +57,8 @@ def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
     later = np.flatnonzero(clusters.follows)
     if not family.is_share or model.design.rows.trials is not None or not len(later):
         return
-    points, odds = structure.points(clusters), LOGIT(model.means(coefficients))
-    spread = np.sqrt(structure.variances(theta[None], points)[0])
-    shared = structure.shared(theta[None], points[later], points[later - 1])[0]
+    odds, spread = LOGIT(model.means(coefficients)), np.sqrt(structure.variances(theta, clusters))
+    shared = structure.entries(theta, clusters, later, later - 1)
     correlation = shared / (spread[later] * spread[later - 1])
     reach = np.abs(odds[later] - np.sign(correlation) * odds[later - 1])
     if (share := (np.abs(correlation) > np.exp(-reach / 2)).mean()) > 0.5:

@@ -25,8 +25,11 @@ _BOUNDS = {
     "deviation": (-1e6, 1e6),
     "cosine": (-1e3, 1e3),
     "ratio": (-12.0, 12.0),
+    "loading": (-1e6, 1e6),
+    "free": (-30.0, 30.0),
 }
 _RATE_STARTS = (-1.0, 1.5)
+_STAGE = 1.5
 _NEAR_BOUND = 1e-4
 _SINGULAR = 1e10
 _ROUNDING = 1e-13
@@ -53,8 +56,10 @@ class _Objective:
         self.is_correlation = self.kinds == "correlation"
         self.is_deviation, self.is_cosine = self.kinds == "deviation", self.kinds == "cosine"
         is_rate, is_ratio = self.kinds == "rate", self.kinds == "ratio"
+        is_loading, is_free = self.kinds == "loading", self.kinds == "free"
+        self.is_linear = self.is_deviation | is_loading | is_free
         units = [1 / structure.schedule.typical_lag, 1.0, math.sqrt(residual)]
-        self.unit = np.select([is_rate, is_ratio, self.is_deviation], units, residual)
+        self.unit = np.select([is_rate, is_ratio | is_free, self.is_linear], units, residual)
         self.shift = np.where(is_rate | is_ratio, 0, _SHIFT)
 
     def constrain(self, u: Floats) -> tuple[Floats, Floats]:
@@ -66,7 +71,7 @@ class _Objective:
                 theta[k], slopes[j] = self.lower[j] + span * share, span * share * (1 - share)
             elif self.is_cosine[j]:
                 theta[k], slopes[j] = math.sin(value), math.cos(value)
-            elif self.is_deviation[j]:
+            elif self.is_linear[j]:
                 theta[k], slopes[j] = self.unit[j] * value, self.unit[j]
             else:
                 grown = math.exp(value)
@@ -89,7 +94,9 @@ class _Objective:
         correlation = special.logit((0.3 - self.lower) / (1 - self.lower))
         start = np.where(self.is_correlation, correlation, math.log(1 / parts + _SHIFT))
         start[self.is_deviation] = math.sqrt(1 / parts)
-        start[self.is_cosine | (self.kinds == "ratio")] = 0
+        start[np.isin(self.kinds, ("cosine", "ratio", "free"))] = 0
+        centres = np.array([p.centre for p in self.structure.parameters])[self.places]
+        start = np.where(self.kinds == "loading", centres, start)
         if "rate" not in self.kinds:
             return [start]
         return [np.where(self.kinds == "rate", rate, start) for rate in _RATE_STARTS]
@@ -126,6 +133,20 @@ def _descend(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
     return _Point(run.x, run.fun, run.jac)
 
 
+def _descend_by_stages(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
+    """`_descend`, with each free parameter held near where a stage begins.
+
+    Its scale is unknown, and one long step could end on a plateau, such as that of no correlation.
+    """
+    reach = np.where(objective.kinds == "free", _STAGE, np.inf)
+    while True:
+        near = np.clip(start[:, None] + np.outer(reach, [-1, 1]), bounds[:, :1], bounds[:, 1:])
+        found = _descend(objective, start, near)
+        if not (np.abs(found.u - start) > 0.99 * reach).any():
+            return found
+        start = found.u
+
+
 def reml(
     structure: Structure,
     reduced: Reduced,
@@ -158,7 +179,7 @@ def _minimise(objective: _Objective) -> Reml:
         bounds = np.array([_BOUNDS[kind] for kind in objective.kinds])
         if np.nan_to_num(structure.fixed)[structure.kinds == "cosine"].any():
             bounds[objective.is_deviation, 0] = 0  # a change of sign would turn that correlation
-        found = [_descend(objective, start, bounds) for start in objective.starts()]
+        found = [_descend_by_stages(objective, start, bounds) for start in objective.starts()]
         best, value, slope = min(found, key=lambda point: point.value)
         notes = _boundary_notes(objective, best)
         # The curvature grows with the rows, so this is about a hundredth of a standard error.

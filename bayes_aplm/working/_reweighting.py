@@ -26,7 +26,7 @@ _MOST_STEPS, _MOST_ROUNDS = 200, 40
 _CONVERGED, _NEAR, _SETTLED = 1e-7, 1e-4, 1e-3
 """In standard errors: the last step, the last on the way to another θ, and a new θ's effect."""
 _WEAKER = 0.5, 0.25, 0.1, 0.01
-_POWERS = {"correlation": 1, "component": 1, "deviation": 0.5, "rate": -1}
+_POWERS = {"correlation": 1, "component": 1, "deviation": 0.5, "loading": 0.5, "rate": -1}
 """Of the share by which each kind of parameter is multiplied, to weaken a correlation."""
 _VAGUE, _UNKNOWN = 1e2, 1e6
 """Variances of a row's η."""

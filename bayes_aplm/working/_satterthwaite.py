@@ -109,7 +109,7 @@ class Satterthwaite:
 
 def wald_limits(structure: Structure, theta: Floats, covariance: Floats, tail: float) -> Floats:
     """(se, lower, upper) of each reported parameter. As in nlme, the interval is symmetric on the
-    logit scale for a correlation, and else on the log scale."""
+    logit scale between two bounds, and on the log scale beyond one."""
     known, room = np.isfinite(np.diag(covariance)), _room(structure, theta)
     steps = _STEP * np.diag(room)[known]
     centre, above, below = (
@@ -120,19 +120,25 @@ def wald_limits(structure: Structure, theta: Floats, covariance: Floats, tail: f
     se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, covariance[np.ix_(known, known)], slopes))
     out, z = np.full((len(theta), 3), np.nan), special.ndtri(tail) * np.array([-1, 1])
     for k in np.flatnonzero(known):
-        value, parameter = centre[0, k], structure.parameters[k]
-        if parameter.kind in ("correlation", "cosine"):
-            span = 1 - parameter.lower
-            share = np.clip((value - parameter.lower) / span, 1e-12, 1 - 1e-12)
-            logits = special.logit(share) + z * se[k] / (span * share * (1 - share))
-            out[k] = se[k], *(parameter.lower + span * special.expit(logits))
-        else:
-            out[k] = se[k], *(value * np.exp(np.clip(z * se[k] / value, -700, 700)))
+        out[k] = se[k], *_limits(centre[0, k], z * se[k], *structure.parameters[k].limits)
     return out
 
 
+def _limits(value: float, steps: Floats, lower: float, upper: float) -> Floats:
+    """value + steps, with the steps taken on a scale that has no bounds."""
+    if np.isfinite(span := upper - lower):
+        share = np.clip((value - lower) / span, 1e-12, 1 - 1e-12)
+        logits = special.logit(share) + steps / (span * share * (1 - share))
+        return lower + span * special.expit(logits)
+    if np.isfinite(bound := lower if np.isfinite(lower) else upper):
+        return bound + (value - bound) * np.exp(np.clip(steps / (value - bound), -700, 700))
+    return value + steps
+
+
 def _room(structure: Structure, theta: Floats) -> Floats:
-    """Each parameter's distance from the nearest end of its range."""
+    """Each parameter's distance from the nearest end of its range, or else its typical size."""
     lower = np.array([parameter.lower for parameter in structure.parameters])
     bounded = np.isin(structure.kinds, ("correlation", "cosine"))
-    return np.where(bounded, np.minimum(1 - theta, theta - lower), np.abs(theta))
+    loadings = structure.kinds == "loading"
+    sizes = [np.minimum(1 - theta, theta - lower), np.linalg.norm(theta[loadings]), 1.0]
+    return np.select([bounded, loadings, structure.kinds == "free"], sizes, np.abs(theta))

@@ -215,3 +215,14 @@ def test_a_visit_that_one_subject_reaches_is_left_out():
     for result in (found, fit("y ~ s(week)", data)):
         row = result.means({"week": 3}).iloc[0]
         assert_allclose(row[["estimate", "se"]], [at_three.mean(), at_three.sem()], rtol=1e-6)
+
+
+@follows("split_subjects")
+def test_a_mistyped_site_splits_a_subject_until_it_is_corrected():
+    data = table()[1].assign(site=lambda d: (d["id"] // 10).map("s{}".format))
+    typed = data.assign(site=data["site"].mask(data.index == 0, "<b>s0</b>"))
+    with warned("split_subjects"):
+        fit("y ~ arm", typed, nested_in="site")
+    typed["site"] = typed.groupby("id")["site"].transform("last")
+    by_site = data.groupby(["site", "arm"])["y"].mean().unstack().diff(axis=1)[1]
+    assert_allclose(effect(fit("y ~ arm", typed, nested_in="site"))["se"], by_site.sem())

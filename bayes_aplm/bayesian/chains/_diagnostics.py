@@ -40,8 +40,8 @@ class Diagnostics:
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 
-    def problems(self, generative: bool = False) -> list[Note]:
-        """A warning for each failed check."""
+    def problems(self, generative: bool, gibbs: bool) -> list[Note]:
+        """A warning for each failed check. `gibbs` says whether that sampler could serve."""
         other = "trust_covariance=False, " if generative else ""
         names, notes = np.array(self.names), []
         if self.divergences:
@@ -49,7 +49,8 @@ class Diagnostics:
                 f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
                 "the posterior may be biased."
             )
-            remedy = f'Raise target_accept, for example to 0.999, or pass {other}sampler="gibbs".'
+            instead = f', or pass {other}sampler="gibbs"' if gibbs else ""
+            remedy = f"Raise target_accept, for example to 0.999{instead}."
             notes.append(Note("divergences", finding, remedy, ConvergenceWarning))
         if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
             finding = (
@@ -76,8 +77,9 @@ class Diagnostics:
         """The summary's sentence on the run."""
         chains, draws = (diverging := self.statistics["diverging"]).shape
         how = "by Gibbs sampling," if self.sampler == "gibbs" else f"{diverging.sum()} divergences,"
+        origin = "from PyMC" if self.sampler == "pymc" else f"seed {seed}"
         return (
-            f"{chains} chains of {draws:,} draws, seed {seed}: {how} largest R-hat "
+            f"{chains} chains of {draws:,} draws, {origin}: {how} largest R-hat "
             f"{show_r_hat(np.nanmax(self.r_hat))}, least ESS {np.floor(np.nanmin(self.ess)):,.0f}."
         )
 

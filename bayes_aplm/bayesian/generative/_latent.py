@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayes_aplm.core._types import Floats, Tensor
-from bayes_aplm.covariance import AR1, CAR1, RSM, Exchangeable, Independence, RandomSlopes
+from bayes_aplm.covariance import AR1, CAR1, RSM, Custom, Exchangeable, Independence, RandomSlopes
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError
@@ -78,7 +78,8 @@ class Latent:
 
 def _require_offered(covariance: Covariance, design: Design) -> None:
     family, start = design.family, f"The generative model of the {design.family.name} family"
-    if not isinstance(covariance, Independence | Exchangeable | RandomSlopes | AR1 | CAR1 | RSM):
+    offered = Independence | Exchangeable | RandomSlopes | AR1 | CAR1 | RSM | Custom
+    if not isinstance(covariance, offered):
         raise APLMError(
             f"{start} does not offer the {type(covariance).__name__} covariance. Use "
             f"'exchangeable', 'slopes', 'ar1', 'car1' or 'rsm', or {_INSTEAD}."

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.generative._latent import Latent
+from bayes_aplm.bayesian.nuts._density import SCALES, THETA
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.covariance._structure import Reduced
@@ -96,8 +97,8 @@ def symbolic_model(
     owners, width = pt.lvector("owners"), len(hierarchy.owners)
     data = [pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
     with pm.Model(model=None) as model:
-        theta = pm.Deterministic("theta", hierarchy.theta(pm, constants))
-        scales = pm.Deterministic("scales", hierarchy.scales(pm, constants))
+        theta = pm.Deterministic(THETA, hierarchy.theta(pm, constants))
+        scales = pm.Deterministic(SCALES, hierarchy.scales(pm, constants))
         c, table = scales[owners] * pm.Normal("standardised", shape=width), data[0]
         # The product is with the whole table, which is contiguous.
         predictor = pt.dot(table, pt.concatenate([c, pt.as_tensor([1.0, 0, 0, 0, 0, 0])]))

@@ -20,7 +20,7 @@ from bayes_aplm.bayesian.nuts._density import compiled_density
 from bayes_aplm.bayesian.nuts._sampler import draw_from
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._types import Floats
-from bayes_aplm.working._model import WorkingModel
+from bayes_aplm.working._model import Linearisation, WorkingModel
 
 
 class Generated(NamedTuple):
@@ -57,9 +57,14 @@ def run_generative(
 
 def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:
     """θ by REML on the Pearson residuals at c. It serves the plots of residuals alone."""
-    eta = model.matrix[:, :-1] @ coefficients
-    near = model.linearised(eta)
-    about = replace(model, linearisation=near._replace(response=near.response - eta))
+    if model.design.family.reweighted:
+        eta = model.matrix[:, :-1] @ coefficients
+        near = model.linearised(eta)
+        near = near._replace(response=near.response - eta)
+    else:
+        ones = np.ones(len(model.y))
+        near = Linearisation(model.residuals(coefficients), ones, ones)
+    about = replace(model, linearisation=near)
     return about.regression(np.zeros(1, dtype=np.int64)).estimate_covariance().theta
 
 

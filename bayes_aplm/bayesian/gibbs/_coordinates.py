@@ -12,13 +12,13 @@ from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.core._native import kernel, subroutine
 from bayes_aplm.core._types import Floats
 
-_FIXED, _VARIANCE, _DEVIATION, _CORRELATION, _RATE, _RATIO, _RADIUS, _ANGLE = range(8)
+_FIXED, _VARIANCE, _DEVIATION, _CORRELATION, _RATE, _RATIO, _RADIUS, _ANGLE, _NORMAL = range(9)
 
 
 def layout(hierarchy: Hierarchy) -> Floats:
     """A row for each entry of θ: its kind, and two numbers that describe its prior."""
     structure, prior = hierarchy.structure, hierarchy.priors.covariance
-    variances, deviations, correlations, rates, ratios = hierarchy.groups
+    variances, deviations, correlations, rates, ratios, reals = hierarchy.groups
     rows = np.zeros((len(structure.fixed), 4))
     rows[:, 1] = np.nan_to_num(structure.fixed)
     for at, kind in ((variances, _VARIANCE), (deviations, _DEVIATION)):
@@ -31,6 +31,7 @@ def layout(hierarchy: Hierarchy) -> Floats:
     lag = structure.schedule.typical_lag
     rows[rates] = _RATE, math.log(prior.decay), prior.decay_spread, lag
     rows[ratios, :3] = _RATIO, prior.ratio_spread, len(ratios) + 1
+    rows[reals, 0], (rows[reals, 1], rows[reals, 2]) = _NORMAL, hierarchy.normal_priors()
     return rows
 
 
@@ -77,6 +78,10 @@ def constrain(u: Floats, rows: Floats, score: Floats) -> tuple[Floats, float, Fl
             slopes[j] = score[k] * theta[k] - z / b
             if angle_at >= 0:
                 slopes[angle_at] += slopes[j] * turn
+        elif kind == _NORMAL:
+            theta[k], z = u[j], (u[j] - a) / b
+            prior -= z * z / 2
+            slopes[j] = score[k] - z / b
         elif kind == _RATIO:  # they come last, with the precision (I − 11'/levels)/spread²
             if rows[k - 1, 0] != _RATIO:
                 for i in range(j, len(u)):

@@ -130,8 +130,12 @@ class ThetaChain:
         self.state, self.root = np.zeros((2, self.size)), np.eye(self.size)
         # A jittered start. Many correlations far from 0 would make a nearly singular matrix.
         self.state[0] = rng.uniform(-1, 1, self.size) * min(1, 2 / math.sqrt(self.size or 1))
-        self.theta = constrain(self.state[0], self.rows, np.zeros(len(self.rows)))[0]
-        self.gram = structure.gram(self.theta, *reduced)[0]
+        for _ in range(20):  # a user's matrix is known to be valid only at 0
+            self.theta = constrain(self.state[0], self.rows, np.zeros(len(self.rows)))[0]
+            self.gram = structure.gram(self.theta, *reduced)[0]
+            if np.isfinite(self.gram).all():
+                break
+            self.state[0] /= 2
         self.move = _compiled(*structure.arithmetic)
         self.pace = _CAREFUL if hierarchy.weakly_identified else _USUAL
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0

@@ -172,7 +172,7 @@ def _chain(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator, tick: Any
 ) -> list[Floats]:
     """θ, the scales, the coefficients, their degrees of freedom and θ's statistics, by draw."""
-    prior, owners, size = hierarchy.priors.linear, hierarchy.owners, hierarchy.size
+    prior, owners, size = hierarchy.proposing, hierarchy.owners, hierarchy.size
     fresh, tries = (prior._sweeps, 1) if prior._exact_zeros else (4, 4)
     shared_size = prior._shared_size if hierarchy.terms else 0
     others, total = _SHARED if shared_size else 0, run.tune + run.draws

@@ -12,6 +12,7 @@ from pytensor.graph import Apply, Op
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.chains._conditional import spread_scales
+from bayes_aplm.bayesian.nuts._density import SCALES, THETA
 from bayes_aplm.core._internals import pytensor_jit, register_op
 from bayes_aplm.core._native import kernel, source_key
 from bayes_aplm.core._types import Floats, Ints, Tensor
@@ -108,8 +109,8 @@ def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
     constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
     data = [pt.lvector("owners"), pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
     with pm.Model(model=None) as model:
-        theta = pm.Deterministic("theta", hierarchy.theta(pm, constants, straighten=True))
-        own = pm.Deterministic("scales", hierarchy.own_scales(pm, constants))
+        theta = pm.Deterministic(THETA, hierarchy.theta(pm, constants, straighten=True))
+        own = pm.Deterministic(SCALES, hierarchy.own_scales(pm, constants))
         scales = hierarchy.heredity.graph(own)
         likelihood = CollapsedLikelihood(*hierarchy.structure.arithmetic)(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])

@@ -16,6 +16,8 @@ from bayes_aplm.bayesian.nuts._callbacks import log_density_callback
 from bayes_aplm.core._internals import ready_for_gradient
 from bayes_aplm.core._types import Floats, Tensor
 
+THETA, SCALES = "all covariance parameters", "all prior scales"
+"""What a model must name. No user's variable is likely to have these names."""
 _MOST_COMPILED = 32
 _COMPILED: dict[Any, "Density"] = {}
 _LOCK = threading.Lock()
@@ -33,10 +35,14 @@ class Density:
         ]
 
         self._names = [value.name for value in values]
+        self._shapes = [point[value.name].shape for value in values]
 
         x, logp = pt.tensor("x", shape=self.centre.shape), ready_for_gradient(model.logp())
         gradient = pt.concatenate([slope.ravel() for slope in pt.grad(logp, values)])
-        pieces = {value: x[place] for value, place in zip(values, self._places, strict=True)}
+        pieces = {
+            value: x[place].reshape(shape) if len(shape) > 1 else x[place]
+            for value, place, shape in zip(values, self._places, self._shapes, strict=True)
+        }
         self.callback = log_density_callback(
             _function([x, *data], graph_replace([logp, gradient], pieces), "NUMBA")
         )
@@ -44,7 +50,7 @@ class Density:
         draws = {value: pt.tensor(shape=(None, *value.type.shape)) for value in values}
         self._scalars = [variable.name for variable in model.free_RVs if variable.ndim == 0]
         natural = model.replace_rvs_by_values(
-            [model[name] for name in ("theta", "scales", *self._scalars)]
+            [model[name] for name in (THETA, SCALES, *self._scalars)]
         )
         self._natural = _function(
             [data[0], *draws.values()], vectorize_graph(natural, draws), "FAST_COMPILE"
@@ -68,8 +74,10 @@ class Density:
 
     def constrain(self, draws: Floats, constants: Floats) -> Hyperparameters:
         """What draws of x, of shape (S, ·), stand for."""
+        places = zip(self._places, self._shapes, strict=True)
+        pieces = [draws[:, place].reshape(-1, *shape) for place, shape in places]
         with _LOCK:  # a PyTensor function keeps its inputs between steps
-            parts = self._natural(constants, *(draws[:, place] for place in self._places))
+            parts = self._natural(constants, *pieces)
         theta, scales = (np.broadcast_to(p, (len(draws), p.shape[-1])).copy() for p in parts[:2])
         return Hyperparameters(theta, scales, dict(zip(self._scalars, parts[2:], strict=True)))
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
+from bayes_aplm.core._memory import Memory, digest
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.storage._tags import stored
 
@@ -99,6 +100,28 @@ class Clusters(Partition):
     def gaps(self, coordinate: Floats | Ints) -> Floats:
         """The step in `coordinate` from the cluster's previous row; 0 on its first."""
         return np.where(self.follows, np.diff(coordinate, prepend=coordinate[0]), 0.0)
+
+    def patterns(self, features: Floats) -> tuple[Ints, Ints]:
+        """Each cluster's pattern of `features` (n, ·) by number, and a cluster of each pattern.
+
+        Patterns are numbered in order of size. The latest answer is remembered.
+        """
+
+        def find() -> tuple[Ints, Ints]:
+            numbers, examples = np.empty(len(self), np.int64), list[int]()
+            for rows in self.by_size:
+                members, own = self.membership[rows[:, 0]], features[rows].reshape(len(rows), -1)
+                keys = own.view(np.dtype((np.void, own.shape[1] * own.itemsize))).ravel()
+                _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+                numbers[members] = len(examples) + which
+                examples.extend(members[first])
+            return numbers, np.array(examples, dtype=np.int64)
+
+        return self._patterns.recall(digest("patterns", features), find)
+
+    @cached_property
+    def _patterns(self) -> Memory:
+        return Memory(1)
 
     def settled_by_time(self, values: Any) -> bool:
         """Whether the clusters share their times, and all rows at one time have one value."""
@@ -197,6 +220,8 @@ class Schedule:
     """The column whose levels have their own variances, if there is one, and those levels."""
     nested_in: str = field(default="", compare=False)
     """The column of the outer units, if there is one."""
+    limits: tuple[float, float] = field(default=(0.0, 1.0), compare=False)
+    """The first and the last time. Older files lack them, and have no structure that needs them."""
 
     @property
     def unequal(self) -> bool:
@@ -214,7 +239,8 @@ class Schedule:
         even = 1 < len(times) <= len(gaps) / 2 and steps.max() < 1.15 * steps.min()
         step = float(steps.mean()) if even else 0.0
         moments = float(clusters.time.mean()), float(clusters.time.std()) or 1.0
-        return cls(timed, int(clusters.sizes.max()), float(lag), shared, visits, step, *moments)
+        known = timed, int(clusters.sizes.max()), float(lag), shared, visits, step, *moments
+        return cls(*known, limits=(float(times[0]), float(times[-1])))
 
 
 def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:

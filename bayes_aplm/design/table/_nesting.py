@@ -49,7 +49,11 @@ def nest(clusters: Clusters, key: Key) -> tuple[Clusters, list[Note]]:
             f"{len(again):,} value(s) of {subjects}, such as {listing(again[:3])}, appear in more "
             f"than one {outer}. Each counts as a different subject in each."
         )
-        notes.append(Note("repeated_ids", finding, category=None))
+        if 10 * len(again) > ids.nunique():  # the ids start again in each unit
+            notes.append(Note("repeated_ids", finding, category=None))
+        else:
+            remedy = f"If each is one subject, give all their rows the same {outer}."
+            notes.append(Note("split_subjects", finding, remedy, terms=(outer,)))
     if len(units) < FEW_OUTER_UNITS:
         finding = (
             f"The independent units are the {len(units)} of {outer}, so robust errors have at most "

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
-from bayes_aplm.covariance import _REGISTRY
+from bayes_aplm.covariance import _AUTOMATIC
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._estimands import Contrast
 from bayes_aplm.errors import APLMError
@@ -45,14 +45,14 @@ def covariance(source: Unpenalised, used: Covariance, targets: Targets, dropout:
         return Finding(False, "Each subject has one row, so there is no covariance to choose.")
     if not targets.labels:
         return unchecked("no variable is selected. Name one as focus.")
-    fits = sound_fits(source.model, {name: kind() for name, kind in _REGISTRY.items()}, support)[0]
+    fits = sound_fits(source.model, {name: kind() for name, kind in _AUTOMATIC.items()}, support)[0]
     best = min(fits, key=lambda name: round(fits[name].bic, 3), default="")
     own, rivals = _influences(source, source.model, source.point.full.theta, targets), []
     for name, (bic, theta) in fits.items():
-        if _REGISTRY[name]() != used and (
+        if _AUTOMATIC[name]() != used and (
             name in _COMMON or bic < fits[best].bic + _NEARLY_AS_WELL
         ):
-            model = replace(source.model, structure=bind(_REGISTRY[name](), design))
+            model = replace(source.model, structure=bind(_AUTOMATIC[name](), design))
             rivals.append(_Rival(name, model, _influences(source, model, theta, targets) - own))
     if not rivals:
         return unchecked("no other covariance can be fitted to these data.")

@@ -21,7 +21,7 @@ def shape(fitted: Fitted) -> Finding:
     values = len(np.unique(model.y))
     if values == 2 and design.family.reweighted:
         return Finding(False, "The response has two values, so its spread follows from its mean.")
-    variances = structure.variances(theta[None], structure.points(design.rows.clusters))[0]
+    variances = structure.variances(theta, design.rows.clusters)
     residuals = model.pearson(coefficients) / np.sqrt(variances)
     low = np.quantile(residuals, _TAIL, method="higher")
     tamed = np.clip(residuals, low, np.quantile(residuals, 1 - _TAIL, method="lower"))

@@ -126,8 +126,9 @@ class Saved(Answers):
             )
         if np.isfinite(self.normal.freedom).any() and ((gradient != 0).sum(axis=1) > 1).any():
             finding = (
-                "The result was saved with rows=False, so a contrast cannot get its own degrees of "
-                "freedom. It takes the least of its coefficients', which is approximate."
+                "The result was saved without its rows or its code, so a contrast cannot get its "
+                "own degrees of freedom. It takes the least of its coefficients', which is "
+                "approximate."
             )
             warn(Note("approximate_freedom", finding))
         return self.normal.least_freedom(gradient)

@@ -18,6 +18,8 @@ def threshold(z: float, corners: Floats) -> float:
     best, least, penalty = 0.0, z * z / 2, 0.0
     for c in range(corners.shape[1]):
         start, slope, length, bend = corners[0, c], corners[1, c], math.inf, 0.0
+        if start >= z:  # a penalty only shrinks
+            break
         if c + 1 < corners.shape[1]:
             length = corners[0, c + 1] - start
             bend = (corners[1, c + 1] - slope) / length

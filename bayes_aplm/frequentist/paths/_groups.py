@@ -9,7 +9,9 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.frequentist.paths._descent import descend
-from bayes_aplm.frequentist.paths._path import Path, Settings
+from bayes_aplm.frequentist.paths._lines import Lines
+from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.working._gls import Solution
 
 _LEAST_LAM = 0.3
@@ -21,7 +23,9 @@ def charges(sizes: Ints, single: float) -> Floats:
     return np.where(sizes > 0, special.chdtri(np.maximum(sizes, 1), special.chdtrc(1, single)), 0)
 
 
-def geometric_grid(top: float, bottom: float) -> Floats:
+def geometric_grid(top: float, lines: Lines) -> Floats:
+    """Values of λ up to `top`, from one that drops only estimates far within their errors."""
+    bottom = min(_LEAST_LAM, lines.lam_for(0.5))
     return np.geomspace(bottom, top, 2 + int(_POINTS_PER_DECADE * math.log10(top / bottom)))
 
 
@@ -45,6 +49,7 @@ class GroupProblem:
         self.charges = charges(blocks.sizes, math.log(rows))
         self.open = blocks.open & (blocks.sizes > 0) & (settings.penalty is not None)
         self.weights = np.sqrt(self.charges[self.open] / math.log(rows))
+        self.weights *= settings.multipliers(blocks)[self.open]
         self.edges = np.r_[0, np.cumsum(blocks.sizes[self.open])]
         inside = np.repeat(self.open, blocks.sizes)
         self.columns = np.linalg.cholesky(quadratic.profile(inside)).astype(np.float64)
@@ -58,17 +63,19 @@ class GroupProblem:
         if not self.open.any():
             return np.zeros(1)
         sizes = np.maximum(self._norms(self.columns @ self.response), self._norms(self.unpenalised))
-        top = 1.05 * max((sizes / self.weights).max(), 1)
-        return np.append(0, geometric_grid(top, _LEAST_LAM))
+        largest, lines = max((sizes / self.weights).max(), 1), self.settings.lines
+        top = max(1.05 * largest, lines.lam_for(1.04 * largest))
+        return np.append(0, geometric_grid(top, lines))
 
     def propose(self, lam: float) -> tuple[Bools, bool]:
         """The better of the models reached from no block and from all, with their margins."""
         if lam == 0 or not self.open.any():
             return self.blocks.sizes > 0, True
         found, starts = [], (np.zeros(len(self.response)), self.unpenalised.copy())
+        corners = self.settings.lines.at(lam)
         for b in starts:
             residual, lams = self.response - b @ self.columns, lam * self.weights
-            converged = descend(self.columns, residual, b, self.edges, lams, self.settings.corners)
+            converged = descend(self.columns, residual, b, self.edges, lams, corners)
             chosen = ~self.open
             chosen[self.open] = self._norms(b) > 0
             found.append((self.blocks.closed(chosen), converged))
@@ -93,9 +100,8 @@ class GroupProblem:
         dropped = ~np.repeat(distinct, self.blocks.sizes, axis=1)
         refits = np.array([full.restricted(out, np.zeros(out.sum())) for out in dropped])
         scores = np.array(list(map(self.score, models)))
-        return Path(
-            lams, refits[which.ravel()], 1.0 * models @ self.blocks.sizes, scores, converged
-        )
+        freedom, deviance = 1.0 * models @ self.blocks.sizes, scores - models @ self.charges
+        return Path(lams, refits[which.ravel()], freedom, scores, converged, deviance)
 
     def _norms(self, b: Floats) -> Floats:
         return np.sqrt(np.add.reduceat(b**2, self.edges[:-1]))

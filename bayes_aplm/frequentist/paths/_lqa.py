@@ -15,12 +15,14 @@ def ridge_weight(beta: float, lam: float, corners: Floats) -> float:
     """One entry of Σ_λ: p′_λ(|β|)/(ε + |β|), for the penalty with these corners (2, c)."""
     if lam == 0:
         return 0.0
-    size, slope = abs(beta) / lam, corners[1, -1]
-    for c in range(1, corners.shape[1]):
-        if size < corners[0, c]:
-            along = (size - corners[0, c - 1]) / (corners[0, c] - corners[0, c - 1])
-            slope = corners[1, c - 1] + along * (corners[1, c] - corners[1, c - 1])
-            break
+    size, below, above = abs(beta) / lam, 0, corners.shape[1] - 1
+    slope = corners[1, above]
+    if size < corners[0, above]:
+        while above - below > 1:
+            middle = (below + above) // 2
+            below, above = (below, middle) if size < corners[0, middle] else (middle, above)
+        along = (size - corners[0, below]) / (corners[0, above] - corners[0, below])
+        slope = corners[1, below] + along * (corners[1, above] - corners[1, below])
     return lam * slope / (EPSILON + abs(beta))
 
 
@@ -30,7 +32,7 @@ def iterate(
     score: Floats,
     start: Floats,
     lams: Floats,
-    corners: Floats,
+    lines: Floats,
     floors: Floats,
     se: Floats,
     rows: int,
@@ -38,8 +40,9 @@ def iterate(
 ) -> tuple[Floats, Floats, bool]:
     """Repeat β ← (Q̈ + n_T·Σ_λ(β))⁻¹·score from the unpenalised estimate `start`.
 
-    A penalised βₖ that falls below floors[k] becomes 0 and stays there. Returns β, the diagonal
-    of n_T·Σ_λ, and whether every step fell below a ten-millionth of a standard error.
+    `lines` has the corners of each βₖ's penalty, or one set for all. A penalised βₖ that falls
+    below floors[k] becomes 0 and stays there. Returns β, the diagonal of n_T·Σ_λ, and whether every
+    step fell below a ten-millionth of a standard error.
     """
     d = len(start)
     beta, ridge, active = start.copy(), np.zeros(d), np.empty(d, np.int64)
@@ -51,7 +54,7 @@ def iterate(
                 settled = settled and beta[k] == 0
                 beta[k] = ridge[k] = 0.0
             else:
-                ridge[k] = rows * ridge_weight(beta[k], lams[k], corners)
+                ridge[k] = rows * ridge_weight(beta[k], lams[k], lines[k % len(lines)])
                 active[size] = k
                 size += 1
         if settled or size == 0:

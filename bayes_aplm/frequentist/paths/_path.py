@@ -1,50 +1,22 @@
-"""The penalised estimates over a grid of λ, and the choice among them by BIC."""
+"""The penalised estimates over a grid of λ, and the choice among them."""
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.frequentist.paths import _lqa
-from bayes_aplm.penalties import Penalty
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Solution
 
 _ZERO_IN_STANDARD_ERRORS = 0.01
 _POINTS = 100
 _POINTS_PER_DECADE = 25
-
-
-@stored("settings")
-@dataclass(frozen=True, eq=False)
-class Settings:
-    """The arguments of `fit` that decide the estimate."""
-
-    penalty: Penalty | None
-    grid: Floats | None
-    tuning: str
-    zero_below: float | None
-    reestimate: bool
-    trust: bool = True
-    model: Bools | None = None
-    """For a refit, the columns that it keeps."""
-    wide: bool = False
-    """Whether the candidates are so many that the full model is never fitted."""
-
-    @property
-    def selects(self) -> bool:
-        """False for the full model."""
-        return self.penalty is not None and (self.grid is None or bool(self.grid.any()))
-
-    @cached_property
-    def corners(self) -> Floats:
-        """The penalty's, shape (2, c)."""
-        corners = self.penalty._corners() if self.penalty else [(0, 0)]
-        return np.array(corners, dtype=np.float64).T.copy()
 
 
 @stored("path")
@@ -58,6 +30,10 @@ class Path:
     freedom: Floats
     bic: Floats
     converged: Bools
+    deviance: Floats | None = None
+    """−2 log-likelihood up to a constant, as the selection saw it. Older files lack it."""
+    scores: Floats | None = None
+    """The criterion's, unless that is BIC."""
 
     @classmethod
     def of_refit(cls, coefficients: Floats) -> "Path":
@@ -68,11 +44,18 @@ class Path:
 
     @property
     def best(self) -> int:
-        return self.least(self.bic)
+        return self.least(self.bic if self.scores is None else self.scores)
 
     @property
     def estimate(self) -> Floats:
         return self.coefficients[self.best]
+
+    def table(self, slopes: slice) -> pd.DataFrame:
+        """What `Fit.path` shows."""
+        chosen = (self.coefficients[:, slopes] != 0).sum(axis=1)
+        columns = {"lam": self.lams, "bic": self.bic, "df": self.freedom, "n_selected": chosen}
+        further = {"converged": self.converged, "deviance": self.deviance, "score": self.scores}
+        return pd.DataFrame(columns | {k: own for k, own in further.items() if own is not None})
 
     @staticmethod
     def least(scores: Floats) -> int:
@@ -102,13 +85,15 @@ class Problem:
         self.score = self.curvature @ self.unpenalised
         self.se = np.sqrt(np.diag(full.inverse)[linear]) * self.units
         self.open = selectable[linear] & (settings.penalty is not None)
+        self.weights = np.array([settings.weights.get(name, 1.0) for name in design.names[linear]])
         self.floors = _ZERO_IN_STANDARD_ERRORS * self.se
         if settings.zero_below is not None:
             self.floors = settings.zero_below * self.units / to_data
 
     def solve(self, lam: float) -> tuple[Floats, Floats, bool]:
-        """b, the diagonal of n_T·Σ_λ and convergence, for λₖ = λ·SEₖ."""
-        penalty = lam * self.se * self.open, self.settings.corners, self.floors
+        """b, the diagonal of n_T·Σ_λ and convergence, for λₖ = λ·SEₖ times its weight."""
+        lams = lam * self.se * self.open * self.weights
+        penalty = lams, self.settings.lines.at_each(lams), self.floors
         problem = self.curvature, self.score, self.unpenalised
         return _lqa.iterate(*problem, *penalty, self.se, self.rows, _lqa.MAX_ITERATIONS)
 
@@ -117,7 +102,7 @@ class Problem:
         if not self.open.any():
             return np.zeros(1)
         # A term is dropped roughly when its z-score is below n_T·λ·SE².
-        threshold = self.rows * self.se[self.open] ** 2
+        threshold = self.rows * (self.weights * self.se**2)[self.open]
         top = max(
             float((np.abs(self.unpenalised / self.se)[self.open] / threshold).max()) / 4, 1e-8
         )
@@ -144,14 +129,15 @@ class Problem:
         return np.log(variance * misfit / self.rows) + freedom * math.log(self.rows) / self.rows
 
     def path(self, variance: float) -> tuple[Path, Floats]:
-        """The path, and the standardised diagonal of n_T·Σ_λ (width,) at its best λ."""
+        """The path, and the standardised diagonal of n_T·Σ_λ at each λ, shape (L, width)."""
         lams = self.grid() if self.settings.grid is None else self.settings.grid
         b, ridges, converged = (
             np.array(part) for part in zip(*map(self.solve, tracked(lams, "Path")), strict=True)
         )
         freedom = np.array(list(map(self.effective_parameters, b, ridges)), dtype=np.float64)
         coefficients = self.full.restricted(self.columns, b / self.units)
-        path = Path(lams, coefficients, freedom, self.bic(b, freedom, variance), converged)
-        ridge = np.zeros(len(self.columns))
-        ridge[self.columns] = ridges[path.best] * self.units**2
-        return path, ridge
+        bic = self.bic(b, freedom, variance)
+        deviance = self.rows * bic - freedom * math.log(self.rows)
+        ridge = np.zeros(coefficients.shape)
+        ridge[:, self.columns] = ridges * self.units**2
+        return Path(lams, coefficients, freedom, bic, converged, deviance), ridge

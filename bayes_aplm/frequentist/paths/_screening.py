@@ -6,16 +6,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from bayes_aplm.core._thresholds import MOST_EXPECTED
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
-from bayes_aplm.frequentist.paths._descent import descend, threshold
+from bayes_aplm.frequentist.paths._descent import descend
 from bayes_aplm.frequentist.paths._groups import charges, geometric_grid, orthonormalise
+from bayes_aplm.frequentist.paths._lines import Lines
 from bayes_aplm.working._model import WorkingModel
 
-_LEAST_LAM = 0.3
 _NEAR = 0.9
 """A block whose gradient is this share of its threshold joins the working set."""
 _BEYOND_BEST = 20
@@ -79,7 +78,12 @@ class Candidates:
         return np.sqrt(squares) * (self.blocks.sizes > 0)
 
     def search(
-        self, response: Floats, factors: Floats, corners: Floats, grid: Floats | None = None
+        self,
+        response: Floats,
+        factors: Floats,
+        lines: Lines,
+        grid: Floats | None = None,
+        multipliers: Floats | float = 1.0,
     ) -> tuple[Floats, Bools, Floats, Bools]:
         """Each λ, its model with the margins, that model's score, and convergence; λ increasing.
 
@@ -89,7 +93,8 @@ class Candidates:
         response, costs = self.projected(response), self.charges * factors**2
         found: list[tuple[float, Bools, float, bool]] = []
         scores, least, size_of_best = dict[bytes, float](), math.inf, 0
-        for lam, active, converged in self._path(response, costs, corners, grid):
+        weights = multipliers * np.sqrt(np.maximum(costs, 1e-300) / self.single)
+        for lam, active, converged in self._path(response, weights, lines, grid):
             chosen = self.blocks.closed(active) & self.open
             at = self.blocks.columns_of(chosen)
             crowded = (chosen * self.room.spent).sum() > self.room.most
@@ -118,7 +123,7 @@ class Candidates:
         return max(float(1 - explained / (response @ response)), 1e-14)
 
     def _path(
-        self, response: Floats, costs: Floats, corners: Floats, grid: Floats | None
+        self, response: Floats, weights: Floats, lines: Lines, grid: Floats | None
     ) -> Iterator[tuple[float, Bools, bool]]:
         """For falling λ, the blocks that are not 0. Each starts from the one before.
 
@@ -126,26 +131,26 @@ class Candidates:
         so screening never changes the answer. A gradient moves no further than the residual does,
         which often spares computing it.
         """
-        entry = optimize.bisect(lambda z: (threshold(z, corners) > 0) - 0.5, 0, 100, xtol=1e-6)
-        weights, sizes = np.sqrt(np.maximum(costs, 1e-300) / self.single), self.blocks.sizes
         b, residual, seen = np.zeros(len(self.columns)), response.copy(), response
-        units = self.open / (entry * weights)
+        units, sizes = self.open / weights, self.blocks.sizes
         gradient = self.norms(self.columns @ residual) * units
         active = np.zeros(len(sizes), np.bool_)
         if grid is None:
-            grid = geometric_grid(1.05 * max(gradient.max(), 1), _LEAST_LAM)
+            top = max(lines.lam_for(max(gradient.max(), 1)), 1)
+            grid = geometric_grid(1.05 * top, lines)
         for lam in grid[::-1]:
-            working = active | (gradient > _NEAR * lam)
+            corners, entry = lines.at(lam), lines.entry(lam)
+            working = active | (gradient > _NEAR * entry)
             while True:
                 at, edges = self.blocks.columns_of(working), np.r_[0, np.cumsum(sizes[working])]
                 own, penalty = b[at], (lam * weights[working], corners)
                 converged = descend(self.columns[at], residual, own, edges, *penalty)
                 b[at], drift = own, np.linalg.norm(residual - seen)
-                if (gradient + drift * units > lam)[~working].any() and drift > 0:
+                if (gradient + drift * units > entry)[~working].any() and drift > 0:
                     gradient, seen = self.norms(self.columns @ residual) * units, residual.copy()
-                if not (gradient > lam)[~working].any():
+                if not (gradient > entry)[~working].any():
                     break
-                working |= gradient > _NEAR * lam
+                working |= gradient > _NEAR * entry
             active = self.norms(b) > 0
             yield float(lam), active, converged
 

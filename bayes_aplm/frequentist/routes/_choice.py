@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from bayes_aplm.core._thresholds import MOST_COLUMNS
 from bayes_aplm.design._blocks import Scope
-from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._full import FullRoute
 from bayes_aplm.frequentist.routes._route import RefitRoute, Route
 from bayes_aplm.frequentist.routes._wide import WideRoute

@@ -19,6 +19,7 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist.inference._tests import NO_ROOT
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
+from bayes_aplm.frequentist.paths._lines import Lines
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import scores_at
 from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
@@ -39,7 +40,7 @@ class DoubleSelection(Unpenalised):
         self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
     ) -> None:
         super().__init__(model, se, normal.support, normal.theta[0])
-        self.blocks, self.corners = blocks, corners
+        self.blocks, self.lines = blocks, Lines(corners)
         self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
         self.confounded: list[str] = []
         self._room = subject_room(model, blocks)
@@ -147,7 +148,7 @@ class DoubleSelection(Unpenalised):
                 # A column's own correlation within clusters is not the response's.
                 scores = scores_at(candidates, fixed, rest, self.regression.units, self.theta)
                 factors = np.maximum(scores.calibration.ratio, 1)
-                _, models, values, _ = candidates.search(rest, factors, self.corners)
+                _, models, values, _ = candidates.search(rest, factors, self.lines)
                 found |= models[Path.least(values)]
             self._partners[k] = found
         return self._partners.get(k, own)

@@ -1,4 +1,4 @@
-"""The paper's route: the covariance by REML on the full model, the path, and BIC's choice of λ."""
+"""The paper's route: the covariance by REML on the full model, the path, and the choice of λ."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertaint
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._groups import GroupProblem
 from bayes_aplm.frequentist.paths._path import Path, Problem
+from bayes_aplm.frequentist.routes._criteria import judged
 from bayes_aplm.frequentist.routes._route import (
     Estimate,
     FullModel,
@@ -115,9 +116,9 @@ class FullRoute(Route):
             misfit_smooths(expansion, regression, full),
         )
 
-    def inference(self, normal: Normal, se: str) -> Answers:
+    def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
         theta = None if self.settings.reestimate else self._theta_of(normal)
-        return Unpenalised(self._lines_first, se, None, theta)
+        return Unpenalised(self._lines_first, se, None, theta if known is None else known)
 
     def _one_round(self, used: Bools) -> _Round:
         solved = self._with_covariance_of(used)
@@ -128,6 +129,7 @@ class FullRoute(Route):
         quadratic, calibration = self._quadratic(near.regression, seen)
         if self.scope.whole:
             path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(seen)
+            path = judged(self, path, solved.theta)
             ridge, active = np.zeros(len(used)), path.estimate != 0
         else:
             path, ridge, active = self._by_columns(regression, quadratic)
@@ -167,16 +169,14 @@ class FullRoute(Route):
 
     def _by_columns(self, regression: Regression, full: Solution) -> tuple[Path, Floats, Bools]:
         design, structure = self.model.design, self.model.structure
-        equal = structure.stationary and not design.schedule.unequal
-        at = np.array([[0.0, 1, 0]]) if equal else structure.points(regression.clusters)
-        variance = structure.variances(full.theta[None], at).mean() * design.family.scale**2
+        variance = structure.variances(full.theta, regression.clusters).mean()
         selectable = self.scope.selectable
-        path, ridge = Problem(full, self.settings, design, selectable, regression.rows).path(
-            variance
-        )
+        problem = Problem(full, self.settings, design, selectable, regression.rows)
+        path, ridges = problem.path(variance * design.family.scale**2)
+        path = judged(self, path, full.theta)
         active, linear = np.ones(regression.width, dtype=np.bool_), slice(len(selectable))
         active[linear] = ~selectable | (path.estimate[linear] != 0)
-        return path, ridge, active
+        return path, ridges[path.best], active
 
 
 def _refitted_errors(model: WorkingModel, point: Point, se: str) -> Normal:

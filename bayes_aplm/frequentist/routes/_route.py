@@ -13,7 +13,8 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
-from bayes_aplm.frequentist.paths._path import Path, Settings
+from bayes_aplm.frequentist.paths._path import Path
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._calibration import Calibration
@@ -99,8 +100,11 @@ class Route(ABC):
         """The selection, with standard errors of this kind."""
 
     @abstractmethod
-    def inference(self, normal: Normal, se: str) -> Answers:
-        """What answers questions about means, effects and tests, given the estimate."""
+    def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
+        """What answers questions about means, effects and tests, given the estimate.
+
+        `known` is the θ of those answers, if a file has kept it.
+        """
 
     @property
     def _lines_first(self) -> WorkingModel:
@@ -125,8 +129,10 @@ class RefitRoute(Route):
         refit = self._refit(self.model, se, None)
         return Estimate(Path.of_refit(refit.normal.mean), refit.notes, refit.normal)
 
-    def inference(self, normal: Normal, se: str) -> Answers:
-        return self._refit(self._lines_first, se, self._theta_of(normal))
+    def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
+        return self._refit(
+            self._lines_first, se, self._theta_of(normal) if known is None else known
+        )
 
     def _refit(self, model: WorkingModel, se: str, theta: Floats | None) -> Unpenalised:
         support = np.flatnonzero(np.asarray(self.settings.model))

@@ -21,6 +21,7 @@ from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import Scores, scores_at
 from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
+from bayes_aplm.frequentist.routes._criteria import judged
 from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
@@ -73,7 +74,7 @@ class WideRoute(Route):
             )
             factors = np.ones(len(chosen)) if settings.trust else beside(chosen).calibration.factors
             lams, models, scores, converged = candidates.search(
-                white[-1], factors, settings.corners, settings.grid
+                white[-1], factors, settings.lines, settings.grid, settings.multipliers(self.blocks)
             )
             if not np.isfinite(scores).any():
                 raise DataError(
@@ -98,7 +99,12 @@ class WideRoute(Route):
             )
             notes.append(Note("full_selection", finding))
         refits = self._refits(solved.model, models, solved.theta)
-        path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged)
+        deviance = scores - (models & ~fixed) @ (candidates.charges * factors**2)
+        path = Path(lams, refits, 1.0 * models @ self.blocks.sizes, scores, converged, deviance)
+        path = judged(self, path, solved.theta, factors)
+        if (models[path.best] != chosen).any():
+            solved = solve_model(self.model, self.blocks.columns_of(models[path.best]))
+            path = replace(path, coefficients=self._refits(solved.model, models, solved.theta))
         notes += [*solved.notes, *remarks, *path_notes(path)]
         return _Search(path, notes, models, solved.theta, beside)
 
@@ -127,7 +133,7 @@ class WideRoute(Route):
         found_at = np.flatnonzero(is_understated(ratio, freedom, FALSE_SCORE_ALARMS / len(ratio)))
         return {self.blocks[k].label: ratio[k] for k in found_at}
 
-    def inference(self, normal: Normal, se: str) -> Answers:
+    def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
         return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)
 
     def _refits(self, near: WorkingModel, models: Bools, theta: Floats) -> Floats:
