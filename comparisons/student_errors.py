@@ -1,4 +1,4 @@
-"""With heavy-tailed errors, do the intervals of a Student likelihood cover, and are they narrower?"""
+"""With heavy-tailed errors, do a Student likelihood's intervals cover, and are they narrower?"""
 
 from functools import cache
 from typing import Any
@@ -32,7 +32,7 @@ def compiled() -> tuple[pm.Model, Any]:
         level = between * pm.Normal("level", shape=60)
         law = {"nu": pm.Gamma("nu", 2, 0.1), "mu": robust["mu"] + level[SUBJECT], "sigma": within}
         pm.StudentT("y", **law, observed=pm.Data("response", DATA["y"].to_numpy()))
-    return robust, nutpie.compile_pymc_model(robust, var_names=["beta"])
+    return robust, nutpie.compile_pymc_model(robust)
 
 
 def student(data: pd.DataFrame, seed: int) -> ba.Posterior:
@@ -69,9 +69,10 @@ def main() -> None:
         options.out / "student_errors.md",
         "A Student likelihood from outside",
         "student_errors",
-        f"{options.replicates} samples of 60 subjects with 4 visits, with fixed covariates. The errors are "
-        "a normal level for each subject (SD 0.7) plus Student's t with 3 degrees of freedom. The "
-        "figures average the 95% intervals of all eight slopes. Monte Carlo errors are in parentheses.",
+        f"{options.replicates} samples of 60 subjects with 4 visits, with fixed covariates. The "
+        "errors are a normal level for each subject (SD 0.7) plus Student's t with 3 degrees of "
+        "freedom. The figures average the 95% intervals of all eight slopes. Monte Carlo errors "
+        "are in parentheses.",
         common.markdown(pd.DataFrame(shown)),
     )
 
