@@ -14,6 +14,7 @@ from bayes_aplm.analysis import analyse
 from bayes_aplm.bayesian._loo import Loo
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.comparison._many import Comparisons, compare_many
 from bayes_aplm.comparison._tables import compare
 from bayes_aplm.datasets import Truth
 from bayes_aplm.errors import (
@@ -41,6 +42,7 @@ __all__ = [
     "APLMWarning",
     "Bootstrap",
     "Comparison",
+    "Comparisons",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -55,6 +57,7 @@ __all__ = [
     "__version__",
     "analyse",
     "compare",
+    "compare_many",
     "covariance",
     "datasets",
     "families",

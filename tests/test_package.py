@@ -41,7 +41,7 @@ LAYERS = {
     "bayesian": ENGINE | {"priors"},
     "comparison": {"results", "plots", "frequentist", "bayesian"},
     "report": {"results", "frequentist", "comparison"},
-    "study": {"design", "datasets", "results", "bayesian", "comparison"},
+    "study": {"design", "datasets", "results", "plots", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
     "_warm_up": {"covariance", "bayesian", "datasets", "model"},

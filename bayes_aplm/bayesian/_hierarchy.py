@@ -135,7 +135,7 @@ class Hierarchy:
         with double_precision():
             return examined(linear, self.linear, self._constant) if self.terms else None
 
-    @property
+    @cached_property
     def proposing(self) -> _Proposing:
         """The linear prior, as the Metropolis moves need it."""
         if not (isinstance(linear := self.priors.linear, _Proposing) and linear._proposes):
@@ -145,7 +145,7 @@ class Hierarchy:
             )
         return linear
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The number of distinct scales after the unshrunk one."""
         return self.linear + sum(self.gated) + sum(self.ungated)

@@ -19,6 +19,7 @@ from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.results._evidence import Evidence
 
 _LIMITS = ["lower", "upper"]
+_FIX = "Take both results from one model, or from models that differ in covariance only."
 
 
 def compare(
@@ -103,23 +104,32 @@ def _covariance(side: Evidence) -> str:
 
 
 def _require_same(first: Evidence, second: Evidence) -> None:
-    fix = "Take both results from one model, or from models that differ in covariance only."
     if odd := sorted(set(first.signature) ^ set(second.signature)):
-        raise DataError(f"The results have different terms: {listing(odd)} in only one. {fix}")
+        raise DataError(f"The results have different terms: {listing(odd)} in only one. {_FIX}")
     if first.names != second.names:
-        raise DataError(f"The results have different terms, or list them in another order. {fix}")
+        raise DataError(f"The results have different terms, or list them in another order. {_FIX}")
+    require_same_data(first, second)
+
+
+def require_same_data(first: Evidence, second: Evidence) -> None:
+    """Refuse two results whose rows differ, as far as the columns that they share can show."""
+    if first.response != second.response:
+        raise DataError(f"The results have different responses. {_FIX}")
     if first.n_rows != second.n_rows:
         raise DataError(
-            f"The results use different data: {first.n_rows:,} and {second.n_rows:,} rows. {fix}"
+            f"The results use different data: {first.n_rows:,} and {second.n_rows:,} rows. {_FIX}"
         )
     same = {
         name: np.allclose(moments, second.signature[name], rtol=1e-10, atol=1e-10)
         for name, moments in first.signature.items()
+        if name in second.signature
     }
     if first.time == second.time:
         same["the visit times"] = first.schedule == second.schedule
     if changed := [name for name, alike in same.items() if not alike]:
-        raise DataError(f"The results use different data, which shows in {listing(changed)}. {fix}")
+        raise DataError(
+            f"The results use different data, which shows in {listing(changed)}. {_FIX}"
+        )
 
 
 def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.DataFrame:

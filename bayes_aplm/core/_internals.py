@@ -17,6 +17,9 @@ import numba
 
 from bayes_aplm.errors import APLMError
 
+UNCOUNTED = {"_nrt": False}
+"""The option with which numba compiles a function without reference counts."""
+
 
 def _find(path: str) -> Any:
     """The object at `module:attribute`, or None."""

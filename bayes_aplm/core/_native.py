@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address, register_jitable
 
-from bayes_aplm.core._internals import cached_jit
+from bayes_aplm.core._internals import UNCOUNTED, cached_jit
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError
 
@@ -41,7 +41,7 @@ def source_key() -> str:
     PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
     """
     sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    marks = b"@kernel", b"@subroutine", b"numba.cfunc"
+    marks = b"@kernel", b"@subroutine", b"@inner_loop", b"numba.cfunc"
     compiled = (text for text in sources if any(mark in text for mark in marks))
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
@@ -64,6 +64,14 @@ def kernel(function: F) -> F:
 def subroutine(function: F) -> F:
     """What only kernels call. It compiles sooner than a kernel, since Python gets no way in."""
     return cast(F, register_jitable(**_OPTIONS)(function))
+
+
+def inner_loop(function: F) -> F:
+    """A `subroutine` that makes and returns no array, and so need not count references to any.
+
+    Those counts are atomic, and can cost a short function more than its arithmetic does.
+    """
+    return cast(F, register_jitable(**_OPTIONS, **UNCOUNTED)(function))
 
 
 def specialised(function: F, name: str, **kernels: Any) -> F:

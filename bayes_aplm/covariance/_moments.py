@@ -63,5 +63,6 @@ def _narrow(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Fl
 class Moments(Structure):
     """Base of these structures. Each adds a `gram` that returns the tape described above."""
 
+    is_cheap = True
     gradient = staticmethod(_gradient)
     narrow = staticmethod(_narrow)

@@ -89,6 +89,8 @@ class Structure(ABC):
     """Whether a row's variance is free of its time."""
     origin = "the mean time"
     """Where a subject's intercept lies, for its prior."""
+    is_cheap = False
+    """Whether the cost of its kernels is free of the number of rows."""
     scales_noise = False
     """Whether it applies `weights` and `variance_by` itself, to its first parameter, the noise."""
 

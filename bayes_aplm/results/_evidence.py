@@ -64,6 +64,11 @@ class Evidence:
         ]
         return pd.DataFrame(rows, self.result._columns[design.slopes], ["term", "margins", "sd"])
 
+    @property
+    def kept_columns(self) -> Bools:
+        """Which of the `columns` are exempt from selection."""
+        return ~self.result._scope.selectable[self._design.slopes]
+
     @cached_property
     def blocks(self) -> pd.DataFrame:
         """The fields of each `Block`, its `size`, and whether it is `selected`."""
@@ -209,6 +214,11 @@ class Evidence:
         """The result's `effects`, with each `effect` as a record in place of its labels."""
         asked = Compared(**compared), self.result._over(data, average)
         return self.result._effects(variables, at, *asked, level, simultaneous)
+
+    def coefficients_of_effects(self, level: float) -> pd.DataFrame:
+        """The linear coefficients in the model that means and effects come from."""
+        source = self.result._inference
+        return source.infer(source.expansion.coefficients(), level, False)
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
         found = self.result._uncertainty

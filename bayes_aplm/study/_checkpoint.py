@@ -16,8 +16,9 @@ FORMAT_VERSION = 1
 class Checkpoint:
     """A study's finished replicates. Only the parent writes, so workers need no shared disk."""
 
-    def __init__(self, folder: str | PathLike[str], study: dict[str, Any]) -> None:
-        self.folder = Path(folder).expanduser()
+    def __init__(self, folder: str | PathLike[str], part: str, study: dict[str, Any]) -> None:
+        """Each condition has its own `part` of the folder."""
+        self.folder = Path(folder).expanduser() / part
         manifest, wanted = self.folder / "study.json", {"format_version": FORMAT_VERSION} | study
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -26,7 +27,7 @@ class Checkpoint:
             found = json.loads(manifest.read_text())
         except (OSError, ValueError) as error:
             raise StorageError(f"Cannot use {str(folder)!r} as a checkpoint: {error}") from error
-        if changed := [key for key, value in wanted.items() if found.get(key) != value]:
+        if changed := [key for key in wanted | found if found.get(key) != wanted.get(key)]:
             raise StorageError(
                 f"{str(folder)!r} holds another study: it differs in {listing(changed)}. "
                 "Give a new checkpoint folder, or delete this one."

@@ -1,14 +1,17 @@
 """One replicate of a study: generate the data, run each method, and score it against the truth."""
 
 import hashlib
+import inspect
+import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison._outside import is_table, read_table
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
@@ -16,12 +19,15 @@ from bayes_aplm.core._types import Floats
 from bayes_aplm.datasets import Truth
 from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.errors import APLMError
+from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._result import Result
 
 Generator: TypeAlias = Callable[[int], tuple[Any, Truth]]
-Method: TypeAlias = Callable[[Any, int], Result]
+Method: TypeAlias = Callable[[Any, int], Result | pd.DataFrame]
 Record: TypeAlias = dict[str, Any]
+TABLE = "table"
+"""What `runs` has under `select` for a method that returns a table."""
 
 
 def seeds(seed: int, replicate: int) -> list[int]:
@@ -31,6 +37,12 @@ def seeds(seed: int, replicate: int) -> list[int]:
 
 def generated(generate: Generator, seed: int) -> tuple[Any, Truth]:
     """The generator's data and truth, checked."""
+    try:
+        inspect.signature(generate).bind(seed)
+    except (TypeError, ValueError) as error:
+        raise APLMError(
+            f"The generator must take the seed, and then each condition by name: {error}."
+        ) from None
     pair = generate(seed)
     if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Truth)):
         raise APLMError(
@@ -48,50 +60,68 @@ def fingerprint(generate: Generator, seed: int) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def run_replicate(
-    generate: Generator, methods: Mapping[str, Method], seed: int, replicate: int, level: float
-) -> Record:
-    """Plain JSON data: `runs` has an entry for each method, and `rows` for each of its terms."""
-    data_seed, method_seed = seeds(seed, replicate)
+class Task(NamedTuple):
+    """What every replicate of one condition runs."""
+
+    generate: Generator
+    methods: dict[str, Method]
+    seed: int
+    level: float
+    on_effects: list[str]
+    """The methods whose fits are scored on their full model."""
+
+
+def run_replicate(task: Task, condition: int, replicate: int) -> tuple[int, Record]:
+    """The condition's number, and plain JSON data: `runs` has an entry for each method, and `rows`
+    for each of its terms."""
+    data_seed, method_seed = seeds(task.seed, replicate)
     record: Record = {"replicate": replicate, "runs": [], "rows": []}
-    for name, method in methods.items():
-        key, started = {"replicate": replicate, "method": name}, time.perf_counter()
+    for name, method in task.methods.items():
+        key, seconds = {"replicate": replicate, "method": name}, math.nan
         with collecting() as warned, one_blas_thread(), showing(False):
             try:
-                data, truth = generated(generate, data_seed)  # afresh: a method may change its copy
-                run, rows = _score(method(data, method_seed), as_frame(data), truth, level)
+                data, truth = generated(task.generate, data_seed)  # afresh: a method may change it
+                started = time.perf_counter()
+                result = method(data, method_seed)
+                seconds = time.perf_counter() - started
+                run, table = _score(
+                    result, as_frame(data), truth, task.level, name in task.on_effects
+                )
+                rows = table.reset_index().to_dict("records")
             except Exception as error:  # whatever users' code raises is recorded, never hidden
                 run, rows = {"error": f"{type(error).__name__}: {error}"}, []
-        run |= {"warnings": " ".join(warned), "seconds": time.perf_counter() - started}
-        record["runs"].append(key | run)
+        record["runs"].append(key | run | {"warnings": " ".join(warned), "seconds": seconds})
         record["rows"] += [key | row for row in rows]
-    return record
+    return condition, record
 
 
 def _score(
-    result: Result, data: pd.DataFrame, truth: Truth, level: float
-) -> tuple[Record, list[Record]]:
-    if not isinstance(result, Result):
-        raise APLMError(f"A method must return a fit or a posterior, not {type(result).__name__}.")
+    result: Any, data: pd.DataFrame, truth: Truth, level: float, on_effects: bool
+) -> tuple[Record, pd.DataFrame]:
+    """A run's entry, and its rows by term."""
     true = pd.Series(truth.coefficients, dtype=float).rename_axis("term")
+    if is_table(result):
+        table = _beside_truth(read_table(result, list(true.index), level), true)
+        error = _linear_error(table, pd.DataFrame(index=pd.RangeIndex(len(data))), data)
+        run = {"error": "", "linear_error": error, "select": TABLE}
+        return run, table.assign(formula_term=None, needed=true != 0)
+    if not isinstance(result, Result):
+        raise APLMError(
+            f"A method must return a fit, a posterior or a table, not {type(result).__name__}."
+        )
     evidence, found = Evidence(result), result.coefficients(level)
     if len(unknown := evidence.columns.index.difference(true.index)):
         raise APLMError(
             f"Truth.coefficients has no value for {list(unknown)}. Add them, with 0 if null."
         )
-    # A term that the method's formula leaves out, as the oracle's does, counts as dropped.
-    table = (
-        found[["estimate", "se", "lower", "upper"]].reindex(true.index).fillna({"estimate": 0.0})
-    )
-    table["selected"] = found["selected"].reindex(true.index, fill_value=False)
-    table.insert(0, "truth", true)
+    if on_effects:
+        found[ESTIMATES] = evidence.coefficients_of_effects(level)[ESTIMATES].to_numpy()
+    table, x = _beside_truth(found, true), evidence.linear_columns()
     table["formula_term"], table["needed"] = _formula_terms(evidence.columns, true)
-
-    x, error = evidence.linear_columns(), table["estimate"] - true
-    linear = x.to_numpy() @ error[x.columns].to_numpy()
-    for term in error.index[error != 0].difference(found.index):
-        linear += error[term] * (data[term].to_numpy(float)[x.index] if term in data else np.nan)
-    run = {"error": "", "linear_error": float(linear.var()), "select": evidence.select}
+    error = _linear_error(
+        table[table.index.isin(x.columns) | ~table.index.isin(found.index)], x, data
+    )
+    run = {"error": "", "linear_error": error, "select": evidence.select}
     run |= _score_curves(evidence, truth)
     if truth.mean is not None:
         gaps = evidence.rows()["fitted"] - np.asarray(truth.mean)[x.index]
@@ -101,7 +131,30 @@ def _score(
             "divergences": result.divergences,
             "r_hat": float(result.diagnostics["r_hat"].max()),
         }
-    return run, table.reset_index().to_dict("records")
+    return run, table
+
+
+def _beside_truth(found: pd.DataFrame, true: pd.Series) -> pd.DataFrame:
+    """A term that a method leaves out, as the oracle does, counts as dropped."""
+    table = found[ESTIMATES].reindex(true.index)
+    table.loc[~true.index.isin(found.index), "estimate"] = 0.0
+    table["selected"] = found["selected"].reindex(true.index, fill_value=False)
+    table.insert(0, "truth", true)
+    return table
+
+
+def _linear_error(table: pd.DataFrame, x: pd.DataFrame, data: pd.DataFrame) -> float:
+    """The variance over the rows of the linear part's error.
+
+    `x` has some of the columns, by the rows' places in `data`. It is NaN if another is not there.
+    """
+    error = table["estimate"] - table["truth"]
+    linear = x.to_numpy(float) @ error[x.columns].to_numpy()
+    for term in error.index[error != 0].difference(x.columns):
+        if term not in data or not pd.api.types.is_numeric_dtype(data[term]):
+            return math.nan
+        linear += error[term] * data[term].to_numpy(float)[x.index]
+    return float(linear.var())
 
 
 def _formula_terms(columns: pd.DataFrame, true: pd.Series) -> tuple[pd.Series, pd.Series]:

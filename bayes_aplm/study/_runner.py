@@ -1,18 +1,22 @@
 """Running a study's replicates through joblib."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from os import PathLike
+from typing import Any
 
 import pandas as pd
 from tqdm import tqdm
 
-from bayes_aplm.core._arguments import LEVEL, choice, count, coverage
+from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage
 from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import is_shown
+from bayes_aplm.datasets import Truth
 from bayes_aplm.errors import APLMError, ConvergenceWarning
 from bayes_aplm.study._checkpoint import Checkpoint
-from bayes_aplm.study._replicate import Generator, Method, Record, fingerprint, run_replicate
-from bayes_aplm.study._study import Study
+from bayes_aplm.study._conditions import Condition, read_conditions
+from bayes_aplm.study._replicate import Method, Record, Task, fingerprint, run_replicate
+from bayes_aplm.study._study import TAKEN, Study
 
 _RESULTS = ["replicate", "method", "term", "truth", "estimate", "se", "lower", "upper", "selected"]
 _RESULTS += ["formula_term", "needed"]
@@ -23,7 +27,7 @@ _RUNS = [
 
 
 def run_study(
-    generate: Generator,
+    generate: Callable[..., tuple[Any, Truth]],
     methods: Mapping[str, Method],
     replicates: int = 100,
     *,
@@ -33,6 +37,8 @@ def run_study(
     n_jobs: int = -1,
     checkpoint: str | PathLike[str] | None = None,
     progress: bool = True,
+    conditions: Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]] | None = None,
+    effects: bool | str | Iterable[str] = False,
 ) -> Study:
     """Apply named methods to repeated samples, and score them against the truth.
 
@@ -41,10 +47,12 @@ def run_study(
     generate
         `generate(seed)` returns `(data, Truth)`.
     methods
-        Each `method(data, seed)` returns a fit or a posterior. One that raises is recorded as a
-        failure, and the study goes on.
+        Each `method(data, seed)` returns a fit, a posterior, or a table by term with `estimate` and
+        any of `se, lower, upper, selected`. One that raises is recorded as a failure, and the study
+        goes on.
     replicates, seed
-        Replicate r depends on `seed` and r alone, so results do not depend on the workers.
+        Replicate r depends on `seed` and r alone, so results do not depend on the workers, and
+        every condition gets the same seeds.
     reference
         The method that model errors are relative to, usually the unpenalised fit.
     n_jobs
@@ -54,6 +62,12 @@ def run_study(
         A folder that keeps each finished replicate. Calling again resumes, or extends, the study.
         A change of seed, data, level or method names is refused. A change in a method's code
         cannot be seen: use a new folder.
+    conditions
+        Such as `{"n": [50, 200], "rho": [0, 0.5]}`. Each combination is run, with the data of
+        `generate(seed, n=50, rho=0)`. A list of dictionaries gives chosen combinations.
+    effects
+        The methods whose fits are scored on the estimates and intervals of their `effects`, which
+        come from the full model; True for all. The selection stays the fit's.
     """
     if not (isinstance(methods, Mapping) and methods and all(map(callable, methods.values()))):
         raise APLMError('methods must map names to functions, as {"scad": lambda data, seed: ...}.')
@@ -63,28 +77,35 @@ def run_study(
         choice("reference method", reference, methods)
     replicates, seed = count("replicates", replicates), count("seed", seed, 0)
     level = coverage(level)
-    identity = {"seed": seed, "methods": list(methods), "level": level}
-    if (data := fingerprint(generate, seed)) != fingerprint(generate, seed):
-        raise APLMError(
-            "The generator gives different data for the same seed. Make it use its seed."
-        )
-    store = None if checkpoint is None else Checkpoint(checkpoint, identity | {"data": data})
-    records = {} if store is None else store.read(replicates)
-    wanted = [r for r in range(replicates) if r not in records]
-    finished = _run(generate, dict(methods), seed, wanted, level, n_jobs)
-    for record in tqdm(
-        finished, "Replicates", replicates, initial=len(records), disable=not is_shown(progress)
+    names = (methods if effects else ()) if isinstance(effects, bool) else as_list(effects)
+    on_effects = sorted({choice("method in effects", name, methods) for name in names})
+    cases = read_conditions({} if conditions is None else conditions, {*_RESULTS, *_RUNS, *TAKEN})
+    tasks = [
+        Task(partial(generate, **case.arguments), dict(methods), seed, level, on_effects)
+        for case in cases
+    ]
+    stores = [_checkpoint(checkpoint, *pair) for pair in zip(cases, tasks, strict=True)]
+    records = [{} if store is None else store.read(replicates) for store in stores]
+    # Replicate by replicate, so that an interrupted study has about as many of each condition.
+    wanted = [(k, r) for r in range(replicates) for k in range(len(cases)) if r not in records[k]]
+    total, finished = replicates * len(cases), _run(tasks, wanted, n_jobs)
+    for k, record in tqdm(
+        finished, "Replicates", total, initial=total - len(wanted), disable=not is_shown(progress)
     ):
-        records[record["replicate"]] = record
-        if store is not None:
+        records[k][record["replicate"]] = record
+        if (store := stores[k]) is not None:
             store.add(record)
 
     def table(part: str, columns: list[str]) -> pd.DataFrame:
-        return pd.DataFrame(
-            [row for r in range(replicates) for row in records[r][part]], columns=columns
-        )
+        rows = [
+            case.labels | row
+            for case, own in zip(cases, records, strict=True)
+            for r in range(replicates)
+            for row in own[r][part]
+        ]
+        return pd.DataFrame(rows, columns=[*cases[0].labels, *columns])
 
-    study = Study(table("rows", _RESULTS), table("runs", _RUNS), reference)
+    study = Study(table("rows", _RESULTS), table("runs", _RUNS), reference, level)
     if len(failures := study.failures):
         finding = (
             f"{len(failures)} of {len(study.runs)} runs failed; see failures. The first, of "
@@ -94,18 +115,27 @@ def run_study(
     return study
 
 
+def _checkpoint(
+    folder: str | PathLike[str] | None, case: Condition, task: Task
+) -> Checkpoint | None:
+    """A condition's checkpoint, if one is wanted. The generator is checked either way."""
+    if (data := fingerprint(task.generate, task.seed)) != fingerprint(task.generate, task.seed):
+        raise APLMError(
+            "The generator gives different data for the same seed. Make it use its seed."
+        )
+    identity = {"seed": task.seed, "methods": list(task.methods), "level": task.level, "data": data}
+    further = {"condition": case.labels, "effects": task.on_effects}
+    identity |= {name: value for name, value in further.items() if value}
+    return None if folder is None else Checkpoint(folder, case.folder, identity)
+
+
 def _run(
-    generate: Generator,
-    methods: dict[str, Method],
-    seed: int,
-    wanted: list[int],
-    level: float,
-    n_jobs: int,
-) -> Iterator[Record]:
+    tasks: list[Task], wanted: list[tuple[int, int]], n_jobs: int
+) -> Iterator[tuple[int, Record]]:
     from joblib import Parallel, delayed
 
     if wanted:
-        tasks = (delayed(run_replicate)(generate, methods, seed, r, level) for r in wanted)
+        calls = (delayed(run_replicate)(tasks[k], k, r) for k, r in wanted)
         try:
             workers = Parallel(n_jobs, return_as="generator_unordered")
         except ValueError as error:
@@ -113,4 +143,4 @@ def _run(
                 f"joblib cannot hand over replicates as they finish ({error}). Use its default "
                 "backend, 'loky', or 'threading' or 'dask'."
             ) from None
-        yield from workers(tasks)
+        yield from workers(calls)

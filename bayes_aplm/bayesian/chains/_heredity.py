@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._native import kernel, subroutine
+from bayes_aplm.core._native import inner_loop, kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
 
 MOST_MULTIPLE = 16.0
@@ -61,7 +61,7 @@ class Heredity(NamedTuple):
         return scales
 
 
-@subroutine
+@inner_loop
 def inherited(own: Floats, needs: Ints, need_starts: Ints, g: int) -> float:
     """The scale that switch g inherits."""
     scale = own[g]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
-from bayes_aplm.core._native import cross_product, kernel, subroutine, times_lower
+from bayes_aplm.core._native import cross_product, inner_loop, kernel, subroutine, times_lower
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
 
@@ -78,7 +78,7 @@ def _projected(
     return out
 
 
-@subroutine
+@inner_loop
 def _log_ratio(
     h: Floats,
     own: Floats,
@@ -212,18 +212,21 @@ def sweep_scales(
                 if not touched[g]:
                     continue
                 gain, first, last = 0.0, heredity.heir_starts[g], heredity.heir_starts[g + 1]
+                moved, of_zero = heredity.heirs[first:last], math.nan  # most proposals are 0
                 for row in range(sweep, min(sweep + tries, stop)):
                     old, own[g] = own[g], proposals[row, g - 1]
                     if own[g] == old:
                         continue
-                    moved = heredity.heirs[first:last]
-                    ratio = _log_ratio(h, own, scales, moved, heredity, columns, room)
+                    ratio = of_zero
+                    if own[g] != 0 or math.isnan(ratio):
+                        ratio = _log_ratio(h, own, scales, moved, heredity, columns, room)
+                        of_zero = ratio if own[g] == 0 else of_zero
                     if ratio - gain > -exponentials[row, g - 1]:
                         gain, taken[g - 1] = ratio, row
                     else:
                         own[g] = old
                 if taken[g - 1] >= sweep:
-                    _accept(h, own, scales, heredity.heirs[first:last], heredity, columns, room)
+                    _accept(h, own, scales, moved, heredity, columns, room)
         start = stop
     return taken
 

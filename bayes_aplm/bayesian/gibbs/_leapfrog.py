@@ -27,6 +27,8 @@ class _Pace(NamedTuple):
 
 
 _USUAL = _Pace(0.8, 1.8, 24)
+_FINE = _Pace(0.95, 1.8, 24)
+"""For a structure whose steps cost almost nothing."""
 _CAREFUL = _Pace(0.95, 6.0, 100)
 """With few clusters, RSM's noise and serial variances lie on a bent ridge. The usual pace seldom
 enters the narrow arm in which the noise is near 0."""
@@ -137,7 +139,8 @@ class ThetaChain:
                 break
             self.state[0] /= 2
         self.move = _compiled(*structure.arithmetic)
-        self.pace = _CAREFUL if hierarchy.weakly_identified else _USUAL
+        self.pace = _FINE if structure.is_cheap else _USUAL
+        self.pace = _CAREFUL if hierarchy.weakly_identified else self.pace
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0
         self.history, self.ends = np.empty((tune, 2, self.size)), set((_WINDOWS * tune).astype(int))
         self.structure, self.rng = structure, rng

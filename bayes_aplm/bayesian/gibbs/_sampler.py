@@ -19,7 +19,7 @@ from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
 from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
-from bayes_aplm.core._native import is_cached, kernel, subroutine
+from bayes_aplm.core._native import inner_loop, is_cached, kernel, subroutine
 from bayes_aplm.core._progress import progress_bar
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
@@ -61,7 +61,7 @@ class Moves(NamedTuple):
     """For the joint moves."""
 
 
-@subroutine
+@inner_loop
 def _misfit(own: Floats, heredity: Heredity, g: int, sizes: Floats, squares: Floats) -> float:
     """Minus the log prior of those coefficients whose scale depends on switch g."""
     total = 0.0
@@ -168,12 +168,23 @@ def _proposals(
     return slope, shift
 
 
+def _fresh_proposals(hierarchy: Hierarchy) -> tuple[int, int]:
+    """How many a scale gets in a draw, and how many of its proposals come in a row.
+
+    Where θ moves cheaply the sweeps are most of a draw's cost, so they are fewer.
+    """
+    if not hierarchy.proposing._exact_zeros:
+        return 4, 4
+    cheap = hierarchy.structure.is_cheap and not len(hierarchy.heredity.needs)
+    return (8, 6) if cheap else (hierarchy.proposing._sweeps, 2)
+
+
 def _chain(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator, tick: Any
 ) -> list[Floats]:
     """θ, the scales, the coefficients, their degrees of freedom and θ's statistics, by draw."""
     prior, owners, size = hierarchy.proposing, hierarchy.owners, hierarchy.size
-    fresh, tries = (prior._sweeps, 1) if prior._exact_zeros else (4, 4)
+    fresh, tries = _fresh_proposals(hierarchy)
     shared_size = prior._shared_size if hierarchy.terms else 0
     others, total = _SHARED if shared_size else 0, run.tune + run.draws
     walk, start = ThetaChain(hierarchy, reduced, run.tune, rng), np.full(1 + size, UNSHRUNK_SCALE)
