@@ -39,9 +39,9 @@ IN_TURN = {
 }
 
 
-def versions(folder: Path) -> list[dict[str, str]]:
+def versions(folder: Path, release: str = RELEASE) -> list[dict[str, str]]:
     """The environments in which the jobs import this package, and the release."""
-    archive = subprocess.check_output(["git", "archive", RELEASE, "bayes_aplm"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", release, "bayes_aplm"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     for place in (ROOT, folder):
@@ -64,10 +64,12 @@ def against_the_release(folder: Path) -> Iterator[Row]:
         yield relative(work, ours, RELEASE, theirs)
 
 
-def in_turn(ours: Callable[[], Found], peer: Callable[[], Found]) -> tuple[Found, Found]:
+def in_turn(
+    ours: Callable[[], Found], peer: Callable[[], Found], least: float = LEAST_SECONDS
+) -> tuple[Found, Found]:
     """The turn with the median ratio. Turns spread the machine's drift over both sides."""
     turns, started = list[tuple[Found, Found]](), time.perf_counter()
-    while len(turns) < 3 or len(turns) % 2 == 0 or time.perf_counter() - started < LEAST_SECONDS:
+    while len(turns) < 3 or len(turns) % 2 == 0 or time.perf_counter() - started < least:
         turns.append((ours(), peer()))
     return sorted(turns, key=lambda turn: seconds(turn[0]) / seconds(turn[1]))[len(turns) // 2]
 

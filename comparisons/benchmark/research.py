@@ -1,0 +1,98 @@
+"""The researcher's tools: own methods, studies and imputation, each in turn with its peer."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_aplm as ba
+from comparisons import common
+from comparisons.benchmark.analyses import in_turn, job, seconds
+from comparisons.benchmark.jobs import cd4_model, peak_bytes
+from comparisons.benchmark.tables import Row, machine, relative, timed
+from comparisons.benchmark.timing import in_new_process, median_seconds
+
+
+class OwnMCP(ba.penalties.Penalty):
+    def derivative(self, beta: Any, lam: float) -> Any:
+        return np.maximum(lam - np.abs(beta) / 3, 0)
+
+
+class Log(ba.penalties.Penalty):
+    def derivative(self, beta: Any, lam: float) -> Any:
+        return lam / (1 + 5 * np.abs(beta))
+
+
+def _covariance(name: str) -> Any:
+    def exponential(times: np.ndarray, xp: Any, decay: Any) -> Any:
+        return xp.exp(-decay * np.abs(times[:, None] - times[None, :]))
+
+    return ba.covariance.Custom(exponential, {"decay": (0, 1, np.inf)}) if name == "car1" else name
+
+
+def own_fit(covariance: str, penalty: str = "mcp") -> dict[str, float]:
+    data, own = ba.datasets.load_cd4(), {"own": OwnMCP(), "log": Log()}.get(penalty, penalty)
+    with common.counting_warnings():
+        return {
+            "seconds": median_seconds(
+                lambda: cd4_model(data, _covariance(covariance)).fit(penalty=own), 9
+            )
+        }
+
+
+def tenfold(kind: str) -> dict[str, float]:
+    """Ratios for 10,000 subjects against 1,000. Under a Toeplitz covariance they share their times."""
+    found, times = [], "regular" if kind == "toeplitz" else "irregular"
+    for subjects in (1_000, 10_000):
+        errors = ba.covariance.RSM(0.3, 0.3, 0.6, 0.5)
+        data = ba.datasets.simulate(subjects, 0, cluster_size=6, times=times, covariance=errors)
+
+        def work(data: pd.DataFrame = data) -> None:
+            with common.counting_warnings():
+                common.simulated_model(data, _covariance(kind)).fit(progress=False)
+
+        found.append((median_seconds(work, 3), peak_bytes(work)))
+    return dict(zip(("time", "memory"), np.divide(found[1], found[0]), strict=True))
+
+
+def own_methods() -> Iterator[Row]:
+    for name, work, peer in (
+        ("car1", "`Custom` CAR(1)", "`nlme::gls`"),
+        ("smooth", '`"smooth"`', "`lme4::lmer`"),
+    ):
+        ours, theirs = in_turn(job("research.own_fit", name), job("peers.dense_fit", name), 0)
+        yield timed(f"CD4 fit, {work}", seconds(ours), peer, seconds(theirs))
+    for name, work in (("own", "MCP written again"), ("log", "a penalty with a table for each λ")):
+        ours, theirs = in_turn(
+            *(job("research.own_fit", "exchangeable", own) for own in (name, "mcp")), 0
+        )
+        yield relative(f"CD4 fit, {work}", seconds(ours), "built-in MCP", seconds(theirs))
+
+
+def main() -> None:
+    options = common.arguments(__doc__)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["BENCHMARK_CD4"] = str(Path(folder) / "cd4.csv")
+        ba.datasets.load_cd4().to_csv(os.environ["BENCHMARK_CD4"], index=False)
+        rows = [*own_methods()]
+    growth = {
+        kind: in_new_process("research.tenfold", kind) for kind in ("car1", "toeplitz", "smooth")
+    }
+    common.publish(
+        options.out / "benchmarks_of_research.md",
+        "Benchmarks of the researcher's tools",
+        "benchmark.research",
+        f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
+        common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
+        "## Ten times the subjects",
+        "The fit to 10,000 subjects over that to 1,000. CAR(1) is written as a `Custom` covariance.",
+        common.markdown(pd.DataFrame(growth).T[["time", "memory"]].reset_index(names="work"), 1),
+    )
+
+
+if __name__ == "__main__":
+    main()
