@@ -5,7 +5,7 @@ import json
 import shutil
 import subprocess
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,24 @@ ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
 CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
 SHORT_RUN: dict[str, Any] = {"chains": 1, "draws": 500, "cores": 1, "progress": False}
 DOUBT = "times the model-based ones"
+SAFE: dict[str, Any] = {"select": "terms", "trust_covariance": False}
+_SIX = [f"x{k}" for k in range(1, 7)]
+SCENARIOS: dict[str, tuple[dict[str, Any], str]] = {
+    "paper": ({}, "The paper's design at n = 100."),
+    "weak": ({"signal": 0.1}, "Its coefficients stand 1.6 to 3.3 standard errors from 0."),
+    "correlated": (
+        {"signal": 0.3, "correlation": 0.9},
+        "Neighbours among x1 to x6 correlate by 0.9.",
+    ),
+    "wrong covariance": (
+        {"cluster_size": 5, "bend": "persist", "working": "independence"},
+        "Errors, and x1 to x6, correlate by 0.9 within clusters of 5. Analysed as independent.",
+    ),
+    "random slopes": (
+        {"cluster_size": 5, "bend": "fan", "subject_level": _SIX, "slope_sd": 0.3},
+        "x1 to x6 are baseline values times time. Analysed as exchangeable.",
+    ),
+}
 
 
 def arguments(description: str | None, replicates: int | None = None) -> argparse.Namespace:
@@ -57,22 +75,36 @@ def simulated_model(data: pd.DataFrame, covariance: Any, formula: str = SIMULATE
 
 
 def fit(
-    data: pd.DataFrame, seed: int, working: str, formula: str = SIMULATED, **options: Any
+    data: pd.DataFrame, seed: int, working: Any = None, formula: str = SIMULATED, **options: Any
 ) -> ba.Fit:
-    """A method for `run_study`, once the working covariance is bound."""
-    return simulated_model(data, working, formula).fit(**options)
+    """A method for `run_study`, whose working covariance is by default the sample's."""
+    return simulated_model(data, working or data.attrs["working"], formula).fit(**options)
 
 
-def fanning(seed: int, clusters: int = 100) -> tuple[pd.DataFrame, ba.Truth]:
-    """Clusters of 5 with random slopes (SD 0.3). x1 to x6 are baseline values times time."""
-    names = [f"x{k}" for k in range(1, 7)]
-    data, truth = ba.datasets.simulate(
-        clusters, seed, cluster_size=5, subject_level=names, slope_sd=0.3, return_truth=True
-    )
-    new = data[names].mul((data["time"] - 3) / np.sqrt(2), axis=0)
-    change = (new - data[names]).to_numpy() @ [truth.coefficients[name] for name in names]
-    data[names], data["y"] = new, data["y"] + change
-    return data, replace(truth, mean=truth.mean + change)
+def with_columns(
+    data: pd.DataFrame, truth: ba.Truth, new: pd.DataFrame
+) -> tuple[pd.DataFrame, ba.Truth]:
+    """A Gaussian sample with some covariates replaced, and the response to match."""
+    change = (new - data[new.columns]).to_numpy() @ [truth.coefficients[name] for name in new]
+    return data.assign(**new, y=data["y"] + change), replace(truth, mean=truth.mean + change)
+
+
+def scenario(seed: int, name: str) -> tuple[pd.DataFrame, ba.Truth]:
+    """A sample of 100 subjects from one of `SCENARIOS`. Its `attrs` name the working covariance."""
+    design = dict(SCENARIOS[name][0])
+    working, bend = design.pop("working", "exchangeable"), design.pop("bend", None)
+    data, truth = ba.datasets.simulate(100, seed, return_truth=True, **design)
+    if bend == "fan":
+        data, truth = with_columns(data, truth, data[_SIX].mul((data["time"] - 3) / 2**0.5, axis=0))
+    elif bend == "persist":
+        own = 0.25 * np.random.default_rng([seed, 1]).standard_normal((100, 6))[data["id"] - 1]
+        data, truth = with_columns(data, truth, 0.9**0.5 * own + 0.1**0.5 * data[_SIX])
+    data.attrs["working"] = working
+    return data, truth
+
+
+def scenarios(names: Iterable[str]) -> str:
+    return "\n".join(f"- **{name}.** {SCENARIOS[name][1]}" for name in names)
 
 
 def doubts_covariance(result: ba.Fit | ba.Posterior) -> bool:
@@ -96,6 +128,20 @@ def with_error(table: pd.DataFrame, name: str, digits: int) -> list[str]:
         "" if pd.isna(value) else f"{value:.{digits}f} ({error:.{digits}f})"
         for value, error in pairs
     ]
+
+
+def measures(table: pd.DataFrame, digits: dict[str, int]) -> str:
+    """Some of a study's measures with their Monte Carlo errors, as Markdown."""
+    cells = {name: with_error(table, name, places) for name, places in digits.items()}
+    return markdown(table[[]].assign(**cells).reset_index())
+
+
+def run_study(name: str, options: argparse.Namespace, *arguments: Any, **more: Any) -> ba.Study:
+    """`ba.run_study`, with the command line's replicates, workers and checkpoints."""
+    folder = options.checkpoints / name
+    return ba.run_study(
+        *arguments, options.replicates, n_jobs=options.jobs, checkpoint=folder, **more
+    )
 
 
 def markdown(table: pd.DataFrame, digits: int = 3) -> str:

@@ -1,5 +1,6 @@
 """Do a fit's effects cover, and do its tests hold their level, whatever was selected?"""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.posterior_study import SCENARIOS
 
-CASES = {name: (generate, working) for name, (generate, working, *_) in SCENARIOS.items()}
-CASES["random slopes"] = common.fanning, "exchangeable"
+METHODS = {
+    "effects, corrected": partial(common.fit, se="corrected"),
+    "effects, robust": common.fit,
+    "SCAD's own, robust": common.fit,
+}
 NULLS = {
     "site": "a factor",
     "s(z3) non-linear": "non-linearity, even",
@@ -22,25 +25,6 @@ NULL_DESIGN = (
     "has no effect. Two smooths are straight lines. One has a uniform column. The other has the "
     "paper's skewed z₂, whose upper knots rest on a few subjects."
 )
-
-
-def covered(name: str, seed: int) -> list[dict[str, Any]]:
-    generate, working = CASES[name]
-    data, truth = generate(seed)
-    true, rows = pd.Series(truth.coefficients), []
-    with common.counting_warnings():
-        model = common.simulated_model(data, working)
-        fits = {se: model.fit(se=se) for se in ("corrected", "robust")}
-    tables = {
-        f"effects, {se}": fit.effects(true.index).set_index("variable") for se, fit in fits.items()
-    }
-    for method, table in (
-        tables | {"SCAD's own, robust": fits["robust"].coefficients()[1:]}
-    ).items():
-        inside = (table["lower"].fillna(0) <= true) & (true <= table["upper"].fillna(0))
-        shares = {"zero": inside[true == 0].mean(), "non-zero": inside[true != 0].mean()}
-        rows.append({"scenario": name, "intervals": method} | shares)
-    return rows
 
 
 def rejected(clusters: int, seed: int) -> list[dict[str, Any]]:
@@ -76,15 +60,18 @@ def shares(found: list[list[dict[str, Any]]]) -> str:
 def main() -> None:
     options = common.arguments(__doc__, replicates=400)
     n, run = options.replicates, Parallel(options.jobs)
+    design = {"conditions": {"name": list(common.SCENARIOS)}, "effects": list(METHODS)[:2]}
+    study = common.run_study("effects", options, common.scenario, METHODS, **design)
     common.publish(
         options.out / "effects.md",
         "Effects and tests after selection",
         "effects",
         "## Coverage of 95% intervals",
-        f"{n} replicates of each scenario of the posterior study, and of one with random slopes. "
-        "Each fit is SCAD's, and its `effects` come from the full model. SCAD's own interval for a "
-        "dropped term is the point 0. Monte Carlo errors are in parentheses.",
-        shares(run(delayed(covered)(name, r) for name in CASES for r in range(n))),
+        f"{n} replicates of each scenario, for the three signals. Each fit is SCAD's, and its "
+        "`effects` come from the full model. A term that SCAD drops has no interval of its own, "
+        "which is a miss. Monte Carlo errors are in parentheses.",
+        common.scenarios(common.SCENARIOS),
+        common.measures(study.performance, {"coverage": 3, "width": 3}),
         "## Rejections of a true null at 5%",
         f"{NULL_DESIGN} {4 * n} replicates.",
         shares(run(delayed(rejected)(size, r) for size in (100, 20) for r in range(4 * n))),

@@ -39,15 +39,8 @@ def coverage(options: Namespace) -> tuple[pd.DataFrame, int]:
         for working in ("exchangeable", "independence")
         for se in ("robust", "corrected")
     }
-    folder = options.checkpoints / "few-clusters"
-    study = ba.run_study(
-        few_clusters, methods, options.replicates, n_jobs=options.jobs, checkpoint=folder
-    )
-    rows = study.results.eval("covered = lower <= truth <= upper").astype({"covered": float})
-    table = rows.groupby(["method", "term"], sort=False)["covered"].agg(
-        coverage="mean", coverage_mcse="sem"
-    )
-    cells = pd.Series(common.with_error(table, "coverage", 3), table.index)
+    study = common.run_study("few-clusters", options, few_clusters, methods)
+    cells = pd.Series(common.with_error(study.by_term, "coverage", 3), study.by_term.index)
     return cells.unstack(sort=False).reset_index(), len(study.failures)
 
 

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,62 +22,28 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 PRINTED_REPLICATES = 100
 KEYS = ["n", "covariance", "penalty"]
+SPREADS = {"sd": "SD", "sd_median": "SD_m", "sd_mad": "SD_mad"}
+NAMES = {"method": "penalty", "term": "coefficient"}
+NAMES |= {ours + end: theirs + end for ours, theirs in SPREADS.items() for end in ("", "_mcse")}
 
 
-def generate(n: int, seed: int) -> tuple[pd.DataFrame, ba.Truth]:
-    return ba.datasets.simulate(n, seed, return_truth=True)
-
-
-def robust_sd(values: np.ndarray) -> np.ndarray:
-    """The paper's measure of spread: the median absolute deviation over 0.6745, by row."""
-    return np.nanmedian(np.abs(values - np.nanmedian(values, axis=1)[:, None]), axis=1) / 0.6745
-
-
-def spreads(rows: pd.DataFrame) -> dict[str, float]:
-    """Table 2's entries for one coefficient, with bootstrap Monte Carlo errors."""
-    picks = np.random.default_rng(0).integers(len(rows), size=(201, len(rows)))
-    picks[0] = np.arange(len(rows))
-    estimates, errors = rows["estimate"].to_numpy()[picks], rows["se"].to_numpy()[picks]
-    found = {
-        "SD": robust_sd(estimates),
-        "SD_m": np.nanmedian(errors, axis=1),
-        "SD_mad": robust_sd(errors),
-    }
-    covered = ((rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])).astype(float)
-    out = {"coverage": covered.mean(), "coverage_mcse": covered.sem()}
-    for name, values in found.items():
-        out |= {name: values[0], f"{name}_mcse": values[1:].std()}
-    return out
+def generate(seed: int, n: int, covariance: str) -> tuple[pd.DataFrame, ba.Truth]:
+    data, truth = ba.datasets.simulate(n, seed, return_truth=True)
+    data.attrs["working"] = WORKING[covariance]
+    return data, truth
 
 
 def run(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
-    first, second = [], []
-    for n, (label, working) in product(SIZES, WORKING.items()):
-        study = ba.run_study(
-            partial(generate, n),
-            {
-                name: partial(common.fit, working=working, **settings)
-                for name, settings in METHODS.items()
-            },
-            options.replicates,
-            seed=n,
-            reference="full",
-            n_jobs=options.jobs,
-            checkpoint=options.checkpoints / f"paper-{n}-{label}",
-        )
-        first.append(
-            study.performance.drop("full")
-            .rename_axis("penalty")
-            .reset_index()
-            .assign(n=n, covariance=label)
-        )
-        for (name, term), rows in study.results.query("truth != 0 and method != 'full'").groupby(
-            ["method", "term"], sort=False
-        ):
-            second.append(
-                {"n": n, "covariance": label, "penalty": name, "coefficient": term} | spreads(rows)
-            )
-    return pd.concat(first), pd.DataFrame(second)
+    """Both tables. Each size has a seed of its own."""
+    methods = {name: partial(common.fit, **settings) for name, settings in METHODS.items()}
+    study = partial(common.run_study, "paper", options, generate, methods, reference="full")
+    studies = [study(seed=n, conditions={"n": [n], "covariance": list(WORKING)}) for n in SIZES]
+    first = pd.concat(own.performance for own in studies)
+    second = pd.concat(own.by_term.query("truth != 0") for own in studies)
+    return tuple(
+        table.drop("full", level="method").reset_index().rename(columns=NAMES)
+        for table in (first, second)
+    )
 
 
 def beside(ours: pd.DataFrame, table: int, keys: list[str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ import bayes_aplm as ba
 from comparisons import common
 
 NOISE = [f"noise{k}" for k in range(10)]
-SAFE: dict[str, Any] = {"select": "terms", "trust_covariance": False}
+SAFE = common.SAFE
 # name: (the data, formula, cluster, time)
 PANELS: dict[str, tuple[Callable[[], pd.DataFrame], str, str, str]] = {
     "CD4": (ba.datasets.load_cd4, common.CD4, "id", "year"),

@@ -1,18 +1,17 @@
 """Is a null treatment that whole sites were given rejected too often?"""
 
-from typing import Any
+from argparse import Namespace
+from functools import partial
 
-from joblib import Parallel, delayed
+import pandas as pd
 
 import bayes_aplm as ba
 from comparisons import calibration, common
-from comparisons.families import shares
-from comparisons.real_panels import SAFE
 
 FORMULA = "y ~ arm + x1 + x2 + offset(known)"
 
 
-def simulate(sites: int, family: str, seed: int) -> Any:
+def simulate(seed: int, family: str, sites: int) -> tuple[pd.DataFrame, ba.Truth]:
     """Five subjects in each site, with three visits each. Half of the sites are treated. The site's
     intercept has a standard deviation of 0.6, beside exchangeable errors of variance 1."""
     options = {"covariance": ba.covariance.Exchangeable(1, 0.5), "n_sites": sites, "site_sd": 0.6}
@@ -20,45 +19,45 @@ def simulate(sites: int, family: str, seed: int) -> Any:
         5 * sites, seed, beta=[1.5, 0], family=family, return_truth=True, **options
     )
     known = sum(curve(data[name]) for name, curve in truth.curves.items())
-    return data.assign(arm=data["site"] % 2, known=known)
+    data = data.assign(arm=data["site"] % 2, known=known)
+    data.attrs["family"] = family
+    return data, ba.Truth({"arm": 0.0})
 
 
-def run(sites: int, family: str, seed: int, sample: bool) -> dict[str, Any]:
-    data, found = simulate(sites, family, seed), {"design": f"{family}, {sites} sites"}
-    roles, safe = {"cluster": "id", "time": "time", "family": family}, SAFE | {"keep": "arm"}
-    with common.counting_warnings():
-        for label, outer in (("rejects, ignoring the sites", None), ("rejects", "site")):
-            model = ba.APLM(FORMULA, data, nested_in=outer, **roles)
-            fit = model.fit(se="corrected", bias_reduction=family == "binomial", **safe)
-            found[label] = fit.effects("arm")["p_value"].item() < 0.05
-        if sample:
-            run = common.SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs", "tune": 200}
-            row = model.sample(seed=seed, **run, **safe).effects("arm").iloc[0]
-            found["posterior covers"] = row["lower"] <= 0 <= row["upper"]
-    return found
+def effect(data: pd.DataFrame, seed: int, outer: str | None, sample: bool = False) -> pd.DataFrame:
+    family, safe = data.attrs["family"], common.SAFE | {"keep": "arm"}
+    model = ba.APLM(FORMULA, data, cluster="id", time="time", family=family, nested_in=outer)
+    if sample:
+        run = common.SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs", "tune": 200}
+        return model.sample(seed=seed, **run, **safe).effects("arm")
+    return model.fit(se="corrected", bias_reduction=family == "binomial", **safe).effects("arm")
 
 
-def main() -> None:
-    options = common.arguments(__doc__, replicates=400)
-    runs = options.replicates
-    found = Parallel(options.jobs)(
-        delayed(run)(sites, family, seed, seed < runs / 2)
-        for family in ("gaussian", "binomial")
-        for sites in (12, 30, 100)
-        for seed in range(runs)
-    )
+METHODS = {
+    "fit, ignoring the sites": partial(effect, outer=None),
+    "fit": partial(effect, outer="site"),
+    "posterior": partial(effect, outer="site", sample=True),
+}
+
+
+def coverage(options: Namespace) -> None:
+    conditions = {"family": ["gaussian", "binomial"], "sites": [12, 30, 100]}
+    table = common.run_study("sites", options, simulate, METHODS, conditions=conditions).by_term
     common.publish(
         options.out / "sites.md",
         "A null treatment given to whole sites",
         "sites",
         f"`{FORMULA}`, where the offset holds the simulated curves. The options are those of "
         f"`analyse`, with the exchangeable covariance. {' '.join(str(simulate.__doc__).split())} "
-        f"The table has the per cent of {runs} runs in which the fit's p-value is below 0.05, and "
-        f"of {runs // 2} in which the posterior's 95% interval holds 0, with Monte Carlo errors.",
-        common.markdown(shares(found, "design")),
+        f"The table has the share of {options.replicates} runs in which the 95% interval holds 0, "
+        "with Monte Carlo errors.",
+        common.measures(table.droplevel("term"), {"coverage": 3}),
         "[Simulation-based calibration](site_calibration.md) checks the sampler on a nested model.",
     )
-    options.replicates //= 2
+
+
+def main() -> None:
+    coverage(options := common.arguments(__doc__, replicates=200))
     cases = (calibration.Case("spike_slab", "exchangeable", sampler="gibbs", sites=5),)
     calibration.report(
         cases, "site_calibration", "sites", f"The model is `{calibration.PLAIN}`.", options

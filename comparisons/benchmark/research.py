@@ -2,7 +2,9 @@
 
 import os
 import tempfile
+import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +13,12 @@ import pandas as pd
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.benchmark.analyses import in_turn, job, seconds
+from comparisons.benchmark.analyses import in_turn, job, seconds, versions
 from comparisons.benchmark.jobs import cd4_model, peak_bytes
 from comparisons.benchmark.tables import Row, machine, relative, timed
 from comparisons.benchmark.timing import in_new_process, median_seconds
+
+RELEASE = "17cdad9"
 
 
 class OwnMCP(ba.penalties.Penalty):
@@ -45,7 +49,7 @@ def own_fit(covariance: str, penalty: str = "mcp") -> dict[str, float]:
 
 
 def tenfold(kind: str) -> dict[str, float]:
-    """Ratios for 10,000 subjects against 1,000. Under a Toeplitz covariance they share their times."""
+    """Ratios for 10,000 subjects against 1,000, whose times are their own but under Toeplitz."""
     found, times = [], "regular" if kind == "toeplitz" else "irregular"
     for subjects in (1_000, 10_000):
         errors = ba.covariance.RSM(0.3, 0.3, 0.6, 0.5)
@@ -73,12 +77,44 @@ def own_methods() -> Iterator[Row]:
         yield relative(f"CD4 fit, {work}", seconds(ours), "built-in MCP", seconds(theirs))
 
 
+def replicate() -> dict[str, float]:
+    """Spike-and-slab by Gibbs on the paper's design. `seconds` is for a least ESS of 3,000."""
+    ess: list[float] = []
+
+    def work() -> None:
+        model = common.simulated_model(ba.datasets.simulate(100, len(ess)), "exchangeable")
+        run = {"sampler": "gibbs", "seed": len(ess), "cores": 1, "progress": False}
+        ess.append(model.sample(prior="spike_slab", **run).diagnostics["ess"].min())
+
+    return {"seconds": median_seconds(work, 5) * 3_000 / float(np.median(ess))}
+
+
+def study(workers: str) -> dict[str, float]:
+    """200 replicates of SCAD and MCP, once the workers have started."""
+    methods = {name: partial(common.fit, working="ar1", penalty=name) for name in ("scad", "mcp")}
+    generate = partial(ba.datasets.simulate, 100, return_truth=True)
+    work = partial(ba.run_study, generate, methods, n_jobs=int(workers), progress=False)
+    work(20)
+    started = time.perf_counter()
+    work(200)
+    return {"seconds": time.perf_counter() - started}
+
+
+def studies(folder: Path) -> Iterator[Row]:
+    two, one = in_turn(job("research.study", "2"), job("research.study", "1"), 0)
+    yield timed("A study on two workers", seconds(two), "on one", seconds(one))
+    ours, theirs = in_turn(
+        *(job("research.replicate", **own) for own in versions(folder, RELEASE)), 0
+    )
+    yield relative("A replicate of spike-and-slab", seconds(ours), RELEASE, seconds(theirs))
+
+
 def main() -> None:
     options = common.arguments(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["BENCHMARK_CD4"] = str(Path(folder) / "cd4.csv")
         ba.datasets.load_cd4().to_csv(os.environ["BENCHMARK_CD4"], index=False)
-        rows = [*own_methods()]
+        rows = [*own_methods(), *studies(Path(folder))]
     growth = {
         kind: in_new_process("research.tenfold", kind) for kind in ("car1", "toeplitz", "smooth")
     }
@@ -89,7 +125,7 @@ def main() -> None:
         f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
         common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
         "## Ten times the subjects",
-        "The fit to 10,000 subjects over that to 1,000. CAR(1) is written as a `Custom` covariance.",
+        "The fit to 10,000 subjects over that to 1,000. CAR(1) is a `Custom` covariance.",
         common.markdown(pd.DataFrame(growth).T[["time", "memory"]].reset_index(names="work"), 1),
     )
 

@@ -1,0 +1,173 @@
+"""When does each method win, and when do the fit and the posterior disagree?"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import bayes_aplm as ba
+from comparisons import common
+
+FACTORS = {
+    "signal": ["weak", "clear"],
+    "subjects": [50, 200],
+    "correlation": [0.0, 0.8],
+    "candidates": [8, 24],
+    "covariance": ["right", "wrong"],
+}
+LINKS = {"binomial": 0.6, "poisson": 0.25, "negative_binomial": 0.3, "gamma": 0.15}
+"""What multiplies the paper's coefficients, so that the weakest is found only some of the time."""
+MEASURES = {"FDR": 2, "power": 2, "RMSE": 2, "coverage": 2, "strict_coverage": 2, "seconds": 2}
+SIDES = "analyse: fit", "analyse: posterior"
+
+
+def crossed(
+    seed: int, signal: str, subjects: int, correlation: float, candidates: int, covariance: str
+) -> tuple[pd.DataFrame, ba.Truth]:
+    """Four visits. x1, x2 and x5 have the paper's coefficients times 0.1 (weak) or 0.3 (clear).
+    Each normal candidate is a baseline value times centred time. The errors are exchangeable, with
+    correlation 0.5. Under the wrong covariance each subject also has a random slope (SD 0.5)."""
+    names = [f"x{k}" for k in range(1, candidates + 1) if k not in (7, 8)]
+    design = {"signal": {"weak": 0.1, "clear": 0.3}[signal], "correlation": correlation}
+    design |= {"n_covariates": candidates, "cluster_size": 4, "subject_level": names}
+    design |= {
+        "covariance": ba.covariance.Exchangeable(1, 0.5),
+        "slope_sd": 0.5 * (covariance == "wrong"),
+    }
+    data, truth = ba.datasets.simulate(subjects, seed, return_truth=True, **design)
+    return common.with_columns(
+        data, truth, data[names].mul(2 * (data["time"] - 2.5) / 5**0.5, axis=0)
+    )
+
+
+def special(seed: int, scenario: str) -> tuple[pd.DataFrame, ba.Truth]:
+    """100 subjects with five visits and a correlation of 0.5. With interactions, the candidates are
+    x1 to x5 and all their pairs, and x1, x2, x5 and x1:x2 matter."""
+    design = {
+        "cluster_size": 5,
+        "covariance": ba.covariance.Exchangeable(1, 0.5),
+        "return_truth": True,
+    }
+    if scenario in LINKS:
+        data, truth = ba.datasets.simulate(
+            100, seed, family=scenario, signal=LINKS[scenario], **design
+        )
+        data.attrs["family"] = scenario
+        return data, truth
+    data, truth = ba.datasets.simulate(100, seed, beta=[0.9, 0.45, 0, 0, 0.6], **design)
+    pairs = {f"x{j}:x{k}": 0.0 for j, k in product(range(1, 6), repeat=2) if j < k} | {"x1:x2": 2.0}
+    both = 2 * (data["x1"] * data["x2"]).to_numpy()
+    data["y"] += both
+    data.attrs["terms"] = "(x1 + x2 + x3 + x4 + x5)^2"
+    return data, replace(
+        truth, coefficients={**truth.coefficients, **pairs}, mean=truth.mean + both
+    )
+
+
+def model(data: pd.DataFrame, covariance: str = "exchangeable", cluster: str = "id") -> ba.APLM:
+    terms = data.attrs.get("terms") or " + ".join(data.filter(regex=r"^x\d+$"))
+    roles = {"cluster": cluster, "time": "time", "family": data.attrs.get("family", "gaussian")}
+    return ba.APLM(f"y ~ {terms} + s(z1) + s(z2)", data, covariance=covariance, **roles)
+
+
+def fit(data: pd.DataFrame, seed: int, covariance: str = "exchangeable", **options: Any) -> ba.Fit:
+    firth, cluster = data.attrs.get("family") == "binomial", options.pop("cluster", "id")
+    return model(data.reset_index(), covariance, cluster).fit(bias_reduction=firth, **options)
+
+
+def sample(
+    data: pd.DataFrame, seed: int, covariance: str = "exchangeable", **options: Any
+) -> ba.Posterior:
+    """Under a link every posterior is the calibrated one."""
+    run = {"sampler": "gibbs", "trust_covariance": "family" not in data.attrs, "tune": 200}
+    return model(data, covariance).sample(seed=seed, **run | common.SHORT_RUN | options)
+
+
+def backward(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """Backward selection by BIC in a mixed model, whose random intercept's variance stays that of
+    the full model. Under a link it uses the working model's Wald statistics."""
+    full = fit(data, seed, penalty=None, se="model")
+    beta, spread = full.coefficients()["estimate"][1:], full.vcov().iloc[1:, 1:]
+    while len(beta) and (wald := beta**2 / np.diag(spread)).min() < np.log(len(data)):
+        along = spread[weakest := wald.idxmin()] / spread[weakest][weakest]
+        beta = (beta - along * beta[weakest]).drop(weakest)
+        spread = (spread - np.outer(along, spread[weakest])).loc[beta.index, beta.index]
+    return pd.DataFrame({"estimate": beta, "se": np.sqrt(np.diag(spread))})
+
+
+def lasso(data: pd.DataFrame, seed: int) -> pd.Series:
+    """Every row is its own cluster, in the fit and in the folds. It reports no intervals."""
+    options = {"penalty": "lasso", "criterion": "cv", "lam": np.geomspace(0.05, 10, 25)}
+    return fit(data, seed, "independence", cluster="index", **options).coefficients()["estimate"]
+
+
+ANALYSE = common.SAFE | {"covariance": "auto", "knots": "auto"}
+METHODS: dict[str, Callable[..., Any]] = {
+    "SCAD, as in the paper": partial(fit, tuning="paper"),
+    SIDES[0]: partial(fit, se="corrected", **ANALYSE),
+    SIDES[1]: partial(sample, prior="spike_slab", **ANALYSE),
+    "horseshoe": partial(sample, prior="horseshoe"),
+    "R2-D2": partial(sample, prior="r2d2", sampler="nuts"),
+    "lasso": lasso,
+    "backward BIC": backward,
+}
+
+
+def averaged(study: ba.Study, table: str, by: list[str]) -> pd.DataFrame:
+    """A table's measures, averaged over the other conditions. All conditions share their seeds, so
+    the Monte Carlo errors come from the spread between five groups of seeds."""
+
+    def mean(own: ba.Study) -> pd.DataFrame:
+        found = getattr(own, table)
+        levels = [*by, *found.index.names[len(study.conditions) :]]
+        return found.groupby(levels, sort=False).mean().filter(regex="(?<!_mcse)$")
+
+    groups = [
+        mean(ba.Study(*(own[own["replicate"] % 5 == k] for own in (study.results, study.runs))))
+        for k in range(min(5, study.runs["replicate"].nunique()))
+    ]
+    errors = pd.concat(groups).groupby(level=groups[0].index.names, sort=False).sem()
+    return mean(study).join(errors.add_suffix("_mcse"))
+
+
+def main() -> None:
+    options = common.arguments(__doc__, replicates=150)
+    run, scenarios = (
+        partial(common.run_study, "methods", options),
+        {"scenario": ["interactions", *LINKS]},
+    )
+    study = run(crossed, METHODS, conditions=FACTORS, effects=SIDES[0])
+    further = run(special, METHODS, conditions=scenarios, effects=SIDES[0])
+    for measure, at in (("FDR", {"signal": "clear"}), ("power", {"covariance": "right"})):
+        figure = study.plot(measure, along="subjects", at=at | {"candidates": 24})
+        figure.savefig(options.out / f"methods_{measure}.png", dpi=110)
+    by, failed = ["signal", "covariance"], len(study.failures) + len(further.failures)
+    alike = averaged(study, "agreement", [*by, "correlation"]).xs(SIDES, level=["method", "other"])
+    common.publish(
+        options.out / "methods_study.md",
+        "Seven methods, side by side",
+        f"methods_study --replicates {options.replicates}",
+        f"{options.replicates} replicates of each of 37 conditions, in which {failed} runs failed. "
+        "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
+        "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
+        "its effects. The others take the errors to be exchangeable, but the lasso takes them to "
+        "be independent. Each posterior has one chain of 500 draws.",
+        f"## The crossed conditions\n\n{' '.join(str(crossed.__doc__).split())} "
+        "Each row is an average over the conditions that it does not name.",
+        *(
+            common.measures(averaged(study, "performance", own), MEASURES)
+            for own in (by, ["subjects"], ["correlation"], ["candidates"])
+        ),
+        "## The two sides of `analyse`",
+        common.measures(alike, {"identical": 2, "jaccard": 2, "overlap": 2}),
+        f"## Interactions, and other families\n\n{' '.join(str(special.__doc__).split())}",
+        common.measures(further.performance, MEASURES),
+    )
+
+
+if __name__ == "__main__":
+    main()
