@@ -51,6 +51,9 @@ def analyse(
     focus: str | None = None,
     se: str = "corrected",
     noun: str | tuple[str, str] = "subject",
+    imputations: int = 20,
+    imputation_seed: int = 0,
+    sampling_weights: str | None = None,
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -63,7 +66,9 @@ def analyse(
 
     Parameters
     ----------
-    formula, data, cluster, time, nested_in, family, trials, missing, weights, variance_by, noun
+    formula, data, cluster, time, nested_in, family, trials, weights, variance_by, noun
+        As for `APLM`.
+    missing, imputations, imputation_seed, sampling_weights
         As for `APLM`.
     covariance
         As for `APLM`. By default it is the best by BIC.
@@ -104,6 +109,9 @@ def analyse(
             trials=trials,
             nested_in=nested_in,
             noun=noun,
+            imputations=imputations,
+            imputation_seed=imputation_seed,
+            sampling_weights=sampling_weights,
         )
         announce(map(product_note, model._design.products))
         if focus is not None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_aplm import _options, families, penalties, priors
@@ -28,14 +29,20 @@ from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
-from bayes_aplm.design._build import Roles, build_design
+from bayes_aplm.design._build import build_design
+from bayes_aplm.design._request import Request, Roles
 from bayes_aplm.design._response_notes import ordinal_remedy
 from bayes_aplm.design._splines import DEFAULT_KNOTS
+from bayes_aplm.design._tables import read_frames, with_tables
+from bayes_aplm.design.table._nesting import nested_key
+from bayes_aplm.design.table._subjects import read_key
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._settings import Criterion, Settings
+from bayes_aplm.imputation._impute import impute
+from bayes_aplm.working._full_model import require_full_model_to_pool
 from bayes_aplm.working._reference import Reference, with_firth
 
 if TYPE_CHECKING:
@@ -57,7 +64,8 @@ class APLM:
         `offset(log(days))` is a term whose coefficient is 1. Beside `subject_mean(x)`, the effect
         of `x` is the one within subjects.
     data
-        A pandas or polars DataFrame with one row for each visit, in any order.
+        A pandas or polars DataFrame with one row for each visit, in any order. A list of them
+        holds imputations that were made elsewhere, and the results pool those.
     cluster
         The column that identifies subjects, or a list of columns that do so together.
     time
@@ -68,12 +76,18 @@ class APLM:
         `"slopes"`, `"toeplitz"`, `"smooth"`, or an object from `bayes_aplm.covariance`, whose given
         parameters are held fixed. `"auto"` takes the best of the first seven by BIC.
     missing
-        `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them.
+        `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them. `"impute"`
+        fills the missing covariates several times, and the results pool those tables.
+    imputations, imputation_seed
+        The number of such tables, and the seed that draws them.
     weights
         A column of precision weights. They divide the noise variance under `"rsm"`, `"slopes"` and
         `"smooth"`, and the row's whole variance under the others. A row of weight 0 is left out.
+    sampling_weights
+        A column of inverse probabilities of being sampled, or of staying in the study. Estimates
+        and means are weighted by them, and both engines then rest on the sandwich.
     variance_by
-        A column whose levels each scale that same variance, like nlme's `varIdent`.
+        A column whose levels each scale the variance as `weights` do, like nlme's `varIdent`.
     family
         `"gaussian"`, `"binomial"`, `"poisson"`, `"negative_binomial"`, `"gamma"`, or an object from
         `bayes_aplm.families`. Under a link the model is marginal, and `covariance` is the working
@@ -102,16 +116,38 @@ class APLM:
         trials: str | None = None,
         nested_in: str | None = None,
         noun: str | tuple[str, str] = "subject",
+        imputations: int = 20,
+        imputation_seed: int = 0,
+        sampling_weights: str | None = None,
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY, Covariance)
-        roles = Roles(weights, variance_by, trials, nested_in, _options.read_noun(noun))
+        roles = Roles(
+            weights, variance_by, trials, sampling_weights, nested_in, _options.read_noun(noun)
+        )
         if isinstance(family, str) and family.casefold() in ("ordinal", "ordered", "cumulative"):
             raise APLMError(ordinal_remedy("y", "k"))
         working = named_or_instance("family", family, families._REGISTRY, families.Family)
-        design, self._unused = build_design(formula, data, cluster, time, missing, roles, working)
+        choice("value of missing", missing, ("drop", "raise", "impute"))
+        draws = count("imputations", imputations, 2), count("imputation_seed", imputation_seed, 0)
+        if trials is not None and not working.is_share:
+            raise APLMError(
+                'trials needs family="binomial". For a count over some exposure, add '
+                "offset(log(exposure)) to the formula."
+            )
+        frames, key = read_frames(data), nested_key(read_key(cluster), nested_in)
+        request, self._completed = Request(formula, key, time, missing, roles, working), None
+        if missing != "impute":
+            design, self._unused = build_design(request, frames[0])
+        elif frames[1:]:
+            raise APLMError('A list of tables is imputed already. Leave out missing="impute".')
+        else:
+            design, self._unused, self._completed = impute(request, frames[0], covariance, *draws)
+        if frames[1:]:
+            require_full_model_to_pool(design)
+            design = with_tables(design, request, frames)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
 
@@ -133,6 +169,13 @@ class APLM:
     def covariance(self) -> Covariance:
         """The covariance in use, which `"auto"` may have chosen."""
         return self._covariance
+
+    def imputed_tables(self) -> list[pd.DataFrame]:
+        """The tables that `missing="impute"` has completed, with the rows used."""
+        if self._completed is None:
+            raise APLMError('This model has imputed nothing. Build it with missing="impute".')
+        used, tables = np.sort(self._design.rows.source), range(len(self._completed.donors))
+        return [self._completed(k).iloc[used].copy() for k in tables]
 
     def fit(
         self,
@@ -204,7 +247,10 @@ class APLM:
             raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
         chooser = _options.read_criterion(criterion, folds, seed) if criterion != "bic" else None
         if chooser and chooser.kind == "cv":
+            self._design.require_one_table('criterion="cv"', 'Use "bic", "aic" or "ebic".')
             self._folds(folds, seed)
+        if switch("reestimate", reestimate):
+            self._design.require_one_table("reestimate=True", "Leave it out, and call refit().")
         for name, given in (
             ("lam", lam),
             ("penalty_weights", penalty_weights),
@@ -225,12 +271,15 @@ class APLM:
             _options.read_grid(lam),
             choice("tuning", tuning, ("unit-free", "paper")),
             None if zero_below is None else number("zero_below", zero_below, 0),
-            switch("reestimate", reestimate),
-            flag("trust_covariance", trust_covariance),
+            bool(reestimate),
+            self._trusts(trust_covariance),
             weights={name: weight for name, weight in weights.items() if weight},
             criterion=chooser or Criterion(),
         )
-        choice("kind of standard error", se, ERRORS)
+        if not ERRORS[choice("kind of standard error", se, ERRORS)].robust and self._is_weighted:
+            raise APLMError(
+                f"se={se!r} would take the sampling weights for precisions. Use se='corrected'."
+            )
         scope, wanted = read_scope(self._design, select, keep), _options.read_knots(knots)
         if scope.whole and (tuning == "paper" or zero_below is not None):
             raise APLMError(
@@ -267,6 +316,9 @@ class APLM:
         replaces it, at the fit under independence.
         """
         choice("criterion", by, ("bic", "aic", "held_out"))
+        self._design.require_one_table(
+            "A ranking of covariances", 'Rank them on one table, or pass covariance="auto".'
+        )
         named = _options.read_candidates(candidates)
         return rank_covariances(self._design, named, by, self._folds(folds, seed))
 
@@ -334,7 +386,7 @@ class APLM:
         threads = None if cores is None else count("cores", cores)
         accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
         choice("sampler", sampler, ("nuts", "gibbs"))
-        trust = flag("trust_covariance", trust_covariance)
+        trust = self._trusts(trust_covariance)
 
         from bayes_aplm.bayesian._engine import sample
 
@@ -373,11 +425,21 @@ class APLM:
         """
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)
+        if reason := self._design.lacks_likelihood:
+            raise APLMError(f"{reason}, which to_pymc needs. Use sample(trust_covariance=False).")
 
         from bayes_aplm.bayesian.generative._pymc import generative_model
 
         observed = flag("likelihood", likelihood)
         return generative_model(*self._bases(knots, response_scale), scope, chosen, observed)
+
+    @property
+    def _is_weighted(self) -> bool:
+        return bool(self._design.schedule.sampling)
+
+    def _trusts(self, trust_covariance: bool) -> bool:
+        """Sampling weights make every covariance a working one."""
+        return flag("trust_covariance", trust_covariance) and not self._is_weighted
 
     def _bases(self, knots: Any, response_scale: Any) -> tuple[Bases, Covariance]:
         """The posterior's P-splines, and the covariance that goes with them."""

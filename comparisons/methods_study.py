@@ -117,21 +117,18 @@ METHODS: dict[str, Callable[..., Any]] = {
 }
 
 
-def averaged(study: ba.Study, table: str, by: list[str]) -> pd.DataFrame:
-    """A table's measures, averaged over the other conditions. All conditions share their seeds, so
-    the Monte Carlo errors come from the spread between five groups of seeds."""
+def summaries(study: ba.Study, table: str, methods: Any = METHODS) -> list[pd.DataFrame]:
+    """One of a study's tables, and then that of each of five groups of its seeds."""
+    parts = [own[own["method"].isin(methods)] for own in (study.results, study.runs)]
+    groups = [[own[own["replicate"] % 5 == k] for own in parts] for k in range(5)]
+    return [getattr(ba.Study(*own), table) for own in (parts, *groups) if len(own[1])]
 
-    def mean(own: ba.Study) -> pd.DataFrame:
-        found = getattr(own, table)
-        levels = [*by, *found.index.names[len(study.conditions) :]]
-        return found.groupby(levels, sort=False).mean().filter(regex="(?<!_mcse)$")
 
-    groups = [
-        mean(ba.Study(*(own[own["replicate"] % 5 == k] for own in (study.results, study.runs))))
-        for k in range(min(5, study.runs["replicate"].nunique()))
-    ]
-    errors = pd.concat(groups).groupby(level=groups[0].index.names, sort=False).sem()
-    return mean(study).join(errors.add_suffix("_mcse"))
+def averaged(tables: list[pd.DataFrame], by: list[str]) -> pd.DataFrame:
+    """The measures, averaged over the other conditions. All conditions share their seeds, so the
+    Monte Carlo errors come from the spread between the groups of seeds."""
+    whole, *groups = (t.groupby(by, sort=False).mean().filter(regex="(?<!_mcse)$") for t in tables)
+    return whole.join(pd.concat(groups).groupby(by, sort=False).sem().add_suffix("_mcse"))
 
 
 def main() -> None:
@@ -146,7 +143,8 @@ def main() -> None:
         figure = study.plot(measure, along="subjects", at=at | {"candidates": 24})
         figure.savefig(options.out / f"methods_{measure}.png", dpi=110)
     by, failed = ["signal", "covariance"], len(study.failures) + len(further.failures)
-    alike = averaged(study, "agreement", [*by, "correlation"]).xs(SIDES, level=["method", "other"])
+    alike = averaged(summaries(study, "agreement", SIDES), [*by, "correlation"])
+    performance = summaries(study, "performance")
     common.publish(
         options.out / "methods_study.md",
         "Seven methods, side by side",
@@ -159,7 +157,7 @@ def main() -> None:
         f"## The crossed conditions\n\n{' '.join(str(crossed.__doc__).split())} "
         "Each row is an average over the conditions that it does not name.",
         *(
-            common.measures(averaged(study, "performance", own), MEASURES)
+            common.measures(averaged(performance, [*own, "method"]), MEASURES)
             for own in (by, ["subjects"], ["correlation"], ["candidates"])
         ),
         "## The two sides of `analyse`",

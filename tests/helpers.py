@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import bayes_aplm as ba
@@ -40,6 +41,16 @@ def panel(seed=0, n=100):
 
 def model(data, formula=FORMULA, covariance="exchangeable", time="time", **options):
     return ba.APLM(formula, data, cluster="id", time=time, covariance=covariance, **options)
+
+
+def quickest_sampler(prior):
+    return "gibbs" if ba.priors._REGISTRY[prior]()._proposes else "nuts"
+
+
+EVERY_PRIOR = [
+    pytest.param(name, marks=pytest.mark.slow if quickest_sampler(name) == "nuts" else ())
+    for name in ba.priors._REGISTRY
+]
 
 
 def quick_sample(aplm, seed=1, **options):

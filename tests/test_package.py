@@ -39,6 +39,7 @@ LAYERS = {
     "choice": BASE | {"frequentist", "penalties"},
     "frequentist": ENGINE | {"penalties"},
     "bayesian": ENGINE | {"priors"},
+    "imputation": BASE | {"choice"},
     "comparison": {"results", "plots", "frequentist", "bayesian"},
     "report": {"results", "frequentist", "comparison"},
     "study": {"design", "datasets", "results", "plots", "bayesian", "comparison"},
@@ -48,7 +49,16 @@ LAYERS = {
     "analysis": BASE
     | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "report", "model"},
     "model": BASE
-    | {"_options", "choice", "families", "penalties", "priors", "frequentist", "bayesian"},
+    | {
+        "_options",
+        "choice",
+        "imputation",
+        "families",
+        "penalties",
+        "priors",
+        "frequentist",
+        "bayesian",
+    },
 }
 FOUNDATIONS = ["_version", "errors", "core", "storage"]
 MODULES = {

@@ -60,12 +60,19 @@ def test_every_covariance_and_learnt_transform(name, tmp_path):
     assert loaded.knot_scores.equals(fit.knot_scores)
 
 
+def dates_in(zone, start, periods):
+    try:
+        return pd.date_range(start, periods=periods, tz=zone)
+    except AttributeError:
+        pytest.skip("This pandas cannot itself make dates in dateutil's bundled zones.")
+
+
 @pytest.mark.parametrize(
     "index",
     [
         lambda n: pd.Index([f"r{k}" for k in range(n)], name="row"),
         lambda n: pd.date_range("2020", periods=n, tz="Europe/Oslo"),
-        lambda n: pd.date_range("2020", periods=n, tz="dateutil/Europe/Oslo"),
+        lambda n: dates_in("dateutil/Europe/Oslo", "2020", n),
         lambda n: pd.date_range("2020", periods=n, tz=NAMED_OFFSET),
         lambda n: pd.date_range("2020", periods=n, tz="-03:30", unit="s"),
         lambda n: pd.MultiIndex.from_product([["a"], pd.date_range("2020", periods=n, tz="UTC")]),
@@ -225,7 +232,7 @@ def test_what_would_not_load_is_not_saved(fit, tmp_path, monkeypatch):
 )
 def test_version_1_files_that_their_own_release_refused(name, zone):
     index = ba.load(SAVED / f"v1-zone-{name}.nc").residuals().index
-    expected = pd.date_range("2020-03-20", periods=24, tz=zone)
+    expected = dates_in(zone, "2020-03-20", 24)
     assert [(t.isoformat(), t.tzname()) for t in index] == [
         (t.isoformat(), t.tzname()) for t in expected
     ]

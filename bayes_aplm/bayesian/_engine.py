@@ -73,7 +73,7 @@ def sample(
     blocks = Blocks(expansion, scope)
     coding = Coding.of(model, blocks, priors, structure)
     if calibration is not None:
-        matrix = _coding.widened(model, coding.matrix, blocks, calibration, coding.trends)
+        matrix = _coding.widened(model, coding, blocks, calibration, robust.imputed)
         coding = coding._replace(matrix=matrix)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
@@ -96,11 +96,15 @@ def sample(
     posterior = replace(
         posterior, _calibration=calibration, seed=seed, _workers=Workers.of(run.cores)
     )
+    if robust.imputed:
+        thetas = np.array([own.theta for own in robust.imputed])
+        posterior = replace(posterior, _uncertainty=replace(draws, imputed_theta=thetas))
     columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
     notes += posterior._problems + robust.notes + heavy + unshifted
     notes += excess_variation(posterior._law, rng) if latent else []
-    notes += run_checks(Checked(design, columns, robust.understated, robust.unseen, fitted=fitted))
+    checked = Checked(design, columns, robust.understated, robust.unseen, fitted=fitted)
+    notes += run_checks(checked._replace(calibration=posterior.calibration))
     return replace(posterior, _notes=design.notes + announce(notes))
 
 
@@ -157,6 +161,7 @@ def with_working_covariance(
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:
+    design.require_one_table("The generative model under a link", "Pass trust_covariance=False.")
     if run.sampler == "gibbs":
         raise APLMError(
             f"Under the {design.family.name} family the Gibbs sampler draws from the calibrated "

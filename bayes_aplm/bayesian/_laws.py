@@ -46,8 +46,17 @@ class Law:
 
     @cached_property
     def parameters(self) -> dict[str, Floats]:
-        """The draws of all that is not a coefficient or a prior's scale, in the data's units."""
-        return self.structure.report(self.draws.theta)
+        """The draws of all that is not a coefficient or a prior's scale, in the data's units.
+
+        With imputed tables, the draws take the tables in turn, and move by their REML estimates.
+        """
+        found = self.structure.report(self.draws.theta)
+        if self.draws.imputed_theta is not None:
+            estimates = self.structure.report(self.draws.imputed_theta).items()
+            for (name, own), parameter in zip(estimates, self.structure.parameters, strict=True):
+                moved = found[name] + np.resize(own - own[0], len(found[name]))
+                found[name] = np.clip(moved, *parameter.limits)
+        return found
 
     def describe_priors(self, hierarchy: Hierarchy) -> list[str]:
         """Sentences on the priors of the `parameters`."""
@@ -59,6 +68,8 @@ class Law:
 
     def errors(self, s: int, rng: np.random.Generator) -> Floats:
         """The Pearson residuals of a replicate of the data."""
+        if self.model.design.lacks_likelihood:
+            raise APLMError(self.lacks_likelihood)
         return self.model.draw_errors(self.draws.theta[s], rng)
 
     def replicate(self, s: int, rng: np.random.Generator) -> Floats:
@@ -224,4 +235,9 @@ def law_of(
     law = (Law if model.design.family.has_likelihood else NoLaw)(model, draws)
     if covariance._lacks_code and not law.lacks_likelihood:
         law.lacks_likelihood = str(needs_code(covariance))
+    if reason := model.design.lacks_likelihood:
+        law.lacks_likelihood = (
+            f"{reason}, which loo and predictive checks need. Check the covariance with "
+            "plot('variogram')."
+        )
     return law

@@ -93,9 +93,9 @@ class Posterior(Result):
     def covariance_parameters(self) -> pd.Series:
         """Posterior means, fixed values included. For the generative model under a link, they are
         those of the latent process, and any `dispersion`. For `from_pymc`, your model's scalars."""
-        if self._law.is_working:
-            return super().covariance_parameters
-        return pd.DataFrame(self._law.parameters, dtype=float).mean().rename("estimate")
+        means = {name: own.mean() for name, own in self._law.parameters.items()}
+        fixed = self._covariance._fixed() if self._law.is_working else {}
+        return pd.Series(means | fixed, name="estimate", dtype=float)
 
     @property
     def divergences(self) -> int:
@@ -288,7 +288,7 @@ class Posterior(Result):
                 ),
                 smooth_section(self, self.smooths),
                 own_effects_section(self, level, "Effects"),
-                calibration_section(self.calibration, _CALIBRATED),
+                calibration_section(self, _CALIBRATED),
                 covariance,
                 Section("Priors, on the standardised scale", None, priors),
                 Section("Notes", None, self.notes),
@@ -298,7 +298,8 @@ class Posterior(Result):
     def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
         `"residuals"`, `"variogram"`, `"checks"` (predictive), `"prior"` (with the posterior) or
-        `"models"` (the most probable). One of a single panel can be drawn on `ax`."""
+        `"models"` (the most probable); or `"imputations"`. One of a single panel can be drawn on
+        `ax`."""
         from bayes_aplm.plots import _posterior, _results
 
         choice("kind of plot", kind, (*_results.KINDS, "checks", "prior", "models"))

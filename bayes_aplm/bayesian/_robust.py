@@ -1,5 +1,6 @@
 """What the posterior learns from the sandwich of the full model, with the fit's bases."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.design._blocks import Blocks, Scope, recode
 from bayes_aplm.errors import DataError
 from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
@@ -16,6 +18,7 @@ from bayes_aplm.working._gls import Point
 from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._reference import Reference, reference_fit
+from bayes_aplm.working._reweighting import Solved
 from bayes_aplm.working._sandwich import robust_meats
 
 
@@ -36,6 +39,8 @@ class Robust(NamedTuple):
     """Under a link, that of the likelihood. It is the reference fit's unless some term nearly
     separates the events."""
     reference: Linearisation | None = None
+    imputed: Sequence[Solved] = ()
+    """With imputed tables, the full model of each, as the calibration saw it."""
 
 
 def uncalibrated_note(cause: str) -> Note:
@@ -65,10 +70,11 @@ def look_at_full_model(
             near, remarks = for_selection(solved, Blocks(expansion, scope))
             lines = near.model.linearisation, solved.model.linearisation
             return Robust(None, {}, "", notes + remarks, *lines)
-        model, regression, theta, *_ = solved = reference_fit(model)
+        tables = list(map(reference_fit, tracked(model.completed(), "Imputed tables")))
+        model, regression, theta, *_ = tables[0]
         full = regression.solve(theta)
     except DataError as error:
-        if reweighted:
+        if reweighted or expansion.design.imputation:
             raise
         if trust:
             return Robust(None, {}, "", [])
@@ -79,15 +85,20 @@ def look_at_full_model(
         refusal.cause = f"{lack}." if (lack := why_no_full_model(expansion)) else str(error)
         raise refusal from None
     meat = robust_meats(regression, full.theta, [full.coefficients])[0]
+    understated, thin = {}, ""
     if trust:
-        found = understated_errors(regression, full, meat, model.design.names, scope.selectable)
-        return Robust(None, found, "", [])
-    unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
+        names = model.design.names
+        understated = understated_errors(regression, full, meat, names, scope.selectable)
+    else:
+        unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
+        thin = describe_unseen(expansion, regression, full, unseen)
+    if trust and len(tables) == 1:
+        return Robust(None, understated, "", [])
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
-    near, remarks = for_selection(solved, blocks)
-    seen = near.regression, near.regression.solve(theta)
-    calibration = calibrate(*seen, blocks, to_blocks, trends, model.design.family)
-    thin = describe_unseen(expansion, regression, full, unseen)
-    return Robust(calibration, {}, thin, remarks, near.model.linearisation, model.linearisation)
+    nears, by_table = zip(*(for_selection(own, blocks) for own in tables), strict=True)
+    seen = [(near.regression, near.regression.solve(near.theta)) for near in nears]
+    calibration = calibrate(seen, blocks, to_blocks, trends, model.design.family, trust)
+    lines = nears[0].model.linearisation, model.linearisation
+    return Robust(calibration, understated, thin, by_table[0], *lines, nears if nears[1:] else ())

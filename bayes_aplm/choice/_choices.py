@@ -16,6 +16,7 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
 from bayes_aplm.design._splines import Basis
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import DataError
 from bayes_aplm.working._model import WorkingModel, bind
 from bayes_aplm.working._reference import Reference, fitted_family
@@ -47,6 +48,8 @@ class Choices:
     def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance, list[Note]]:
         """The design with its notes, and the covariance: if "auto", the best with these bases."""
         design, wanted = self._given, self._wanted
+        if sampling_varies(design.rows.clusters):
+            design, wanted = _independent(design, wanted)
         if wanted == "auto":
             expansion = with_knots(design)[0] if bases is None else Expansion(design, bases)
             wanted, why = choose_covariance(
@@ -59,6 +62,27 @@ class Choices:
         if design.covariance_choice:
             notes = [_chosen_by_order(str(wanted)) if n.kind == ROW_ORDER else n for n in notes]
         return replace(design, notes=(*design.notes, *notes)), covariance, notes
+
+
+def _independent(design: Design, wanted: str | Covariance) -> tuple[Design, str | Covariance]:
+    """The covariance for sampling weights that change within a unit. Any correlation would mix the
+    weights of its rows, and bias the estimates."""
+    cause = f"The sampling weights {design.schedule.sampling!r} change within"
+    if outer := design.schedule.nested_in:
+        raise DataError(
+            f"{cause} a {outer}, so its random intercept would bias the estimates. Leave out "
+            f'nested_in, and pass cluster={outer!r} and covariance="independence".'
+        )
+    if wanted == "auto":
+        why = f"{cause} a {design.noun[0]}, and only 'independence' is then unbiased."
+        return replace(design, covariance_choice=why), "independence"
+    if not isinstance(named_or_instance("covariance", wanted, _REGISTRY, Covariance), Independence):
+        raise DataError(
+            f"{cause} a {design.noun[0]}, so any correlation in the covariance would bias the "
+            'estimates. Pass covariance="independence". The robust errors still allow for the '
+            "correlation."
+        )
+    return design, wanted
 
 
 def _chosen_by_order(name: str) -> Note:

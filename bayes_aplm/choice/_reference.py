@@ -8,7 +8,7 @@ from bayes_aplm.covariance._exchangeable import Exchangeable
 from bayes_aplm.covariance._independence import Independence
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.frequentist.paths._path import Settings
+from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._wide import WideRoute
 from bayes_aplm.penalties import SCAD
 from bayes_aplm.working._full_model import why_no_full_model

@@ -47,6 +47,7 @@ _INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
 _SHARES = ("share", "jaccard", "kappa")
 _CAPTIONS = {
+    "imputations": "Imputed values beside observed ones. They may differ if values are missing at random.",
     "means": "Adjusted and observed means.",
     "effects": "The effects in the tables.",
     "overview": "Paired intervals, each analysis's selection, and the curves with their bands.",
@@ -189,10 +190,13 @@ class Comparison(Reported):
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
         λ and against the posterior's threshold. `"effects"` and `"means"`: those of both.
+        `"imputations"`: imputed values beside observed ones.
         One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _comparison, _means
 
-        choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means"))
+        choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means", "imputations"))
+        if kind == "imputations":
+            return self.fit.plot(kind, ax=ax)
         both: dict[str, Result] = {"Fit": self.fit, "Posterior": self.posterior}
         if kind == "means":
             return _means.draw_means(both, self.level, ax, **self._profiles)

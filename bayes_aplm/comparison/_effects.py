@@ -19,7 +19,7 @@ def paired_effects(
     effects = [theirs if ours.within else ours for ours, theirs in pairs]  # within only if both are
     parts = [
         pd.DataFrame({"effect": pd.Series(effects, dtype=object)}),
-        sides[0][[*ESTIMATES, "p_value"]].add_prefix("fit_"),
+        sides[0].filter(items=[*ESTIMATES, "p_value", "missing_information"]).add_prefix("fit_"),
         sides[1][ESTIMATES].add_prefix("posterior_"),
     ]
     shared = overlap(*(side[["lower", "upper"]].to_numpy() for side in sides))
@@ -30,7 +30,12 @@ def shown_effects(found: pd.DataFrame, labels: list[tuple[str, str]]) -> pd.Data
     """`paired_effects` as a report shows them, under a `variable, contrast` for each row."""
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels, columns=["variable", "contrast"]))
     sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
-    return pd.DataFrame(sides | {"p_value": found["fit_p_value"].to_numpy()}, index)
+    table = pd.DataFrame(sides | {"p_value": found["fit_p_value"].to_numpy()}, index)
+    if (shares := found.get("fit_missing_information")) is not None:
+        table["missing_information"] = [
+            "" if pd.isna(share) else f"{share:.0%}" for share in shares
+        ]
+    return table
 
 
 class ReportedEffects(NamedTuple):

@@ -98,6 +98,7 @@ def _formula_table(fit: Fit, posterior: Posterior) -> pd.DataFrame:
 def _covariance(side: Evidence) -> str:
     parts = {"over": side.time, "weighted by": side.schedule.weights}
     parts |= {"with variances by": side.schedule.variance_by, "nested in": side.schedule.nested_in}
+    parts["sampled by"] = side.schedule.sampling
     return " ".join(
         [str(side.covariance), *(f"{how} {name}" for how, name in parts.items() if name)]
     )

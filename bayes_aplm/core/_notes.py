@@ -18,6 +18,7 @@ _INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
 _LISTENER: ContextVar[Callable[["Note"], None] | None] = ContextVar("listener", default=None)
 
 SEPARATED, AT_BOUNDARY, ROW_ORDER, FAR = "separated", "at_boundary", "row_order", "far"
+DROPPED_ROWS = "dropped_rows"
 """The kinds on which other code acts."""
 
 
@@ -63,6 +64,14 @@ def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
         if note.category is not None:
             warn(note)
     return unique
+
+
+def first_of_each_topic(notes: Iterable[Note]) -> list[Note]:
+    """Of the notes that report the same thing, as those of imputed tables do, the first."""
+    found: dict[Any, Note] = {}
+    for note in notes:
+        found.setdefault(note.topic, note)
+    return list(found.values())
 
 
 def texts(notes: Iterable[Note]) -> tuple[str, ...]:

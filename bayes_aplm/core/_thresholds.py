@@ -63,5 +63,9 @@ TURNING_SHIFT = 1.25
 """A subject must move a term's |z| this far, since anyone can tip a term on the threshold."""
 OVERDISPERSED = 1.5
 """A variance this many times the family's gives the largest counts clearly too much weight."""
+MOST_IMPUTATION_ERROR = 0.15
+"""In standard errors. Twenty imputations stay below it until 45% of the information is missing."""
+MOST_AUTOCORRELATION = 0.3
+"""Successive imputations this alike understate the variance between them by about 4%."""
 MAX_R_HAT, MIN_ESS = 1.01, 400
 """The limits of Vehtari et al. (2021) for four chains."""

@@ -1,15 +1,15 @@
 """From a user's table to a `Design`, and from new rows to the same columns."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import choice, listing
-from bayes_aplm.core._notes import Note, announce, gathering, texts
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import DROPPED_ROWS, Note, announce, gathering, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._examine import examine, outnumber_subjects
@@ -20,55 +20,35 @@ from bayes_aplm.design._hidden_terms import (
     two_valued_numbers,
 )
 from bayes_aplm.design._jacobian import find_jacobian
+from bayes_aplm.design._missing import any_of, rows_used
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import Named, require_independent
+from bayes_aplm.design._request import Request, read_table
 from bayes_aplm.design._response import Reader
 from bayes_aplm.design._response_notes import offset_notes, response_notes
 from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
-from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
+from bayes_aplm.design.formula._parser import ParsedFormula
 from bayes_aplm.design.table._clusters import Schedule, group_rows, order_visits
 from bayes_aplm.design.table._columns import (
-    Column,
     Values,
-    as_frame,
     get_series,
     is_factor,
     is_logical,
-    read_column,
     read_columns,
-    require_real_factor,
     require_unit,
 )
 from bayes_aplm.design.table._crossing import crossed_key_notes, find_crossings
 from bayes_aplm.design.table._groups import Unused, find_groups
-from bayes_aplm.design.table._nesting import nest, nested_key
+from bayes_aplm.design.table._nesting import nest
 from bayes_aplm.design.table._subjects import (
-    Key,
-    id_notes,
     key_columns,
-    number_subjects,
-    read_key,
     shared_id_notes,
 )
-from bayes_aplm.design.table._times import read_time
-from bayes_aplm.design.table._unequal import attach, read_weights, weights_note
-from bayes_aplm.errors import APLMError, DataError, FormulaError
-from bayes_aplm.response._family import Family
-
-_DROPPED_ROWS = "dropped_rows"
-
-
-class Roles(NamedTuple):
-    """The columns that play a part outside the formula, by the argument that names each."""
-
-    weights: str | None = None
-    variance_by: str | None = None
-    trials: str | None = None
-    nested_in: str | None = None
-    noun: tuple[str, str] = "subject", "subjects"
+from bayes_aplm.design.table._unequal import attach, attach_sampling, weights_note
+from bayes_aplm.errors import APLMError, DataError
 
 
 class Encoded(NamedTuple):
@@ -82,26 +62,11 @@ class Encoded(NamedTuple):
     offset: Floats
 
 
-def build_design(
-    formula: str,
-    data: Any,
-    cluster: Any,
-    time: str | None,
-    missing: str,
-    roles: Roles,
-    family: Family,
-) -> tuple[Design, Unused]:
+def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]:
     """Check the data and build the arrays, warning about whatever was left out."""
-    choice("value of missing", missing, ("drop", "raise"))
-    if roles.trials is not None and not family.is_share:
-        raise APLMError(
-            'trials needs family="binomial". For a count over some exposure, add '
-            "offset(log(exposure)) to the formula."
-        )
-    frame, key = as_frame(data), nested_key(read_key(cluster), roles.nested_in)
-    build = partial(_build, formula, key, time, missing, roles, family)
-    design = _explaining_errors(build, frame, notes := list[Note]())
-    used = {*design.encoder.units, time, roles.weights, roles.trials}
+    time, roles = request.time, request.roles
+    design = _explaining_errors(partial(_build, request), frame, notes := list[Note]())
+    used = {*design.encoder.units, time, roles.weights, roles.trials, roles.sampling_weights}
     rows, units = design.rows, design.rows.grouping.units
     crossings = [
         own
@@ -123,53 +88,23 @@ def _explaining_errors(
         return build(frame, notes)
     except APLMError as error:
         suspects = [note for note in notes if note.category]
-        if any(note.kind == _DROPPED_ROWS for note in suspects):
+        if any(note.kind == DROPPED_ROWS for note in suspects):
             try:
                 with gathering():
                     build(frame.ffill().bfill(), [])
             except APLMError:
-                suspects = [note for note in suspects if note.kind != _DROPPED_ROWS]
+                suspects = [note for note in suspects if note.kind != DROPPED_ROWS]
         if suspects:
             error.args = (f"{error} This may be the cause: {' '.join(texts(suspects))}",)
         raise
 
 
-def _build(
-    formula: str,
-    key: Key,
-    time: str | None,
-    missing: str,
-    roles: Roles,
-    family: Family,
-    frame: pd.DataFrame,
-    notes: list[Note],
-) -> Design:
-    codes, labels = number_subjects(key, frame)
-    clock, visits = (None, ()) if time is None else read_time(frame, time)
-    available = list(map(str, frame.columns.tolist()))
-    weights = None if roles.weights is None else Column(read_weights(frame, roles.weights))
-    groups = None if roles.variance_by is None else read_column(frame, roles.variance_by)
-    trials = None if roles.trials is None else read_column(frame, roles.trials)
-    reserved = {*key_columns(key), time or "", roles.weights or "", roles.trials or ""}
-    terms, remarks = parse_formula(formula, available, reserved)
-    columns = read_columns(frame, terms.columns(available, response=True))
-    notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
-
-    cluster = ", ".join(key_columns(key))
-    absent = {name: column.missing() for name, column in columns.items()}
-    absent |= {name: get_series(frame, name).isna().to_numpy() for name in key_columns(key)}
-    if time is not None and clock is not None:
-        absent[time] = clock.missing()
-    others = zip(roles[:3], (weights, groups, trials), strict=True)
-    absent |= {str(name): column.missing() for name, column in others if column}
-    complete = _complete_rows(absent, missing, frame.index, codes, notes)
-    if weights and (unweighted := complete & (weights.values == 0)).any():
-        if not (complete := complete & ~unweighted).any():
-            raise DataError(f"The weights {roles.weights!r} are all 0.")
-        finding = (
-            f"{unweighted.sum():,} row(s) have the weight 0 in {roles.weights!r}, and are left out."
-        )
-        notes.append(Note("zero_weights", finding))
+def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
+    formula, key, time, _, roles, family = request
+    table = read_table(request, frame, notes)
+    terms, columns, codes, labels, clock = table[:5]
+    weights, groups, trials, sampling = table.further
+    cluster, complete = ", ".join(key_columns(key)), rows_used(request, table, frame.index, notes)
     ordered, visit = order_visits(codes, None if clock is None else clock.values)
     source, visit = ordered[complete[ordered]], visit[complete[ordered]]
     clusters = group_rows(codes[source], labels, clock and clock.values[source], visit)
@@ -179,7 +114,7 @@ def _build(
             "Pass the column that identifies the subjects as cluster=."
         )
 
-    schedule = Schedule.of(clusters, time is not None, visits)
+    schedule = Schedule.of(clusters, time is not None, table.visits)
     if roles.nested_in is not None:
         (clusters, remarks), schedule = (
             nest(clusters, key),
@@ -188,6 +123,10 @@ def _build(
         notes += remarks
     scales = (column and column.take(source) for column in (weights, groups))
     clusters, schedule = attach(clusters, schedule, roles[:2], *scales)
+    if sampling and roles.sampling_weights:
+        named_weights = roles.sampling_weights, sampling.take(source)
+        clusters, schedule, remarks = attach_sampling(clusters, schedule, *named_weights)
+        notes += remarks
     in_place = np.array_equal(source, np.arange(len(frame)))
     values = {name: c.values if in_place else c.take(source) for name, c in columns.items()}
     index = frame.index[source]
@@ -289,7 +228,7 @@ def read_new(
     for name, column in columns.items():
         if not is_factor(column.values):
             require_unit(name, column, encoder.units[name])
-    complete = ~_any((column.missing() for column in columns.values()), len(frame))
+    complete = ~any_of((column.missing() for column in columns.values()), len(frame))
     return complete, {name: column.take(complete) for name, column in columns.items()}
 
 
@@ -304,42 +243,3 @@ def encode_new(design: Design, frame: pd.DataFrame, *, response: bool = False) -
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
     return Encoded(complete, x, encoder.smooths(values, index), y, encoder.offset(values, index))
-
-
-def _any(masks: Iterable[Bools], length: int) -> Bools:
-    out = np.zeros(length, dtype=np.bool_)
-    for mask in masks:
-        out |= mask
-    return out
-
-
-def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> list[Note]:
-    predictors = [*terms.linear_variables, *(smooth.variable for smooth in terms.smooths)]
-    if terms.response in predictors:
-        raise FormulaError(f"The response {terms.response.name!r} is also a predictor. Remove it.")
-    bare = (columns[variable.name] for variable in terms.linear_variables if variable.is_column)
-    factors = (column for column in bare if is_factor(column.values))
-    return [note for f in factors for note in require_real_factor(f.values, f.declared)]
-
-
-def _complete_rows(
-    absent: dict[str, Bools], missing: str, index: pd.Index, codes: Any, notes: list[Note]
-) -> Bools:
-    if len(index) == 0:
-        raise DataError("The data have no rows.")
-    dropped = _any(absent.values(), len(index))
-    if not dropped.any():
-        return ~dropped
-    counts = ", ".join(f"{name}: {mask.sum():,}" for name, mask in absent.items() if mask.any())
-    problem = f"{dropped.sum():,} of {len(index):,} rows have missing values ({counts})"
-    if dropped.all():
-        raise DataError(f"{problem}. Leave the emptiest columns out of the model.")
-    if missing == "raise":
-        raise DataError(
-            f"{problem}, with index {listing(index[dropped])}. Fill them, or pass missing='drop'."
-        )
-    lost = len(np.setdiff1d(codes[dropped & (codes >= 0)], codes[~dropped]))
-    whole = f" That removes {lost:,} whole cluster(s)." if lost else ""
-    finding, figures = f"{problem} and were dropped.{whole}", {"rows": float(dropped.sum())}
-    notes.append(Note(_DROPPED_ROWS, finding, figures=figures))
-    return ~dropped

@@ -1,6 +1,7 @@
 """The checked data as arrays: what both engines start from."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._imputed import Imputation, Imputed, filled
 from bayes_aplm.design._jacobian import Jacobian
 from bayes_aplm.design._modifiers import Modifier
 from bayes_aplm.design.formula._encoder import Encoder
@@ -53,6 +55,39 @@ class Rows:
     """With these, y is the share of successes."""
     jacobian: Jacobian | None = None
     """For a continuous response that the formula transforms. Files before format 4 lack it."""
+    imputed: Imputed | None = None
+    """With several imputed tables, the other fields are those of the first."""
+
+    def completed(self, k: int) -> "Rows":
+        """The rows of imputed table number k."""
+        return self._changed(lambda whole, at, values: filled(whole, at, values[k]))
+
+    def stacked(self, count: int) -> tuple["Rows", Ints, Floats]:
+        """The rows of the first `count` imputed tables, with those that they share only once.
+
+        It also returns which row each stands for, and its share of that row. Only the arrays of
+        the stack may be read, and not its clusters.
+        """
+        assert self.imputed is not None
+        origin = np.r_[np.arange(len(self.y)), np.tile(self.imputed.at, count - 1)]
+        rows = self._changed(lambda whole, _, values: np.concatenate([whole, *values[1:count]]))
+        return rows, origin, 1 / np.bincount(origin)[origin]
+
+    def _changed(self, change: Callable[[np.ndarray, Ints, np.ndarray], np.ndarray]) -> "Rows":
+        """These rows, with `change(array, at, imputed values)` in place of each array."""
+        imputed = self.imputed
+        assert imputed is not None
+        arrays: dict[str, Any] = {
+            name: change(getattr(self, name), imputed.at, own)
+            for name, own in imputed.arrays.items()
+        }
+        columns = dict[str, Any]()
+        for name, own in imputed.columns.items():
+            if isinstance(packed := self.columns[name], tuple):
+                columns[name] = change(packed[0], imputed.at, own), packed[1]
+            else:
+                columns[name] = change(packed, imputed.at, own)
+        return replace(self, **arrays, columns=columns, imputed=None)
 
     @property
     def offsets(self) -> Floats | float:
@@ -119,6 +154,7 @@ class Design:
     """The number of outer units, if the clusters are nested. Their column is the key's first."""
     noun: tuple[str, str] = "subject", "subjects"
     """What reports call one cluster, and several."""
+    imputation: Imputation | None = None
     memory: Memory = unsaved(lambda: Memory(1_000))
     """REML's answers. A model makes it with its design, and shares it with its results."""
 
@@ -127,6 +163,32 @@ class Design:
         if self.stored_rows is None:
             raise APLMError(NEEDS_ROWS)
         return self.stored_rows
+
+    def completed(self) -> list["Design"]:
+        """The design of each imputed table, all in this one's coordinates; or else this one."""
+        if self.imputation is None:
+            return [self]
+        tables = map(self.rows.completed, range(self.imputation.count))
+        return [replace(self, stored_rows=rows, imputation=None) for rows in tables]
+
+    def unweighted(self) -> "Design":
+        """The design without sampling weights, for what concerns single subjects."""
+        if not self.schedule.sampling:
+            return self
+        rows = replace(self.rows, clusters=replace(self.rows.clusters, sampling=None))
+        return replace(self, stored_rows=rows, schedule=replace(self.schedule, sampling=""))
+
+    def require_one_table(self, what: str, remedy: str) -> None:
+        """Refuse what cannot be pooled over imputed tables."""
+        if self.imputation is not None:
+            raise APLMError(f"{what} cannot be pooled over imputed tables. {remedy}")
+
+    @property
+    def lacks_likelihood(self) -> str:
+        """Why the data have no single likelihood, whatever the family; empty if they have."""
+        if self.imputation is not None:
+            return f"The {self.imputation.count} imputed tables have no single likelihood"
+        return "Rows with sampling weights have no likelihood" if self.schedule.sampling else ""
 
     @property
     def cluster_label(self) -> str:

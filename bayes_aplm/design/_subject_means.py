@@ -69,6 +69,24 @@ def learn_subject_means(
     return found
 
 
+def averaged_values(
+    encoder: Encoder, values: Mapping[str, Values], index: pd.Index
+) -> dict[str, Floats]:
+    """For each of those columns, the rows' own values of which it is the subjects' mean."""
+    found: dict[str, Floats] = {}
+    for text in encoder.averaged:
+        found |= _columns(encoder, text, _argument(encoder, text, values), index)
+    return found
+
+
+def subject_means(
+    encoder: Encoder, values: Mapping[str, Values], clusters: Clusters, index: pd.Index
+) -> dict[str, Floats]:
+    """The columns that the encoder has learnt, for other values in the rows used."""
+    own = averaged_values(encoder, values, index)
+    return {name: _means(column, clusters.membership) for name, column in own.items()}
+
+
 def with_subject_means(design: Design, *frames: pd.DataFrame) -> tuple[pd.DataFrame, ...]:
     """The frames with those columns, from each subject's rows in all of them together.
 

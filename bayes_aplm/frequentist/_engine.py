@@ -40,7 +40,7 @@ def fit(
     else:
         expansion, basis_notes = with_knots(design, knots)
     expansion = with_swings(expansion)
-    if scope.whole or not settings.trust:
+    if scope.whole or not settings.trust or design.imputation:
         expansion = expansion.lines_first()
     route = choose_route(WorkingModel.of(expansion, covariance), scope, settings)
     found = route.estimate(se)
@@ -49,7 +49,10 @@ def fit(
     checked = Checked(
         design, columns, found.understated, found.unseen, found.no_full_model, found.misfit, se
     )
-    notes += basis_notes + found.notes + run_checks(checked._replace(fitted=fitted))
+    table = found.calibration.table(route.blocks) if found.calibration else None
+    notes += (
+        basis_notes + found.notes + run_checks(checked._replace(fitted=fitted, calibration=table))
+    )
     return Fit(
         _expansion=expansion,
         _covariance=covariance,

@@ -83,7 +83,8 @@ class FitEvidence(Evidence):
         fit, records = self.result._unpenalised, []
         regression, full, at = fit.regression, fit.point.full, fit.regression.columns
         theirs = fit.model.whiten(full.theta, other.predictor()[:, None])[:, 0]
-        change = full.coefficients - full.inverse @ (theirs @ regression.whitened(full.theta))[:-1]
+        estimate = self.result._inference.normal.mean[at]
+        change = estimate - full.inverse @ (theirs @ regression.whitened(full.theta))[:-1]
         factors = pd.Series() if (table := self.result.calibration) is None else table["factor"]
         largest = max([1, *factors])
         for block, contrasts in hypotheses(
@@ -92,7 +93,7 @@ class FitEvidence(Evidence):
             # Where columns were calibrated one by one, a term of several takes the largest factor.
             rows, factor = contrasts[:, at], factors.get(block.label, largest)
             precision = np.linalg.inv(rows @ full.inverse @ rows.T)
-            parts = np.array([rows @ full.coefficients, rows @ change])
+            parts = np.array([rows @ estimate, rows @ change])
             squares, wider = parts @ precision @ parts.T, np.nan
             z, gap = equivalent_z(np.diag(squares) / factor**2, len(rows))
             if gap > least:

@@ -21,6 +21,7 @@ from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist.assumptions._finding import Finding
 from bayes_aplm.frequentist.assumptions._table import check_assumptions, table_of_findings
 from bayes_aplm.frequentist.inference._errors import ERRORS
+from bayes_aplm.frequentist.inference._pooled import Pooled, unpenalised
 from bayes_aplm.frequentist.inference._tests import (
     TEST_COLUMNS,
     discoveries,
@@ -33,7 +34,7 @@ from bayes_aplm.frequentist.inference._unpenalised import (
     Saved,
     Snapshot,
     Unpenalised,
-    variable_test,
+    dependence_on,
 )
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
@@ -144,7 +145,8 @@ class Fit(Result):
         """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
 
         A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
-        estimates that it has pulled towards 0.
+        estimates that it has pulled towards 0. With imputed values, `missing_information` is the
+        share of an estimate's variance that they cause.
         """
         selected, at = self._chosen, np.flatnonzero(self._chosen)
         estimand = self._expansion.coefficients(at)
@@ -157,8 +159,11 @@ class Fit(Result):
             t = table["estimate"][at] / table["se"][at]
         p[at] = self._uncertainty.p_values(estimand.rows, t, freedom[at])
         table["selected"], table["p_value"] = selected, p
-        if ERRORS[self._se].has_freedom:
+        if self._has_freedom:
             table["df"] = np.where(selected, freedom, np.nan)
+        if self._design.imputation:
+            table["missing_information"] = shares = np.full(len(selected), np.nan)
+            shares[at] = self._uncertainty.missing_information(estimand.rows)
         if self._full and self._settings.selects and not self._scope.whole:
             shrunk = self._full.shrunk(table["estimate"], self._design.slopes, self._calibration)
             table["shrunk"] = shrunk & selected & self._scope.selectable
@@ -186,7 +191,9 @@ class Fit(Result):
 
         It has `df, df_denominator, statistic, p_value`, as a row of `tests` has.
         """
-        found = pd.Series(variable_test(self._unpenalised, variable), TEST_COLUMNS, name=variable)
+        source = self._with_rows
+        test = source.test(dependence_on(source.expansion, variable))
+        found = pd.Series(test, TEST_COLUMNS, name=variable)
         if np.isnan(found["p_value"]):
             warn_of_thin([variable], self._design.unit_noun)
         return found
@@ -197,9 +204,9 @@ class Fit(Result):
         They assume normal errors and the right covariance. A parameter that is fixed, on its
         boundary or not identified has NaN.
         """
-        structure, theta = self._model.structure, self._uncertainty.theta[0]
+        structure, theta = self._model.structure, self._uncertainty.theta
         limits = wald_limits(structure, theta, self._theta_covariance, tails(coverage(level))[1])
-        table = pd.DataFrame(limits, list(structure.report(theta[None])), ESTIMATES[1:])
+        table = pd.DataFrame(limits, list(structure.report(theta)), ESTIMATES[1:])
         return self.covariance_parameters.to_frame().join(table)
 
     def assumptions(self, focus: str | None = None) -> pd.DataFrame:
@@ -230,6 +237,9 @@ class Fit(Result):
         self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
     ) -> Bootstrap:
         """Resample whole clusters, repeating REML, the choice of λ and the selection in each."""
+        self._design.require_one_table(
+            "The bootstrap", "Read the posterior's inclusion probabilities, or use tests()."
+        )
         original, replicates = self.coefficients()["estimate"], count("replicates", replicates, 2)
         return bootstrap(self._route, original, replicates, seed_or_none(seed), progress)
 
@@ -251,8 +261,10 @@ class Fit(Result):
                 _summary.coefficient_section(self, route, level),
                 smooth_section(self, smooths, knots),
                 own_effects_section(self, level, f"Effects {route.source}"),
-                _summary.test_section(f"Tests {route.source}", self.tests, self._se, self._selects),
-                calibration_section(self.calibration, _summary.CALIBRATED),
+                _summary.test_section(
+                    f"Tests {route.source}", self.tests, self._has_freedom, self._selects
+                ),
+                calibration_section(self, _summary.CALIBRATED),
                 _summary.covariance_section_of(self, level, likelihood),
                 Section("Notes", None, self.notes),
             ]
@@ -260,7 +272,8 @@ class Fit(Result):
 
     def plot(self, kind: str = "overview", level: float = LEVEL, *, ax: Any = None) -> "Figure":
         """`"overview"`, `"coefficients"`, `"smooths"`, `"means"`, `"effects"`, `"trajectories"`,
-        `"path"`, `"residuals"` or `"variogram"`. One of a single panel can be drawn on `ax`."""
+        `"path"`, `"residuals"`, `"variogram"` or `"imputations"`. One of a single panel can be
+        drawn on `ax`."""
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
@@ -305,7 +318,13 @@ class Fit(Result):
                 "likelihood, AIC or BIC. Use tests() to compare formulas, and rank_covariances to "
                 "compare covariances by the pseudo-likelihood."
             )
+        if reason := self._design.lacks_likelihood:
+            raise APLMError(f"{reason}, AIC or BIC. Use tests() to compare formulas.")
         return self._inference.likelihood
+
+    @property
+    def _has_freedom(self) -> bool:
+        return ERRORS[self._se].has_freedom or self._design.imputation is not None
 
     @property
     def _selects(self) -> bool:
@@ -329,7 +348,7 @@ class Fit(Result):
         normal, least = self._uncertainty, self._uncertainty.least_freedom(columns)
         if self._design.stored_rows is None or (own_if_clearly_more(np.inf, least) == least).all():
             return least
-        selected = Unpenalised(self._model, self._se, np.flatnonzero(normal.mean), normal.theta[0])
+        selected = unpenalised(self._model, self._se, np.flatnonzero(normal.mean), normal.theta)
         return own_if_clearly_more(selected.freedom(columns), least)
 
     def _curve_freedom(self, curve: Curve) -> float | None:
@@ -341,7 +360,7 @@ class Fit(Result):
         if saved and not (has_rows and self._se != "satterthwaite"):  # that needs V near θ̂ too
             return Saved(self._expansion, saved, self._route.selects_again)
         if has_rows:
-            known = None if saved is None else saved.normal.theta[0]
+            known = None if saved is None else saved.normal.theta
             return self._route.inference(self._uncertainty, self._se, known)
         if self._selects:
             raise APLMError(NOT_SAVED)
@@ -351,9 +370,15 @@ class Fit(Result):
 
     @property
     def _unpenalised(self) -> Unpenalised:
+        """The model of the means and effects; with imputed tables, that of the first."""
+        source = self._with_rows
+        return source.first if isinstance(source, Pooled) else source
+
+    @property
+    def _with_rows(self) -> Unpenalised | Pooled:
         if self._design.stored_rows is None:
             raise APLMError(NEEDS_ROWS)
-        if not isinstance(self._inference, Unpenalised):
+        if not isinstance(self._inference, Unpenalised | Pooled):
             raise needs_code(self._covariance)
         return self._inference
 

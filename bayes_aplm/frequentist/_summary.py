@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import CRITERIA
 from bayes_aplm.frequentist.routes._route import Route
@@ -56,7 +55,7 @@ def coefficient_section(fit: Result, route: Route, level: float) -> Section:
 
 
 def test_section(
-    heading: str, tests: Callable[[], pd.DataFrame], se: str, selects: bool
+    heading: str, tests: Callable[[], pd.DataFrame], has_freedom: bool, selects: bool
 ) -> Section:
     """The tests, with their warnings as remarks."""
     try:
@@ -64,7 +63,7 @@ def test_section(
             table = tests()
     except APLMError:
         return Section(heading)
-    if not ERRORS[se].has_freedom:
+    if not has_freedom:
         table = table.drop(columns="df_denominator")
     key = "Each term is tested as if the terms above it were left out (type II)."
     key += " So a term below an interaction has another p-value here than among the effects."

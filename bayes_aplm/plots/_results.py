@@ -14,6 +14,7 @@ from bayes_aplm.core._arguments import LEVEL, choice
 from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._effects import effects
+from bayes_aplm.plots._imputations import imputations
 from bayes_aplm.plots._means import means, trajectories
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, checked, pick, text
 from bayes_aplm.results._evidence import Evidence
@@ -276,4 +277,5 @@ KINDS: dict[str, Callable[..., Figure]] = {
     "trajectories": lambda result, level, ax: trajectories(result, ax=ax),
     "residuals": _residuals,
     "variogram": _variogram,
+    "imputations": imputations,
 }

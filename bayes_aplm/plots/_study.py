@@ -101,7 +101,7 @@ def _panels(table: pd.DataFrame, by: list[str]) -> dict[str, Any]:
             "conditions with at=."
         )
     return {
-        ", ".join(
+        "\n".join(
             str(value) if name == "method" else f"{name} = {value}"
             for name, value in zip(by, key, strict=True)
         ): part

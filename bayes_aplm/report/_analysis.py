@@ -24,6 +24,7 @@ from bayes_aplm.report._shrinkage import describe_shrinkage
 from bayes_aplm.report._verdicts import verdict_section
 from bayes_aplm.results._profiles import MOST_GROUPS
 from bayes_aplm.results._report import Section, and_list
+from bayes_aplm.results._sections import MISSING_INFORMATION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,6 +80,8 @@ class Analysis(Comparison):
         else:
             means = Section("Means", figure=figure("means"))
             body = [data, terms, *effects, means, differences, *doubts]
+        if self._of_fit.imputed:
+            body.append(Section("Imputed values", figure=figure("imputations"), folded=True))
         return [
             *body,
             Section("Methods", None, self._methods(), folded=True),
@@ -126,6 +129,7 @@ class Analysis(Comparison):
             fit.formula,
             f"{fit.n_rows:,} rows from {clusters} ({fit.cluster}){fit.nesting}.",
             *fit.family_lines,
+            *fit.row_lines,
             f"The covariance is {fit.covariance_name}: {fit.covariance_meaning}.",
         ]
         if outer := fit.schedule.nested_in:
@@ -168,6 +172,7 @@ class Analysis(Comparison):
             f"{measure.key_of(focus.effects)} Brackets hold {intervals}. "
             f"Report the fit's, which are found {self._of_fit.source}."
         )
+        key += f" {MISSING_INFORMATION}" if self._of_fit.imputed else ""
         warning = []
         if concerns := [name for name, finding in self._findings.items() if finding.concern]:
             warning = [f"Before you rely on this, read about {and_list(concerns)} below."]
@@ -191,6 +196,7 @@ class Analysis(Comparison):
                 f" Report the fit's: they are estimated {self._of_fit.source}, so selection does "
                 f"not distort them. The posterior pulls weak effects towards {measure.null}."
             )
+            key += f" {MISSING_INFORMATION}" if self._of_fit.imputed else ""
         table = ReportedEffects(found.others, measure.name).shown()
         return Section(heading, table, [key], folded=not first)
 

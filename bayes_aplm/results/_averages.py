@@ -17,19 +17,20 @@ from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._build import encode_new, read_new
+from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._hidden_terms import product_note
+from bayes_aplm.design._parts import Part, Table, distinct_rows
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._cells import two_valued
-from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import number_subjects
+from bayes_aplm.design.table._unequal import read_weights
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.results._ranges import warn_beyond_ranges
 from bayes_aplm.results._scenarios import Workers
 
-Table: TypeAlias = dict[str, Values]
 Function: TypeAlias = Callable[[Table, int], Floats]
 """Of a table with so many rows, a row of numbers for each."""
 
@@ -39,72 +40,12 @@ STEP = 1e-6
 """Of a central difference, as a share of the range."""
 AVERAGES = "rows", "subjects", "trials"
 _MOST_CELLS = 4_000_000
+_MOST_TABLES = 4
+"""Under a link every draw visits every row, so only so many imputed tables are averaged over."""
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
 GROUP_SLACK = 0.05
 _STILL = 0.25
 """A column stands still if its spread is below this share of that in the rows fitted."""
-
-
-class Part:
-    """The terms that read some predictors. It computes their columns alone, which is quicker.
-
-    The offset counts as one more column, after all the others.
-    """
-
-    def __init__(
-        self, expansion: Expansion, predictors: Predictors, focus: Collection[str]
-    ) -> None:
-        self.expansion, self.design = expansion, expansion.design
-        moved = {variable for name in focus for variable in predictors.readers[name]}
-        terms = [term for term in expansion.terms if not moved.isdisjoint(term.variables)]
-        self.columns = [k for term in terms for k in term.columns]
-        smooths = [term.smooth for term in terms]
-        self.seen = {curve: np.empty(0) for curve in expansion.curves if curve.smooth in smooths}
-        involved = {variable for term in terms for variable in term.variables}
-        if not moved.isdisjoint(offsets := self.design.encoder.terms.offsets):
-            self.columns.append(expansion.width)
-            involved.update(offsets)
-        self.varied = {name for variable in involved for name in predictors.reads[variable]}
-        encoder, whole = self.design.encoder, self.design.encoder.terms
-        some = replace(
-            whole,
-            linear=tuple(term for term in whole.linear if involved.issuperset(term)),
-            smooths=tuple(s for s in whole.smooths if involved.issuperset(s.variables)),
-            offsets=offsets if involved.issuperset(offsets) else (),
-        )
-        alone = not encoder.aliases and _coded_alike(some, encoder.levels)
-        self.encoder = replace(encoder, terms=some) if alone else encoder
-        self.reads = self.encoder.terms.columns(list(encoder.units), response=False)
-
-    def __call__(self, table: Table, rows: int) -> Floats:
-        """The part's standardised columns (rows, ·). A row in an empty cell is NaN.
-
-        `seen` gathers the points at which each curve has been evaluated.
-        """
-        design, index = self.design, pd.RangeIndex(rows)
-        x, z = np.zeros((rows, len(design.names))), np.empty((rows, len(design.smooths)))
-        z[:] = [basis.limits[0] for basis in self.expansion.bases]
-        if self.encoder.terms.linear:
-            linear = self.encoder.linear(table, index, strict=False)
-            x[:, pd.Index(design.names).get_indexer(linear.names)] = linear.x
-        at = [design.smooths.index(smooth) for smooth in self.encoder.terms.smooths]
-        z[:, at] = self.encoder.smooths(table, index)
-        for curve, values in self.seen.items():
-            self.seen[curve] = np.union1d(values, self.expansion.arguments(curve, x, z))
-        columns = self.expansion.columns(x, z, self.encoder.offset(table, index))
-        return columns[:, self.columns] + 0 * x[:, :1]
-
-
-def _coded_alike(terms: ParsedFormula, factors: Collection[str]) -> bool:
-    """Whether every factor is coded against a margin, and so whatever other terms there are."""
-    present = {frozenset(term) for term in [*terms.linear, *((v,) for v in terms.implied)]}
-    present |= {frozenset[Variable]()} if terms.intercept else set()
-    return all(
-        frozenset(term) - {variable} in present
-        for term in terms.linear
-        for variable in term
-        if variable.name in factors or not variable.is_column
-    )
 
 
 class Over(NamedTuple):
@@ -135,7 +76,25 @@ class Averages:
                 warn(Note("dropped_data", finding))
 
     def values(self, name: str) -> Values:
-        return self.predictors.values(name) if self.frame is None else self._given[name]
+        return self._of_population.values(name) if self.frame is None else self._given[name]
+
+    @cached_property
+    def _population(self) -> tuple[Design, Ints | slice, Floats | float]:
+        """The design whose rows are averaged over, the row used that each of them stands for, and
+        its share of that row. Imputed tables are stacked."""
+        design = self.expansion.design
+        if design.imputation is None or design.stored_rows is None or self.frame is not None:
+            return design, slice(None), 1.0
+        count = design.imputation.count
+        rows, origin, shares = design.rows.stacked(
+            count if design.family.additive else min(count, _MOST_TABLES)
+        )
+        return replace(design, stored_rows=rows), origin, shares
+
+    @cached_property
+    def _of_population(self) -> Predictors:
+        design = self._population[0]
+        return self.predictors if design is self.expansion.design else Predictors(design)
 
     @cached_property
     def columns(self) -> Floats:
@@ -150,7 +109,7 @@ class Averages:
     @cached_property
     def _encoded(self) -> tuple[Floats, Floats, Floats | float]:
         """The rows' linear columns, arguments of smooths and offsets."""
-        design = self.expansion.design
+        design = self._population[0]
         if self.frame is not None:
             new = encode_new(design, self.frame)
             return new.x, new.z, new.offset
@@ -164,30 +123,55 @@ class Averages:
     @cached_property
     def weights(self) -> Floats | None:
         """Each row's share of the average, unless all are equal."""
-        design = self.expansion.design
-        if self._average_over == "rows":
+        (design, origin, shares), sampling = self._population, self._sampling_weights()
+        if self._average_over == "rows" and sampling is None and isinstance(origin, slice):
             return None
-        if self._by_exposure:
-            return special.softmax(self._encoded[2])
-        if self._average_over == "trials":
-            if self.frame is not None or (trials := design.rows.trials) is None:
+        offset, own = self._encoded[2], sampling
+        if own is None:
+            own = np.ones(design.n_rows if self.frame is None else self._complete.sum())
+        if self._average_over == "subjects":
+            # A subject counts by their weight at entry: later weights only make up for dropout.
+            _, first, subject = np.unique(self._subjects(), return_index=True, return_inverse=True)
+            own = own * (own[first] / np.bincount(subject, own))[subject]
+        elif self._by_exposure:
+            shares = shares * special.softmax(offset)
+        elif self._average_over == "trials":
+            if self.frame is not None or design.rows.trials is None:
                 raise APLMError(
                     'average="trials" needs a model with trials= and no data=, or one with an '
                     "offset under a log link."
                 )
-            return trials / trials.sum()
+            own = own * design.rows.trials
+        found = own[origin] * shares
+        return found / found.sum()
+
+    def _sampling_weights(self) -> Floats | None:
+        """Those of the rows used. Those of `data` count if it has the column."""
+        design = self.expansion.design
         if self.frame is None:
-            subject = design.rows.clusters.membership
-        else:
-            fix = f'average="subjects" needs the {design.cluster_label} of every row of data.'
-            try:
-                subject = number_subjects(design.cluster, self.frame)[0][self._complete]
-            except DataError as error:
-                raise DataError(f"{fix} {error}") from None
-            if (subject < 0).any():
-                raise DataError(f"{fix} Remove the rows that lack it.")
-        own = 1 / np.bincount(subject)[subject]
-        return own / own.sum()
+            return None if design.stored_rows is None else design.rows.clusters.sampling
+        if not (name := design.schedule.sampling) or name not in map(str, self.frame.columns):
+            return None
+        if not ((weights := read_weights(self.frame, name)[self._complete]) > 0).all():
+            raise DataError(
+                f"Some sampling weights {name!r} of data are 0 or missing. Remove those rows, or "
+                "the column."
+            )
+        return weights
+
+    def _subjects(self) -> Ints:
+        """The subject of each row used, or of each complete row of `data`."""
+        design = self.expansion.design
+        if self.frame is None:
+            return design.rows.clusters.membership
+        fix = f'average="subjects" needs the {design.cluster_label} of every row of data.'
+        try:
+            subject = number_subjects(design.cluster, self.frame)[0][self._complete]
+        except DataError as error:
+            raise DataError(f"{fix} {error}") from None
+        if (subject < 0).any():
+            raise DataError(f"{fix} Remove the rows that lack it.")
+        return subject
 
     def means(self, grid: Table, size: int) -> Estimand:
         """The mean at each setting, on the scale of the link."""
@@ -345,9 +329,7 @@ class Averages:
         """The distinct rows of the part's other predictors, and which of them each row is."""
         if not (table := {name: self.values(name) for name in part.reads if name not in grid}):
             return {}, np.zeros(1, dtype=np.int64)
-        codes = np.column_stack([pd.factorize(values)[0] for values in table.values()])
-        _, first, which = np.unique(codes, axis=0, return_index=True, return_inverse=True)
-        return {name: values.take(first) for name, values in table.items()}, which.ravel()
+        return distinct_rows(table)
 
     def _contrast(self, part: Part, found: Floats) -> Estimand:
         out = np.zeros((len(found), self.expansion.width + 1))

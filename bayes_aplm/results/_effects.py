@@ -14,11 +14,12 @@ from bayes_aplm.core._notes import Note, collecting, each_once, warn
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._estimands import Difference, Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._parts import Table
 from bayes_aplm.design._predictors import Predictors, as_values
 from bayes_aplm.design.table._columns import Values, read_points
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.response._links import IDENTITY, LOG, LOGIT
-from bayes_aplm.results._averages import Averages, Over, Table, crossed
+from bayes_aplm.results._averages import Averages, Over, crossed
 from bayes_aplm.results._contrasts import Effect
 from bayes_aplm.results._nonlinear import NonlinearAverages
 from bayes_aplm.results._report import Section

@@ -9,13 +9,14 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL, coverage
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._predictors import MOST_VISITS
+from bayes_aplm.design._predictors import MOST_VISITS, Predictors
 from bayes_aplm.design.table._columns import in_user_units
+from bayes_aplm.errors import APLMError
 from bayes_aplm.results._curves import named_curve
 from bayes_aplm.results._effects import Compared, answer, ask_means
 from bayes_aplm.results._profiles import choose_axes, observed_means, subject_profiles
 from bayes_aplm.results._result import Result
-from bayes_aplm.results._sections import describe_family
+from bayes_aplm.results._sections import describe_family, describe_rows
 from bayes_aplm.results._variables import Variables
 
 _NEAR = 0.05
@@ -32,6 +33,7 @@ class Evidence:
         self.response = design.response
         self.family = design.family
         self.family_lines = describe_family(design)
+        self.row_lines, self.imputed = describe_rows(design), design.imputation is not None
         self.mean_label = design.family.mean_label(design.response)
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
@@ -48,7 +50,7 @@ class Evidence:
         self.covariance_name = result._covariance._short_name
         self.covariance_meaning = result._covariance._meaning.format(subject=self.subject)
         self.select, self.whole, self.wide = result._scope.select, result._scope.whole, result._wide
-        self.calibrated = result._calibration is not None
+        self.calibrated = result._calibration is not None and result._calibration.by_sandwich
         self.judges_smooths = result._judges_smooths
         self.model_of_effects, self.model_of_terms = result._models
         self.logged = design.family.additive and design.encoder.terms.logs_response
@@ -221,8 +223,23 @@ class Evidence:
         return source.infer(source.expansion.coefficients(), level, False)
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
-        found = self.result._uncertainty
-        return subject_profiles(self.result._model, found.theta.mean(axis=0), found.mean, subjects)
+        found, model = self.result._uncertainty, self.result._model.unweighted()
+        return subject_profiles(model, found.theta.mean(axis=0), found.mean, subjects)
+
+    def imputed_values(self) -> dict[str, tuple[pd.Series, pd.Series]]:
+        """For each imputed predictor, its observed values, and the imputed ones of all tables."""
+        if (imputed := self._design.rows.imputed) is None:
+            raise APLMError('Nothing was imputed. Build the model with missing="impute".')
+        tables, found = list(map(Predictors, self._design.completed())), {}
+        for name, at in imputed.holes.items():
+            if name in tables[0].readers:
+                values = [
+                    pd.Series(in_user_units(own.values(name), self.units[name])) for own in tables
+                ]
+                found[name] = values[0].drop(at), pd.concat([own.iloc[at] for own in values])
+        if not found:
+            raise APLMError("No term reads an imputed column directly, so there is none to plot.")
+        return found
 
     @cached_property
     def variables(self) -> Variables:

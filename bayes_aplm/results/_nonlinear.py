@@ -9,6 +9,7 @@ from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.design._parts import Table
 from bayes_aplm.design.table._columns import Values
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._links import IDENTITY, Link
@@ -19,7 +20,6 @@ from bayes_aplm.results._averages import (
     Function,
     Over,
     Pairs,
-    Table,
     crossed,
     paired,
 )

@@ -149,7 +149,8 @@ class Result(Reported, ABC):
     @property
     def calibration(self) -> pd.DataFrame | None:
         """Under `trust_covariance=False`: each term's `ratio` of robust to model-based errors, the
-        `df` of the robust ones, and the `factor` by which its errors were widened."""
+        `df` of the robust ones, and the `factor` by which its errors were widened. Imputed
+        values widen them too, and add each term's `missing_information`."""
         return None if self._calibration is None else self._calibration.table(self._blocks)
 
     @property
@@ -277,7 +278,7 @@ class Result(Reported, ABC):
         `"pearson"` divides that by the root of the family's variance function. `"whitened"` is
         Lᵢ⁻¹ times those, with LᵢLᵢ' = Vᵢ: uncorrelated and of variance 1 if V is right.
         """
-        rows, model, found = self._design.rows, self._fitted_model, self._uncertainty
+        rows, model, found = self._design.rows, self._fitted_model.unweighted(), self._uncertainty
         if choice("kind of residual", kind, ("raw", "pearson", "whitened")) == "raw":
             return rows.series(rows.y - model.means(found.mean), "residual")
         if kind == "pearson":
@@ -290,10 +291,11 @@ class Result(Reported, ABC):
 
         They are departures from the population, as `ranef` gives. A fit's errors take its
         estimates as known, as lme4's do; a posterior's do not. With `nested_in` they are departures
-        from the subject's unit, whose own is `unit_intercept`.
+        from the subject's unit, whose own is `unit_intercept`. Imputed tables are mixed.
         """
         self._require_own_law("random_effects")
-        return random_effects(self._model, *self._uncertainty.some(1_000))
+        tables = [own.unweighted() for own in self._model.completed()]
+        return random_effects(tables, *self._uncertainty.some(max(1_000 // len(tables), 1)))
 
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The Pearson residuals' variogram beside the fitted: `lag, pairs, observed, fitted`."""

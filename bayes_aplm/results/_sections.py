@@ -11,6 +11,7 @@ from bayes_aplm.results._report import Section
 from bayes_aplm.results._result import Result
 
 _MOST_ROWS = 30
+MISSING_INFORMATION = "missing_information is the share of the variance that imputed values cause."
 
 
 def describe_data(result: Result) -> list[str]:
@@ -21,7 +22,24 @@ def describe_data(result: Result) -> list[str]:
         design.formula,
         f"{sizes} of {design.cluster_label}{design.nesting}{time}.",
         *describe_family(design),
+        *describe_rows(design),
     ]
+
+
+def describe_rows(design: Design) -> list[str]:
+    """Sentences on any sampling weights and imputed values."""
+    lines = []
+    if name := design.schedule.sampling:
+        lines.append(
+            f"Estimates and means are weighted by the sampling weights {name}, which are taken as "
+            "known. Errors and selections rest on the sandwich."
+        )
+    if design.imputation:
+        lines.append(design.imputation.describe(design.n_rows))
+        lines.append(
+            "Residuals and the checks of assumptions are those of the first imputed table."
+        )
+    return lines
 
 
 def describe_family(design: Design) -> list[str]:
@@ -59,14 +77,19 @@ def smooth_section(result: Result, table: pd.DataFrame, lines: Iterable[str] = (
     return Section("Smooths", table.rename(index=labels), [*lines, *result._expansion.choices])
 
 
-def calibration_section(table: pd.DataFrame | None, what: str) -> Section:
+def calibration_section(result: Result, what: str) -> Section:
     """The section on the calibration. `what` says what its factors were used for."""
-    if table is None:
+    if result._calibration is None:
         return Section("Calibration")
+    table = result._calibration.table(result._blocks)
     lines = [
         f"The covariance is not trusted. {what} ratio is the robust standard error over the "
         "model-based one. factor adds an allowance for the degrees of freedom, and is at least 1."
     ]
+    if not result._calibration.by_sandwich:
+        table, lines = table.drop(columns=["ratio", "df"]), [what]
+    if result._design.imputation:
+        lines.append(f"factor allows for the imputed values. {MISSING_INFORMATION}")
     if len(table) > _MOST_ROWS:
         lines.append(f"These are the {_MOST_ROWS} largest of {len(table):,}; see calibration.")
         table = table.nlargest(_MOST_ROWS, "factor")

@@ -1,5 +1,7 @@
 """Each subject's predicted intercept and slope."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -10,22 +12,23 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.working._model import WorkingModel
 
 
-def random_effects(model: WorkingModel, theta: Floats, coefficients: Floats) -> pd.DataFrame:
-    """The mean and deviation of each effect b given the data, mixed over the rows of θ and c.
+def random_effects(tables: list[WorkingModel], theta: Floats, coefficients: Floats) -> pd.DataFrame:
+    """The mean and deviation of each effect b given the data, mixed over the tables, and over the
+    rows of θ and c.
 
     With k = Cov(ε, b) and LL' = V, the mean is (L⁻¹k)'L⁻¹r and the variance Var(b) − |L⁻¹k|².
     """
-    design = model.design
+    design = tables[0].design
     if not design.family.has_likelihood:
         raise APLMError(
             f"Under the {design.family.name} family the model is marginal, and gives subjects no "
             "effects of their own. The model that to_pymc returns has them, as 'latent'."
         )
     moments, names = np.zeros(1), list[str]()
-    for own, c in zip(theta, coefficients, strict=True):
+    for model, (own, c) in product(tables, zip(theta, coefficients, strict=True)):
         names, mean, variance = _given(model, own, model.residuals(c))
         moments = moments + np.array([mean, mean**2 + variance])
-    mean, square = moments / len(theta)
+    mean, square = moments / (len(theta) * len(tables))
     deviation, columns = np.sqrt(np.maximum(square - mean**2, 0)), dict[str, Floats]()
     for k, name in enumerate(names):
         columns |= {name: mean[:, k], f"{name}_se": deviation[:, k]}

@@ -36,7 +36,7 @@ class Normal:
     freedom: Floats
     """Degrees of freedom for each coefficient; infinite for normal intervals."""
     theta: Floats
-    """(1, k) covariance parameters."""
+    """(1, k) covariance parameters; or a row for each imputed table."""
     unseen: Floats | None = None
     """The part of the model-based covariance that rests on single clusters."""
     support: Ints | None = None
@@ -47,6 +47,8 @@ class Normal:
     """The degrees of freedom of the curves that do not take the least of their coefficients'."""
     floor: Floats | None = None
     """A covariance below whose variance no estimate's may fall."""
+    between: Floats | None = None
+    """The part of the covariance that lies between imputed tables."""
 
     def own(self, contrasts: np.ndarray) -> np.ndarray:
         """The entries (..., width) that belong to the `support`."""
@@ -59,7 +61,8 @@ class Normal:
 
     def transformed(self, matrix: Floats) -> "Normal":
         """The same law with each of its covariances C as MCM'."""
-        parts = {name: getattr(self, name) for name in ("covariance", "unseen", "model", "floor")}
+        names = "covariance", "unseen", "model", "floor", "between"
+        parts = {name: getattr(self, name) for name in names}
         return replace(
             self, **{k: matrix @ v @ matrix.T for k, v in parts.items() if v is not None}
         )
@@ -73,7 +76,13 @@ class Normal:
 
     def some(self, most: int) -> tuple[Floats, Floats]:
         """θ and the estimate, as a single draw."""
-        return self.theta, self.mean[None]
+        return self.theta[:1], self.mean[None]
+
+    def missing_information(self, contrasts: Floats) -> Floats:
+        """The share λ of each contrast's variance that lies between imputed tables."""
+        return self._quadratic(contrasts, self.between) / np.maximum(
+            self._variance(contrasts), 1e-300
+        )
 
     def p_values(self, contrasts: Floats, t: Floats, freedom: Floats) -> Floats:
         """Two-sided, and NaN where most of the variance rests on single clusters."""
@@ -169,6 +178,8 @@ class Draws:
     """(S, k) covariance parameters."""
     heavy_tails: bool = False
     """Whether quantities that are not linear in the coefficients are summarised by quantiles."""
+    imputed_theta: Floats | None = None
+    """REML's θ in each imputed table. The draws of θ rest on the first."""
 
     @property
     def mean(self) -> Floats:

@@ -168,7 +168,9 @@ class Measures:
             "FDR": _mean(counts["false"] / (counts["false"] + counts["true"]).clip(lower=1)),
             "power": _mean(counts["true"] / (counts["true"] + counts["I"])),
             "strict_coverage": _mean(each["strict_coverage"].mean()),
-            "seconds": _mean(runs["seconds"][~has_text(runs["error"])]),
+            "seconds": _mean(
+                runs.reindex(columns=["seconds"])["seconds"][~has_text(runs["error"])]
+            ),
         }
         failed, warned = (has_text(runs[name]).sum() for name in ("error", "warnings"))
         return _flatten(measures) | {"done": len(runs) - failed, "failed": failed, "warned": warned}

@@ -1,7 +1,7 @@
-"""The robust errors of the full model against its model-based ones: to calibrate, or to warn."""
+"""The full model's real errors against its model-based ones: to calibrate, or to warn."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from bayes_aplm.response._family import Family
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import EXACT, find_unseen
+from bayes_aplm.working._rubin import barnard_rubin, between, mean_solution
 from bayes_aplm.working._sandwich import Corrected, robust_meats
 
 
@@ -35,17 +36,29 @@ class Calibration:
     """The blocks whose trend in time has an entry of its own, after those of all the blocks."""
     least: float = 1.0
     """Above 1 where a discrete response's scale is estimated below 1."""
+    by_sandwich: bool = True
+    """False if the covariance is trusted, and only imputed values widen the errors."""
+    missing: Floats | None = None
+    imputations: int = 1
+    """The share λ of the variance that lies between so many imputed tables."""
 
     @property
     def factors(self) -> Floats:
-        """r = ratio·t_ν(tail)/z(tail), and at least `least`."""
-        caution = special.stdtrit(np.minimum(self.freedom, 1e12), self.tail) / special.ndtri(
-            self.tail
-        )
-        return np.maximum(self.ratio * caution, self.least)
+        """r = ratio·t_ν(tail)/z(tail), and at least `least`. Imputed values raise it by
+        1/√(1 − λ), and by the same allowance for the degrees of freedom of that."""
+        found = np.maximum(self.ratio * self._caution(self.freedom), self.least)
+        if self.missing is None:
+            return found
+        freedom = barnard_rubin(np.inf, self.missing, self.imputations)
+        return found * self._caution(freedom) / np.sqrt(1 - self.missing)
+
+    def _caution(self, freedom: Floats) -> Floats:
+        return special.stdtrit(np.minimum(freedom, 1e12), self.tail) / special.ndtri(self.tail)
 
     def table(self, blocks: Blocks) -> pd.DataFrame:
         columns = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
+        if self.missing is not None:
+            columns["missing_information"] = self.missing
         labels = [block.label for block in blocks]
         index = pd.Index([*labels, *(f"{labels[k]} trend" for k in self.trends)], name="term")
         filled = np.append(blocks.sizes > 0, np.ones(len(self.trends), dtype=np.bool_))
@@ -60,35 +73,56 @@ class Calibration:
 
 
 def calibrate(
-    regression: Regression,
-    full: Solution,
+    tables: Sequence[tuple[Regression, Solution]],
     blocks: Blocks,
     to_blocks: Floats,
     trends: Mapping[int, int],
     family: Family,
+    trust: bool = False,
 ) -> Calibration:
-    """Each block's calibration. `to_blocks` is T⁻¹. An empty curved part follows its line.
+    """Each block's calibration, from the full model of one table or of each imputed one.
 
-    The model-based variance stands in for what the sandwich cannot see.
+    `to_blocks` is T⁻¹. An empty curved part follows its line.
     """
-    point = Point.unpenalised(full)
-    corrected = Corrected(regression, point)
-    meat = robust_meats(regression, full.theta, [full.coefficients])[0]
-    unseen = find_unseen(regression, point, meat, EXACT)
-    robust = corrected.covariance() + (0 if unseen is None else unseen.exact)
-    found: list[tuple[float, float]] = []
     parts = [block.columns[trends.get(k, 0) :] for k, block in enumerate(blocks)]
     parts += [blocks[k].columns[:size] for k, size in trends.items()]
-    for columns in tracked(parts, "Calibrating"):
-        if not len(contrasts := to_blocks[columns]):
-            found.append(found[-1])
-            continue
-        model, sandwich = (contrasts @ matrix @ contrasts.T for matrix in (full.inverse, robust))
-        ratio = np.sqrt(np.linalg.solve(model, sandwich).trace() / len(contrasts))
-        found.append((ratio, corrected.freedom(contrasts)))
-    ratios, freedom = np.array(found).T
-    least = regression.shortfall(full.theta, family) ** 0.5
-    return Calibration(ratios, freedom, full.theta, trends=tuple(trends), least=least)
+    for k, columns in enumerate(parts):
+        parts[k] = columns or parts[k - 1]
+    contrasts, (regression, first) = [to_blocks[columns] for columns in parts], tables[0]
+    ones = np.ones(len(parts))
+    found = Calibration(
+        ones, np.inf * ones, first.theta, trends=tuple(trends), by_sandwich=not trust
+    )
+    if not trust:
+        corrected = Corrected(regression, Point.unpenalised(first))
+        freedom = np.array(list(map(corrected.freedom, tracked(contrasts, "Calibrating"))))
+        squares = [_ratios(first.inverse, _robust(regression, first, corrected), contrasts)]
+        for own, full in tables[1:]:
+            robust = _robust(own, full, Corrected(own, Point.unpenalised(full)))
+            squares.append(_ratios(full.inverse, robust, contrasts))
+        least = regression.shortfall(first.theta, family) ** 0.5
+        found = replace(found, ratio=np.mean(squares, axis=0) ** 0.5, freedom=freedom, least=least)
+    if len(tables) == 1:
+        return found
+    solutions = [full for _, full in tables]
+    spread = between(np.array([full.coefficients for full in solutions]))
+    increase = _ratios(mean_solution(solutions).inverse, spread, contrasts)
+    missing = increase / (increase + np.maximum(found.ratio, found.least) ** 2)
+    return replace(found, missing=missing, imputations=len(tables))
+
+
+def _robust(regression: Regression, full: Solution, corrected: Corrected) -> Floats:
+    """CR2, in which the model-based variance stands in for what the sandwich cannot see."""
+    meat = robust_meats(regression, full.theta, [full.coefficients])[0]
+    unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
+    return corrected.covariance() + (0 if unseen is None else unseen.exact)
+
+
+def _ratios(model: Floats, other: Floats, contrasts: list[Floats]) -> Floats:
+    """tr(Σ_model⁻¹Σ_other)/d for each set of d contrasts."""
+    return np.array(
+        [np.linalg.solve(c @ model @ c.T, c @ other @ c.T).trace() / len(c) for c in contrasts]
+    )
 
 
 def is_understated(ratio: Floats, freedom: Floats | float, chance: float) -> Bools:

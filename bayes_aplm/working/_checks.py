@@ -1,13 +1,15 @@
 """The checks of a fit or a posterior. Each yields its warnings."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH, MOST_SHARE
+from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH, MOST_IMPUTATION_ERROR, MOST_SHARE
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
 from bayes_aplm.working._link_checks import Fitted, link_notes
@@ -30,6 +32,8 @@ class Checked(NamedTuple):
     se: str = ""
     """A fit's kind of standard error."""
     fitted: Fitted | None = None
+    calibration: pd.DataFrame | None = None
+    """The table of the result's calibration."""
 
 
 def _few_clusters(checked: Checked) -> Iterator[Note]:
@@ -135,7 +139,25 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
         yield Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit))
 
 
+def _few_imputations(checked: Checked) -> Iterator[Note]:
+    """The Monte Carlo error of a pooled estimate is √(λ/m) of its standard error."""
+    if (about := checked.design.imputation) is None or checked.calibration is None:
+        return
+    shares = checked.calibration["missing_information"]
+    errors = np.sqrt(shares / about.count)
+    if len(terms := errors.index[errors > MOST_IMPUTATION_ERROR]):
+        finding = (
+            f"{about.count} imputations are too few for {listing(terms)}, of whose information up "
+            f"to {shares.max():.0%} is missing. Other imputations would move an estimate by about "
+            f"{errors.max():.2f} standard errors."
+        )
+        enough = max(10 * math.ceil(10 * shares.max()), 20)
+        remedy = f"Impute {enough} tables." if about.seed is None else f"Pass imputations={enough}."
+        yield Note("few_imputations", finding, remedy, figures={"enough": enough})
+
+
 _CHECKS = (
+    _few_imputations,
     _unknown_covariance,
     _crowded_units,
     _misfit_of_basis,

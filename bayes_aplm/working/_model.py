@@ -83,6 +83,18 @@ class WorkingModel:
     def trials(self) -> Floats | float:
         return 1.0 if self.design.rows.trials is None else self._own(self.design.rows.trials)
 
+    def completed(self) -> list["WorkingModel"]:
+        """The model of each imputed table; or else this one."""
+        if self.design.imputation is None:
+            return [self]
+        assert self.resample is None
+        expansions = (replace(self.expansion, design=own) for own in self.design.completed())
+        return [WorkingModel(expansion, self.structure) for expansion in expansions]
+
+    def unweighted(self) -> "WorkingModel":
+        """The model without sampling weights, for what concerns single subjects."""
+        return replace(self, expansion=replace(self.expansion, design=self.design.unweighted()))
+
     def on_units(self, chosen: Ints) -> "WorkingModel":
         """The model on these units. One that is repeated counts as a new one."""
         grouping, rows = self.grouping.take(chosen)

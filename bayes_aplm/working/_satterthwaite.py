@@ -9,6 +9,7 @@ from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.working._gls import Point, Regression
+from bayes_aplm.working._rubin import between
 
 _STEP = 1e-4
 _AT_BOUNDARY = 1e-6
@@ -107,20 +108,27 @@ class Satterthwaite:
         return 1.0, float(2 + 2 * len(own) / excess)
 
 
-def wald_limits(structure: Structure, theta: Floats, covariance: Floats, tail: float) -> Floats:
+def wald_limits(structure: Structure, thetas: Floats, covariance: Floats, tail: float) -> Floats:
     """(se, lower, upper) of each reported parameter. As in nlme, the interval is symmetric on the
-    logit scale between two bounds, and on the log scale beyond one."""
+    logit scale between two bounds, and on the log scale beyond one.
+
+    `thetas` has a row for each imputed table, and `covariance` is that of the first.
+    """
+    theta, reported = thetas[0], np.column_stack(list(structure.report(thetas).values()))
     known, room = np.isfinite(np.diag(covariance)), _room(structure, theta)
     steps = _STEP * np.diag(room)[known]
-    centre, above, below = (
+    above, below = (
         np.column_stack(list(structure.report(np.atleast_2d(at)).values()))
-        for at in (theta, theta + steps, theta - steps)
+        for at in (theta + steps, theta - steps)
     )
     slopes = (above - below) / (2 * _STEP * room[known, None])
     se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, covariance[np.ix_(known, known)], slopes))
+    if len(thetas) > 1:
+        se = np.sqrt(se**2 + np.diag(between(reported)))
+    centre = reported.mean(axis=0)
     out, z = np.full((len(theta), 3), np.nan), special.ndtri(tail) * np.array([-1, 1])
     for k in np.flatnonzero(known):
-        out[k] = se[k], *_limits(centre[0, k], z * se[k], *structure.parameters[k].limits)
+        out[k] = se[k], *_limits(centre[k], z * se[k], *structure.parameters[k].limits)
     return out
 
 

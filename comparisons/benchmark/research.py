@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_aplm as ba
-from comparisons import common
+from comparisons import common, missing
 from comparisons.benchmark.analyses import in_turn, job, seconds, versions
 from comparisons.benchmark.jobs import cd4_model, peak_bytes
 from comparisons.benchmark.tables import Row, machine, relative, timed
@@ -109,15 +109,57 @@ def studies(folder: Path) -> Iterator[Row]:
     yield relative("A replicate of spike-and-slab", seconds(ours), RELEASE, seconds(theirs))
 
 
+def _holes(subjects: int = 150) -> pd.DataFrame:
+    return missing.with_holes(missing.complete(0, "Gaussian", subjects)[0], 0)
+
+
+def _impute_and_fit(data: pd.DataFrame) -> None:
+    with common.counting_warnings():
+        model = ba.APLM(missing.FORMULA, data, cluster="id", time="time", missing="impute")
+        model.fit(se="corrected", progress=False, **common.SAFE).effects()
+
+
+def imputed_fit() -> dict[str, float]:
+    return {"seconds": median_seconds(partial(_impute_and_fit, _holes()), 1)}
+
+
+def analysis(holes: str) -> dict[str, float]:
+    """`analyse` and its report."""
+    data = _holes() if holes else missing.complete(0, "Gaussian")[0]
+    options = {"cluster": "id", "time": "time", "missing": "impute", "seed": 1, "progress": False}
+    with common.counting_warnings():
+        return {
+            "seconds": median_seconds(lambda: str(ba.analyse(missing.FORMULA, data, **options)), 1)
+        }
+
+
+def tenfold_imputed() -> dict[str, float]:
+    """Ratios for 1,500 subjects against 150."""
+    works = [partial(_impute_and_fit, _holes(subjects)) for subjects in (150, 1_500)]
+    small, large = ((median_seconds(work, 1), peak_bytes(work)) for work in works)
+    return dict(zip(("time", "memory"), np.divide(large, small), strict=True))
+
+
+def imputation(folder: Path) -> Iterator[Row]:
+    _holes().to_csv(file := folder / "holes.csv", index=False)
+    ours, theirs = in_turn(
+        job("research.imputed_fit"), job("peers.jomo_fit", BENCHMARK_HOLES=str(file)), 0
+    )
+    yield timed("Imputing and fitting", seconds(ours), "`jomo.lmer`", seconds(theirs))
+    ours, theirs = in_turn(job("research.analysis", "holes"), job("research.analysis", ""), 0)
+    yield relative("`analyse`, imputing", seconds(ours), "nothing missing", seconds(theirs))
+
+
 def main() -> None:
     options = common.arguments(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["BENCHMARK_CD4"] = str(Path(folder) / "cd4.csv")
         ba.datasets.load_cd4().to_csv(os.environ["BENCHMARK_CD4"], index=False)
-        rows = [*own_methods(), *studies(Path(folder))]
+        rows = [*own_methods(), *studies(Path(folder)), *imputation(Path(folder))]
     growth = {
         kind: in_new_process("research.tenfold", kind) for kind in ("car1", "toeplitz", "smooth")
     }
+    growth["imputing"] = in_new_process("research.tenfold_imputed")
     common.publish(
         options.out / "benchmarks_of_research.md",
         "Benchmarks of the researcher's tools",
@@ -125,7 +167,8 @@ def main() -> None:
         f"On {machine()} [The method](../../docs/benchmarks.md) says what each row times.",
         common.markdown(pd.DataFrame(rows, columns=["Work", "Ours", "Peer", "Ratio"])),
         "## Ten times the subjects",
-        "The fit to 10,000 subjects over that to 1,000. CAR(1) is a `Custom` covariance.",
+        "The fit to 10,000 subjects over that to 1,000. CAR(1) is a `Custom` covariance. "
+        "For imputing and fitting, it is 1,500 subjects over 150.",
         common.markdown(pd.DataFrame(growth).T[["time", "memory"]].reset_index(names="work"), 1),
     )
 

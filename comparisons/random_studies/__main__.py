@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 
 from comparisons import common
-from comparisons.random_studies.generator import NESTED, SHARP
+from comparisons.random_studies.generator import HOLED, SHARP
 from comparisons.random_studies.scoring import CLEAR, score
 
 FEATURES = ["subjects", "visits", "spacing", "treated", "dropout", "covariance", "tails", "shape"]
-FEATURES += ["effect", "time", "covariates", "family", "sites"]
+FEATURES += ["effect", "time", "covariates", "family", "sites", "missing"]
 
 
 def tables(records: list[dict[str, Any]]) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -56,7 +56,7 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, NESTED + 100)
+    options = common.arguments(__doc__, HOLED + 100)
     log = options.checkpoints / "random_studies.jsonl"
     studies, verdicts = tables(common.logged(score, range(options.replicates), log, options.jobs))
     plain, nested = studies[studies["plain"]], studies["sites"] != "none"
@@ -98,6 +98,7 @@ def main() -> None:
             linked,
         ),
         *section("Subjects within sites", ", of every family", nested),
+        *section("Missing covariates", ", of every kind", studies["missing"] != "none"),
         "## By feature",
         "Per cent of the studies, and then of all the estimates that were judged.",
         common.markdown(by_feature(studies, verdicts), 1),

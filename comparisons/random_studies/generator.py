@@ -28,9 +28,9 @@ TERMS = {
 }
 LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
 WEEKS = 12
-GAUSSIAN, NESTED = 1_000, 1_200
+GAUSSIAN, NESTED, HOLED = 1_000, 1_200, 1_300
 """Seeds below the first have a Gaussian response, and up to the second a link. The others have
-either, and subjects within sites."""
+either. Up to the third they have subjects within sites, and from there on missing covariates."""
 LEVELS = {
     "binomial": (-2.2, 0),
     "poisson": (-0.7, 2.3),
@@ -76,15 +76,31 @@ def draw_features(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def draw_study(seed: int) -> RandomStudy:
+    """From `HOLED` on, 5% to 25% of each covariate is missing, more often at a high response."""
+    study = _complete_study(seed)
+    if seed < HOLED:
+        return study
+    rng, data = np.random.default_rng([2015, seed]), study.data.copy()
+    for name in data.filter(regex=r"^x\d"):
+        luck = rng.random(len(data)) / data["y"].rank(pct=True)
+        if data.groupby("id")[name].nunique().max() == 1:
+            luck = luck.groupby(data["id"]).transform("first")
+        data[name] = data[name].mask(luck < 2 * rng.uniform(0.05, 0.25))
+    return RandomStudy(study.features | {"missing": "some"}, study.formula, data, study.questions)
+
+
+def _complete_study(seed: int) -> RandomStudy:
     """The errors have a variance of about 1, the common curve a range of 3, and the arm's effect a
     size of 1 to 3. Subjects leave at random."""
     rng = np.random.default_rng([2013, seed])
     features = draw_features(rng)
-    features |= {"family": "gaussian", "sites": "none"}
+    features |= {"family": "gaussian", "sites": "none", "missing": "none"}
+    features |= {"covariates": "few"} if seed >= HOLED else {}
+    nested = seed >= NESTED and (seed < HOLED or seed % 5 == 0)
     if GAUSSIAN <= seed < NESTED or (seed >= NESTED and rng.random() < 0.4):
         family = list(LEVELS)[rng.choice(4, p=(0.5, 0.15, 0.2, 0.15))]
         features |= {"family": family, "tails": "normal"}
-    if seed >= NESTED:
+    if nested:
         features["sites"] = ("treated whole", "both arms in each")[rng.integers(2)]
         features["subjects"] = max(features["subjects"], 16)
     n, shape = features["subjects"], SHAPES[features["shape"]]
@@ -93,7 +109,7 @@ def draw_study(seed: int) -> RandomStudy:
     leaves = rng.random(n) < LEAVING[features["dropout"]]
     visits = np.where(leaves, rng.integers(1, features["visits"], n), features["visits"])
     treated = np.arange(n) < max(round(features["treated"] * n), 3)
-    if seed >= NESTED:
+    if nested:
         site, treated = _sites(rng, features, treated)
         spread = rng.uniform(0.2, 0.8)
         errors = errors + spread * rng.standard_normal(n)[site, None]
@@ -112,7 +128,7 @@ def draw_study(seed: int) -> RandomStudy:
     y += sum(slope * columns[name] for name, slope in slopes.items())
     arm = pd.Categorical.from_codes(1 * treated[who], ["control", "treated"])
     data = pd.DataFrame({"id": who, "week": WEEKS * t, "arm": arm, "y": y} | columns)
-    data = data.assign(site=site[who]) if seed >= NESTED else data
+    data = data.assign(site=site[who]) if nested else data
     # Both arms have a row at each planned time, or on both sides of it.
     planned = np.sort(np.clip(times[0], times[-1].min(), times[-1].max()))
     some = planned[rng.integers(len(planned) - 1)]

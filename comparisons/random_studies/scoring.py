@@ -34,6 +34,7 @@ def score(seed: int) -> dict[str, Any]:
                 keep="arm",
                 nested_in="site" if "site" in study.data else None,
                 family=study.features["family"],
+                missing="impute",
                 seed=seed,
                 progress=False,
             )

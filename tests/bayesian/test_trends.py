@@ -9,14 +9,14 @@ import bayes_aplm as ba
 from bayes_aplm.bayesian import _trends
 from bayes_aplm.core._notes import collecting
 from comparisons.trends import FORMULA, simulate
-from tests.helpers import model, quick_sample
+from tests.helpers import EVERY_PRIOR, model, quick_sample, quickest_sampler
 
 SAFE = {"select": "terms", "trust_covariance": False}
 LAST = {"week": 12}
 
 
 def trial(formula=FORMULA, data=None):
-    return model(simulate(0, 40, -7.2) if data is None else data, formula, "slopes", "week")
+    return model(simulate(0, 40, -7.2)[0] if data is None else data, formula, "slopes", "week")
 
 
 def assert_follows_the_fit(posterior, aplm, at=LAST):
@@ -26,9 +26,9 @@ def assert_follows_the_fit(posterior, aplm, at=LAST):
     assert abs(found["estimate"] - fit["estimate"]) < 1.5 * fit["se"]
 
 
-@pytest.mark.parametrize("prior", ba.priors._REGISTRY)
+@pytest.mark.parametrize("prior", EVERY_PRIOR)
 def test_under_every_prior_and_after_saving(prior, tmp_path):
-    posterior = quick_sample(trial(), prior=prior, sampler="gibbs", **SAFE)
+    posterior = quick_sample(trial(), prior=prior, sampler=quickest_sampler(prior), **SAFE)
     posterior.save(tmp_path / "posterior.nc")
     loaded = ba.load(tmp_path / "posterior.nc")
     assert_follows_the_fit(loaded, trial())
@@ -46,7 +46,7 @@ def test_by_nuts():
     "terms", ["poly(week, 5) * arm", "visit * arm", "C(week, Sum) * C(arm, Sum)"]
 )
 def test_however_time_is_written(terms):
-    data = simulate(0, 40, -7.2).assign(visit=lambda d: "week " + d["week"].astype(str))
+    data = simulate(0, 40, -7.2)[0].assign(visit=lambda d: "week " + d["week"].astype(str))
     aplm = trial(f"y ~ {terms}", data)
     posterior = quick_sample(aplm, prior="spike_slab", sampler="gibbs", **SAFE)
     assert_follows_the_fit(posterior, aplm, {"visit": "week 12"} if "visit" in terms else LAST)
@@ -59,7 +59,7 @@ def test_the_prior_of_the_means_is_free_of_the_coding_and_starts_the_arms_togeth
         owners = posterior._hierarchy.owners
         return [columns[:, owners == k] @ columns[:, owners == k].T for k in np.unique(owners)]
 
-    data = simulate(0, 12, -7.2).drop(index=[5, 6, 7, 15])
+    data = simulate(0, 12, -7.2)[0].drop(index=[5, 6, 7, 15])
     plain = covariance(FORMULA, data)
     recoded = covariance(
         "y ~ C(week, Helmert) * C(arm, Treatment('treated'))", data.eval("week = 3 + week / 7")
@@ -70,7 +70,7 @@ def test_the_prior_of_the_means_is_free_of_the_coding_and_starts_the_arms_togeth
 
 
 def test_a_factor_that_does_not_follow_time_keeps_one_scale():
-    data = simulate(0, 40, 0).assign(
+    data = simulate(0, 40, 0)[0].assign(
         rater=lambda d: np.random.default_rng(0).choice(list("abc"), len(d))
     )
     posterior = quick_sample(trial("y ~ rater * arm + week", data), sampler="gibbs", select="terms")

@@ -346,6 +346,7 @@ def test_a_huge_lam(data, tuning):
         (lambda z: z + 20 * (z > 0.5), "s(z1)", "no data between"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The rows of s.z1. leave a gap")
 def test_awkward_smooths(data, engine, recode, smooth, message):
     with collecting():
         result = engine(model(data.assign(z1=recode(data["z1"])), FORMULA.replace("s(z1)", smooth)))

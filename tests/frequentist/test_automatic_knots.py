@@ -12,7 +12,14 @@ import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
 from comparisons.curves import simulate
 from comparisons.random_studies.generator import draw_study
-from tests.helpers import COVARIANCES, assert_same_fit, model, quick_sample
+from tests.helpers import (
+    COVARIANCES,
+    EVERY_PRIOR,
+    assert_same_fit,
+    model,
+    quick_sample,
+    quickest_sampler,
+)
 
 GIBBS = {"sampler": "gibbs", "select": "terms", "prior": "spike_slab"}
 
@@ -55,11 +62,13 @@ def test_a_sharp_curve_under_every_covariance(covariance):
     assert error(found, data) < 0.75 * error(default, data)
 
 
-@pytest.mark.parametrize("prior", ba.priors._REGISTRY)
+@pytest.mark.parametrize("prior", EVERY_PRIOR)
 def test_the_posterior_borrows_the_verdict_and_is_saved_with_it(prior, tmp_path):
     data = peaked()
     aplm = model(data, "y ~ s(z)")
-    posterior = quick_sample(aplm, knots="auto", **GIBBS | {"prior": prior})
+    posterior = quick_sample(
+        aplm, knots="auto", **GIBBS | {"prior": prior, "sampler": quickest_sampler(prior)}
+    )
     posterior.save(tmp_path / "posterior.nc", rows=False)
     loaded = ba.load(tmp_path / "posterior.nc")
     assert "s(z) has 30 interior knots" in loaded.summary()
@@ -105,6 +114,7 @@ def test_the_slope_of_the_manuals_example(trial):
     assert "natural spline through its 8 values" in " ".join(str(found).split())
 
 
+@pytest.mark.filterwarnings("ignore:The rows of s.week. leave a gap")
 def test_curves_are_compared_at_the_visits(trial):
     aplm = model(trial, "score ~ s(week)", "slopes", "week")
     fit, posterior = aplm.fit(select="terms"), quick_sample(aplm, **GIBBS)

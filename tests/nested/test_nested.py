@@ -329,7 +329,7 @@ def test_lme4s_spelling_gets_ours(terms, advice):
 
 def test_equations_without_a_root_take_a_weaker_correlation():
     """Twelve sites of 15 events each, where scoring at the estimated correlation runs away."""
-    data = study_of_sites.simulate(12, "binomial", 13)
+    data = study_of_sites.simulate(13, "binomial", 12)[0]
     aplm = model(data, formula=study_of_sites.FORMULA, family="binomial")
     with pytest.warns(ba.ConvergenceWarning, match="cut to 50%"):
         fit = aplm.fit(bias_reduction=True, **CORRECTED)

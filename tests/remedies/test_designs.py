@@ -33,7 +33,9 @@ def test_an_event_that_reads_like_its_absence_is_named_and_can_be_chosen(levels)
     assert_allclose(effect(fit(f"{response} ~ arm", data, family="binomial"))["estimate"], truth)
 
 
-@pytest.mark.filterwarnings("ignore:The (counts are overdispersed|result was saved with rows)")
+@pytest.mark.filterwarnings(
+    "ignore:The (counts are overdispersed|result was saved without its rows)"
+)
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
 def test_under_a_link_a_number_with_two_values_has_their_difference_as_its_effect(family, tmp_path):
     data = table()[1].assign(arm=lambda d: d["arm"] + 1)
@@ -187,7 +189,6 @@ def test_two_columns_of_a_cluster_that_cross_are_told_from_ids_that_start_again(
     assert not fit("y ~ arm", data.assign(y=data["y"] + data["site"]), ["site", "id"]).notes
 
 
-@follows("weights")
 def test_a_summary_says_how_weights_were_read_and_survey_weights_have_a_way():
     rng, data = table()
     data["w"] = rng.uniform(1, 9, len(data))

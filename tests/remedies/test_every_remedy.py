@@ -3,10 +3,9 @@
 import ast
 
 from bayes_aplm.core import _notes
-from bayes_aplm.design import _build
 from tests.helpers import ROOT
 
-CONSTANTS = vars(_notes) | vars(_build)
+CONSTANTS = vars(_notes)
 
 
 def calls(folder, name):

@@ -13,6 +13,7 @@ import bayes_aplm as ba
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.frequentist.paths._descent import descend
+from bayes_aplm.frequentist.paths._lines import lines_of
 from bayes_aplm.frequentist.paths._screening import Candidates
 from tests import dense
 from tests.helpers import COVARIANCES, ERRORS, model, quick_sample
@@ -53,15 +54,15 @@ def test_the_result_is_reml_on_the_selected_terms(found):
 
 @pytest.mark.parametrize("penalty", ba.penalties._REGISTRY)
 def test_screening_gives_the_path_of_plain_descent(found, penalty):
-    corners = np.array(ba.penalties._REGISTRY[penalty]()._corners(), dtype=float).T.copy()
+    lines = lines_of(ba.penalties._REGISTRY[penalty]())
     blocks, matrix = found._blocks, found._expansion.training_matrix()
     candidates = Candidates(matrix.T[:-1].copy(), blocks, ~blocks.open, blocks.open)
     response = candidates.projected(5 * matrix[:, -1])
     lams = np.geomspace(3.5, 60, 60)
     weights = np.where(candidates.open, np.sqrt(candidates.charges / candidates.single), 1e9)
     b, residual, sizes = np.zeros(blocks.width), response.copy(), []
-    for lam, active, _ in candidates._path(response, candidates.charges, corners, lams):
-        descend(candidates.columns, residual, b, candidates.edges, lam * weights, corners)
+    for lam, active, _ in candidates._path(response, candidates.charges, lines, lams):
+        descend(candidates.columns, residual, b, candidates.edges, lam * weights, lines.at(lam))
         assert (active == blocks.holding(b)).all()
         sizes.append(active.sum())
     assert sizes[0] < 3 < 6 < sizes[-1]

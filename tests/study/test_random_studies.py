@@ -7,15 +7,15 @@ import bayes_aplm as ba
 from comparisons.random_studies import selection
 from comparisons.random_studies.__main__ import by_feature, by_question, tables
 from comparisons.random_studies.formulas import KINDS, MAIN
-from comparisons.random_studies.generator import GAUSSIAN, NESTED, draw_study
+from comparisons.random_studies.generator import GAUSSIAN, HOLED, NESTED, draw_study
 from comparisons.random_studies.scoring import score
 from comparisons.thin_designs import safe_fit
 
 
 @pytest.mark.slow
 def test_random_studies_run_and_none_is_confidently_wrong():
-    """At the bound of 0.5%, two or more among these 80 estimates have a chance of 6%."""
-    seeds = [*range(14), *range(GAUSSIAN, GAUSSIAN + 6), NESTED, NESTED + 1]
+    """At the bound of 0.5%, two or more among these 88 estimates have a chance of 7%."""
+    seeds = [*range(14), *range(GAUSSIAN, GAUSSIAN + 6), NESTED, NESTED + 1, HOLED, HOLED + 1]
     studies, verdicts = tables([score(seed) for seed in seeds])
     assert not studies[["refused", "crashed"]].astype(bool).any(axis=None)
     assert by_question(verdicts, len(studies)).groupby("side")["confidently wrong"].sum().max() <= 1

@@ -83,6 +83,8 @@ class Clusters(Partition):
     """Each row's level of `variance_by`."""
     unit: Ints | None = None
     """Each row's outer unit, if the clusters are nested. A unit's rows are consecutive."""
+    sampling: Floats | None = None
+    """Each row's sampling weight, over their mean."""
 
     @cached_property
     def unit_starts(self) -> Ints:
@@ -130,7 +132,7 @@ class Clusters(Partition):
 
     def weighted(self, matrix: Floats) -> Floats:
         """Rows (n, ·) on the scale that the covariance structure describes."""
-        return matrix
+        return matrix if self.sampling is None else matrix * np.sqrt(self.sampling)[:, None]
 
     def take(self, chosen: Ints) -> tuple["Clusters", Ints]:
         """The chosen clusters, repeats counting as new ones, and the rows that they hold."""
@@ -147,11 +149,9 @@ class Clusters(Partition):
         return map(self.run, self.runs())
 
     def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> "Clusters":
-        weight = None if self.weight is None else self.weight[rows]
-        level = None if self.level is None else self.level[rows]
-        unit = None if self.unit is None else self.unit[rows]
-        labels = self.labels[chosen]
-        return Clusters(starts, labels, self.time[rows], self.visit[rows], weight, level, unit)
+        optional = self.weight, self.level, self.unit, self.sampling
+        further: Any = (None if own is None else own[rows] for own in optional)
+        return Clusters(starts, self.labels[chosen], self.time[rows], self.visit[rows], *further)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class Reweighted(Clusters):
         return cls(*(getattr(plain, own.name) for own in fields(Clusters)), root=root)
 
     def weighted(self, matrix: Floats) -> Floats:
-        return matrix * self.root[:, None]
+        return super().weighted(matrix) * self.root[:, None]
 
     def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> Clusters:
         return self.of(super()._part(starts, chosen, rows), self.root[rows])
@@ -222,6 +222,8 @@ class Schedule:
     """The column of the outer units, if there is one."""
     limits: tuple[float, float] = field(default=(0.0, 1.0), compare=False)
     """The first and the last time. Older files lack them, and have no structure that needs them."""
+    sampling: str = field(default="", compare=False)
+    """The column of sampling weights, if there is one."""
 
     @property
     def unequal(self) -> bool:

@@ -121,7 +121,7 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
             f"If an id means the same subject or unit in each {apart}, as in a crossover, pass "
             f"cluster={within!r} and nested_in={key_columns(key)[0]!r}. If the ids start again, "
             f"for different subjects, pass cluster={[*found, *key_columns(key)]}. If the rows are "
-            f"stacked imputations, either overstates the data: analyse each {apart} alone, and "
-            "pool by Rubin's rules."
+            f"stacked imputations, either overstates the data: pass a list with a table for "
+            f"each {apart} as data."
         )
     return [Note("shared_ids", finding, remedy, terms=tuple(found))]

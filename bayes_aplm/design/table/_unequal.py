@@ -1,4 +1,4 @@
-"""The columns `weights` and `variance_by`, which give rows unequal variances."""
+"""The columns `weights`, `variance_by` and `sampling_weights`, by which rows count unequally."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_VARIANCE_LEVELS
 from bayes_aplm.core._notes import Note
+from bayes_aplm.core._thresholds import FEW_TO_SELECT
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Clusters, Schedule
 from bayes_aplm.design.table._columns import Values, is_factor, read_column
@@ -26,7 +27,7 @@ def read_weights(frame: pd.DataFrame, name: str) -> Floats:
         fix = "Convert it with pandas.to_numeric."
     else:
         wrong, what = (values < 0) | np.isinf(values), "negative or infinite values"
-        fix = "A weight is a precision: correct those rows, or give them 0 to leave them out."
+        fix = "Correct those rows, or give them 0 to leave them out."
     if wrong.any():
         raise DataError(
             f"The weights {name!r} hold {what} in {wrong.sum():,} row(s), with index "
@@ -68,6 +69,32 @@ def attach(
     return clusters, schedule
 
 
+def attach_sampling(
+    clusters: Clusters, schedule: Schedule, name: str, weights: Floats
+) -> tuple[Clusters, Schedule, list[Note]]:
+    """Give the sorted rows their sampling weights, over their mean."""
+    clusters = replace(clusters, sampling=weights / weights.mean())
+    totals, notes = np.add.reduceat(weights, clusters.unit_starts[:-1]), []
+    worth = totals.sum() ** 2 / (totals @ totals)  # Kish's effective size
+    sizes = np.diff(clusters.unit_starts)
+    if worth < min(FEW_TO_SELECT, sizes.sum() ** 2 / (sizes @ sizes) / 2):
+        finding = (
+            f"The sampling weights {name!r} are so unequal that the {len(totals):,} independent "
+            f"units count for about {worth:.0f}. Robust errors are then unreliable."
+        )
+        remedy = "Cap the largest weights, as at their 95th percentile, or simplify their model."
+        notes.append(Note("extreme_weights", finding, remedy, terms=(name,)))
+    return clusters, replace(schedule, sampling=name), notes
+
+
+def sampling_varies(clusters: Clusters) -> bool:
+    """Whether the sampling weights change within some independent unit."""
+    if (weights := clusters.sampling) is None:
+        return False
+    starts = clusters.unit_starts
+    return not np.allclose(weights, np.repeat(weights[starts[:-1]], np.diff(starts)), 1e-9, 0)
+
+
 def read_new_scales(schedule: Schedule, frame: pd.DataFrame, what: str) -> Floats:
     """The weight and the level of new rows, shape (n, 2); NaN if missing, or if the weight is 0."""
     out = np.tile([1.0, 0.0], (len(frame), 1))
@@ -97,8 +124,7 @@ def weights_note(name: str) -> Note:
         f"The weights {name!r} are read as precisions: a row's variance is inverse to its weight."
     )
     remedy = (
-        'For survey or dropout weights, pass covariance="independence" and read the coefficients '
-        "with their robust errors: other covariances bias them, and means are not weighted. For "
-        "frequency weights, repeat each subject under new ids."
+        "For survey or dropout weights, pass sampling_weights= instead. For frequency weights, "
+        "repeat each subject under new ids."
     )
     return Note("weights", finding, remedy, None, terms=(name,))

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Floats
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.frequentist.assumptions._finding import Finding, score_p, unchecked
 from bayes_aplm.results._report import p_text
 from bayes_aplm.working._link_checks import Fitted
@@ -13,10 +14,12 @@ _REMEDY = (
     'over subjects with average="subjects", as focus= does. No data can show whether leaving also '
     "depends on the values that were never seen."
 )
-_NO_REMEDY = (
-    "Estimating equations assume that it does not, and no covariance mends that. Later means may "
-    "be biased: check them against the generative posterior of sample(), or by multiple imputation."
+_WEIGHTS = (
+    "Estimating equations assume that it does not, and no covariance mends that, so later means "
+    "may be biased. Weight each row by the inverse of its chance of still being in the study, with "
+    "sampling_weights=. The guide shows how."
 )
+_WEIGHTED = "The sampling weights allow for that, if they are the inverse chances of staying."
 
 
 def dropout(fitted: Fitted) -> Finding:
@@ -44,5 +47,7 @@ def dropout(fitted: Fitted) -> Finding:
     )
     if p >= LEVEL_OF_CHECK:
         return Finding(False, text)
-    remedy = _REMEDY if design.family.has_likelihood else _NO_REMEDY
+    if sampling_varies(clusters):
+        return Finding(False, f"{text} {_WEIGHTED}")
+    remedy = _REMEDY if design.family.has_likelihood else _WEIGHTS
     return Finding(True, f"Leaving depends on the response. {text} {remedy}")

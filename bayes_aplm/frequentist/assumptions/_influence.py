@@ -36,7 +36,7 @@ def influence(source: Unpenalised, targets: Targets, route: Route, chosen: Bools
     parts = [_residuals(source)]
     if targets.labels:
         parts.append(_movers(source, targets))
-    if route.settings.selects:
+    if route.settings.selects and route.model.design.imputation is None:
         parts.append(turning_selection(source, route, chosen))
     if concerns := [part.text for part in parts if part.concern]:
         return Finding(True, " ".join([*concerns, _REMEDY]))

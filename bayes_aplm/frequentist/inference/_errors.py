@@ -74,8 +74,12 @@ def uncertainty(
     unseen: Unseen | None,
     transform: Floats | None = None,
     small: SmallSample | None = None,
+    freedom: bool = True,
 ) -> Normal:
-    """The errors of the point's coefficients c, or of `transform`·c. `small` spares making it."""
+    """The errors of the point's coefficients c, or of `transform`·c. `small` spares making it.
+
+    Without `freedom`, the degrees of freedom are left infinite, which is much quicker.
+    """
     model = point.bread @ point.full.information @ point.bread
     mean, theta = regression.embedded(point.coefficients, expansion.width), point.full.theta[None]
     normal = Normal(
@@ -89,7 +93,7 @@ def uncertainty(
         normal = replace(normal, covariance=small.covariance(), floor=floor)
     elif ERRORS[se].robust:
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)
-    if small is not None:
+    if small is not None and freedom:
         normal = _with_freedom(normal, small, expansion, regression.columns, transform)
     if unseen is not None:
         covariance = normal.covariance + (unseen.exact if ERRORS[se].robust else 0)

@@ -77,10 +77,10 @@ def wald(
         floored = ratio * float(estimate @ np.linalg.solve(floor, estimate)) / d
         if ratio == 1:
             statistic = min(statistic, factor * floored)
-        elif _upper_tail(d, units - 1, floored) > _upper_tail(d, freedom, statistic):
+        elif upper_tail(d, units - 1, floored) > upper_tail(d, freedom, statistic):
             # The few units without events inform CR2, but all inform the model-based variance.
             statistic, freedom = floored, units - 1
-    p = _upper_tail(d, freedom, statistic)
+    p = upper_tail(d, freedom, statistic)
     if normal.unseen is not None:
         wholes = [covariance] if normal.model is None else [covariance, own @ normal.model @ own.T]
         unseen = max(np.linalg.solve(v, own @ normal.unseen @ own.T).trace() for v in wholes)
@@ -88,7 +88,8 @@ def wald(
     return np.array([d, freedom, statistic, p])
 
 
-def _upper_tail(d: int, freedom: float, statistic: float) -> float:
+def upper_tail(d: int, freedom: float, statistic: float) -> float:
+    """The p-value of an F statistic."""
     if np.isinf(freedom):
         return special.chdtrc(d, d * statistic)
     return special.fdtrc(d, freedom, statistic)

@@ -92,10 +92,16 @@ class Answers(ABC):
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
         if np.isfinite(normal.freedom).any():
             table["df"] = np.where(real | ~varied, freedom, np.nan)
+        if normal.between is not None:
+            table["missing_information"] = np.where(
+                varies, normal.missing_information(gradient), np.nan
+            )
         return table
 
     def snapshot(self) -> Snapshot:
-        likelihood = self.likelihood if self.expansion.design.family.has_likelihood else None
+        design, likelihood = self.expansion.design, None
+        if design.family.has_likelihood and not design.lacks_likelihood:
+            likelihood = self.likelihood
         return Snapshot(self.expansion.bases, self.normal, self.tests, likelihood)
 
 
@@ -142,7 +148,13 @@ class Unpenalised(Answers):
 
     @one_blas_thread()
     def __init__(
-        self, model: WorkingModel, se: str, support: Ints | None, theta: Any, sparse: bool = True
+        self,
+        model: WorkingModel,
+        se: str,
+        support: Ints | None,
+        theta: Any,
+        sparse: bool = True,
+        freedom: bool = True,
     ) -> None:
         self.model, regression, theta, self.notes = solve_model(model, support, theta)
         self.expansion, self.regression, self.se = model.expansion, regression, se
@@ -151,7 +163,14 @@ class Unpenalised(Answers):
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
         self.unseen = look_for_unseen(self.expansion, regression, self.point, se, meat)
         self.normal = uncertainty(
-            regression, self.expansion, self.point, se, meat, self.unseen, small=self.small
+            regression,
+            self.expansion,
+            self.point,
+            se,
+            meat,
+            self.unseen,
+            small=self.small,
+            freedom=freedom,
         )
         self.normal = self.normal if sparse else self.normal.padded()
 
@@ -162,19 +181,27 @@ class Unpenalised(Answers):
         with one_blas_thread():
             return np.array(list(map(self.small.freedom, rows)))
 
-    def test(self, contrasts: Floats) -> Floats:
-        """(d, denominator df, F, p) of the hypothesis that they are all 0."""
-        if self.regression.support is not None:  # what is 0 by selection cannot be tested
+    def testable(self, contrasts: Floats) -> Floats:
+        """The contrasts without what is 0 by selection, which cannot be tested."""
+        if self.regression.support is not None:
             held = np.isin(np.arange(self.expansion.width), self.regression.columns)
             if np.abs(contrasts[:, ~held]).max(initial=0) > 1e-8:
-                contrasts = linalg.orth((contrasts * held).T, 1e-8).T
-        if not len(contrasts):
+                return linalg.orth((contrasts * held).T, 1e-8).T
+        return contrasts
+
+    def test(self, contrasts: Floats) -> Floats:
+        """(d, denominator df, F, p) of the hypothesis that they are all 0."""
+        return self.test_by(self.normal, contrasts)
+
+    def test_by(self, normal: Normal, contrasts: Floats) -> Floats:
+        """`test`, with this estimate and these errors."""
+        if not len(contrasts := self.testable(contrasts)):
             return np.array([0, np.nan, np.nan, np.nan])
         at = self.regression.columns
         with one_blas_thread():
             understated = self._deviance and self._deviance.understated(contrasts[:, at])
             ratio = understated.ratio if understated else 1.0
-            return wald(contrasts, self.normal, self.small, at, ratio)
+            return wald(contrasts, normal, self.small, at, ratio)
 
     @cached_property
     def _deviance(self) -> Deviance | None:
@@ -199,8 +226,8 @@ class Unpenalised(Answers):
         return {"log_likelihood": found, "aic": 2 * (parameters - found), "bic": bic}
 
 
-def variable_test(source: Unpenalised, variable: str) -> Floats:
-    """(d, denominator df, F, p) of the hypothesis that the mean is free of a predictor."""
-    averages = Averages(source.expansion, Over())
+def dependence_on(expansion: Expansion, variable: str) -> Floats:
+    """The contrasts that are 0 if the mean is free of a predictor."""
+    averages = Averages(expansion, Over())
     name = choice("variable", averages.predictors.named(variable), averages.predictors.explanatory)
-    return source.test(averages.dependence(name))
+    return averages.dependence(name)

@@ -1,7 +1,7 @@
 """The penalised estimates over a grid of λ, and the choice among them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,11 @@ class Path:
     @property
     def estimate(self) -> Floats:
         return self.coefficients[self.best]
+
+    def with_estimate(self, estimate: Floats) -> "Path":
+        """The path with another estimate at its best λ, and at those that shared that one."""
+        same = (self.coefficients == self.estimate).all(axis=1, keepdims=True)
+        return replace(self, coefficients=np.where(same, estimate, self.coefficients))
 
     def table(self, slopes: slice) -> pd.DataFrame:
         """What `Fit.path` shows."""

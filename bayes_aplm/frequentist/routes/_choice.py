@@ -16,6 +16,10 @@ def choose_route(model: WorkingModel, scope: Scope, settings: Settings) -> Route
     """Whole terms go the wide way if their columns exceed 200, or half the rows, or have no fit."""
     many = model.expansion.n_linear - 1 > min(MOST_COLUMNS, model.design.n_rows / 2)
     wide = scope.whole and settings.selects and bool(many or why_no_full_model(model.expansion))
+    if wide:
+        model.design.require_one_table(
+            "A selection among so many candidates", 'Use fewer terms, or missing="drop".'
+        )
     return route_of(model, scope, replace(settings, wide=wide))
 
 

@@ -1,18 +1,23 @@
 """The paper's route: the covariance by REML on the full model, the path, and the choice of λ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._notes import Note
+from bayes_aplm.core._notes import Note, first_of_each_topic
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.frequentist._misfit import misfit_smooths
 from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
-from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
+from bayes_aplm.frequentist.inference._pooled import pooled, unpenalised
+from bayes_aplm.frequentist.inference._unpenalised import Answers
 from bayes_aplm.frequentist.paths._groups import GroupProblem
 from bayes_aplm.frequentist.paths._path import Path, Problem
 from bayes_aplm.frequentist.routes._criteria import judged
@@ -29,45 +34,57 @@ from bayes_aplm.working._calibration import Calibration, calibrate, understated_
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
-from bayes_aplm.working._leverage import describe_unseen
+from bayes_aplm.working._leverage import Unseen, describe_unseen
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import Solved, solve_model
+from bayes_aplm.working._rubin import between, mean_solution
 from bayes_aplm.working._sandwich import robust_meats
 
 _MOST_ROUNDS = 20
 
 
+class _Table(NamedTuple):
+    """The selected model in the data, or in one of the imputed tables."""
+
+    solved: Solved
+    """The full model."""
+    point: Point
+    refitted: WorkingModel | None
+    """Under a link, the model linearised at the selected one's solution."""
+
+
 @dataclass(frozen=True, eq=False)
 class _Round(Selection):
-    point: Point
+    tables: list[_Table]
     quadratic: Solution
     """The full model as the selection saw it: in the blocks' coding, and calibrated if asked."""
     calibration: Calibration | None
-    solved: Solved
-    """The full model."""
-    refitted: WorkingModel | None
-    """Under a link, the model linearised at the selected one's solution."""
     first: Floats
-    """The estimate before that."""
+    """Under a link, the estimate before the selected model was solved."""
 
 
 class FullRoute(Route):
-    """V is held at the full model's estimate, or re-estimated until the selection is stable."""
+    """V is held at the full model's estimate, or re-estimated until the selection is stable.
+
+    Imputed tables get one selection, on their pooled full models.
+    """
 
     fitted = "full"
     source, origin = "in the full model", "full model"
 
     @cached_property
-    def solved(self) -> Solved:
-        return solve_model(self.model)
+    def solved(self) -> list[Solved]:
+        """The full model of the data, or of each imputed table."""
+        return list(map(solve_model, tracked(self.model.completed(), "Imputed tables")))
 
     def select(self) -> _Round:
         used = np.ones(self.model.expansion.width, dtype=np.bool_)
         for _ in range(_MOST_ROUNDS):
             found = self._one_round(used)
-            if not self.settings.reestimate or np.array_equal(found.point.active, used):
+            active = found.tables[0].point.active
+            if not self.settings.reestimate or np.array_equal(active, used):
                 return found
-            used = found.point.active
+            used = active
         finding = (
             f"Re-estimating the covariance did not settle on one selection in {_MOST_ROUNDS} "
             "rounds. The last is reported."
@@ -78,38 +95,26 @@ class FullRoute(Route):
 
     def estimate(self, se: str) -> Estimate:
         found, expansion = self.select(), self.model.expansion
-        regression = found.solved.regression
-        point, full, understated = found.point, found.point.full, {}
-        meat, full_meat = robust_meats(
-            regression, full.theta, [point.coefficients, full.coefficients]
+        first, understated = found.tables[0], {}
+        normals, meats, unseen = zip(
+            *(self._errors(own, found.quadratic, se, own is first) for own in found.tables),
+            strict=True,
         )
-        unpenalised = Point.unpenalised(full)
-        unseen = look_for_unseen(expansion, regression, unpenalised, se, full_meat)
-        if found.refitted is not None and (self.scope.whole or self.settings.trust):
-            normal = _refitted_errors(found.refitted, point, se)
-        elif self.scope.whole or self.settings.trust:
-            own = unseen and look_for_unseen(expansion, regression, point, se, full_meat)
-            normal = uncertainty(regression, expansion, point, se, meat, own)
-        else:  # a linear map of the full model's estimate, through the calibrated information
-            shrinkage = replace(point, full=found.quadratic).bread @ found.quadratic.information
-            normal = uncertainty(
-                regression, expansion, unpenalised, se, full_meat, unseen, shrinkage
-            )
-            normal = replace(normal, mean=point.coefficients)
+        regression, full = first.solved.regression, first.point.full
         if self.settings.selects and self.settings.trust:
             watched = expansion.design.names, self.scope.selectable
-            understated = understated_errors(regression, full, full_meat, *watched)
+            understated = understated_errors(regression, full, meats[0], *watched)
         statistics = _wald_statistics(found.quadratic, self.blocks) if self.scope.whole else None
-        whole = _full_model(full, full_meat, expansion)
-        if found.refitted is not None:
+        whole = _full_model([own.point.full for own in found.tables], meats, expansion)
+        if first.refitted is not None:
             whole = replace(whole, selected=expansion.linear(found.first))
         evidence = found.calibration, whole, statistics
-        doubts = understated, describe_unseen(expansion, regression, full, unseen)
+        doubts = understated, describe_unseen(expansion, regression, full, unseen[0])
         crowded = why_no_full_model(expansion) if regression.structure.correlates else ""
         return Estimate(
             found.path,
             found.notes,
-            normal,
+            pooled(normals, expansion),
             *evidence,
             *doubts,
             crowded,
@@ -118,52 +123,82 @@ class FullRoute(Route):
 
     def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
         theta = None if self.settings.reestimate else self._theta_of(normal)
-        return Unpenalised(self._lines_first, se, None, theta if known is None else known)
+        return unpenalised(self._lines_first, se, None, theta if known is None else known)
+
+    def _errors(
+        self, table: _Table, quadratic: Solution, se: str, freedom: bool
+    ) -> tuple[Normal, Floats, Unseen | None]:
+        """The selected model's errors in one table; its full model's meat, and what that misses."""
+        regression, expansion = table.solved.regression, table.solved.model.expansion
+        point, full = table.point, Point.unpenalised(table.point.full)
+        meat, full_meat = robust_meats(
+            regression, point.full.theta, [point.coefficients, full.coefficients]
+        )
+        unseen = look_for_unseen(expansion, regression, full, se, full_meat)
+        if table.refitted is not None and (self.scope.whole or self.settings.trust):
+            normal = _refitted_errors(table.refitted, point, se, freedom)
+        elif self.scope.whole or self.settings.trust:
+            own = unseen and look_for_unseen(expansion, regression, point, se, full_meat)
+            normal = uncertainty(regression, expansion, point, se, meat, own, freedom=freedom)
+        else:  # a linear map of the full model's estimate, through the calibrated information
+            shrinkage = replace(point, full=quadratic).bread @ quadratic.information
+            normal = uncertainty(
+                regression, expansion, full, se, full_meat, unseen, shrinkage, freedom=freedom
+            )
+            normal = replace(normal, mean=point.coefficients)
+        return normal, full_meat, unseen
 
     def _one_round(self, used: Bools) -> _Round:
-        solved = self._with_covariance_of(used)
-        regression, notes, refitted = solved.regression, list(solved.notes), None
-        full = regression.solve(solved.theta)
-        near, remarks = for_selection(solved, self.blocks)
-        seen = full if near is solved else near.regression.solve(solved.theta)
-        quadratic, calibration = self._quadratic(near.regression, seen)
+        solved = [_with_covariance_of(own, used) for own in self.solved]
+        fulls = [own.regression.solve(own.theta) for own in solved]
+        nears, remarks = zip(*(for_selection(own, self.blocks) for own in solved), strict=True)
+        seen = [
+            full if near is own else near.regression.solve(own.theta)
+            for own, near, full in zip(solved, nears, fulls, strict=True)
+        ]
+        quadratic, calibration = self._quadratic([near.regression for near in nears], seen)
+        regression, mean = solved[0].regression, mean_solution(seen)
         if self.scope.whole:
-            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(seen)
-            path = judged(self, path, solved.theta)
+            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(mean)
+            path = judged(self, path, mean.theta)
             ridge, active = np.zeros(len(used)), path.estimate != 0
         else:
             path, ridge, active = self._by_columns(regression, quadratic)
-        first = path.estimate
-        if self.model.design.family.reweighted and active.any() and not active.all():
-            path, own = solved_exactly(path, near.model, solved.theta, active)
-            refitted, notes = own.model, notes + own.notes
-        point = Point(full, path.estimate, ridge, active)
-        notes += remarks + path_notes(path)
-        return _Round(path, notes, point, quadratic, calibration, solved, refitted, first)
+        estimates = self._by_table(Point(quadratic, path.estimate, ridge, active), seen)
+        tables, notes = [], [note for own in solved for note in own.notes]
+        for own, near, full, estimate in zip(solved, nears, fulls, estimates, strict=True):
+            refitted, its = None, path.with_estimate(estimate)
+            if self.model.design.family.reweighted and active.any() and not active.all():
+                its, again = solved_exactly(its, near.model, own.theta, active)
+                refitted, notes = again.model, notes + again.notes
+            tables.append(_Table(own, Point(full, its.estimate, ridge, active), refitted))
+        notes = first_of_each_topic([*notes, *chain(*remarks), *path_notes(path)])
+        final = path.with_estimate(np.mean([own.point.coefficients for own in tables], axis=0))
+        return _Round(final, notes, tables, quadratic, calibration, path.estimate)
 
-    def _with_covariance_of(self, used: Bools) -> Solved:
-        """The full model, with θ by REML on the `used` columns."""
-        if used.all():
-            return self.solved
-        if not self.model.design.family.reweighted:
-            fitted = self.solved.regression.estimate_covariance(used)
-            return self.solved._replace(theta=fitted.theta, notes=fitted.notes)
-        own = solve_model(self.model, np.flatnonzero(used))
-        full = solve_model(self.model, None, own.theta)
-        return full._replace(notes=own.notes + full.notes)
+    def _by_table(self, point: Point, seen: list[Solution]) -> list[Floats]:
+        """Each table's estimate under the one selection: its refit, or under a penalty the pooled
+        estimate plus the shrunken departure of its full model."""
+        if len(seen) == 1:
+            return [point.coefficients]
+        if self.scope.whole:
+            dropped = ~point.active
+            return [own.restricted(dropped, np.zeros(dropped.sum())) for own in seen]
+        shrinkage, centre = point.bread @ point.full.information, point.full.coefficients
+        return [point.coefficients + shrinkage @ (own.coefficients - centre) for own in seen]
 
     def _quadratic(
-        self, regression: Regression, full: Solution
+        self, regressions: list[Regression], seen: list[Solution]
     ) -> tuple[Solution, Calibration | None]:
-        if self.settings.trust and not self.scope.whole:
+        full, as_it_is = mean_solution(seen), self.settings.trust and len(seen) == 1
+        if as_it_is and not self.scope.whole:
             return full, None
-        coding = recode(self.blocks, regression.matrix).matrix.toarray()
+        coding = recode(self.blocks, regressions[0].matrix).matrix.toarray()
         to_blocks = np.linalg.inv(coding).astype(np.float64)
-        if self.settings.trust:
+        if as_it_is:
             return full.recoded(coding, to_blocks), None
-        calibration = calibrate(
-            regression, full, self.blocks, to_blocks, {}, self.model.design.family
-        )
+        tables, family = list(zip(regressions, seen, strict=True)), self.model.design.family
+        calibration = calibrate(tables, self.blocks, to_blocks, {}, family, self.settings.trust)
         factors = calibration.by_column(self.blocks, {})
         return full.recoded(coding, to_blocks).widened(factors), calibration
 
@@ -179,7 +214,19 @@ class FullRoute(Route):
         return path, ridges[path.best], active
 
 
-def _refitted_errors(model: WorkingModel, point: Point, se: str) -> Normal:
+def _with_covariance_of(full: Solved, used: Bools) -> Solved:
+    """The full model, with θ by REML on the `used` columns."""
+    if used.all():
+        return full
+    if not full.model.design.family.reweighted:
+        fitted = full.regression.estimate_covariance(used)
+        return full._replace(theta=fitted.theta, notes=fitted.notes)
+    own = solve_model(full.model, np.flatnonzero(used))
+    again = solve_model(full.model, None, own.theta)
+    return again._replace(notes=own.notes + again.notes)
+
+
+def _refitted_errors(model: WorkingModel, point: Point, se: str, freedom: bool) -> Normal:
     """The errors of the selected model, with its own weights."""
     regression = model.regression()
     point = replace(point, full=regression.solve(point.full.theta))
@@ -187,7 +234,7 @@ def _refitted_errors(model: WorkingModel, point: Point, se: str) -> Normal:
         regression, point.full.theta, [point.coefficients, point.full.coefficients]
     )
     unseen = look_for_unseen(model.expansion, regression, point, se, full_meat)
-    return uncertainty(regression, model.expansion, point, se, meat, unseen)
+    return uncertainty(regression, model.expansion, point, se, meat, unseen, freedom=freedom)
 
 
 def _wald_statistics(full: Solution, blocks: Blocks) -> Floats:
@@ -199,7 +246,11 @@ def _wald_statistics(full: Solution, blocks: Blocks) -> Floats:
     return found
 
 
-def _full_model(full: Solution, meat: Floats, expansion: Expansion) -> FullModel:
+def _full_model(tables: list[Solution], meats: Sequence[Floats], expansion: Expansion) -> FullModel:
+    full, meat = mean_solution(tables), np.mean(meats, axis=0)
+    if len(tables) > 1:
+        spread = between(np.array([own.coefficients for own in tables]))
+        meat += full.information @ spread @ full.information
     contrasts = expansion.coefficients().rows
     influence = contrasts @ full.inverse
     slopes = np.arange(expansion.width) < expansion.n_linear

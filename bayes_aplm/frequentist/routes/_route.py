@@ -12,6 +12,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.frequentist.inference._pooled import Pooled, unpenalised
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
@@ -103,7 +104,7 @@ class Route(ABC):
     def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
         """What answers questions about means, effects and tests, given the estimate.
 
-        `known` is the θ of those answers, if a file has kept it.
+        `known` is the θ of those answers, with a row for each table, if a file has kept it.
         """
 
     @property
@@ -116,7 +117,7 @@ class Route(ABC):
     def _theta_of(self, normal: Normal) -> Floats | None:
         """The estimate's θ, to spare REML. Under a link the equations may have several solutions,
         and only retracing the fit's steps is sure to reach its own."""
-        return None if self.model.design.family.reweighted else normal.theta[0]
+        return None if self.model.design.family.reweighted else normal.theta
 
 
 class RefitRoute(Route):
@@ -134,9 +135,9 @@ class RefitRoute(Route):
             self._lines_first, se, self._theta_of(normal) if known is None else known
         )
 
-    def _refit(self, model: WorkingModel, se: str, theta: Floats | None) -> Unpenalised:
+    def _refit(self, model: WorkingModel, se: str, theta: Floats | None) -> Unpenalised | Pooled:
         support = np.flatnonzero(np.asarray(self.settings.model))
-        return Unpenalised(model, se, support, theta, sparse=self.settings.wide)
+        return unpenalised(model, se, support, theta, sparse=self.settings.wide)
 
 
 def path_notes(path: Path) -> list[Note]:
@@ -155,7 +156,7 @@ def solved_exactly(
 ) -> tuple[Path, Solved]:
     """Under a link, a path lies on one linearisation. This carries its best point to the estimating
     equations of the `active` columns. What a penalty moves the estimate by is kept."""
-    support, coefficients = np.flatnonzero(active), path.coefficients.copy()
+    support = np.flatnonzero(active)
     try:
         solved = solve_model(near, support, theta, path.estimate)
     except DivergenceError:
@@ -170,7 +171,6 @@ def solved_exactly(
             [Note("one_step", finding, category=ConvergenceWarning)],
         )
     before, after = (r.solve(theta) for r in (near.regression(support), solved.regression))
-    # Neighbouring values of λ often share the estimate.
-    same = np.flatnonzero((coefficients == path.estimate).all(axis=1))
-    coefficients[np.ix_(same, support)] += after.coefficients - before.coefficients
-    return replace(path, coefficients=coefficients), solved
+    estimate = path.estimate.copy()
+    estimate[support] += after.coefficients - before.coefficients
+    return path.with_estimate(estimate), solved

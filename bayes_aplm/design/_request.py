@@ -1,0 +1,108 @@
+"""What a model asks of a table, and the table's columns that play those parts."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from bayes_aplm.core._notes import Note
+from bayes_aplm.core._types import Bools, Ints
+from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
+from bayes_aplm.design.table._columns import (
+    Column,
+    get_series,
+    is_factor,
+    read_column,
+    read_columns,
+    require_real_factor,
+)
+from bayes_aplm.design.table._subjects import Key, id_notes, key_columns, number_subjects
+from bayes_aplm.design.table._times import read_time
+from bayes_aplm.design.table._unequal import read_weights
+from bayes_aplm.errors import FormulaError
+from bayes_aplm.response._family import Family
+
+
+class Roles(NamedTuple):
+    """The columns that play a part outside the formula, by the argument that names each."""
+
+    weights: str | None = None
+    variance_by: str | None = None
+    trials: str | None = None
+    sampling_weights: str | None = None
+    nested_in: str | None = None
+    noun: tuple[str, str] = "subject", "subjects"
+
+
+class Request(NamedTuple):
+    """The arguments of `APLM` that say how a table becomes a design."""
+
+    formula: str
+    key: Key
+    time: str | None
+    missing: str
+    roles: Roles
+    family: Family
+
+    @property
+    def fixed(self) -> list[str]:
+        """The columns that place or weigh a row, which are never imputed."""
+        return [name for name in (*key_columns(self.key), self.time, *self.roles[:4]) if name]
+
+
+class Columns(NamedTuple):
+    """The columns that a model reads, in all the rows of the input."""
+
+    terms: ParsedFormula
+    columns: dict[str, Column]
+    """Those of the formula."""
+    codes: Ints
+    labels: pd.Index
+    """Each row's cluster, −1 if missing, and the clusters' ids."""
+    clock: Column | None
+    visits: tuple[str, ...]
+    further: tuple[Column | None, ...]
+    """The columns of the first four `Roles`."""
+    absent: dict[str, Bools]
+    """Where each of all those columns is missing."""
+    covariates: list[str]
+    """The columns that only terms read, and that can therefore be imputed."""
+
+
+def read_table(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Columns:
+    """Read the formula and every column that the model needs."""
+    formula, key, time, _, roles, _ = request
+    codes, labels = number_subjects(key, frame)
+    clock, visits = (None, ()) if time is None else read_time(frame, time)
+    available = list(map(str, frame.columns.tolist()))
+    weights, sampling = (
+        None if name is None else Column(read_weights(frame, name))
+        for name in (roles.weights, roles.sampling_weights)
+    )
+    groups, trials = (
+        None if name is None else read_column(frame, name)
+        for name in (roles.variance_by, roles.trials)
+    )
+    reserved = {*key_columns(key), time, roles.weights, roles.trials, roles.sampling_weights}
+    terms, remarks = parse_formula(formula, available, {name for name in reserved if name})
+    columns = read_columns(frame, terms.columns(available, response=True))
+    notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
+
+    absent = {name: column.missing() for name, column in columns.items()}
+    absent |= {name: get_series(frame, name).isna().to_numpy() for name in key_columns(key)}
+    further = weights, groups, trials, sampling
+    for name, column in zip((time, *roles[:4]), (clock, *further), strict=True):
+        if name is not None and column is not None:
+            absent[name] = column.missing()
+    fixed = {name for own in (terms.response, *terms.offsets) for name in own.columns(available)}
+    fixed.update(request.fixed)
+    covariates = [name for name in columns if name not in fixed]
+    return Columns(terms, columns, codes, labels, clock, visits, further, absent, covariates)
+
+
+def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> list[Note]:
+    predictors = [*terms.linear_variables, *(smooth.variable for smooth in terms.smooths)]
+    if terms.response in predictors:
+        raise FormulaError(f"The response {terms.response.name!r} is also a predictor. Remove it.")
+    bare = (columns[variable.name] for variable in terms.linear_variables if variable.is_column)
+    factors = (column for column in bare if is_factor(column.values))
+    return [note for f in factors for note in require_real_factor(f.values, f.declared)]

@@ -1,0 +1,159 @@
+"""From a table with missing covariates to a design with its imputed tables."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_aplm.choice._choices import Choices
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import Note, announce, gathering
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._thresholds import MOST_AUTOCORRELATION
+from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.covariance import Covariance
+from bayes_aplm.design._build import build_design
+from bayes_aplm.design._design import Design
+from bayes_aplm.design._expansion import with_knots
+from bayes_aplm.design._imputed import Imputation
+from bayes_aplm.design._missing import usable_rows
+from bayes_aplm.design._request import Request, read_table
+from bayes_aplm.design._tables import with_imputations
+from bayes_aplm.design.table._groups import Unused
+from bayes_aplm.design.table._subjects import number_subjects
+from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.imputation._chain import Chain
+from bayes_aplm.imputation._holes import first_filling
+from bayes_aplm.imputation._response import Response
+from bayes_aplm.working._full_model import require_full_model_to_pool
+from bayes_aplm.working._model import WorkingModel
+
+_FIRST_SWEEPS = 8
+"""Before the covariance and the bases are chosen."""
+_MOST_APART = 30
+"""The most sweeps between two imputations."""
+_LEAST_JUDGED = 15
+"""The chain runs for at least so many imputations, or its autocorrelation could not be judged."""
+
+
+class Completed(NamedTuple):
+    """A table, and for each imputation the donors of its imputed columns."""
+
+    frame: pd.DataFrame
+    donors: list[dict[str, Ints]]
+
+    def __call__(self, k: int) -> pd.DataFrame:
+        """Imputed table number k. Every imputed value is a copy of an observed one."""
+        frame = self.frame.copy(deep=False)
+        for name, donors in self.donors[k].items():
+            place = list(map(str, frame.columns)).index(name)
+            frame.isetitem(place, frame.iloc[:, place].array.take(donors))
+        return frame
+
+
+@one_blas_thread()
+def impute(
+    request: Request, frame: pd.DataFrame, covariance: str | Covariance, count: int, seed: int
+) -> tuple[Design, Unused, Completed]:
+    """The design with `count` imputations, or a plain one if no covariate is missing."""
+    table, rng = read_table(request, frame, []), np.random.default_rng(seed)
+    usable, groupings = usable_rows(request, table), [table.codes]
+    if request.roles.nested_in is not None:
+        groupings.append(number_subjects(request.roles.nested_in, frame)[0])
+    starts = {
+        name: first_filling(name, table.columns[name], usable, groupings, rng)
+        for name in table.covariates
+        if table.absent[name].any() and usable.any()
+    }
+    frame = frame.copy()
+    first = Completed(frame, [{name: start.donors for name, start in starts.items()}])
+    if not any((table.absent[name] & usable).any() for name in starts):
+        return *build_design(request, first(0)), first
+    with gathering():  # the final design gives the warnings
+        design = build_design(request, first(0))[0]
+    require_full_model_to_pool(design)
+    source = design.rows.source
+
+    def completed(drawn: list[dict[str, Ints]]) -> Completed:
+        donors = [{name: start.donors.copy() for name, start in starts.items()} for _ in drawn]
+        for whole, used in zip(donors, drawn, strict=True):
+            for name, own in used.items():
+                whole[name][source] = own
+        return Completed(frame, donors)
+
+    predictors = [
+        name
+        for name in table.columns
+        if name not in table.terms.response.columns(list(table.columns))
+    ]
+    chain = Chain(design, table.columns, predictors, starts, rng)
+    shares = {name: float(start.unknown[source].mean()) for name, start in starts.items()}
+    with gathering():
+        chain.follow(
+            _response(design, "exchangeable" if covariance == "auto" else covariance, False)
+        )
+        for _ in range(_FIRST_SWEEPS):
+            chain.sweep()
+        design = build_design(request, completed([chain.donors])(0))[0]
+        response = _response(design, covariance, True)
+        drawn, notes = _run(chain, response, count, shares)
+    found = completed(drawn)
+    design, unused = build_design(request, found(0))
+    holes = {name: np.flatnonzero(table.absent[name][source]) for name in starts}
+    holes = {name: at for name, at in holes.items() if len(at)}
+    constant = tuple(name for name in holes if starts[name].depth is not None)
+    about = Imputation(count, {name: len(at) for name, at in holes.items()}, seed, constant)
+    tables = ({k: c.take(own.get(k, source)) for k, c in table.columns.items()} for own in drawn)
+    design = with_imputations(design, request, tables, holes, about)
+    return replace(design, notes=design.notes + announce(notes)), unused, found
+
+
+def _response(design: Design, covariance: str | Covariance, choose_knots: bool) -> Response:
+    """The full model that the imputations must agree with."""
+    choices = Choices(design.unweighted(), covariance)
+    if choose_knots:
+        return Response(WorkingModel.of(*choices.automatic_knots))
+    return Response(WorkingModel.of(with_knots(choices.design)[0], choices.covariance))
+
+
+def _run(
+    chain: Chain, response: Response, count: int, shares: Mapping[str, float]
+) -> tuple[list[dict[str, Ints]], list[Note]]:
+    """The donors of each imputation. If they are too alike, they are drawn again, further apart."""
+    memory = min(max(shares.values()) + 0.25, 0.95)  # about what one sweep keeps of the last
+    apart = min(math.ceil(math.log(0.1) / math.log(memory)), _MOST_APART)
+    chain.follow(response)
+    for _ in range(2):
+        drawn, states = [], list[Floats]()
+        for _ in tracked(range(3 + max(count, _LEAST_JUDGED)), "Imputing"):
+            states += _sweeps(chain, apart)
+            response.estimate_covariance()
+            drawn.append({name: own.copy() for name, own in chain.donors.items()})
+        alike = _autocorrelation(np.array(states[3 * apart :]), apart)
+        if alike - 2 / math.sqrt(len(drawn)) < MOST_AUTOCORRELATION:
+            return drawn[-count:], []
+        apart *= 3
+    emptiest = sorted(shares, key=shares.__getitem__, reverse=True)[:2]
+    finding = (
+        f"The imputations have not settled: {apart // 3} sweeps apart, they still correlate by "
+        f"{alike:.2f}. The intervals may be too narrow."
+    )
+    remedy = f"Leave out the columns that are nearly empty. The emptiest are {listing(emptiest)}."
+    return drawn[-count:], [Note("unsettled_imputations", finding, remedy, ConvergenceWarning)]
+
+
+def _sweeps(chain: Chain, count: int) -> Iterator[Floats]:
+    for _ in range(count):
+        chain.sweep()
+        yield chain.state()
+
+
+def _autocorrelation(states: Floats, lag: int) -> float:
+    """The largest autocorrelation at this lag, among the columns that move."""
+    centred = (states - states.mean(axis=0))[:, np.ptp(states, axis=0) > 1e-12]
+    found = (centred[lag:] * centred[:-lag]).mean(axis=0) / centred.var(axis=0)
+    return float(found.max(initial=0))
