@@ -47,7 +47,7 @@ _INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
 _SHARES = ("share", "jaccard", "kappa")
 _CAPTIONS = {
-    "imputations": "Imputed values beside observed ones. They may differ if values are missing at random.",
+    "imputations": "Imputed values beside observed ones. They need not be alike.",
     "means": "Adjusted and observed means.",
     "effects": "The effects in the tables.",
     "overview": "Paired intervals, each analysis's selection, and the curves with their bands.",

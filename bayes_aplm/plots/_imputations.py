@@ -26,8 +26,8 @@ def imputations(result: Result, level: float, ax: Axes | None) -> Figure:
             _draw_shares(axes, values)
         else:
             _draw_distributions(axes, values)
-        share = 1 - len(values[0]) / about.n_rows
-        style.label_column(axes, f"{name} ({share:.1%} imputed)", about.units[name])
+        holes = about.n_rows - len(values[0])
+        style.label_column(axes, f"{name} ({holes:,} imputed)", about.units[name])
     if len(columns) > _MOST_PANELS:
         figure.supxlabel(f"The {_MOST_PANELS} emptiest of {len(columns)} imputed columns")
     style.shared_legend(panels)
