@@ -20,13 +20,14 @@ from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
 from bayes_aplm.bayesian.gibbs._sampler import run_gibbs
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
-from bayes_aplm.core._notes import announce
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._scenarios import Workers
 from bayes_aplm.results._uncertainty import Draws
@@ -101,7 +102,7 @@ def sample(
         posterior = replace(posterior, _uncertainty=replace(draws, imputed_theta=thetas))
     columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += posterior._problems + robust.notes + heavy + unshifted
+    notes += posterior._problems + robust.notes + heavy + unshifted + _weight_notes(design)
     notes += excess_variation(posterior._law, rng) if latent else []
     checked = Checked(design, columns, robust.understated, robust.unseen, fitted=fitted)
     notes += run_checks(checked._replace(calibration=posterior.calibration))
@@ -158,6 +159,16 @@ def with_working_covariance(
         model.at(mean).whiten(theta, coding.matrix), coding.hierarchy, scales
     )
     return Sampled(np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, own)
+
+
+def _weight_notes(design: Design) -> list[Note]:
+    if not sampling_varies(design.rows.clusters):
+        return []
+    finding = (
+        "The posterior is widened by one factor for each term. So its intervals can be too narrow "
+        "at the visits with large sampling weights, and too wide at the others. The fit's are not."
+    )
+    return [Note("uneven_weights", finding, category=None)]
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Ints
 from bayes_aplm.storage._tags import stored
 
 
@@ -55,7 +55,7 @@ class Imputation:
         )
 
 
-def filled(whole: np.ndarray, at: Ints, values: Floats) -> np.ndarray:
+def filled(whole: np.ndarray, at: Ints, values: np.ndarray) -> np.ndarray:
     """A copy of an array with other values in some rows."""
     out = whole.copy(order="K")
     out[at] = values

@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._design import Design
+from bayes_aplm.design._imputed import filled
 from bayes_aplm.design._parts import Part, Table, distinct_rows
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design._subject_means import averaged_values, subject_means
@@ -42,6 +43,7 @@ class Chain:
         rng: np.random.Generator,
     ) -> None:
         self._design, self._columns, self._rng, rows = design, columns, rng, design.rows
+        self._starts = starts
         self.donors = {name: start.donors[rows.source] for name, start in starts.items()}
         self._covariates = {
             name: covariate(self._values(name)) for name in predictors if name not in starts
@@ -93,6 +95,11 @@ class Chain:
     def table(self) -> Table:
         """The formula's columns, as they now stand."""
         return {name: self._values(name) for name in self._columns}
+
+    def all_donors(self) -> dict[str, Ints]:
+        """The donors of every row of the input, used or not."""
+        source = self._design.rows.source
+        return {k: filled(self._starts[k].donors, source, own) for k, own in self.donors.items()}
 
     def state(self) -> Floats:
         """What shows whether the chain has settled: the coefficients, and each column's means."""

@@ -1,7 +1,8 @@
 """From a table with missing covariates to a design with its imputed tables."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,13 +22,14 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._imputed import Imputation
 from bayes_aplm.design._missing import usable_rows
-from bayes_aplm.design._request import Request, read_table
+from bayes_aplm.design._request import Columns, Request, read_table
 from bayes_aplm.design._tables import with_imputations
+from bayes_aplm.design.table._columns import NotFiniteError
 from bayes_aplm.design.table._groups import Unused
 from bayes_aplm.design.table._subjects import number_subjects
-from bayes_aplm.errors import ConvergenceWarning
+from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.imputation._chain import Chain
-from bayes_aplm.imputation._holes import first_filling
+from bayes_aplm.imputation._holes import Start, first_filling
 from bayes_aplm.imputation._response import Response
 from bayes_aplm.working._full_model import require_full_model_to_pool
 from bayes_aplm.working._model import WorkingModel
@@ -73,43 +75,63 @@ def impute(
     first = Completed(frame, [{name: start.donors for name, start in starts.items()}])
     if not any((table.absent[name] & usable).any() for name in starts):
         return *build_design(request, first(0)), first
-    with gathering():  # the final design gives the warnings
-        design = build_design(request, first(0))[0]
-    require_full_model_to_pool(design)
-    source = design.rows.source
-
-    def completed(drawn: list[dict[str, Ints]]) -> Completed:
-        donors = [{name: start.donors.copy() for name, start in starts.items()} for _ in drawn]
-        for whole, used in zip(donors, drawn, strict=True):
-            for name, own in used.items():
-                whole[name][source] = own
-        return Completed(frame, donors)
-
-    predictors = [
-        name
-        for name in table.columns
-        if name not in table.terms.response.columns(list(table.columns))
-    ]
-    chain = Chain(design, table.columns, predictors, starts, rng)
-    shares = {name: float(start.unknown[source].mean()) for name, start in starts.items()}
-    with gathering():
-        chain.follow(
-            _response(design, "exchangeable" if covariance == "auto" else covariance, False)
-        )
-        for _ in range(_FIRST_SWEEPS):
-            chain.sweep()
-        design = build_design(request, completed([chain.donors])(0))[0]
-        response = _response(design, covariance, True)
-        drawn, notes = _run(chain, response, count, shares)
-    found = completed(drawn)
+    with gathering(), _blaming_expressions(table, starts):  # the final design gives the warnings
+        drawn, notes = _draw(request, table, first, starts, covariance, count, rng)
+    found = Completed(frame, drawn)
     design, unused = build_design(request, found(0))
+    source = design.rows.source
     holes = {name: np.flatnonzero(table.absent[name][source]) for name in starts}
     holes = {name: at for name, at in holes.items() if len(at)}
     constant = tuple(name for name in holes if starts[name].depth is not None)
     about = Imputation(count, {name: len(at) for name, at in holes.items()}, seed, constant)
-    tables = ({k: c.take(own.get(k, source)) for k, c in table.columns.items()} for own in drawn)
+    tables = (
+        {
+            k: column.take(own[k][source] if k in own else source)
+            for k, column in table.columns.items()
+        }
+        for own in drawn
+    )
     design = with_imputations(design, request, tables, holes, about)
     return replace(design, notes=design.notes + announce(notes)), unused, found
+
+
+def _draw(
+    request: Request,
+    table: Columns,
+    first: Completed,
+    starts: Mapping[str, Start],
+    covariance: str | Covariance,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[list[dict[str, Ints]], list[Note]]:
+    """The donors of each imputation, and any warning about them."""
+    design = build_design(request, first(0))[0]
+    require_full_model_to_pool(design)
+    responses = table.terms.response.columns(list(table.columns))
+    chain = Chain(
+        design, table.columns, [k for k in table.columns if k not in responses], starts, rng
+    )
+    chain.follow(_response(design, "exchangeable" if covariance == "auto" else covariance, False))
+    for _ in range(_FIRST_SWEEPS):
+        chain.sweep()
+    shares = {name: float(own.unknown[design.rows.source].mean()) for name, own in starts.items()}
+    design = build_design(request, first._replace(donors=[chain.all_donors()])(0))[0]
+    return _run(chain, _response(design, covariance, True), count, shares)
+
+
+@contextmanager
+def _blaming_expressions(table: Columns, imputed: Collection[str]) -> Iterator[None]:
+    """Each imputed value is valid alone, but an expression of several columns may be undefined."""
+    try:
+        yield
+    except NotFiniteError as error:
+        reads = {own.name: set(own.columns(list(table.columns))) for own in table.terms.variables}
+        if len(read := reads.get(error.name, set())) < 2 or read.isdisjoint(imputed):
+            raise
+        raise DataError(
+            f"{error.name!r} reads several columns, and is undefined for some of their imputed "
+            "values. Compute it as a column, which is then imputed itself."
+        ) from None
 
 
 def _response(design: Design, covariance: str | Covariance, choose_knots: bool) -> Response:
@@ -132,7 +154,7 @@ def _run(
         for _ in tracked(range(3 + max(count, _LEAST_JUDGED)), "Imputing"):
             states += _sweeps(chain, apart)
             response.estimate_covariance()
-            drawn.append({name: own.copy() for name, own in chain.donors.items()})
+            drawn.append(chain.all_donors())
         alike = _autocorrelation(np.array(states[3 * apart :]), apart)
         if alike - 2 / math.sqrt(len(drawn)) < MOST_AUTOCORRELATION:
             return drawn[-count:], []

@@ -26,7 +26,7 @@ class OfRows:
         self._sizes = clusters.sizes[clusters.membership, None]
         self._neighbours = self._before + self._after.astype(np.int64)
         self.rows = np.arange(len(others))
-        self.groups: Ints = (self._sizes[:, 0] > 1) + self._neighbours
+        self.groups: Ints = self._neighbours + (self._sizes[:, 0] > 1)
         """Rows that have more of the subject's others to go by have less variance."""
 
     def __call__(self, at: Ints) -> Floats:

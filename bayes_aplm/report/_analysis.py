@@ -241,7 +241,7 @@ class Analysis(Comparison):
                 "the choice of covariance is uncertain."
             )
         table = self.fit.calibration
-        if table is not None and not self._of_fit.wide:
+        if table is not None and not (self._of_fit.wide or self._of_fit.schedule.sampling):
             ratios = table["ratio"][table["ratio"] > POOR_FIT_RATIO].sort_values(ascending=False)
             if len(ratios):
                 allows = "and the intervals allow"

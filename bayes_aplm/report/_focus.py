@@ -183,7 +183,7 @@ def describe_tests(fit: FitEvidence, focus: Focus) -> list[str]:
             questions[f"Does its effect {verb} {other}? A test of {term}"] = term
     lines = []
     for question, tested in questions.items():
-        for result in (fit.result, fit.trusting):
+        for result in [fit.result] if fit.schedule.sampling else [fit.result, fit.trusting]:
             with collecting():
                 row = result.joint_test(name) if tested is None else result.tests().loc[tested]
             if not np.isnan(row["p_value"]):

@@ -225,6 +225,11 @@ def test_what_cannot_be_imputed():
     wide = punched(data, rng).join(pd.DataFrame(rng.normal(size=(40, 35))).add_prefix("c"))
     with pytest.raises(ba.DataError, match="no full model, which imputing and pooling need"):
         imputed("y ~ .", wide)
+    holes = punched(data.assign(top=data["x"] + np.exp(data["y"] / 9) / 9), rng, share=0.3)
+    with pytest.raises(ba.DataError, match="reads several columns.* Compute it as a column"):
+        imputed("y ~ log(top - x)", holes)
+    gaps = imputed("y ~ log(gap)", holes.assign(gap=holes["top"] - holes["x"]).assign(y=data["x"]))
+    assert (gaps.imputed_tables()[0]["gap"] > 0).all()
     with pytest.raises(ba.APLMError, match="imputations must be"):
         imputed("y ~ x", data, 1)
 

@@ -309,15 +309,23 @@ def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
     return notes
 
 
+class NotFiniteError(DataError):
+    """The variable of this `name` is infinite or undefined in some rows."""
+
+    name: str
+
+
 def require_finite(name: str, values: Floats, labels: pd.Index) -> None:
     """Refuse infinite or undefined values, naming the rows by their index labels."""
     finite = np.isfinite(values)
     if not finite.all():
         bad = ~finite.reshape(len(labels), -1).all(axis=1)
-        raise DataError(
+        error = NotFiniteError(
             f"{name!r} is infinite or undefined (not finite) in {bad.sum():,} row(s), with index "
             f"{listing(labels[bad])}. Correct or remove those rows, or change the transformation."
         )
+        error.name = name
+        raise error
 
 
 def require_unit(name: str, column: Column, unit: str) -> None:

@@ -11,6 +11,7 @@ from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import _AUTOMATIC
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._estimands import Contrast
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.assumptions._finding import (
     Finding,
@@ -43,6 +44,8 @@ def covariance(source: Unpenalised, used: Covariance, targets: Targets, dropout:
     design, support = source.expansion.design, source.regression.support
     if design.schedule.largest == 1:
         return Finding(False, "Each subject has one row, so there is no covariance to choose.")
+    if sampling_varies(design.rows.clusters):
+        return Finding(False, "These sampling weights allow no covariance but independence.")
     if not targets.labels:
         return unchecked("no variable is selected. Name one as focus.")
     fits = sound_fits(source.model, {name: kind() for name, kind in _AUTOMATIC.items()}, support)[0]
