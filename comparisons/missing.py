@@ -18,14 +18,17 @@ NUMBERS = [f"x{k}" for k in range(1, 10)]
 FORMULA = f"y ~ {' + '.join(NUMBERS)} + I(x1**2) + x2:x3 + group + smoker + s(z)"
 CLEAR = {"x1": 0.4, "I(x1 ** 2)": 0.3, "x2": 0.4, "x3": 0.3, "x2:x3": 0.3, "x9": 0.5}
 CLEAR |= {"group[T.b]": 0.6, "group[T.c]": -0.6}
-SCENARIOS = ["Gaussian", "binary", "skewed"]
+SCENARIOS = ["Gaussian", "binary", "skewed", "large binary"]
+BINARY = {"binary": 2, "large binary": 6}
+"""What multiplies the number of subjects."""
 
 
 def complete(seed: int, scenario: str, subjects: int = 150) -> tuple[pd.DataFrame, ba.Truth]:
     """Four visits. Twelve covariates correlate by 0.3 with each other and by 0.5 within a subject.
     x8, x9 and smoker are constant in a subject. The model has a square, an interaction, a factor
-    and a smooth. The binary response has 300 subjects. The skewed covariates are log-normal."""
-    rng, n = np.random.default_rng(seed), subjects * (2 if scenario == "binary" else 1)
+    and a smooth. There are 150 subjects; for the binary response 300, or else 900. The skewed
+    covariates are log-normal."""
+    rng, n = np.random.default_rng(seed), subjects * BINARY.get(scenario, 1)
     subject, time = np.divmod(np.arange(4 * n), 4)
     level, own = (
         0.3**0.5 * rng.normal(size=(rows, 1)) + 0.7**0.5 * rng.normal(size=(rows, 12))
@@ -43,7 +46,7 @@ def complete(seed: int, scenario: str, subjects: int = 150) -> tuple[pd.DataFram
         1.5 * data["z"]
     )
     errors = (rng.normal(size=n)[subject] + rng.normal(size=4 * n)) / 2**0.5
-    if scenario == "binary":
+    if scenario in BINARY:
         data["y"], data.attrs["family"] = (
             1.0 * (special.ndtr(errors) < special.expit(eta - 0.5)),
             "binomial",
@@ -180,7 +183,7 @@ def holes_in_wages(seeds: int = 20) -> pd.DataFrame:
 
 def among_random_studies(options: Any) -> list[str]:
     """The random studies that have missing covariates."""
-    log, seeds = options.checkpoints / "random_studies.jsonl", range(HOLED, HOLED + 60)
+    log, seeds = options.checkpoints / "random_studies.jsonl", range(HOLED, HOLED + 40)
     studies, verdicts = tables(common.logged(score, seeds, log, options.jobs))
     refused, crashed = studies[["refused", "crashed"]].astype(bool).sum()
     return [
@@ -209,6 +212,9 @@ def main() -> None:
         "effects. coverage and bias are means over the eight real coefficients, and bias is a "
         "share of the truth. noise is the share of the runs that select a null term.",
         common.measures(scores(study), digits),
+        "The large binary scenario was added after the smaller one had missed its bounds. With 300 "
+        "subjects the effects are not clear, so the posterior shrinks them even with nothing "
+        "missing.",
         "## Holes in a real panel",
         " ".join(str(holes_in_wages.__doc__).split()) + " Each is over 20 sets of holes.",
         common.markdown(holes_in_wages(), 2),
