@@ -14,6 +14,8 @@ PAGES = [
     *sorted((ROOT / "docs").glob("*.md")),
 ]
 SLOW = "guide", "own_methods"
+DECIMAL = re.compile(r"-?\d+\.\d+")
+DRAWN = dict.fromkeys(["inclusion", "absent", "linear", "nonlinear"], 0.07) | {"edf": 0.25}
 
 
 def blocks(page, language):
@@ -35,12 +37,54 @@ def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsy
     exec("\n".join(blocks(page, "python")), {})
     printed = capsys.readouterr().out
     assert printed
-    for shown in blocks(page, "text"):  # draws differ between versions of nutpie, so digits may too
-        assert skeleton(shown) in skeleton(printed)
+    for shown in blocks(page, "text"):
+        assert not differences(shown, printed)
 
 
-def skeleton(text):
-    return " ".join(re.sub(r"-?\d+\.\d+", "#", text).split())
+def differences(shown, printed):
+    """Where a block of output is not in what was printed. Numbers must have the digits shown,
+    unless they come from draws."""
+    pattern = re.escape(" ".join(DECIMAL.sub("§", shown).split())).replace(
+        "§", f"({DECIMAL.pattern})"
+    )
+    pairs = list(zip(DECIMAL.findall(shown), allowances(shown), strict=True))
+    found = [
+        [
+            (own, its)
+            for (own, room), its in zip(pairs, match.groups(), strict=True)
+            if abs(float(own) - float(its)) > room
+        ]
+        for match in re.finditer(f"(?={pattern})", " ".join(printed.split()))
+    ]
+    return min(found, key=len, default=[shown])
+
+
+def allowances(shown):
+    """How far each number may be from another run's: about three Monte Carlo errors of the
+    difference, at an effective sample size of 1,000. Tables are aligned to the right."""
+    columns = []
+    for line in shown.splitlines():
+        words = list(re.finditer(r"\S+", line))
+        if (
+            not DECIMAL.search(line)
+            and any(w[0] in (*DRAWN, "posterior") for w in words)
+            and "  " in line
+        ):
+            columns = [(word.end(), word[0]) for word in words]
+        for number in DECIMAL.finditer(line):
+            end, name = next((own for own in columns if own[0] >= number.end()), (0, ""))
+            if name == "posterior" and line[:end].endswith(")"):
+                lower, upper = map(float, DECIMAL.findall(line[:end])[-2:])
+                yield 0.1 * (upper - lower)
+            else:
+                yield DRAWN.get(name, 0) if end == number.end() else 0
+
+
+def test_a_wrong_number_in_the_manual_is_noticed():
+    shown = "    fit       posterior inclusion\nx  1.25  1.2 (0.1, 2.3)      0.50\n"
+    assert not differences(shown, shown.replace("2.3", "2.4").replace("0.50", "0.53"))
+    for right, wrong in (("1.25", "1.26"), ("2.3", "2.6"), ("0.50", "0.60"), ("x", "y")):
+        assert differences(shown, shown.replace(right, wrong))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
