@@ -77,7 +77,7 @@ def test_a_departure_is_selected_only_when_it_is_there():
     assert kept.selected_terms == ["site", "s(z1)", "site:s(z1)"]
 
 
-@pytest.mark.filterwarnings("ignore:The rows of arm.b.:s.z1. leave a gap")
+@pytest.mark.filterwarnings("ignore:The rows of arm.b..s.z1. leave a gap")
 def test_a_group_with_a_short_range():
     data = panel().query("arm == 'a' or z1 < 0.4")
     with pytest.warns(ba.DataWarning, match="arm:s.z1. uses .* in some group"):
