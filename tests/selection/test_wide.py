@@ -61,7 +61,7 @@ def test_screening_gives_the_path_of_plain_descent(found, penalty):
     lams = np.geomspace(3.5, 60, 60)
     weights = np.where(candidates.open, np.sqrt(candidates.charges / candidates.single), 1e9)
     b, residual, sizes = np.zeros(blocks.width), response.copy(), []
-    for lam, active, _ in candidates._path(response, candidates.charges, lines, lams):
+    for lam, active, _ in candidates._path(response, weights, lines, lams):
         descend(candidates.columns, residual, b, candidates.edges, lam * weights, lines.at(lam))
         assert (active == blocks.holding(b)).all()
         sizes.append(active.sum())
