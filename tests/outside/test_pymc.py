@@ -313,5 +313,9 @@ def test_a_power_of_the_log_prior_gives_the_posterior_of_a_narrower_prior():
     expected = (narrow.coefficients() - wide.coefficients()[["estimate"]])["estimate"]["x1"]
     assert moved == pytest.approx(expected, rel=0.25)
     if hasattr(az, "psense_summary"):
-        found = pd.DataFrame(az.psense_summary(wide.trace, var_names=["beta"]))
-        assert found["prior"]["beta[x1]"] > 0.05
+        flat = quick_sample(aplm, prior=ba.priors.Normal(5), sampler="gibbs", draws=4_000)
+        found = [
+            pd.DataFrame(az.psense_summary(own.trace, var_names=["beta"]))["prior"]["beta[x1]"]
+            for own in (flat, wide, narrow)
+        ]
+        assert found[0] < found[1] < found[2]
