@@ -143,9 +143,8 @@ def compare_many(results: Mapping[str, Any], level: float = LEVEL) -> Comparison
             )
     for first, second in combinations(sides.values(), 2):
         require_same_data(first, second)
-    columns = pd.concat(
-        [pd.DataFrame(columns=["term", "sd"]), *(s.columns for s in sides.values())]
-    )
+    known = [side.columns for side in sides.values() if len(side.columns)]
+    columns = pd.concat(known) if known else pd.DataFrame(columns=["term", "sd"])
     columns = columns[~columns.index.duplicated()]
     tables = {
         name: sides[name]

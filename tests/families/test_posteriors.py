@@ -229,6 +229,7 @@ def test_the_report_on_a_trial(name, headings, tmp_path):
     assert ba.plots.effects(result.fit, measure="ratio").axes[0].get_xscale() == "log"
 
 
+@pytest.mark.filterwarnings("ignore:s.age.. The posterior lies far")  # it lies on that threshold
 def test_the_indonesian_data_need_bias_reduction(data_folder):
     formula, data, options = linked_panels.indonesia()
     with pytest.raises((ba.DataError, ba.ConvergenceWarning), match="height.*bias_reduction"):

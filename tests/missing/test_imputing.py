@@ -157,6 +157,7 @@ def test_values_stay_valid_and_the_table_stays_as_it_was():
     plt.close()
 
 
+@pytest.mark.slow
 def test_noise_stays_noise():
     rng, found = np.random.default_rng(0), []
     for seed in range(15):

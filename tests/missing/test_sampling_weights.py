@@ -89,6 +89,7 @@ def test_the_weights_unit_and_single_subjects_are_not_affected():
     assert_allclose(fit.residuals("whitened")[::4], fit.residuals()[::4] / 2**0.5)
 
 
+@pytest.mark.slow
 def test_the_concern_on_dropout_leads_to_weights_that_mend_it():
     data = pd.concat(
         [study.trial(k)[0].assign(id=lambda d, k=k: d["id"] + 300 * k) for k in range(8)],
