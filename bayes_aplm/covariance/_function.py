@@ -72,11 +72,13 @@ class Function:
         matrix: Callable[..., Any] | None,
         bounds: dict[str, Bounded],
         known: dict[bytes, Floats],
+        stacks: dict[int, bool],
     ) -> None:
         self.name, self._matrix, self._bounds, self._known = name, matrix, bounds, known
         self.size = 1.0
         """A typical diagonal entry. θ's variance is that of the matrix divided by it."""
-        self._stacks: dict[int, bool] = {}
+        self._stacks = stacks
+        """What `_can_stack` has found for each size."""
 
     def one(self, u: Tensor, times: Floats, xp: Any = np) -> Tensor:
         """The matrix (m, m) of one subject."""
@@ -152,8 +154,9 @@ class Function:
         many times as fast. It is tried once for each size."""
         key = times.shape[1]
         if key not in self._stacks:
-            some = times[:1] * np.linspace(1, 2, key + 2)[:, None]  # unlike, and not square
-            some = np.vstack([times[:key], some + np.arange(len(some))[:, None] / 7])
+            count = 3 if key == 5 else 4  # with one real subject, the stack is not square
+            unlike = times[:1] * np.linspace(1, 2, count)[:, None] + np.arange(count)[:, None] / 7
+            some = np.vstack([unlike, times[-1:]])
             try:
                 self._stacks[key] = all(
                     _same(self._stacked(values, some, np), np.array(self._each(values, some, np)))
