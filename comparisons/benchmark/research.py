@@ -1,8 +1,10 @@
 """The researcher's tools: own methods, studies and imputation, each in turn with its peer."""
 
+import gc
 import os
 import tempfile
 import time
+import tracemalloc
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -100,6 +102,22 @@ def study(workers: str) -> dict[str, float]:
     return {"seconds": time.perf_counter() - started}
 
 
+def study_memory(subjects: str) -> dict[str, float]:
+    """The kB that each finished replicate leaves held, from the tenth to the fortieth."""
+    generate, held = partial(ba.datasets.simulate, int(subjects), return_truth=True), list[int]()
+
+    def method(data: pd.DataFrame, seed: int) -> Any:
+        gc.collect()
+        held.append(tracemalloc.get_traced_memory()[0])
+        return common.fit(data, seed, working="ar1", penalty="scad")
+
+    work = partial(ba.run_study, generate, {"scad": method}, n_jobs=1, progress=False)
+    work(2)
+    tracemalloc.start()
+    work(40)
+    return {"kB": (held[-1] - held[-31]) / 30e3, "table": generate(0)[0].memory_usage().sum() / 1e3}
+
+
 def studies(folder: Path) -> Iterator[Row]:
     two, one = in_turn(job("research.study", "2"), job("research.study", "1"), 0)
     yield timed("A study on two workers", seconds(two), "on one", seconds(one))
@@ -160,6 +178,7 @@ def main() -> None:
         kind: in_new_process("research.tenfold", kind) for kind in ("car1", "toeplitz", "smooth")
     }
     growth["imputing"] = in_new_process("research.tenfold_imputed")
+    small, large = (in_new_process("research.study_memory", size) for size in ("100", "2000"))
     common.publish(
         options.out / "benchmarks_of_research.md",
         "Benchmarks of the researcher's tools",
@@ -170,6 +189,9 @@ def main() -> None:
         "The fit to 10,000 subjects over that to 1,000. CAR(1) is a `Custom` covariance. "
         "For imputing and fitting, it is 1,500 subjects over 150.",
         common.markdown(pd.DataFrame(growth).T[["time", "memory"]].reset_index(names="work"), 1),
+        "## A study's memory",
+        f"A finished replicate leaves {small['kB']:.0f} kB held when its table has "
+        f"{small['table']:,.0f} kB, and {large['kB']:.0f} kB when it has {large['table']:,.0f} kB.",
     )
 
 
