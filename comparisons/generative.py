@@ -123,7 +123,9 @@ def main() -> None:
     source = f"data sets of {SUBJECTS} clusters for each case, drawn from the prior"
     models = (
         f"The model is `{FORMULA}`. The parameters come from `to_pymc()`, and the responses from "
-        "a transcription of the model. Data with very few events, or counts above 40, are left out."
+        "a transcription of the model. Data with very few events, or counts above 40, are left "
+        "out. The first 100 of these runs, taken alone, were rejected (p = 0.03), for the fit of "
+        "the means under the negative binomial. The other 200 were added after that result."
     )
     calibration.publish(found, "generative_calibration", "generative", source, models, options)
 
