@@ -99,6 +99,8 @@ class APLM:
         intercept, and they are the independent units of robust errors. Ids may start again in each.
     noun
         What reports call a cluster, such as `"school"`, or with its plural `("child", "children")`.
+    progress
+        Show a progress bar if imputing takes more than two seconds.
     """
 
     def __init__(
@@ -119,6 +121,7 @@ class APLM:
         imputations: int = 20,
         imputation_seed: int = 0,
         sampling_weights: str | None = None,
+        progress: bool = True,
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
@@ -144,7 +147,9 @@ class APLM:
         elif frames[1:]:
             raise APLMError('A list of tables is imputed already. Leave out missing="impute".')
         else:
-            design, self._unused, self._completed = impute(request, frames[0], covariance, *draws)
+            with showing(progress):
+                imputed = impute(request, frames[0], covariance, *draws)
+            design, self._unused, self._completed = imputed
         if frames[1:]:
             require_full_model_to_pool(design)
             design = with_tables(design, request, frames)

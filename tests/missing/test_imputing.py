@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayes_aplm as ba
+from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting, gathering
 from bayes_aplm.imputation import _impute
 from comparisons import missing as study
@@ -36,6 +37,14 @@ def punched(data, rng, name="x", share=0.15):
     return data.assign(
         **{name: data[name].mask(rng.random(len(data)) < 2 * share * data["y"].rank(pct=True))}
     )
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_progress_bar_can_be_turned_off(progress, monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_PATIENCE", -1.0)
+    rng, data = panel()
+    imputed("y ~ arm + x", punched(data, rng), progress=progress)
+    assert ("Imputing" in capsys.readouterr().err) == progress
 
 
 def test_imputed_values_have_their_conditional_law():
