@@ -13,7 +13,7 @@ PAGES = [
     ROOT / "comparisons" / "README.md",
     *sorted((ROOT / "docs").glob("*.md")),
 ]
-SLOW = "guide", "own_methods"
+SLOW = "guide", "further", "own_methods"
 DECIMAL = re.compile(r"-?\d+\.\d+")
 DRAWN = dict.fromkeys(["inclusion", "absent", "linear", "nonlinear"], 0.07) | {"edf": 0.25}
 

@@ -68,7 +68,7 @@ def model_probabilities(y, fixed, v, blocks, shares, nodes=24):
     return np.array(list(weights)), np.array(list(weights.values())) / sum(weights.values())
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "gibbs"])
+@pytest.mark.parametrize("sampler", [pytest.param("nuts", marks=pytest.mark.slow), "gibbs"])
 def test_inclusion_and_class_probabilities_match_enumeration(sampler):
     errors = ba.covariance.Exchangeable(**FIXED)
     data, truth = ba.datasets.simulate(

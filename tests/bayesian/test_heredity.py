@@ -125,11 +125,11 @@ def test_no_term_starts_above_a_plain_covariate(formula):
     "options",
     [
         {},
-        {"keep": "arm"},
-        {"prior": ba.priors.SpikeSlab(3)},
-        {"prior": RELEASED},
-        {"smooth_prior": ba.priors.SmoothPrior()},
-        {"select": "columns"},
+        pytest.param({"keep": "arm"}, marks=pytest.mark.slow),
+        pytest.param({"prior": ba.priors.SpikeSlab(3)}, marks=pytest.mark.slow),
+        pytest.param({"prior": RELEASED}, marks=pytest.mark.slow),
+        pytest.param({"smooth_prior": ba.priors.SmoothPrior()}, marks=pytest.mark.slow),
+        pytest.param({"select": "columns"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

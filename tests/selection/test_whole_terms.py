@@ -27,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
 
 
 def recoded(data, origins, units):
-    return data.assign(**((data[NUMBERS] + origins) * units))
+    return data.assign(**((data[NUMBERS] + np.asarray(origins)) * np.asarray(units)))
 
 
 @given(
