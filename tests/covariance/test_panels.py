@@ -219,7 +219,7 @@ def test_the_posterior_with_weights_and_levels(name, tmp_path):
         ]
         *values, mu, logp = pm.draw(variables, random_seed=0, mode="FAST_COMPILE")
     v = dense.covariance_matrix(name, dict(zip(named, values, strict=True)), data)
-    assert logp == pytest.approx(stats.multivariate_normal.logpdf(data["y"], mu, v))
+    assert logp.sum() == pytest.approx(stats.multivariate_normal.logpdf(data["y"], mu, v))
 
 
 @pytest.mark.slow
