@@ -54,12 +54,12 @@ def _few_for_skewed_counts(checked: Checked) -> Iterator[Note]:
     """A large count raises its own fitted variance, and so hides more of itself than CR2 allows."""
     design, family = checked.design, checked.design.family
     corrected = checked.fitted if checked.se == "corrected" else None
-    if corrected is None or not family.discrete or design.n_units >= FEW_FOR_SANDWICH:
+    if corrected is None or not family.discrete or design.n_clusters >= FEW_FOR_SANDWICH:
         return
     means = corrected.model.means(corrected.coefficients)
     if family.variance(means).sum() > OVERDISPERSED * means.sum():
         finding = (
-            f"With {design.n_units} {design.unit_noun} and overdispersed counts, the fit's errors "
+            f"With {design.n_clusters} {design.noun[1]} and overdispersed counts, the fit's errors "
             "are about a tenth too small. Its 95% intervals cover about 92%, and a p-value between "
             "0.03 and 0.05 is doubtful."
         )
