@@ -12,7 +12,7 @@ import bayes_aplm as ba
 from comparisons import calibration, common
 from comparisons.linked_panels import PANELS
 
-FORMULA, SUBJECTS = "y ~ x1 + x2", 25
+FORMULA, SUBJECTS, SEED = "y ~ x1 + x2", 25, 1_000
 PRIORS: dict[str, Any] = {"covariance_prior": ba.priors.CovariancePrior(scale=0.7)}
 PRIORS |= {"prior": ba.priors.Normal(0.5), **calibration.SCALE}
 
@@ -75,13 +75,13 @@ def calibrate(case: Case, replicates: int, jobs: int) -> pd.DataFrame:
     data = ba.datasets.simulate(SUBJECTS, 0, beta=[0, 0], cluster_size=4, family=case.family)
     with case.model(data).to_pymc(**PRIORS) as model:
         wanted = [v for v in model.deterministics if v.name not in ("mu", "latent")]
-        drawn = pm.draw(wanted, 20 * replicates, random_seed=0, mode="FAST_COMPILE")
-    rng, tasks = np.random.default_rng(0), []
+        drawn = pm.draw(wanted, 20 * replicates, random_seed=SEED, mode="FAST_COMPILE")
+    rng, tasks = np.random.default_rng(SEED), []
     for values in zip(*drawn, strict=True):
         truth = {variable.name: value for variable, value in zip(wanted, values, strict=True)}
         truth["eta"] = truth["beta"][0] + data[["x1", "x2"]].to_numpy() @ truth["beta"][1:]
         if len(tasks) < replicates and (y := respond(case, truth, rng)) is not None:
-            tasks.append(delayed(ranks)(case, data.assign(y=y), truth, len(tasks)))
+            tasks.append(delayed(ranks)(case, data.assign(y=y), truth, SEED + len(tasks)))
     assert len(tasks) == replicates
     return pd.DataFrame(Parallel(jobs)(tasks))
 
@@ -124,8 +124,9 @@ def main() -> None:
     models = (
         f"The model is `{FORMULA}`. The parameters come from `to_pymc()`, and the responses from "
         "a transcription of the model. Data with very few events, or counts above 40, are left "
-        "out. The first 100 of these runs, taken alone, were rejected (p = 0.03), for the fit of "
-        "the means under the negative binomial. The other 200 were added after that result."
+        "out. This is a rerun on new seeds. The first study's first 100 runs were rejected "
+        "(p = 0.03), for the fit of the means under the negative binomial. With 200 more, added "
+        "after that result, it was not (p = 0.40)."
     )
     calibration.publish(found, "generative_calibration", "generative", source, models, options)
 
