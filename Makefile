@@ -40,8 +40,7 @@ studies: $(VENV)/.has-notebooks
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m comparisons.benchmark
-	$(BIN)/python -m comparisons.benchmark.analyses
-	$(BIN)/python -m comparisons.benchmark.research
+	$(BIN)/python -m comparisons.benchmark.release
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,13 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.families import shares
-from comparisons.real_panels import SAFE
+from comparisons.common import SAFE
 
 FORMULA = "y ~ baseline + x + arm*week"
 WEEKS = np.arange(5)
@@ -73,10 +71,8 @@ def dropout(rng: np.random.Generator) -> Study:
     def mean(fit: ba.Fit, remedied: bool) -> pd.DataFrame:
         return fit.means(LAST, average="subjects" if remedied else "rows")
 
-    left, truth = (
-        leave(data, rng, special.expit(data["y"] - 2.2)),
-        0.6 * data["baseline"].mean() + 1,
-    )
+    left = leave(data, rng, special.expit(data["y"] - 2.2))
+    truth = 0.6 * data["baseline"].mean() + 1
     return Study(left, mean, truth, {"covariance": "independence"}, {"covariance": "auto"})
 
 
@@ -204,30 +200,21 @@ def sound(name: str, seed: int) -> dict[str, Any]:
     return {"study": name, "any": concerns.any(), **concerns}
 
 
-def averaged(seed: int) -> list[dict[str, Any]]:
-    study, found = dropout(np.random.default_rng(seed)), []
-    for structure in ("slopes", "independence"):
-        fit = fitted(study.data, covariance=structure)
-        means = {f"over {own}": fit.means(LAST, average=own) for own in ("rows", "subjects")}
-        found.append(
-            {"covariance": structure} | {k: covers(v, study.truth) for k, v in means.items()}
-        )
-    return found
+def averaged(structure: str, seed: int) -> dict[str, Any]:
+    study = dropout(np.random.default_rng(seed))
+    fit = fitted(study.data, covariance=structure)
+    means = {f"over {own}": fit.means(LAST, average=own) for own in ("rows", "subjects")}
+    return {"covariance": structure} | {k: covers(v, study.truth) for k, v in means.items()}
 
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=200)
-    runs, parallel = options.replicates, Parallel(options.jobs)
-    threats = parallel(delayed(threatened)(make, seed) for make in THREATS for seed in range(runs))
-    quiet = parallel(delayed(sound)(name, seed) for name in SOUND for seed in range(runs))
-    means = [row for rows in parallel(map(delayed(averaged), range(5 * runs))) for row in rows]
-    about = (
-        f"- **{m.__name__.replace('_', ' ')}.** {' '.join(str(m.__doc__).split())}" for m in THREATS
-    )
+    runs, jobs = options.replicates, options.jobs
+    about = (f"- **{m.__name__.replace('_', ' ')}.** {common.about(m)}" for m in THREATS)
     common.publish(
-        options.out / "assumptions.md",
-        "The checks of assumptions",
+        options,
         "assumptions",
+        "The checks of assumptions",
         f"A trial of 150 subjects is analysed as `{FORMULA}`, with the options of `analyse`. "
         f"{trial.__doc__} Each figure is a per cent of {runs} runs, with its Monte Carlo error.",
         "## One threat at a time",
@@ -235,14 +222,14 @@ def main() -> None:
         "The table says how often the threat's row is a concern, and how often the fit's 95% "
         "interval covers the truth. For binary dropout the finding says that no covariance "
         "mends it.",
-        common.markdown(shares(threats, "threat")),
+        common.means(common.repeat(threatened, THREATS, runs, jobs)),
         "## Sound studies",
         "How often a row is a concern. Half of the runs have `arm` as their focus.",
-        common.markdown(shares(quiet, "study")),
+        common.means(common.repeat(sound, SOUND, runs, jobs)),
         "## Means under dropout",
         f"The coverage of the treated mean at the last visit, in {5 * runs:,} runs of the first "
         "threat. The truth is the mean of all who began. Random slopes are the right covariance.",
-        common.markdown(shares(means, "covariance")),
+        common.means(common.repeat(averaged, ("slopes", "independence"), 5 * runs, jobs)),
     )
 
 

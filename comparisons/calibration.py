@@ -118,7 +118,6 @@ def run(case: Case, options: Namespace) -> pd.DataFrame:
     """The ranks of one case, which are kept as a checkpoint."""
     file = options.checkpoints / f"calibration, {case}, {options.replicates}.csv"
     if not file.exists():
-        file.parent.mkdir(parents=True, exist_ok=True)
         simulate(case, options).to_csv(file, index=False)
     return pd.read_csv(file)
 
@@ -135,12 +134,7 @@ def simulate(case: Case, options: Namespace) -> pd.DataFrame:
         drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
     truths = {name: values.to_numpy()[0] for name, values in drawn["prior"].data_vars.items()}
     tasks = (
-        delayed(ranks)(
-            data.assign(y=y),
-            {name: values[r] for name, values in truths.items()},
-            case,
-            r,
-        )
+        delayed(ranks)(data.assign(y=y), {name: own[r] for name, own in truths.items()}, case, r)
         for r, y in enumerate(drawn["prior_predictive"]["y"].to_numpy()[0])
     )
     return pd.DataFrame(Parallel(options.jobs)(tasks))
@@ -153,22 +147,19 @@ def counts(found: np.ndarray) -> np.ndarray:
 
 def least_tail(below: np.ndarray, n: int) -> np.ndarray:
     """The statistic of Säilynoja, Bürkner and Vehtari (2022): the smallest binomial tail."""
-    return np.minimum(stats.binom.cdf(below, n, GRID), stats.binom.sf(below - 1, n, GRID)).min(
-        axis=-1
-    )
+    tails = stats.binom.cdf(below, n, GRID), stats.binom.sf(below - 1, n, GRID)
+    return np.minimum(*tails).min(axis=-1)
 
 
-def report(
-    cases: tuple[Case, ...], name: str, command: str, models: str, options: Namespace
-) -> None:
+def report(cases: tuple[Case, ...], name: str, models: str, options: Namespace) -> None:
     """Write the table and the figure called `name`. `models` describes the cases' formulas."""
     found = {case: run(case, options) for case in cases}
     source = "data sets of 15 clusters for each case, drawn from `to_pymc()`"
-    publish(found, name, command, source, models, options)
+    publish(found, name, source, models, options)
 
 
 def publish(
-    found: dict[Any, pd.DataFrame], name: str, command: str, source: str, models: str, options: Any
+    found: dict[Any, pd.DataFrame], name: str, source: str, models: str, options: Any
 ) -> None:
     """From each case's ranks."""
     n, cases = options.replicates, list(found)
@@ -205,9 +196,9 @@ def publish(
         if case.sampler == "nuts"
     )
     common.publish(
-        options.out / f"{name}.md",
+        options,
+        name,
         "Simulation-based calibration",
-        command,
         f"{n} {source} and analysed by "
         f"`sample()`. Each p-value tests uniformity over all ranks at once. Over the {tests} "
         f"quantities together, by Bonferroni, p = {overall:.2f}: uniformity is "
@@ -224,7 +215,7 @@ def main() -> None:
         f"The model is `{PLAIN}`, or `{TERMS}` for whole terms, where g has three levels. "
         "Spike-and-slab has `heredity=False`."
     )
-    report(CASES, "calibration", "calibration", models, common.arguments(__doc__, replicates=300))
+    report(CASES, "calibration", models, common.arguments(__doc__, replicates=300))
 
 
 if __name__ == "__main__":

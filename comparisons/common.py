@@ -4,6 +4,7 @@ import argparse
 import json
 import shutil
 import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ SIMULATED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + s(z1) + s(z2)"
 ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
 CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
 SHORT_RUN: dict[str, Any] = {"chains": 1, "draws": 500, "cores": 1, "progress": False}
+SHORT_GIBBS: dict[str, Any] = SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs"}
 DOUBT = "times the model-based ones"
 SAFE: dict[str, Any] = {"select": "terms", "trust_covariance": False}
 _SIX = [f"x{k}" for k in range(1, 7)]
@@ -46,25 +48,29 @@ def arguments(description: str | None, replicates: int | None = None) -> argpars
     """`--out`, `--checkpoints`, and `--replicates` for the studies that repeat."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=HERE / "results", help="folder for the results")
+    parser.add_argument("--checkpoints", type=Path, default=HERE / "checkpoints")
     if replicates is not None:
         parser.add_argument("--replicates", type=int, default=replicates)
-        parser.add_argument("--checkpoints", type=Path, default=HERE / "checkpoints")
         parser.add_argument("--jobs", type=int, default=-1, help="workers; -1 is every core")
     parsed = parser.parse_args()
-    parsed.out.mkdir(parents=True, exist_ok=True)
+    for folder in (parsed.out, parsed.checkpoints):
+        folder.mkdir(parents=True, exist_ok=True)
+    parsed.command = f"python -m {sys.orig_argv[sys.orig_argv.index('-m') + 1]}"
+    if replicates is not None and parsed.replicates != replicates:
+        parsed.command += f" --replicates {parsed.replicates}"
     return parsed
 
 
 def logged(
-    score: Callable[[int], dict[str, Any]], seeds: Sequence[int], log: Path, jobs: int
+    score: Callable[[int], dict[str, Any]], seeds: Sequence[int], options: argparse.Namespace
 ) -> list[dict[str, Any]]:
-    """Each seed's record, which holds its `seed`. Those that are in the `log` are not run again."""
-    log.parent.mkdir(parents=True, exist_ok=True)
+    """Each seed's record, which holds its `seed`. Those in the checkpoint are not run again."""
+    log = options.checkpoints / f"{Path(score.__code__.co_filename).stem}.jsonl"
     log.touch()
     done = {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
     tasks = (delayed(score)(seed) for seed in seeds if seed not in done)
     with log.open("a") as file:
-        for record in Parallel(jobs, return_as="generator_unordered")(tasks):
+        for record in Parallel(options.jobs, return_as="generator_unordered")(tasks):
             done[record["seed"]] = record
             print(json.dumps(record), file=file, flush=True)
     return [done[seed] for seed in seeds]
@@ -107,8 +113,10 @@ def scenarios(names: Iterable[str]) -> str:
     return "\n".join(f"- **{name}.** {SCENARIOS[name][1]}" for name in names)
 
 
-def doubts_covariance(result: ba.Fit | ba.Posterior) -> bool:
-    return any(DOUBT in note for note in result.notes)
+def doubts(study: ba.Study) -> pd.Series:
+    """By condition and method, the share of the runs that warn about the covariance."""
+    runs = study.runs.set_index([*study.conditions, "method"])
+    return runs["warnings"].str.contains(DOUBT).groupby(runs.index.names, sort=False).mean()
 
 
 def counting_warnings() -> warnings.catch_warnings:
@@ -130,18 +138,37 @@ def with_error(table: pd.DataFrame, name: str, digits: int) -> list[str]:
     ]
 
 
-def measures(table: pd.DataFrame, digits: dict[str, int]) -> str:
-    """Some of a study's measures with their Monte Carlo errors, as Markdown."""
+def measures(table: pd.DataFrame, digits: dict[str, int], *plain: str) -> str:
+    """Some measures with their Monte Carlo errors, and then the `plain` columns, as Markdown."""
     cells = {name: with_error(table, name, places) for name, places in digits.items()}
-    return markdown(table[[]].assign(**cells).reset_index())
+    return markdown(table.assign(**cells)[[*cells, *plain]].reset_index())
 
 
 def run_study(name: str, options: argparse.Namespace, *arguments: Any, **more: Any) -> ba.Study:
     """`ba.run_study`, with the command line's replicates, workers and checkpoints."""
-    folder = options.checkpoints / name
-    return ba.run_study(
-        *arguments, options.replicates, n_jobs=options.jobs, checkpoint=folder, **more
-    )
+    settings = {"replicates": options.replicates, "checkpoint": options.checkpoints / name} | more
+    return ba.run_study(*arguments, n_jobs=options.jobs, **settings)
+
+
+def repeat(
+    run: Callable[..., dict[str, Any]], cases: Iterable[Any], replicates: int, jobs: int
+) -> pd.DataFrame:
+    """A row for each `run(case, seed)`. It is for what `ba.run_study` does not score, such as
+    p-values and findings."""
+    tasks = (delayed(run)(case, seed) for case in cases for seed in range(replicates))
+    return pd.DataFrame(Parallel(jobs)(tasks))
+
+
+def means(rows: pd.DataFrame, digits: int = 1, scale: float = 100) -> str:
+    """A table of the columns' means by the first, with Monte Carlo errors; by default per cent."""
+    groups = (scale * rows.set_index(rows.columns[0]).astype(float)).groupby(level=0, sort=False)
+    both = groups.mean().join(groups.sem().add_suffix("_mcse"))
+    return measures(both, dict.fromkeys(rows.columns[1:], digits))
+
+
+def about(function: Any) -> str:
+    """A docstring on one line."""
+    return " ".join(function.__doc__.split())
 
 
 def markdown(table: pd.DataFrame, digits: int = 3) -> str:
@@ -169,9 +196,9 @@ def _commit() -> str:
     return f" at commit {commit}{changed}"
 
 
-def publish(path: Path, title: str, command: str, *blocks: str) -> None:
+def publish(options: argparse.Namespace, page: str, title: str, *blocks: str) -> None:
     """Print a result and write it as Markdown, with the code that made it."""
-    origin = f"Made by `python -m comparisons.{command}`, with version {ba.__version__}{_commit()}."
+    origin = f"Made by `{options.command}`, with version {ba.__version__}{_commit()}."
     text = "\n\n".join([f"# {title}", origin, *blocks]) + "\n"
-    path.write_text(text, encoding="utf-8")
+    (options.out / f"{page}.md").write_text(text, encoding="utf-8")
     print(text)

@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.assumptions import shares
 
 OWNERS = ("item", "subject", "row")
 
@@ -32,7 +30,8 @@ def remedied(data: pd.DataFrame, owner: str) -> ba.Fit:
     return fitted(data, "item", "id") if owner == "item" else fitted(data, "id", "item")
 
 
-def run(owner: str, item_sd: float, seed: int) -> dict[str, Any]:
+def run(case: tuple[str, float], seed: int) -> dict[str, Any]:
+    owner, item_sd = case
     data = experiment(np.random.default_rng(seed), owner, item_sd)
     fits = {"rejects at first": fitted(data), "rejects with the remedy": remedied(data, owner)}
     with common.counting_warnings():
@@ -45,16 +44,15 @@ def run(owner: str, item_sd: float, seed: int) -> dict[str, Any]:
 def main() -> None:
     options = common.arguments(__doc__, replicates=200)
     cases = [*((owner, 0.7) for owner in OWNERS), ("item", 0.0)]
-    runs = (delayed(run)(*case, seed) for case in cases for seed in range(options.replicates))
     common.publish(
-        options.out / "crossed.md",
-        "Subjects crossed with items",
+        options,
         "crossed",
-        f'{" ".join(str(experiment.__doc__).split())} The first fit has `cluster="id"`, and '
+        "Subjects crossed with items",
+        f'{common.about(experiment)} The first fit has `cluster="id"`, and '
         "ignores the items. The remedy is that of the concern. Items do not differ in their "
         f"response to the condition. Each figure is a per cent of {options.replicates} runs, with "
         "its Monte Carlo error, and each test is at 5%.",
-        common.markdown(shares(Parallel(options.jobs)(runs), "the condition belongs to")),
+        common.means(common.repeat(run, cases, options.replicates, options.jobs)),
     )
 
 

@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.real_panels import SAFE
+from comparisons.common import SAFE
 
 SHAPES = {
     "line": lambda z: 2 * z,
@@ -44,7 +44,7 @@ def ours(shape: str, seed: int) -> list[dict[str, Any]]:
     data = simulate(shape, seed)
     with common.counting_warnings():
         model = ba.APLM("y ~ s(z)", data, cluster="id")
-        run = SAFE | common.SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs", "draws": 1_000}
+        run = SAFE | common.SHORT_GIBBS | {"draws": 1_000}
         results = {
             "fit, four knots": model.fit(**FIT),
             "fit": model.fit(knots="auto", **FIT),
@@ -63,7 +63,6 @@ def mgcv(shape: str, options: Namespace) -> list[dict[str, Any]]:
     """Of the basis size with the less error over all the replicates."""
     file = options.checkpoints / f"mgcv, {shape}, {options.replicates}.csv"
     if not file.exists():
-        file.parent.mkdir(parents=True, exist_ok=True)
         given = file.with_suffix(".in")
         pd.concat(simulate(shape, seed) for seed in range(options.replicates)).to_csv(given)
         subprocess.run(
@@ -107,24 +106,21 @@ def main() -> None:
     )
     table = np.sqrt(groups["square"].mean()).to_frame("error")
     table["over mgcv's"] = table["error"].div(table["error"].xs("mgcv", level=1), level=0)
-    covers = pd.DataFrame(
-        {"x": 100 * groups["covers"].mean(), "x_mcse": 100 * groups["covers"].sem()}
-    )
-    table["covers, %"], table["warns of misfit"] = (
-        common.with_error(covers, "x", 1),
-        groups["warns"].mean(),
-    )
+    table["covers"], table["covers_mcse"] = groups["covers"].mean(), groups["covers"].sem()
+    table["warns of misfit"] = groups["warns"].mean()
     paper = pd.DataFrame(pool(delayed(on_the_papers_design)(seed) for seed in range(5 * n)))
     common.publish(
-        options.out / "curves.md",
-        "Curves beside mgcv",
+        options,
         "curves",
-        f"{' '.join(str(simulate.__doc__).split())} There are {n} runs. `error` is the root mean "
+        "Curves beside mgcv",
+        f"{common.about(simulate)} There are {n} runs. `error` is the root mean "
         "squared error of the centred curve over the rows, and `covers` the share of the rows "
         "where the pointwise 95% band holds it, with its Monte Carlo error. Both engines have the "
         "options of `analyse` and the exchangeable covariance. mgcv is `gam` by REML with a "
         "subject effect, at the better of k = 10 and k = 20.",
-        common.markdown(table.loc[list(SHAPES)].reset_index()),
+        common.measures(
+            table.loc[list(SHAPES)], {"covers": 3}, "error", "over mgcv's", "warns of misfit"
+        ),
         "## The paper's design",
         f"Shares of {5 * n} runs with 100 clusters. {on_the_papers_design.__doc__}",
         common.markdown(paper.mean().to_frame().T),

@@ -1,11 +1,10 @@
 """Do a fit's effects cover, and do its tests hold their level, whatever was selected?"""
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
@@ -27,7 +26,8 @@ NULL_DESIGN = (
 )
 
 
-def rejected(clusters: int, seed: int) -> list[dict[str, Any]]:
+def rejected(case: tuple[int, str], seed: int) -> dict[str, Any]:
+    clusters, se = case
     design = {"factors": {"site": [0] * 4}, "subject_level": "site", "cluster_size": 6}
     errors = ba.covariance.Exchangeable(1, 0.5)
     data, truth = ba.datasets.simulate(
@@ -40,32 +40,20 @@ def rejected(clusters: int, seed: int) -> list[dict[str, Any]]:
         model = common.simulated_model(
             data, "exchangeable", "y ~ x1 + x2 + x5 + site + s(z1) + s(z2) + s(z3)"
         )
-        tests = {se: model.fit(penalty=None, se=se).tests() for se in ("corrected", "robust")}
-    return [
-        {"clusters": clusters, "se": se}
-        | {label: 1.0 * (table["p_value"][term] < 0.05) for term, label in NULLS.items()}
-        for se, table in tests.items()
-    ]
-
-
-def shares(found: list[list[dict[str, Any]]]) -> str:
-    """The mean of each measure with its Monte Carlo error, by the first two columns."""
-    table = pd.DataFrame([row for rows in found for row in rows])
-    groups = table.groupby(list(table)[:2], sort=False)
-    both = groups.mean().join(groups.sem().add_suffix("_mcse"))
-    cells = {name: common.with_error(both, name, 3) for name in list(table)[2:]}
-    return common.markdown(both[[]].assign(**cells).reset_index())
+        p = model.fit(penalty=None, se=se).tests()["p_value"]
+    found = {label: p[term] < 0.05 for term, label in NULLS.items()}
+    return {"clusters, and se": f"{clusters}, {se}"} | found
 
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=400)
-    n, run = options.replicates, Parallel(options.jobs)
+    n, cases = options.replicates, product((100, 20), ("corrected", "robust"))
     design = {"conditions": {"name": list(common.SCENARIOS)}, "effects": list(METHODS)[:2]}
     study = common.run_study("effects", options, common.scenario, METHODS, **design)
     common.publish(
-        options.out / "effects.md",
-        "Effects and tests after selection",
+        options,
         "effects",
+        "Effects and tests after selection",
         "## Coverage of 95% intervals",
         f"{n} replicates of each scenario, for the three signals. Each fit is SCAD's, and its "
         "`effects` come from the full model. A term that SCAD drops has no interval of its own, "
@@ -74,7 +62,7 @@ def main() -> None:
         common.measures(study.performance, {"coverage": 3, "width": 3}),
         "## Rejections of a true null at 5%",
         f"{NULL_DESIGN} {4 * n} replicates.",
-        shares(run(delayed(rejected)(size, r) for size in (100, 20) for r in range(4 * n))),
+        common.means(common.repeat(rejected, cases, 4 * n, options.jobs), 3, 1),
     )
 
 

@@ -1,19 +1,20 @@
 """Do the intervals of `analyse` cover under a link, and does its selection leave noise out?"""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy import special
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.linked_panels import PANELS, Panel
-from comparisons.real_panels import NOISE, SAFE, with_noise
+from comparisons import real_panels as noise
+from comparisons.panels import LINKED
 
 FORMULA = "y ~ arm + x1 + x2 + x3 + s(z1)"
 ARM, SLOPES = 0.6, (1.6, 0.8, 0.0)
+ODDS = "arm, odds ratio"
 ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.3, decay=0.5)
 
 
@@ -21,21 +22,17 @@ class Scenario(NamedTuple):
     family: str
     subjects: int
     intercept: float
-    remark: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.family}, {self.subjects} subjects{self.remark}"
 
 
-SCENARIOS = (
-    Scenario("binomial", 100, -0.5),
-    Scenario("poisson", 100, 0.5),
-    Scenario("negative_binomial", 100, 0.5),
-    Scenario("gamma", 100, 2),
-    Scenario("binomial", 30, -0.5),
-    Scenario("negative_binomial", 30, 0.5),
-    Scenario("binomial", 150, -2.95, ", 50 events"),
-)
+SCENARIOS = {
+    "binomial, 100 subjects": Scenario("binomial", 100, -0.5),
+    "Poisson, 100 subjects": Scenario("poisson", 100, 0.5),
+    "negative binomial, 100 subjects": Scenario("negative_binomial", 100, 0.5),
+    "gamma, 100 subjects": Scenario("gamma", 100, 2),
+    "binomial, 30 subjects": Scenario("binomial", 30, -0.5),
+    "negative binomial, 30 subjects": Scenario("negative_binomial", 30, 0.5),
+    "binomial, 150 subjects, about 50 events": Scenario("binomial", 150, -2.95),
+}
 
 
 def simulate(scenario: Scenario, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -57,97 +54,64 @@ def simulate(scenario: Scenario, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     return data.assign(known=truth.curves["z2"](data["z2"])), link(truth.mean)
 
 
-def true_effects(data: pd.DataFrame, eta: np.ndarray, binary: bool) -> dict[tuple[str, str], float]:
-    """By variable and measure, over the rows."""
-    if not binary:
-        slopes = {"arm": ARM, "x1": SLOPES[0], "x2": SLOPES[1]}
-        return {(name, "ratio"): np.exp(slope) for name, slope in slopes.items()}
-    rest, mean = eta - ARM * (data["arm"] == "b").to_numpy(), special.expit(eta)
-    risks = np.array([special.expit(rest + shift).mean() for shift in (0, ARM)])
-    return {
-        ("arm", "difference"): np.diff(risks).item(),
-        ("arm", "odds_ratio"): np.exp(np.diff(special.logit(risks)).item()),
-        ("x1", "difference"): SLOPES[0] * (mean * (1 - mean)).mean(),
-        ("x2", "difference"): SLOPES[1] * (mean * (1 - mean)).mean(),
-    }
+def true_effects(seed: int, scenario: str) -> tuple[pd.DataFrame, ba.Truth]:
+    """A sample, and the truth over its rows of each of the effects that `effects` names."""
+    data, eta = simulate(SCENARIOS[scenario], seed)
+    data.attrs["family"] = SCENARIOS[scenario].family
+    truth = {"arm": np.exp(ARM), "x1": np.exp(SLOPES[0]), "x2": np.exp(SLOPES[1])}
+    if data.attrs["family"] == "binomial":
+        rest, mean = eta - ARM * (data["arm"] == "b").to_numpy(), special.expit(eta)
+        risks = np.array([special.expit(rest + shift).mean() for shift in (0, ARM)])
+        truth = {f"x{k + 1}": SLOPES[k] * (mean * (1 - mean)).mean() for k in range(2)}
+        truth |= {"arm": np.diff(risks)[0], ODDS: np.exp(np.diff(special.logit(risks))[0])}
+    of_arm = {f"posterior: {name}": truth[name] for name in ("arm", ODDS) if name in truth}
+    return data, ba.Truth({f"fit: {name}": truth[name] for name in sorted(truth)} | of_arm)
 
 
-def cover(scenario: Scenario, seed: int) -> dict[str, Any]:
-    (data, eta), found = simulate(scenario, seed), {"scenario": str(scenario)}
-    options = {"cluster": "id", "time": "time", "family": scenario.family, "keep": "arm"}
-    with common.counting_warnings() as warned:
-        try:
-            result = ba.analyse(
-                f"{FORMULA} + offset(known)", data, draws=500, seed=seed, progress=False, **options
-            )
-        except ba.APLMError:
-            return found | {"fails": True}
-        found |= {"fails": False, "warns": any("Raise draws" not in str(w.message) for w in warned)}
-        truths = true_effects(data, eta, scenario.family == "binomial")
-        for (name, measure), truth in truths.items():
-            sides = {"fit": result.fit} | ({"posterior": result.posterior} if name == "arm" else {})
-            for side, own in sides.items():
-                row = own.effects(name, measure=measure).iloc[0]
-                label = f"{side}: {name}{', odds ratio' * (measure == 'odds_ratio')}"
-                found[label] = row["lower"] <= truth <= row["upper"]
-    return found | {"total": data["y"].sum()}
-
-
-def selects_noise(name: str, panel: Panel, seed: int, sample: bool) -> dict[str, Any]:
-    formula, data, options = panel
-    noisy = with_noise(data, options["cluster"], options["time"], seed)
-    with common.counting_warnings():
-        model = ba.APLM(f"{formula} + {' + '.join(NOISE)}", noisy, covariance="auto", **options)
-        firth = options["family"] == "binomial"
-        results = {"fit": model.fit(knots="auto", bias_reduction=firth, **SAFE)}
-        if sample:
-            run = {"prior": "spike_slab", "sampler": "gibbs", "knots": "auto", "seed": seed}
-            results["posterior"] = model.sample(**run, **SAFE, **common.SHORT_RUN)
-    return {"data": name} | {
-        side: any(term in NOISE for term in result.selected_terms)
-        for side, result in results.items()
-    }
-
-
-def shares(records: list[dict[str, Any]], by: str) -> pd.DataFrame:
-    """Per cent, with Monte Carlo errors."""
-    groups = (100 * pd.DataFrame(records).set_index(by).astype(float)).groupby(by, sort=False)
-    both = groups.mean().join(groups.sem().add_suffix("_mcse"))
-    cells = {name: common.with_error(both, name, 1) for name in groups.mean()}
-    return pd.DataFrame(cells, both.index).reset_index()
+def effects(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+    family, rows = data.attrs["family"], {}
+    options = {"cluster": "id", "time": "time", "family": family, "keep": "arm", "seed": seed}
+    result = ba.analyse(f"{FORMULA} + offset(known)", data, **options)
+    for side, names in (("fit", ["arm", "x1", "x2"]), ("posterior", ["arm"])):
+        ask, binary = getattr(result, side).effects, family == "binomial"
+        for name in names:
+            rows[f"{side}: {name}"] = ask(name, measure="difference" if binary else "ratio")
+        if binary:
+            rows[f"{side}: {ODDS}"] = ask("arm", measure="odds_ratio")
+    return pd.concat(rows.values()).set_axis(list(rows))[["estimate", "lower", "upper"]]
 
 
 def main() -> None:
-    options = common.arguments(__doc__, replicates=400)
-    seeds, parallel = range(options.replicates), Parallel(options.jobs)
-    covered = parallel(delayed(cover)(scenario, seed) for scenario in SCENARIOS for seed in seeds)
-    totals = pd.DataFrame(covered).groupby("scenario")["total"].mean()
-    coverage = shares([{k: v for k, v in r.items() if k != "total"} for r in covered], "scenario")
-    panels = {name: load() for name, load in PANELS.items()}
-    counts = panels["epilepsy"]
-    panels["epilepsy, as Poisson"] = counts._replace(options=counts.options | {"family": "poisson"})
-    noise = parallel(
-        delayed(selects_noise)(name, panel, seed, seed < len(seeds) / 8)
-        for name, panel in panels.items()
-        for seed in seeds[: len(seeds) // 2]
+    options, conditions = common.arguments(__doc__, replicates=400), {"scenario": list(SCENARIOS)}
+    study = common.run_study(
+        "families", options, true_effects, {"analyse": effects}, conditions=conditions
     )
+    by_term = study.by_term.droplevel("method")
+    table = pd.Series(common.with_error(by_term, "coverage", 3), by_term.index).unstack(sort=False)
+    table = table.join(study.performance.droplevel("method")[["failed", "warned"]])
+    panels = {name: load() for name, load in LINKED.items()}
+    panels["epilepsy, as Poisson"] = LINKED["epilepsy"]()
+    panels["epilepsy, as Poisson"].options["family"] = "poisson"
+    for panel in panels.values():
+        panel.options["covariance"] = "auto"
+    methods = {"fit": partial(noise.fit, **noise.AUTOMATIC), "posterior": noise.sample}
+    few = options.replicates // 4
     common.publish(
-        options.out / "families.md",
-        "Events, counts and amounts",
+        options,
         "families",
+        "Events, counts and amounts",
         "## Coverage",
-        f'`analyse` on `{FORMULA}`, with `keep="arm"` and chains of 500 draws, in {len(seeds)} '
-        f"runs of each scenario. {' '.join(str(simulate.__doc__).split())} The table has the per "
-        "cent of runs that fail with an error, that warn, and whose 95% interval covers the true "
-        "effect, with Monte Carlo errors. An effect is a risk difference for an event, and else a "
-        f"ratio. The last scenario has {totals[str(SCENARIOS[-1])]:.0f} events on average.",
-        common.markdown(coverage),
+        f'`analyse` on `{FORMULA}`, with `keep="arm"`, in {options.replicates} runs of each '
+        f"scenario. {common.about(simulate)} The table has the share of the runs whose 95% "
+        "interval covers the true effect, with Monte Carlo errors, and the numbers that fail and "
+        "that warn. An effect is a risk difference for an event, and else a ratio.",
+        common.markdown(table.reset_index()),
         "## Unrelated candidates",
-        f"Ten candidates are added to each model. {with_noise.__doc__} The options are those of "
-        "`analyse`. The table has the per cent of runs that select one or more of the ten: of "
-        f"{len(seeds) // 2} for the fit, and of {len(seeds) // 8} for the posterior.",
-        common.markdown(shares(noise, "data")),
-        "\n".join(f"- {name}: `{panels[name].formula}`" for name in PANELS),
+        f"Ten candidates are added to each model. {noise.with_noise.__doc__} The options are those "
+        f"of `analyse`. The table has the shares of {few} runs that select one or more of the ten, "
+        "and that warn about robust errors.",
+        noise.noise_study(panels, methods, options, replicates=few),
+        "\n".join(f"- {name}: `{panels[name].formula}`" for name in LINKED),
     )
 
 

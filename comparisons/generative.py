@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import bayes_aplm as ba
 from comparisons import calibration, common
-from comparisons.linked_panels import PANELS
+from comparisons.panels import LINKED
 
 FORMULA, SUBJECTS, SEED = "y ~ x1 + x2", 25, 1_000
 PRIORS: dict[str, Any] = {"covariance_prior": ba.priors.CovariancePrior(scale=0.7)}
@@ -87,7 +87,7 @@ def calibrate(case: Case, replicates: int, jobs: int) -> pd.DataFrame:
 
 
 def distance(name: str) -> dict[str, Any]:
-    formula, data, options = PANELS[name]()
+    formula, data, options = LINKED[name]()
     run = {"prior": "normal", "seed": 1, "chains": 2, "cores": 1, "progress": False}
     with common.counting_warnings():
         model = ba.APLM(formula, data, **options)
@@ -108,15 +108,15 @@ def distance(name: str) -> dict[str, Any]:
 def main() -> None:
     options = common.arguments(__doc__, replicates=300)
     common.publish(
-        options.out / "generative.md",
-        "The two posteriors under a link",
+        options,
         "generative",
+        "The two posteriors under a link",
         "The generative posterior against the calibrated one, with the normal prior, the "
         "exchangeable covariance and two chains of 1,000 draws. A gap is between the posterior "
         "means of a coefficient, in the calibrated one's standard deviations. The ratio is the "
         "generative SD over the calibrated. [The formulas](families.md#unrelated-candidates) are "
         "those of the study of noise.",
-        common.markdown(pd.DataFrame(Parallel(options.jobs)(map(delayed(distance), PANELS))), 2),
+        common.markdown(pd.DataFrame(Parallel(options.jobs)(map(delayed(distance), LINKED))), 2),
         "[Simulation-based calibration](generative_calibration.md) checks the sampler.",
     )
     found = {case: calibrate(case, options.replicates, options.jobs) for case in CASES}
@@ -128,7 +128,7 @@ def main() -> None:
         "(p = 0.03), for the fit of the means under the negative binomial. With 200 more, added "
         "after that result, it was not (p = 0.40)."
     )
-    calibration.publish(found, "generative_calibration", "generative", source, models, options)
+    calibration.publish(found, "generative_calibration", source, models, options)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def main() -> None:
         "interaction."
     )
     options = common.arguments(__doc__, replicates=300)
-    report(CASES, "heredity_calibration", "heredity", models, options)
+    report(CASES, "heredity_calibration", models, options)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
@@ -44,44 +43,30 @@ def coverage(options: Namespace) -> tuple[pd.DataFrame, int]:
     return cells.unstack(sort=False).reset_index(), len(study.failures)
 
 
-def winners(truth: str, seed: int) -> tuple[str, str]:
+def winners(truth: str, seed: int) -> dict[str, str]:
     """The choice of `covariance="auto"`, and the first structure by held-out clusters."""
     times = "irregular" if truth == "rsm" else "regular"
-    data = ba.datasets.simulate(
-        200, seed, cluster_size=6, times=times, covariance=TRUE_COVARIANCES[truth]
-    )
-    model = common.simulated_model(data, "auto")
-    table = model.rank_covariances()
-    return type(model.covariance).__name__.lower().removeprefix("random"), table["held_out"].round(
-        3
-    ).idxmax()
+    design = {"cluster_size": 6, "times": times, "covariance": TRUE_COVARIANCES[truth]}
+    model = common.simulated_model(ba.datasets.simulate(200, seed, **design), "auto")
+    chosen = type(model.covariance).__name__.lower().removeprefix("random")
+    held_out = model.rank_covariances()["held_out"].round(3).idxmax()
+    return {"truth": truth, "auto (BIC)": chosen, "held-out clusters": held_out}
 
 
 def ranking(options: Namespace) -> pd.DataFrame:
-    rows, replicates = [], max(options.replicates // 10, 2)
-    for truth, covariance in TRUE_COVARIANCES.items():
-        found = pd.DataFrame(
-            Parallel(options.jobs)(delayed(winners)(truth, r) for r in range(replicates))
-        )
-        row = {"truth": str(covariance), "replicates": replicates}
-        for name, column in (("auto (BIC)", 0), ("held-out clusters", 1)):
-            right = (found[column] == truth).astype(float)
-            others = found.loc[right == 0, column].value_counts()
-            row[f"first by {name}"] = f"{right.mean():.3f} ({right.sem():.3f})"
-            row[f"otherwise, by {name}"] = ", ".join(
-                f"{other} {times}" for other, times in others.items()
-            )
-        rows.append(row)
-    return pd.DataFrame(rows)
+    """For each truth and criterion, the number of runs that each structure wins."""
+    found = common.repeat(winners, TRUE_COVARIANCES, max(options.replicates // 10, 2), options.jobs)
+    wins = found.melt("truth", var_name="by").value_counts().unstack(fill_value=0)
+    return wins.reset_index()
 
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=2_000)
     table, failed = coverage(options)
     common.publish(
-        options.out / "inference.md",
-        "Few clusters, and the choice of covariance",
+        options,
         "inference",
+        "Few clusters, and the choice of covariance",
         "## Coverage of 95% intervals with 10 clusters",
         f"Clusters of 4 to 12 rows with correlation 0.5; {options.replicates:,} replicates, of "
         f"which {failed} fits failed. `arm` (4 clusters against 6) and `dose` are constant within "
@@ -89,7 +74,8 @@ def main() -> None:
         common.markdown(table),
         "## How often the true covariance is ranked first",
         "200 clusters of 6, with all seven structures as candidates. Visits are regular, except "
-        "under RSM, where they are irregular and the unstructured covariance does not apply.",
+        "under RSM, where they are irregular and the unstructured covariance does not apply. The "
+        "table counts the runs that each structure wins.",
         common.markdown(ranking(options)),
     )
 

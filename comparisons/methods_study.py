@@ -146,15 +146,15 @@ def main() -> None:
     alike = averaged(summaries(study, "agreement", SIDES), [*by, "correlation"])
     performance = summaries(study, "performance")
     common.publish(
-        options.out / "methods_study.md",
+        options,
+        "methods_study",
         "Seven methods, side by side",
-        f"methods_study --replicates {options.replicates}",
         f"{options.replicates} replicates of each of 37 conditions, in which {failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
         "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
         "its effects. The others take the errors to be exchangeable, but the lasso takes them to "
         "be independent. Each posterior has one chain of 500 draws.",
-        f"## The crossed conditions\n\n{' '.join(str(crossed.__doc__).split())} "
+        f"## The crossed conditions\n\n{common.about(crossed)} "
         "Each row is an average over the conditions that it does not name.",
         *(
             common.measures(averaged(performance, [*own, "method"]), MEASURES)
@@ -162,7 +162,7 @@ def main() -> None:
         ),
         "## The two sides of `analyse`",
         common.measures(alike, {"identical": 2, "jaccard": 2, "overlap": 2}),
-        f"## Interactions, and other families\n\n{' '.join(str(special.__doc__).split())}",
+        f"## Interactions, and other families\n\n{common.about(special)}",
         common.measures(further.performance, MEASURES),
     )
 

@@ -10,9 +10,6 @@ from scipy import special
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.random_studies.__main__ import by_question, tables
-from comparisons.random_studies.generator import HOLED
-from comparisons.random_studies.scoring import score
 
 NUMBERS = [f"x{k}" for k in range(1, 10)]
 FORMULA = f"y ~ {' + '.join(NUMBERS)} + I(x1**2) + x2:x3 + group + smoker + s(z)"
@@ -42,15 +39,12 @@ def complete(seed: int, scenario: str, subjects: int = 150) -> tuple[pd.DataFram
     data["group"] = np.array(["b", "a", "c"])[np.digitize(x[:, 10], [-0.45, 0.45])]
     columns = data.assign(**{"I(x1 ** 2)": data["x1"] ** 2, "x2:x3": data["x2"] * data["x3"]})
     columns = columns.assign(**{f"group[T.{k}]": data["group"] == k for k in "bc"})
-    eta = columns[list(CLEAR)].to_numpy(float) @ list(CLEAR.values()) + 0.6 * np.sin(
-        1.5 * data["z"]
-    )
+    curve = 0.6 * np.sin(1.5 * data["z"])
+    eta = columns[list(CLEAR)].to_numpy(float) @ list(CLEAR.values()) + curve
     errors = (rng.normal(size=n)[subject] + rng.normal(size=4 * n)) / 2**0.5
     if scenario in BINARY:
-        data["y"], data.attrs["family"] = (
-            1.0 * (special.ndtr(errors) < special.expit(eta - 0.5)),
-            "binomial",
-        )
+        data["y"] = 1.0 * (special.ndtr(errors) < special.expit(eta - 0.5))
+        data.attrs["family"] = "binomial"
     else:
         data["y"] = eta + errors
     null = dict.fromkeys([*NUMBERS, "smoker[T.yes]"], 0.0)
@@ -89,8 +83,9 @@ def fit(missing: str, data: pd.DataFrame, seed: int) -> ba.Fit:
 
 
 def sample(missing: str, data: pd.DataFrame, seed: int) -> ba.Posterior:
-    options = {"prior": "spike_slab", "sampler": "gibbs", "tune": 150, "seed": seed}
-    return model(data, seed, missing).sample(**common.SAFE, **common.SHORT_RUN, **options)
+    return model(data, seed, missing).sample(
+        tune=150, seed=seed, **common.SAFE, **common.SHORT_GIBBS
+    )
 
 
 METHODS = {
@@ -164,9 +159,8 @@ def holes_in_wages(seeds: int = 20) -> pd.DataFrame:
 
     def effects(table: pd.DataFrame, missing: str) -> pd.DataFrame:
         with common.counting_warnings():
-            own = ba.APLM(
-                WAGES, table, cluster="id", time="year", covariance="rsm", missing=missing
-            )
+            roles = {"cluster": "id", "time": "year", "covariance": "rsm", "missing": missing}
+            own = ba.APLM(WAGES, table, **roles)
             return own.fit(penalty=None).effects().set_index(["variable", "contrast"])
 
     whole, found = effects(data, "raise"), {}
@@ -174,23 +168,9 @@ def holes_in_wages(seeds: int = 20) -> pd.DataFrame:
     for missing, label in (("impute", "imputed"), ("drop", "whole rows")):
         each = [effects(with_holes(data, k, names), missing)["estimate"] for k in range(seeds)]
         distances = pd.concat(each, axis=1).sub(whole["estimate"], axis=0).div(whole["se"], axis=0)
-        found[f"{label}: mean"], found[f"{label}: mean size"] = (
-            distances.mean(axis=1),
-            distances.abs().mean(axis=1),
-        )
+        found[f"{label}: mean"] = distances.mean(axis=1)
+        found[f"{label}: mean size"] = distances.abs().mean(axis=1)
     return pd.DataFrame(found).reset_index()
-
-
-def among_random_studies(options: Any) -> list[str]:
-    """The random studies that have missing covariates."""
-    log, seeds = options.checkpoints / "random_studies.jsonl", range(HOLED, HOLED + 40)
-    studies, verdicts = tables(common.logged(score, seeds, log, options.jobs))
-    refused, crashed = studies[["refused", "crashed"]].astype(bool).sum()
-    return [
-        f"Of the first {len(studies)} [random studies](random_studies.md) with missing covariates, "
-        f"{refused} were refused and {crashed} crashed.",
-        common.markdown(by_question(verdicts, len(studies)), 1),
-    ]
 
 
 def main() -> None:
@@ -203,10 +183,10 @@ def main() -> None:
     trials = common.run_study("dropout", options, trial, WEIGHTED)
     digits = dict.fromkeys(["coverage", "bias", "bias of the square", "noise", "power"], 3)
     common.publish(
-        options.out / "missing.md",
+        options,
+        "missing",
         "Missing covariates, and dropout",
-        f"missing --replicates {options.replicates // 4}",
-        " ".join(f"{complete.__doc__} {with_holes.__doc__}".split()),
+        f"{common.about(complete)} {common.about(with_holes)}",
         f"Of {len(study.runs):,} runs, {len(study.failures)} failed. Monte Carlo errors are in "
         "parentheses. Both engines have the options of `analyse`, and the fit is scored on its "
         "effects. coverage and bias are means over the eight real coefficients, and bias is a "
@@ -216,12 +196,11 @@ def main() -> None:
         "subjects the effects are not clear, so the posterior shrinks them even with nothing "
         "missing.",
         "## Holes in a real panel",
-        " ".join(str(holes_in_wages.__doc__).split()) + " Each is over 20 sets of holes.",
+        f"{common.about(holes_in_wages)} Each is over 20 sets of holes.",
         common.markdown(holes_in_wages(), 2),
-        "## Studies that nobody picked",
-        *among_random_studies(options),
+        "[The random studies](random_studies.md#missing-covariates) have holes too.",
         "## Weights for dropout",
-        " ".join(str(trial.__doc__).split()),
+        common.about(trial),
         f"These are for `arm:visit`, which is −0.2, over {options.replicates} trials.",
         common.measures(trials.by_term.xs("arm:visit", level="term"), {"bias": 3, "coverage": 3}),
     )

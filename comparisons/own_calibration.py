@@ -20,7 +20,7 @@ CASES = Case("r2d2", "exchangeable"), Case("horseshoe", DAMPED, sampler="gibbs")
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=200)
-    report(CASES, "own_calibration", "own_calibration", f"The model is `{PLAIN}`.", options)
+    report(CASES, "own_calibration", f"The model is `{PLAIN}`.", options)
 
 
 if __name__ == "__main__":

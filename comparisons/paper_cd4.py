@@ -75,9 +75,9 @@ def main() -> None:
         "robust_se",
     ]
     common.publish(
-        options.out / "paper_cd4.md",
-        "Table 3 and the CD4 figure of Ma, Song and Wang (2013)",
+        options,
         "paper_cd4",
+        "Table 3 and the CD4 figure of Ma, Song and Wang (2013)",
         f"The largest gap in an estimate is {gap:.2f} printed standard errors, and in a standard "
         f"error {(table['se'] - table['se_printed']).abs().max():.4f}. `se` is model-based. The "
         f"penalised RSM column uses λ = {LAMS['RSM']}; the others use the printed λ.",

@@ -83,9 +83,9 @@ def main() -> None:
         second, terms, {"SD": 4, "SD_m": 4, "SD_mad": 4, "coverage": 3}, options.replicates
     )
     common.publish(
-        options.out / "paper_simulation.md",
-        "Tables 1 and 2 of Ma, Song and Wang (2013)",
+        options,
         "paper_simulation",
+        "Tables 1 and 2 of Ma, Song and Wang (2013)",
         f"{options.replicates:,} replicates, with Monte Carlo errors in parentheses. SCAD and "
         "HARD use "
         '`tuning="paper"`; the rows marked default use the unit-free tuning. '

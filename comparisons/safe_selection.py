@@ -10,8 +10,8 @@ NAMES = "paper", "weak", "wrong covariance", "random slopes"
 
 
 def sample(data: Any, seed: int, **options: Any) -> ba.Posterior:
-    run = {"prior": "spike_slab", "sampler": "gibbs", "seed": seed} | common.SHORT_RUN
-    return common.simulated_model(data, data.attrs["working"]).sample(**run, **options)
+    model = common.simulated_model(data, data.attrs["working"])
+    return model.sample(seed=seed, **common.SHORT_GIBBS, **options)
 
 
 METHODS = {
@@ -26,9 +26,9 @@ def main() -> None:
     options = common.arguments(__doc__, replicates=100)
     study = common.run_study("safe", options, common.scenario, METHODS, conditions={"name": NAMES})
     common.publish(
-        options.out / "safe_selection.md",
-        "Whole terms and calibration, in simulation",
+        options,
         "safe_selection",
+        "Whole terms and calibration, in simulation",
         f'{options.replicates} replicates. Both options are `select="terms"` and '
         "`trust_covariance=False`. C counts the 5 zeros found and I the 3 signals lost. Coverage "
         "and width are for the signals' 95% intervals. Monte Carlo errors are in parentheses. Each "

@@ -52,9 +52,9 @@ def main() -> None:
     z = np.concatenate(table["z"].tolist())
     table["largest"] = [np.abs(values).max() for values in table["z"]]
     common.publish(
-        options.out / "samplers.md",
-        "The Gibbs sampler against NUTS",
+        options,
         "samplers",
+        "The Gibbs sampler against NUTS",
         "50 clusters of 4, and two chains of 1,000 draws by each sampler. Each coefficient, "
         "covariance parameter and point of a curve is compared in location and in spread. A "
         f"difference is in Monte Carlo standard errors. The {len(z):,} differences have a root "

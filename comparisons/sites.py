@@ -28,8 +28,7 @@ def effect(data: pd.DataFrame, seed: int, outer: str | None, sample: bool = Fals
     family, safe = data.attrs["family"], common.SAFE | {"keep": "arm"}
     model = ba.APLM(FORMULA, data, cluster="id", time="time", family=family, nested_in=outer)
     if sample:
-        run = common.SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs", "tune": 200}
-        return model.sample(seed=seed, **run, **safe).effects("arm")
+        return model.sample(seed=seed, tune=200, **common.SHORT_GIBBS, **safe).effects("arm")
     return model.fit(se="corrected", bias_reduction=family == "binomial", **safe).effects("arm")
 
 
@@ -44,11 +43,11 @@ def coverage(options: Namespace) -> None:
     conditions = {"family": ["gaussian", "binomial"], "sites": [12, 30, 100]}
     table = common.run_study("sites", options, simulate, METHODS, conditions=conditions).by_term
     common.publish(
-        options.out / "sites.md",
-        "A null treatment given to whole sites",
+        options,
         "sites",
+        "A null treatment given to whole sites",
         f"`{FORMULA}`, where the offset holds the simulated curves. The options are those of "
-        f"`analyse`, with the exchangeable covariance. {' '.join(str(simulate.__doc__).split())} "
+        f"`analyse`, with the exchangeable covariance. {common.about(simulate)} "
         f"The table has the share of {options.replicates} runs in which the 95% interval holds 0, "
         "with Monte Carlo errors.",
         common.measures(table.droplevel("term"), {"coverage": 3}),
@@ -59,9 +58,7 @@ def coverage(options: Namespace) -> None:
 def main() -> None:
     coverage(options := common.arguments(__doc__, replicates=200))
     cases = (calibration.Case("spike_slab", "exchangeable", sampler="gibbs", sites=5),)
-    calibration.report(
-        cases, "site_calibration", "sites", f"The model is `{calibration.PLAIN}`.", options
-    )
+    calibration.report(cases, "site_calibration", f"The model is `{calibration.PLAIN}`.", options)
 
 
 if __name__ == "__main__":

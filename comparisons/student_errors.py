@@ -54,26 +54,18 @@ def main() -> None:
     methods, kept = {"Student": student, "normal": normal}, options.checkpoints / "student_errors"
     rows = ba.run_study(generate, methods, options.replicates, n_jobs=1, checkpoint=kept).results
     rows["coverage"] = rows["truth"].between(rows["lower"], rows["upper"])
-    rows["width"], rows["square"] = (
-        rows["upper"] - rows["lower"],
-        (rows["estimate"] - rows["truth"]) ** 2,
-    )
-    means = rows.groupby(["method", "replicate"])[["coverage", "width", "square"]].mean()
-    table = means.groupby("method").mean().join(means.groupby("method").sem().add_suffix("_mcse"))
-    shown = {"likelihood": table.index, "coverage": common.with_error(table, "coverage", 3)}
-    shown |= {
-        "width": common.with_error(table, "width", 3),
-        "mean squared error": common.with_error(table, "square", 4),
-    }
+    rows["width"] = rows["upper"] - rows["lower"]
+    rows["squared error"] = (rows["estimate"] - rows["truth"]) ** 2
+    means = rows.groupby(["method", "replicate"])[["coverage", "width", "squared error"]].mean()
     common.publish(
-        options.out / "student_errors.md",
-        "A Student likelihood from outside",
+        options,
         "student_errors",
+        "A Student likelihood from outside",
         f"{options.replicates} samples of 60 subjects with 4 visits, with fixed covariates. The "
         "errors are a normal level for each subject (SD 0.7) plus Student's t with 3 degrees of "
         "freedom. The figures average the 95% intervals of all eight slopes. Monte Carlo errors "
         "are in parentheses.",
-        common.markdown(pd.DataFrame(shown)),
+        common.means(means.droplevel("replicate").reset_index(), 3, 1),
     )
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
@@ -40,14 +39,7 @@ def markers(count: int) -> str:
 def safe_fit(formula: str, data: pd.DataFrame, covariance: str = "auto", **options: Any) -> ba.Fit:
     """The fit of `analyse`."""
     model = ba.APLM(formula, data, cluster="id", time="week", covariance=covariance)
-    return model.fit(
-        select="terms",
-        trust_covariance=False,
-        se="corrected",
-        knots="auto",
-        progress=False,
-        **options,
-    )
+    return model.fit(se="corrected", knots="auto", progress=False, **common.SAFE, **options)
 
 
 def two_signals(seed: int, count: int) -> pd.DataFrame:
@@ -126,16 +118,15 @@ def main() -> None:
     options = common.arguments(__doc__, 200)
 
     def table(label: str, run: Callable[..., Any], cases: Any, replicates: int) -> str:
-        jobs = (delayed(run)(case, seed) for case in cases for seed in range(replicates))
-        found = pd.DataFrame(Parallel(options.jobs)(jobs), np.repeat(list(cases), replicates))
-        means = found.groupby(level=0, sort=False).mean().reset_index(names=label)
-        return common.markdown(means, 3)
+        found = common.repeat(run, cases, replicates, options.jobs)
+        means = found.groupby(np.repeat(list(cases), replicates), sort=False).mean()
+        return common.markdown(means.reset_index(names=label))
 
     many, few = options.replicates, max(options.replicates // 5, 1)
     common.publish(
-        options.out / "thin_designs.md",
-        "Estimates that rest on too little",
+        options,
         "thin_designs",
+        "Estimates that rest on too little",
         f"The fit of `analyse`, for an effect that is truly 0. Entries are shares of {many} runs.",
         table("Design", null_run, NULLS, many),
         "## Markers that use up the subjects",

@@ -19,11 +19,8 @@ def simulate(seed: int, subjects: int, difference: float) -> tuple[pd.DataFrame,
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"id": range(subjects)}).merge(pd.DataFrame({"week": WEEKS}), how="cross")
     treated, (level, slope) = data["id"] % 2, rng.normal(0, [2.5, 0.3], (subjects, 2))[data["id"]].T
-    y = (
-        level
-        + (slope - 0.4 + treated * difference / 12) * data["week"]
-        + rng.normal(size=len(data))
-    )
+    slope = slope - 0.4 + treated * difference / 12
+    y = level + slope * data["week"] + rng.normal(size=len(data))
     data = data.assign(arm=np.where(treated, "treated", "control"), y=y)
     return data, ba.Truth({"arm": difference})
 
@@ -48,11 +45,11 @@ def coverage(options: Namespace) -> None:
     conditions = {"subjects": [40, 100], "difference": [-7.2, 0.0]}
     table = common.run_study("trends", options, simulate, METHODS, conditions=conditions).by_term
     common.publish(
-        options.out / "trends.md",
-        "A trend when time is a factor",
+        options,
         "trends",
+        "A trend when time is a factor",
         f"`{FORMULA}` under random slopes, with the options of `analyse`. "
-        f"{' '.join(str(simulate.__doc__).split())} `difference` is the true one at week 12, and "
+        f"{common.about(simulate)} `difference` is the true one at week 12, and "
         "`selected` is for the interaction. Each row has its Monte Carlo errors over "
         f"{options.replicates} runs.",
         common.measures(table.droplevel("term"), {"bias": 2, "coverage": 2, "selected": 2}),
@@ -71,7 +68,7 @@ def main() -> None:
         "has `heredity=False`."
     )
     options.replicates *= 2
-    calibration.report(cases, "trend_calibration", "trends", models, options)
+    calibration.report(cases, "trend_calibration", models, options)
 
 
 if __name__ == "__main__":

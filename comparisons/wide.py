@@ -5,10 +5,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import rdata
-from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
@@ -40,20 +38,21 @@ def simulate(
     )
 
 
-def run(seed: int, size: float, subject_level: bool, working: str, trust: bool) -> dict[str, Any]:
-    with common.counting_warnings():
-        model = common.simulated_model(
-            simulate(seed, subject_level, size=size), working, "y ~ . + s(z1) + s(z2)"
-        )
-        fit = model.fit(select="terms", trust_covariance=trust, se="corrected", progress=False)
-        effects, truth = fit.effects(list(SIGNALS)), size * np.array([*SIGNALS.values()])
-    return {
-        "all five found": set(SIGNALS) <= set(fit.selected),
-        "signals found": len(set(SIGNALS) & set(fit.selected)),
-        "false terms": len(set(fit.selected) - set(SIGNALS)),
-        "coverage": ((effects["lower"] <= truth) & (effects["upper"] >= truth)).mean(),
-        "warns": common.doubts_covariance(fit),
-    }
+def sample(seed: int, setting: str) -> tuple[pd.DataFrame, ba.Truth]:
+    size, subject_level, *options = SETTINGS[setting]
+    data = simulate(seed, subject_level, size=size)
+    data.attrs["options"] = options
+    return data, ba.Truth({name: size * SIGNALS.get(name, 0) for name in data.filter(like="x")})
+
+
+def select(data: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """The fit's selection, with the signals' intervals from their effects."""
+    working, trust = data.attrs["options"]
+    options = {"select": "terms", "trust_covariance": trust, "se": "corrected"}
+    fit = common.fit(data, seed, working, "y ~ . + s(z1) + s(z2)", **options)
+    table = fit.coefficients()
+    table.update(fit.effects(list(SIGNALS)).set_axis(list(SIGNALS))[["lower", "upper"]])
+    return table
 
 
 def yeast() -> pd.DataFrame:
@@ -77,17 +76,16 @@ def yeast() -> pd.DataFrame:
 
 
 def main() -> None:
-    options, rows = common.arguments(__doc__, replicates=100), []
-    for name, setting in SETTINGS.items():
-        tasks = (delayed(run)(seed, *setting) for seed in range(options.replicates))
-        found = pd.DataFrame(Parallel(options.jobs)(tasks), dtype=np.float64)
-        cells = {k: f"{values.mean():.3f} ({values.sem():.3f})" for k, values in found.items()}
-        rows.append({"setting": name} | cells)
+    options, conditions = common.arguments(__doc__, replicates=100), {"setting": list(SETTINGS)}
+    study = common.run_study("wide", options, sample, {"SCAD": select}, conditions=conditions)
+    table = study.performance.assign(warns=common.doubts(study)).droplevel("method")
+    table["C"] = CANDIDATES - len(SIGNALS) - table["C"]
+    table = table.rename(columns={"C": "false terms", "C_mcse": "false terms_mcse"})
     genes = yeast()
     common.publish(
-        options.out / "wide.md",
-        "Many candidates",
+        options,
         "wide",
+        "Many candidates",
         f"## {CANDIDATES:,} candidates and 800 rows",
         f"{simulate.__doc__} The five signals are {', '.join(map(str, SIGNALS.values()))}, and the "
         "model has two smooths. A candidate's standard deviation is 0.25, so the least signal is "
@@ -95,9 +93,10 @@ def main() -> None:
         "covariance, half of the candidates and three of the signals are constant in a subject, "
         "and the errors are analysed as independent.",
         f"{options.replicates} replicates, with Monte Carlo errors in "
-        "parentheses. Coverage is that of the signals' 95% intervals by double selection, with "
+        "parentheses. Power is the share of the signals that are found. Coverage is that of "
+        "their 95% intervals by double selection, with "
         '`se="corrected"`. `warns` is the share of runs that warn about robust errors.',
-        common.markdown(pd.DataFrame(rows)),
+        common.measures(table, {"power": 3, "false terms": 2, "coverage": 3}, "warns"),
         "## Yeast",
         "The expression of 283 genes at 4 times, against the binding of 96 transcription factors "
         "(Spellman et al. 1998; Lee et al. 2002), from the R package PGEE. The column PGEE is the "

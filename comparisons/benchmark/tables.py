@@ -5,6 +5,8 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
+from comparisons.benchmark.timing import Found, seconds
+
 Row = tuple[str, str, str, str]
 
 
@@ -18,12 +20,24 @@ def duration(seconds: float) -> str:
     )
 
 
-def timed(work: str, ours: float, name: str, peer: float) -> Row:
+def timed(work: str, found: Found, name: str, other: Found) -> Row:
+    ours, peer = seconds(found), seconds(other)
     return faster(work, duration(ours), f"{name}: {duration(peer)}", peer / ours)
 
 
-def relative(work: str, ours: float, name: str, peer: float) -> Row:
+def relative(work: str, found: Found, name: str, other: Found) -> Row:
+    ours, peer = seconds(found), seconds(other)
     return work, duration(ours), f"{name}: {duration(peer)}", f"{ours / peer:.2f}× the time"
+
+
+def speed(found: Found) -> str:
+    rate = found["ess"] / found["seconds"]
+    return f"{rate:,.1f} ESS/s ({found['seconds']:.1f} s, {found['divergences']:.0f} divergences)"
+
+
+def sampled(work: str, ours: Found, name: str, peer: Found) -> Row:
+    ratio = ours["ess"] / ours["seconds"] / (peer["ess"] / peer["seconds"])
+    return faster(work, speed(ours), f"{name}: {speed(peer)}", ratio)
 
 
 def machine(*packages: str) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from comparisons import common
-from comparisons.random_studies.generator import HOLED, SHARP
+from comparisons.random_studies.generator import HOLED, SERIES, SHARP
 from comparisons.random_studies.scoring import CLEAR, score
 
 FEATURES = ["subjects", "visits", "spacing", "treated", "dropout", "covariance", "tails", "shape"]
@@ -57,8 +57,9 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     options = common.arguments(__doc__, HOLED + 100)
-    log = options.checkpoints / "random_studies.jsonl"
-    studies, verdicts = tables(common.logged(score, range(options.replicates), log, options.jobs))
+    studies, verdicts = tables(
+        common.logged(score, range(SERIES, SERIES + options.replicates), options)
+    )
     plain, nested = studies[studies["plain"]], studies["sites"] != "none"
     simple = ~nested & (studies["family"] == "gaussian")
     linked, held = ~nested & ~simple, ~studies["shape"].isin(SHARP) | (studies["time"] == "factor")
@@ -72,9 +73,9 @@ def main() -> None:
 
     refused, crashed = studies[["refused", "crashed"]].astype(bool).sum()
     common.publish(
-        options.out / "random_studies.md",
+        options,
+        "random_studies",
         "Random studies",
-        f"random_studies --replicates {options.replicates}",
         f"`analyse` ran on {len(studies):,} two-arm studies from "
         "[the generator](../random_studies/generator.py). Each result was printed, plotted, saved "
         f"and loaded. {refused} were refused with an `APLMError`, and {crashed} crashed. Of the "

@@ -29,8 +29,9 @@ TERMS = {
 LEAVING = {"none": 0.0, "some": 0.3, "most": 0.7, "nearly all": 0.95}
 WEEKS = 12
 GAUSSIAN, NESTED, HOLED = 1_000, 1_200, 1_300
-"""Seeds below the first have a Gaussian response, and up to the second a link. The others have
-either. Up to the third they have subjects within sites, and from there on missing covariates."""
+"""In each `SERIES`, seeds below the first have a Gaussian response, and up to the second a link.
+The others have either. Up to the third they have sites, and from there on missing covariates."""
+SERIES = 1_000_000
 LEVELS = {
     "binomial": (-2.2, 0),
     "poisson": (-0.7, 2.3),
@@ -78,7 +79,7 @@ def draw_features(rng: np.random.Generator) -> dict[str, Any]:
 def draw_study(seed: int) -> RandomStudy:
     """From `HOLED` on, 5% to 25% of each covariate is missing, more often at a high response."""
     study = _complete_study(seed)
-    if seed < HOLED:
+    if seed % SERIES < HOLED:
         return study
     rng, data = np.random.default_rng([2015, seed]), study.data.copy()
     for name in data.filter(regex=r"^x\d"):
@@ -92,7 +93,7 @@ def draw_study(seed: int) -> RandomStudy:
 def _complete_study(seed: int) -> RandomStudy:
     """The errors have a variance of about 1, the common curve a range of 3, and the arm's effect a
     size of 1 to 3. Subjects leave at random."""
-    rng = np.random.default_rng([2013, seed])
+    rng, seed = np.random.default_rng([2013, seed]), seed % SERIES
     features = draw_features(rng)
     features |= {"family": "gaussian", "sites": "none", "missing": "none"}
     features |= {"covariates": "few"} if seed >= HOLED else {}

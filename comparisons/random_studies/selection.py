@@ -138,14 +138,13 @@ def main() -> None:
     options = common.arguments(__doc__, replicates=800)
     shares = {USUAL: 1, LARGE: 0.1, TEN: 0.25, HUNDRED: 0.125}
     seeds = [first + k for first, n in shares.items() for k in range(int(n * options.replicates))]
-    log = options.checkpoints / "random_selection.jsonl"
-    studies, terms = tables(common.logged(score, seeds, log, options.jobs))
+    studies, terms = tables(common.logged(score, [seed + LARGE // 2 for seed in seeds], options))
     usual, large, ten, hundred = (terms[terms["seed"] // LARGE == k] for k in range(4))
     parts = {"10 lines": ten, "100 lines": hundred, "5 to 30, of any kind": usual}
     common.publish(
-        options.out / "random_selection.md",
+        options,
+        "random_selection",
         "Selection in random studies",
-        f"random_studies.selection --replicates {options.replicates}",
         f"`analyse` ran on {len(studies):,} studies from "
         "[the generator of formulas](../random_studies/formulas.py), and each report was printed. "
         f"{(studies['failure'] != '').sum()} failed. The studies have 40 to 250 subjects with 3 to "

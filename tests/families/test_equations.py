@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, special
 
 import bayes_aplm as ba
-from comparisons import linked_panels
+from comparisons import panels
 from tests.families.shared import CASES, LINKED, PANEL, R, model
 from tests.helpers import COVARIANCES
 
@@ -40,7 +40,7 @@ def test_alpha_matches_glm_nb():
 
 
 def test_the_respiratory_trial_matches_hsaur():
-    formula, data, options = linked_panels.respiratory()
+    formula, data, options = panels.respiratory()
     covariance = ba.covariance.Exchangeable(rho=0.336)
     fit = ba.APLM(formula, data, covariance=covariance, **options).fit(penalty=None)
     found = fit.coefficients().iloc[[2, 4, 1]]
@@ -49,7 +49,7 @@ def test_the_respiratory_trial_matches_hsaur():
 
 
 def test_epilepsy_matches_geepack():
-    later = linked_panels.epilepsy().data.query("subject != 49").assign(post=1, weeks=2)
+    later = panels.epilepsy().data.query("subject != 49").assign(post=1, weeks=2)
     first = later.query("period == 1").assign(post=0, weeks=8, seizures=lambda t: t["base"])
     formula, data = "seizures ~ post*treatment + offset(log(weeks))", pd.concat([first, later])
     fit = ba.APLM(formula, data, cluster="subject", family="poisson").fit(penalty=None)

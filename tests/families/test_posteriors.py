@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_aplm as ba
-from comparisons import linked_panels
+from comparisons import panels
 from tests.dense import covariance_matrix
 from tests.families.shared import LINKED, PANEL, model
 from tests.helpers import COVARIANCES, moments, quick_sample
@@ -213,7 +213,7 @@ def test_results_of_two_families_are_not_compared():
     [("respiratory", ["Risk differences", "Odds ratios"]), ("epilepsy", ["Rate ratios"])],
 )
 def test_the_report_on_a_trial(name, headings, tmp_path):
-    formula, data, options = linked_panels.PANELS[name]()
+    formula, data, options = panels.LINKED[name]()
     result = ba.analyse(formula, data, keep="treatment", seed=1, progress=False, **options)
     assert [
         line.split(" for ")[0] for line in str(result).splitlines() if "% int" in line
@@ -231,7 +231,7 @@ def test_the_report_on_a_trial(name, headings, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:s.age.. The posterior lies far")  # it lies on that threshold
 def test_the_indonesian_data_need_bias_reduction(data_folder):
-    formula, data, options = linked_panels.indonesia()
+    formula, data, options = panels.indonesia()
     with pytest.raises((ba.DataError, ba.ConvergenceWarning), match="height.*bias_reduction"):
         ba.APLM(formula, data, **options).fit(penalty=None)
     result = ba.analyse(formula, data, seed=1, progress=False, **options)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
-from comparisons.real_panels import NOISE, PANELS, with_noise
+from comparisons.panels import chicks
+from comparisons.real_panels import NOISE, with_noise
 from tests import dense
 from tests.helpers import model, moments, panel, quick_sample
 
@@ -89,9 +90,8 @@ def test_the_errors_of_a_calibrated_selection_of_columns(case):
 
 @pytest.mark.slow
 def test_noise_on_chick_weights():
-    load, formula, cluster, time = PANELS["ChickWeight"]
-    data = with_noise(load(), cluster, time, 0)
-    aplm = ba.APLM(f"{formula} + {' + '.join(NOISE)}", data, cluster=cluster, time=time)
+    formula, data, roles = chicks()
+    aplm = ba.APLM(f"{formula} + {' + '.join(NOISE)}", with_noise(data, seed=0, **roles), **roles)
     for result in (aplm.fit, lambda: aplm.sample(draws=20, tune=20, chains=1, progress=False)):
         with collecting() as warned:
             result()
