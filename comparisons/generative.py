@@ -59,7 +59,8 @@ def ranks(case: Case, data: pd.DataFrame, truth: dict[str, Any], seed: int) -> d
     pairs = dict(
         zip(draws["term"].to_numpy(), zip(beta.T, truth["beta"], strict=True), strict=True)
     )
-    pairs |= {name: (draws[name], truth[name]) for name in posterior.covariance_parameters.index}
+    for name, mean in posterior.covariance_parameters.items():  # a trace leaves out a constant
+        pairs[name] = draws.get(name, np.full(len(beta), mean)), truth[name]
     law = stats.bernoulli if case.family == "binomial" else stats.poisson
     inverse = special.expit if case.family == "binomial" else np.exp
     # This quantity would expose a sampler that ignored the data.
@@ -126,7 +127,8 @@ def main() -> None:
         "a transcription of the model. Data with very few events, or counts above 40, are left "
         "out. This is a rerun on new seeds. The first study's first 100 runs were rejected "
         "(p = 0.03), for the fit of the means under the negative binomial. With 200 more, added "
-        "after that result, it was not (p = 0.40)."
+        "after that result, it was not (p = 0.40). One chain here never moved. It stopped the "
+        "script at its first attempt on these seeds, and it is included."
     )
     calibration.publish(found, "generative_calibration", source, models, options)
 

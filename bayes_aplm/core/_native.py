@@ -6,6 +6,7 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 """
 
 import hashlib
+import math
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -31,6 +32,8 @@ _OPTIONS: dict[str, Any] = {
     "no_rewrites": True,  # they serve array expressions, which no kernel has
 }
 _UPPER, _LOWER, _PLAIN, _LEFT, _TRANSPOSED = map(ord, "ULNLT")
+_SMALL = 12
+"""Up to this many rows, loops factorise a matrix sooner than LAPACK is set up."""
 
 
 @cache
@@ -118,15 +121,30 @@ def _cell(value: int) -> Any:
     return cell
 
 
+@inner_loop
+def _small_cholesky(matrix: Floats) -> bool:
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            if i == j and not total > 0:
+                return False
+            matrix[i, j] = math.sqrt(total) if i == j else total / matrix[j, j]
+    return True
+
+
 @kernel
 def cholesky(matrix: Floats) -> bool:
     """Overwrite the lower triangle with L, where LL' = matrix. False if not positive definite."""
+    if len(matrix) <= _SMALL:
+        return _small_cholesky(matrix)
     size, info = _cell(len(matrix)), _cell(0)
     _dpotrf(_cell(_UPPER).ctypes, size.ctypes, matrix.ctypes, size.ctypes, info.ctypes)
     return info[0] == 0
 
 
-@subroutine
+@inner_loop
 def cholesky_solve(factor: Floats, vector: Floats) -> None:
     """Overwrite `vector` with (LL')⁻¹ vector. For one vector, loops beat LAPACK's set-up."""
     for i in range(len(factor)):

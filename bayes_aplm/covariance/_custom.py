@@ -38,7 +38,7 @@ class _Custom(Dense, blocks=_bridge.blocks, pull=_bridge.pull):
             for u, patterns, matrices in own._known
             for times, matrix in zip(patterns, matrices, strict=True)
         }
-        function = Function(repr(own), own.matrix, self.bounds, known, own._stacks)
+        function = Function(repr(own), own.matrix, self.bounds, known)
         function.size = own._size or _typical_size(function, len(self.bounds), schedule)
         self.setting = hash((own._handle, function.size))
         self.function = _bridge.BY_HANDLE.setdefault(self.setting, function)
@@ -164,9 +164,6 @@ class Custom(Covariance):
     """In a file, in place of the function: some coordinates, times, and their matrices."""
     _handle: int = field(
         default_factory=lambda: secrets.randbits(62), init=False, compare=False, metadata=_UNSAVED
-    )
-    _stacks: dict[int, bool] = field(
-        default_factory=dict, init=False, compare=False, metadata=_UNSAVED
     )
     _structure = _Custom
     _is_code = True

@@ -72,12 +72,11 @@ class Function:
         matrix: Callable[..., Any] | None,
         bounds: dict[str, Bounded],
         known: dict[bytes, Floats],
-        stacks: dict[int, bool],
     ) -> None:
         self.name, self._matrix, self._bounds, self._known = name, matrix, bounds, known
         self.size = 1.0
         """A typical diagonal entry. θ's variance is that of the matrix divided by it."""
-        self._stacks = stacks
+        self._stacks: dict[int, bool] = {}
         """What `_can_stack` has found for each size."""
 
     def one(self, u: Tensor, times: Floats, xp: Any = np) -> Tensor:
@@ -152,19 +151,19 @@ class Function:
     def _can_stack(self, times: Floats) -> bool:
         """Whether `_stacked` gives what separate calls do. Most functions allow it, and it is
         many times as fast. It is tried once for each size."""
-        key = times.shape[1]
-        if key not in self._stacks:
-            count = 3 if key == 5 else 4  # with one real subject, the stack is not square
-            unlike = times[:1] * np.linspace(1, 2, count)[:, None] + np.arange(count)[:, None] / 7
-            some = np.vstack([unlike, times[-1:]])
+        size = times.shape[1]
+        if size not in self._stacks:
+            subjects = 4 if size == 5 else 5  # a square stack would hide a wrong axis
+            steps = np.arange(subjects - 1)[:, None]
+            some = np.vstack([times[:1] * (1 + steps / 3) + steps / 7, times[-1:]])
             try:
-                self._stacks[key] = all(
+                self._stacks[size] = all(
                     _same(self._stacked(values, some, np), np.array(self._each(values, some, np)))
                     for values in (self._values(u, np) for u in self._probes())
                 )
             except Exception:  # whatever broadcasting raises
-                self._stacks[key] = False
-        return self._stacks[key]
+                self._stacks[size] = False
+        return self._stacks[size]
 
     def _probes(self) -> Iterator[Floats]:
         """The start, and a point at which no parameter has a special value."""

@@ -26,7 +26,7 @@ class OfRows:
         self._sizes = clusters.sizes[clusters.membership, None]
         self._neighbours: Ints = self._before.astype(np.int64) + self._after.astype(np.int64)
         self.rows = np.arange(len(others))
-        self.groups: Ints = self._neighbours + np.minimum(self._sizes[:, 0] - 1, 1)
+        self.groups: Ints = self._neighbours + (self._sizes[:, 0] > 1).astype(np.int64)
         """Rows that have more of the subject's others to go by have less variance."""
 
     def __call__(self, at: Ints) -> Floats:

@@ -6,7 +6,7 @@ time, so that rows × draws numbers are never held at once.
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from bayes_aplm.core._memory import Memory, digest
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.response._family import Family
+from bayes_aplm.response._links import LOG
 
 _MOST_CELLS = 40_000
 """Of rows × draws at once, which stay in the processor's cache."""
@@ -103,10 +104,22 @@ class Scenarios:
 
     def _averages(self, coefficients: Floats, wanted: Ints) -> Floats:
         """The averages and derivatives (2, S, wanted). A `steady` one is not yet applied."""
-        out, step = (
-            np.zeros((2, len(coefficients), len(wanted))),
-            _MOST_CELLS // len(self.matrix) + 1,
-        )
+        alike = self.values.shape[1] == 1 and self.directions is None
+        method = self._by_factors if alike and self.family.link_function is LOG else self._by_rows
+        return method(coefficients, wanted)
+
+    def _by_factors(self, coefficients: Floats, wanted: Ints) -> Floats:
+        """Under the log link, values that all the rows share multiply one common average."""
+        usual = self.shares @ self.matrix[:, self.columns]
+        at_usual = replace(self, values=usual[None, None], steady=None)
+        common = at_usual._by_rows(coefficients, np.zeros(1, np.int64))[0]
+        own = np.column_stack([coefficients, np.ones(len(coefficients))])[:, self.columns]
+        means = common * LOG.inverse(self.family.scale * own @ (self.values[wanted, 0] - usual).T)
+        return np.array([means, self.family.scale * means])
+
+    def _by_rows(self, coefficients: Floats, wanted: Ints) -> Floats:
+        out = np.zeros((2, len(coefficients), len(wanted)))
+        step = _MOST_CELLS // len(self.matrix) + 1
         for first in range(0, len(coefficients), step):
             some = slice(first, first + step)
             for k, (eta, change) in enumerate(self._predictors(coefficients[some], wanted)):

@@ -13,7 +13,6 @@ from bayes_aplm.core._thresholds import (
     FEW_FOR_SANDWICH,
     MOST_IMPUTATION_ERROR,
     MOST_SHARE,
-    OVERDISPERSED,
 )
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
@@ -48,24 +47,6 @@ def _few_clusters(checked: Checked) -> Iterator[Note]:
             "standard errors tend to be too small."
         )
         yield Note("few_clusters", finding, 'Use se="corrected".')
-
-
-def _few_for_skewed_counts(checked: Checked) -> Iterator[Note]:
-    """A large count raises its own fitted variance, and so hides more of itself than CR2 allows."""
-    design, family = checked.design, checked.design.family
-    corrected = checked.fitted if checked.se == "corrected" else None
-    if corrected is None or not family.discrete or design.n_clusters >= FEW_FOR_SANDWICH:
-        return
-    means = corrected.model.means(corrected.coefficients)
-    if family.variance(means).sum() > OVERDISPERSED * means.sum():
-        finding = (
-            f"With {design.n_clusters} {design.noun[1]} and overdispersed counts, the fit's errors "
-            "are about a tenth too small. Its 95% intervals cover about 92%, and a p-value between "
-            "0.03 and 0.05 is doubtful."
-        )
-        yield Note(
-            "few_for_skewed_counts", finding, "For intervals that cover 95%, pass level=0.97."
-        )
 
 
 def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
@@ -186,7 +167,6 @@ _CHECKS = (
     _misfit_of_basis,
     _single_subjects,
     _few_clusters,
-    _few_for_skewed_counts,
     _dependence_on_coding,
     _misfit_of_covariance,
 )
@@ -194,4 +174,4 @@ _CHECKS = (
 
 def run_checks(checked: Checked) -> list[Note]:
     notes = [note for check in _CHECKS for note in check(checked)]
-    return notes + (link_notes(checked.fitted) if checked.fitted else [])
+    return notes + (link_notes(checked.fitted, checked.se) if checked.fitted else [])

@@ -22,7 +22,7 @@ from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
 from tests.helpers import COVARIANCES, model, moments, panel, quick_sample, ragged, run_python
 
-PRIORS = [name for name in ba.priors._REGISTRY if name != "r2d2"]  # which is for NUTS alone
+PRIORS = [name for name, prior in ba.priors._REGISTRY.items() if prior._proposes]
 pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
 
 

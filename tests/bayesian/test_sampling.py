@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian._predictive import prior_draws
+from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
@@ -219,3 +220,15 @@ def test_the_priors_are_the_ones_described():
 def test_bad_options_are_refused(data, options, message):
     with pytest.raises(ba.APLMError, match=message):
         model(data).sample(**options())
+
+
+@pytest.mark.parametrize(("stuck", "harm"), [(False, "may be biased"), (True, "chain was stuck")])
+def test_a_chain_that_always_diverges_is_called_stuck(stuck, harm):
+    diverging, undefined = (
+        np.arange(200).reshape(2, 100) < (100 if stuck else 5),
+        np.full(1, np.nan),
+    )
+    found = Diagnostics(("x",), undefined, undefined, {"diverging": diverging})
+    (note,) = found.problems(generative=True, gibbs=True)
+    assert harm in note.finding
+    assert f"{diverging.sum()} divergences" in found.describe(seed=1)

@@ -15,7 +15,7 @@ from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.storage._tags import stored
 
 _STUCK = 0.05
-"""An acceptance rate. R-hat and ESS are undefined for a lone chain that never moves."""
+"""The share of its draws in which a stuck chain moves. R-hat and ESS can miss a lone one."""
 _CURVE_POINTS = (0.1, 0.5, 0.9)
 
 
@@ -45,9 +45,12 @@ class Diagnostics:
         other = "trust_covariance=False, " if generative else ""
         names, notes = np.array(self.names), []
         if self.divergences:
+            diverging = self.statistics["diverging"]
+            harm = "may be biased"
+            if (diverging.mean(axis=1) > 1 - _STUCK).any():
+                harm = "is unreliable: a chain was stuck"
             finding = (
-                f"{self.divergences} of {self.statistics['diverging'].size:,} draws diverged, so "
-                "the posterior may be biased."
+                f"{self.divergences} of {diverging.size:,} draws diverged, so the posterior {harm}."
             )
             instead = f', or pass {other}sampler="gibbs"' if gibbs else ""
             remedy = f"Raise target_accept, for example to 0.999{instead}."
@@ -78,9 +81,10 @@ class Diagnostics:
         chains, draws = (diverging := self.statistics["diverging"]).shape
         how = "by Gibbs sampling," if self.sampler == "gibbs" else f"{diverging.sum()} divergences,"
         origin = "from PyMC" if self.sampler == "pymc" else f"seed {seed}"
+        r_hat, ess = np.fmax.reduce(self.r_hat), np.fmin.reduce(self.ess)
         return (
             f"{chains} chains of {draws:,} draws, {origin}: {how} largest R-hat "
-            f"{show_r_hat(np.nanmax(self.r_hat))}, least ESS {np.floor(np.nanmin(self.ess)):,.0f}."
+            f"{show_r_hat(r_hat)}, least ESS {np.floor(ess):,.0f}."
         )
 
 

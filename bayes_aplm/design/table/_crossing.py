@@ -41,13 +41,13 @@ def find_crossings(
         if name in used or _is_measurement(column := frame.iloc[:, k], source[:_PROBES]):
             continue
         try:
-            codes = pd.factorize(column.take(source), use_na_sentinel=False)[0]
+            codes = pd.factorize(column.array.take(source), use_na_sentinel=False)[0]
         except (TypeError, NotImplementedError):  # cells such as lists group nobody
             continue
         sizes = np.bincount(codes)
         if not FEWEST_GROUPS <= len(sizes) <= len(codes) // 3:
             continue
-        cells = pd.Series(units.membership * len(sizes) + codes).value_counts().to_numpy()
+        cells = np.unique(units.membership * len(sizes) + codes, return_counts=True)[1]
         if len(cells) < 3 * max(len(units), len(sizes)):
             continue
         even = 2 * sizes.min() >= np.median(sizes) and np.mean(cells == np.median(cells)) >= 0.9
@@ -59,7 +59,7 @@ def find_crossings(
 def _is_measurement(column: pd.Series, some: Ints) -> bool:
     if not pd.api.types.is_float_dtype(column):
         return False
-    return bool((np.modf(column.take(some).to_numpy(float, na_value=0))[0] != 0).any())
+    return bool((np.modf(column.array.take(some).to_numpy(float, na_value=0))[0] != 0).any())
 
 
 def _settles_a_column(codes: Ints, x: Floats) -> bool:

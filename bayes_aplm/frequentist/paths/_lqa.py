@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_aplm.core._native import cholesky, cholesky_solve, kernel, subroutine
+from bayes_aplm.core._native import cholesky, cholesky_solve, inner_loop, kernel
 from bayes_aplm.core._types import Floats
 
 EPSILON = 1e-6
@@ -10,7 +10,7 @@ MAX_ITERATIONS = 50_000
 _TOLERANCE = 1e-7
 
 
-@subroutine
+@inner_loop
 def ridge_weight(beta: float, lam: float, corners: Floats) -> float:
     """One entry of Σ_λ: p′_λ(|β|)/(ε + |β|), for the penalty with these corners (2, c)."""
     if lam == 0:
