@@ -62,6 +62,7 @@ def test_single_precision_in_pytensor(data):
     assert posterior.coefficients().equals(quick_sample(aplm, prior=prior).coefficients())
 
 
+@pytest.mark.slow
 def test_predictive_draws_for_arviz(data, posterior):
     trace = posterior.predictive_trace()
     draws = trace["posterior_predictive"]["y"].to_numpy().reshape(-1, len(data))
@@ -118,6 +119,7 @@ def test_diagnostics_just_past_their_limits():
     assert "below 400 for 'a' (as low as 399)" in ess
 
 
+@pytest.mark.slow
 def test_pymc_imports_without_a_home_folder(tmp_path):
     (blocked := tmp_path / "file").touch()
     homeless = os.environ | {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked / "cache")}

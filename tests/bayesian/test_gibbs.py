@@ -226,6 +226,7 @@ def test_an_interrupt_stops_the_chains(data, monkeypatch, interruptible):
     assert len(blocks) < 4_000  # of 32,000
 
 
+@pytest.mark.slow
 def test_it_needs_neither_pymc_nor_arviz():
     code = """
 import sys

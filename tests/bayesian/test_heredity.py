@@ -121,15 +121,16 @@ def test_no_term_starts_above_a_plain_covariate(formula):
     assert found.max() == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        pytest.param({"keep": "arm"}, marks=pytest.mark.slow),
-        pytest.param({"prior": ba.priors.SpikeSlab(3)}, marks=pytest.mark.slow),
-        pytest.param({"prior": RELEASED}, marks=pytest.mark.slow),
-        pytest.param({"smooth_prior": ba.priors.SmoothPrior()}, marks=pytest.mark.slow),
-        pytest.param({"select": "columns"}, marks=pytest.mark.slow),
+        {"keep": "arm"},
+        {"prior": ba.priors.SpikeSlab(3)},
+        {"prior": RELEASED},
+        {"smooth_prior": ba.priors.SmoothPrior()},
+        {"select": "columns"},
     ],
     ids=str,
 )
@@ -153,6 +154,7 @@ def test_the_priors_that_a_user_passes_keep_their_meaning():
         ba.priors.SpikeSlab(heredity="no")
 
 
+@pytest.mark.slow
 def test_the_pymc_model_has_the_same_prior():
     n = 20_000
     with model(noise(), "y ~ a*b").to_pymc("spike_slab", select="terms") as built:

@@ -101,6 +101,7 @@ def test_a_borderline_signal(data):
     assert "1.8 model-based standard errors" in kinds(comparison, "x3")["borderline"]
 
 
+@pytest.mark.slow
 def test_a_collinear_partner_and_an_unreliable_sampler(data):
     aplm = model(data.assign(x3=data["x1"] + 0.02 * data["x3"]))
     comparison = ba.compare(

@@ -43,6 +43,7 @@ def test_cd4(cd4):
     assert_kept(program.plain(program.cd4()), ANSWERS["cd4"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", program.PRIORS)
 def test_a_posterior_keeps_its_distribution(prior):
     draws = program.draws(program.sample(program.PRIORS[prior]))

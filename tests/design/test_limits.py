@@ -34,6 +34,7 @@ for right in (*crossed, "C(a):C(b):C(c)", "s(x1, knots=1000000)"):
     assert run_python(CAPPED + code, env=ONE_THREAD).count("refused:") == 4
 
 
+@pytest.mark.slow
 @linux
 def test_clusters_of_five_thousand_rows_fit_under_a_memory_cap():
     code = """

@@ -159,6 +159,7 @@ def test_simulated_means_are_the_marginal_truth(family):
     assert errors.corr(errors.groupby(data["id"]).shift()) > 0.1
 
 
+@pytest.mark.slow
 def test_a_study_of_a_family():
     def generate(seed):
         return ba.datasets.simulate(150, seed, family="gamma", return_truth=True)

@@ -178,6 +178,7 @@ def test_noise_stays_noise():
     assert special.chdtrc(15, np.square(found).sum()) > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [True, False])
 def test_the_report_and_saving(rows, tmp_path):
     rng, data = panel()
@@ -266,6 +267,7 @@ def test_the_warning_on_dropped_rows_leads_to_the_complete_answer():
         ba.APLM("y ~ x", data.assign(x=data["x"].mask(data.index % 7 == 0)), cluster="id")
 
 
+@pytest.mark.slow
 @follows("few_imputations")
 def test_more_imputations_steady_the_answer():
     rng, data = panel()

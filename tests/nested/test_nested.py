@@ -348,6 +348,7 @@ def test_a_test_that_fails_for_want_of_units_blames_them_and_not_the_subjects():
         assert np.isnan(fit.joint_test("region")["p_value"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "covariance", ["rsm", *(pytest.param(c, marks=SLOW) for c in ("car1", "unstructured"))]
 )

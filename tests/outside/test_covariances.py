@@ -192,7 +192,8 @@ def test_a_fit_opens_whole(covariance, se, tmp_path):
                 getattr(ba.load(tmp_path / "fit.nc"), ask)()
 
 
-@pytest.mark.parametrize("sampler", ["gibbs", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
 def test_the_posterior_of_car1_written_again_is_the_built_in_one(sampler, tmp_path):
     data = ba.datasets.simulate(50, 0, cluster_size=4, times="regular", beta=[3, 1.5, 0, 0])
     built_in = model(data, covariance="car1")

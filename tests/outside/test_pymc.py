@@ -157,6 +157,7 @@ def test_gibbs_refuses_a_prior_by_name(data):
             model(data).sample(prior=prior, sampler="gibbs")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roles", [{}, {"weights": "w"}, {"nested_in": "site"}], ids=str)
 def test_to_pymc_has_a_term_for_each_cluster_under_a_custom_covariance(roles):
     data = with_roles(shared=True).sample(frac=1, random_state=0)

@@ -66,6 +66,7 @@ def plain():
     return report_of(COLUMNS, LEVELS)
 
 
+@pytest.mark.slow
 @settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
 @given(st.permutations(OWN_COLUMNS), st.permutations(OWN_LEVELS))
 @example(["fit", "subjects", "variable", "contrast", "overlap", "slope"], OWN_LEVELS)

@@ -155,6 +155,7 @@ def test_the_covariance_is_found_as_the_candidates_reach_the_rows(count):
     assert serial_run(count, 0)["AR(1) is chosen"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [140, 150, 156])
 def test_candidates_that_nearly_match_the_rows(count):
     data = ba.datasets.simulate(40, count, n_covariates=count, cluster_size=4, signal=3)

@@ -113,6 +113,7 @@ def test_the_winner_is_the_best_refit_of_all_models(seed):
     assert_allclose(fit.predict(data)["estimate"], scores[min(scores)], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_inclusion_without_heredity_matches_enumeration():
     errors = ba.covariance.Exchangeable(**FIXED)
     data = panel(1, n=40).assign(y=lambda d: d["y"] - 1.5 * d["x1"])

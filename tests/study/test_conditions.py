@@ -66,6 +66,7 @@ def test_the_conditions_lead_every_table(study):
     pd.testing.assert_frame_equal(ba.Study(*tables, "effects").performance, study.performance)
 
 
+@pytest.mark.slow
 def test_a_condition_does_not_depend_on_the_others_or_on_the_workers(study):
     alone = run(conditions=[{"errors": "t", "n": 80}], n_jobs=2).results
     part = study.results.query("n == 80 and errors == 't'").reset_index(drop=True)

@@ -49,6 +49,7 @@ def serial():
     return study
 
 
+@pytest.mark.slow
 def test_two_workers(serial):
     assert_same(run(n_jobs=2), serial)
 
