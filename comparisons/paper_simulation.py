@@ -38,7 +38,7 @@ def run(options: Namespace) -> tuple[pd.DataFrame, pd.DataFrame]:
     methods = {name: partial(common.fit, **settings) for name, settings in METHODS.items()}
     study = partial(common.run_study, "paper", options, generate, methods, reference="full")
     studies = [study(seed=n, conditions={"n": [n], "covariance": list(WORKING)}) for n in SIZES]
-    first = pd.concat(own.performance for own in studies)
+    first = pd.concat(own.performance for own in studies).filter(regex="^(?!seconds)")
     second = pd.concat(own.by_term.query("truth != 0") for own in studies)
     return tuple(
         table.drop("full", level="method").reset_index().rename(columns=NAMES)
