@@ -127,7 +127,7 @@ class _Smooth(Dense, blocks=_blocks, pull=_pull):
 
     def overreaches(self, clusters: Clusters) -> bool:
         moving = (clusters.sums(clusters.gaps(clusters.time)) > 0).sum()
-        return moving < len(self.parameters) or len(np.unique(clusters.time)) <= self.setting
+        return bool(moving < len(self.parameters) or len(np.unique(clusters.time)) <= self.setting)
 
     def features(self, clusters: Clusters) -> Floats:
         return np.hstack([self.basis(clusters.time) @ self.transform, self.points(clusters)[:, 1:]])
