@@ -22,6 +22,8 @@ def describe_shrinkage(
         rows = effects.table.loc[[e.variable == name for e in effects.table["effect"]]]
         own = shrunk[shrunk.index.isin(fit.variables.term_labels(name))]
         moved, narrower = _departures(rows, effects.measure != "difference")
+        # At single visits the two also differ in how they smooth, which `keep` would not change.
+        overall = [not (e.held or e.change) for e in rows["effect"]]
         if len(own) and (changed := moved | narrower).any():
             last = rows["effect"][changed].iloc[-1]
             lines.append(
@@ -30,7 +32,7 @@ def describe_shrinkage(
                 f"pulled towards the average effect. Report the fit's, or pass focus={name!r}, "
                 "which keeps the interaction."
             )
-        elif name == focus and len(shrunk) and moved.any():
+        elif name == focus and len(shrunk) and moved[overall].any():
             lines.append(
                 f"The two effects of {name} differ. The fit adjusts fully for "
                 f"{and_list(shrunk.index)}, which the posterior shrinks. List in keep= any of them "

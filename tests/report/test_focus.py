@@ -76,6 +76,15 @@ def test_the_posterior_keeps_the_interaction_of_a_focus(focused):
     assert "The fit adjusts fully for drug and length" in flat(focused)
 
 
+def test_a_gap_from_smoothing_is_not_blamed_on_the_covariates():
+    formula = "score ~ baseline + site + sex + age + bmi + smoker + s(week, by=arm)"
+    roles = {"cluster": "id", "time": "week", "focus": "arm", "seed": 1, "progress": False}
+    result = ba.analyse(formula, ba.datasets.simulate_trial(seed=0), **roles)
+    row = result.effects("arm", at={"week": 4}).iloc[0]
+    assert abs(row["posterior_estimate"] - row["fit_estimate"]) > 0.4 * row["fit_se"]
+    assert "adjusts fully" not in flat(result)
+
+
 def test_without_a_focus_a_shrunk_interaction_is_remarked_on():
     text = flat(analyse(BTHEB, depression(), time="month", keep="treatment"))
     assert "(BtheB - TAU at month 8) rests on shrinking treatment:C(month)" in text
