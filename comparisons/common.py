@@ -62,10 +62,10 @@ def arguments(description: str | None, replicates: int | None = None) -> argpars
 
 
 def logged(
-    score: Callable[[int], dict[str, Any]], seeds: Sequence[int], options: argparse.Namespace
+    name: str, options: argparse.Namespace, score: Callable[[int], Any], seeds: Sequence[int]
 ) -> list[dict[str, Any]]:
     """Each seed's record, which holds its `seed`. Those in the checkpoint are not run again."""
-    log = options.checkpoints / f"{Path(score.__code__.co_filename).stem}.jsonl"
+    log = options.checkpoints / f"{name}.jsonl"
     log.touch()
     done = {record["seed"]: record for record in map(json.loads, log.read_text().splitlines())}
     tasks = (delayed(score)(seed) for seed in seeds if seed not in done)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 Found = dict[str, float]
-LEAST_SECONDS = 30
+LEAST_SECONDS = 60
 """Of each row, so that a quick job takes many turns."""
 
 

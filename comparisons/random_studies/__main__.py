@@ -57,9 +57,8 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     options = common.arguments(__doc__, HOLED + 100)
-    studies, verdicts = tables(
-        common.logged(score, range(SERIES, SERIES + options.replicates), options)
-    )
+    seeds = range(SERIES, SERIES + options.replicates)
+    studies, verdicts = tables(common.logged("random_studies", options, score, seeds))
     plain, nested = studies[studies["plain"]], studies["sites"] != "none"
     simple = ~nested & (studies["family"] == "gaussian")
     linked, held = ~nested & ~simple, ~studies["shape"].isin(SHARP) | (studies["time"] == "factor")
