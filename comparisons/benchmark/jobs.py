@@ -242,7 +242,9 @@ def scaling(covariance: str, engine: str) -> dict[str, float]:
 
     def work(data: pd.DataFrame) -> Any:
         model = ba.APLM(formula, data, covariance=covariance, **roles)
-        run = {"chains": 2, "draws": 200, "tune": 200, "seed": 1, "progress": False}
+        # The draws take the same memory at both sizes, and would hide the rows'.
+        draws = 10 if tracemalloc.is_tracing() else 200
+        run = {"chains": 2, "draws": draws, "tune": draws, "seed": 1, "progress": False}
         return model.fit() if engine == "fit" else model.sample(**run)
 
     subjects = 4_000 if engine == "fit" else 200

@@ -18,7 +18,8 @@ JOBS = [
     *(f"jobs.cd4_fit {name}" for name in ("exchangeable", "rsm", "slopes")),
     *("jobs.one_fit", "jobs.million_rows", "jobs.many_candidates", "jobs.children_fit"),
     *("jobs.schools_fit", "jobs.cd4_analysis", "jobs.same_shape binomial 1000"),
-    *("jobs.cd4_posterior exchangeable", "research.replicate"),
+    *("jobs.cd4_posterior exchangeable", "jobs.one_posterior nuts", "jobs.one_posterior gibbs"),
+    *("jobs.gapminder unstructured", "jobs.gapminder ar1", "research.replicate"),
     *(
         f"jobs.serial_posterior {panel} {prior} gibbs"
         for panel, prior in product(("CD4", "Males"), ("spike_slab", "horseshoe"))
