@@ -267,7 +267,8 @@ def _whitener(
     """What turns columns into those of a regression with independent errors of variance 1."""
     residuals, root = pilots, np.ones(len(eta))
     if family != "gaussian":
-        law = law_of(family, mean := _inverse_link(family, eta))
+        # Beyond 36 a probability rounds to 1, and its row would have no variance.
+        law = law_of(family, mean := _inverse_link(family, np.minimum(eta, 36)))
         residuals = (law.ppf(pilots) - mean) / law.std()
         root = (mean * (1 - mean) if family == "binomial" else mean) / law.std()
     factor = np.linalg.inv(np.linalg.cholesky(np.cov(residuals.reshape(-1, visits).T)))

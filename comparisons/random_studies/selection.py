@@ -151,7 +151,8 @@ def main() -> None:
         f"{(studies['failure'] != '').sum()} failed. The studies have 40 to 250 subjects with 3 to "
         "6 visits, any family, six kinds of covariance, and neighbouring candidates that correlate "
         "by 0, 0.4 or 0.8. A quarter have no signal, and a quarter have a focus, whose terms are "
-        "not judged.",
+        "not judged. The run was resumed once, after the generator failed to draw seed 150,035. "
+        "That study is included.",
         f"A main effect stands {MAIN:g} standard errors from 0. A *term above* is an interaction, "
         f"a power or a varying coefficient, which stands {ABOVE:g} from 0 beside margins of "
         f"{MAIN:g}. The errors are those of the full model under the true covariance. For a term "
