@@ -12,7 +12,7 @@ import bayes_aplm as ba
 from comparisons import calibration, common
 from comparisons.panels import LINKED
 
-FORMULA, SUBJECTS, SEED = "y ~ x1 + x2", 25, 1_000
+FORMULA, SUBJECTS, SEED = "y ~ x1 + x2", 25, 10_000
 PRIORS: dict[str, Any] = {"covariance_prior": ba.priors.CovariancePrior(scale=0.7)}
 PRIORS |= {"prior": ba.priors.Normal(0.5), **calibration.SCALE}
 
@@ -107,7 +107,7 @@ def distance(name: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, replicates=300)
+    options = common.arguments(__doc__, replicates=900)
     common.publish(
         options,
         "generative",
@@ -125,10 +125,11 @@ def main() -> None:
     models = (
         f"The model is `{FORMULA}`. The parameters come from `to_pymc()`, and the responses from "
         "a transcription of the model. Data with very few events, or counts above 40, are left "
-        "out. This is a rerun on new seeds. The first study's first 100 runs were rejected "
-        "(p = 0.03), for the fit of the means under the negative binomial. With 200 more, added "
-        "after that result, it was not (p = 0.40). One chain here never moved. It stopped the "
-        "script at its first attempt on these seeds, and it is included."
+        "out.\n\nThis check is a rerun, on new seeds, after two rejections. The first study's "
+        "first 100 runs were rejected (p = 0.03), for the fit of the means under the negative "
+        "binomial. With 200 more, added after that result, it was not (p = 0.40). A second study "
+        "of 300 was rejected (p = 0.04), for the binomial's `Intercept`, and nearly for the "
+        "negative binomial's `variance`. This one's size and seeds were fixed before it ran."
     )
     calibration.publish(found, "generative_calibration", source, models, options)
 
