@@ -39,11 +39,11 @@ def schools_fit() -> dict[str, float]:
 def tenfold(
     work: Callable[[Any], Any], small: Any, large: Any, repeats: int = 3
 ) -> dict[str, float]:
-    """The time and the memory of `work(large)` over those of `work(small)`."""
+    """The time and the memory of `work(large)` over those of `work(small)`, and its seconds."""
     with counting_warnings():
         works = partial(work, small), partial(work, large)
         (time, memory), after = ((median_seconds(w, repeats), peak_bytes(w)) for w in works)
-    return {"time": after[0] / time, "memory": after[1] / memory}
+    return {"time": after[0] / time, "memory": after[1] / memory, "seconds": after[0]}
 
 
 def tenfold_sites() -> dict[str, float]:
