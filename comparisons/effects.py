@@ -61,7 +61,7 @@ def main() -> None:
         common.scenarios(common.SCENARIOS),
         common.measures(study.performance, {"coverage": 3, "width": 3}),
         "## Rejections of a true null at 5%",
-        f"{NULL_DESIGN} {4 * n} replicates.",
+        f"{NULL_DESIGN} {4 * n} replicates. A test that has no p-value counts as no rejection.",
         common.means(common.repeat(rejected, cases, 4 * n, options.jobs), 3, 1),
     )
 
