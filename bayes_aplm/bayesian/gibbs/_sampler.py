@@ -28,6 +28,7 @@ from bayes_aplm.covariance._structure import Reduced
 _GIVEN, _NEAR, _SHARED = 2, 4, 3
 """Near proposals in a draw: for a scale given its coefficients, without them, and for the
 variables that the terms share."""
+_MANY_SCALES = 300
 _BLOCK = 25
 """Draws whose random numbers are made together."""
 
@@ -171,12 +172,13 @@ def _proposals(
 def _fresh_proposals(hierarchy: Hierarchy) -> tuple[int, int]:
     """How many a scale gets in a draw, and how many of its proposals come in a row.
 
-    Where θ moves cheaply the sweeps are most of a draw's cost, so they are fewer.
+    Where θ moves cheaply the sweeps are most of a draw's cost, so they are fewer. Among many
+    scales a proposal is seldom non-zero, and a doubtful term needs them all to mix.
     """
     if not hierarchy.proposing._exact_zeros:
         return 4, 4
     cheap = hierarchy.structure.is_cheap and not len(hierarchy.heredity.needs)
-    return (8, 6) if cheap else (hierarchy.proposing._sweeps, 2)
+    return (8, 6) if cheap and hierarchy.size <= _MANY_SCALES else (hierarchy.proposing._sweeps, 2)
 
 
 def _chain(
