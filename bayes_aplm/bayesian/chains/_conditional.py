@@ -61,13 +61,14 @@ def _move_scales(
     heredity, owners, sweeps = hierarchy.heredity, hierarchy.owners, hierarchy.priors.linear._sweeps
     if not sweeps:
         return
-    most_needs = np.diff(heredity.need_starts).max()
+    most_needs = np.diff(heredity.need_starts).max() if len(heredity.needs) else 0
     rounds = _ROUNDS.get(most_needs, _MOST_ROUNDS)
     shape = rounds, max(sweeps // rounds, 2), hierarchy.size
     proposals, slabs = np.empty(shape), np.empty((rounds, hierarchy.size))
     hierarchy.from_normals(shared, rng.standard_normal(shape), proposals)
-    exponentials, uniforms = rng.exponential(size=shape), joint_uniforms(heredity, rng, rounds)
+    exponentials = rng.exponential(size=shape)
     if most_needs:
+        uniforms = joint_uniforms(heredity, rng, rounds)
         hierarchy.from_normals(shared, hierarchy.spare_normals(rng, rounds)[:, 0], slabs)
     for k in range(rounds):
         sweep_scales(gram, own, owners, heredity, proposals[k], exponentials[k], 1)
