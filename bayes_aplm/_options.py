@@ -31,6 +31,12 @@ def read_grid(lam: Any) -> Floats | None:
     return np.unique([number("lam", value, 0, closed=True) for value in values])
 
 
+def weighs_columns(design: Design, given: Any) -> bool:
+    """Whether `penalty_weights` names one of a term's several columns."""
+    parts = {design.names[k] for term in design.terms if term.columns[1:] for k in term.columns}
+    return isinstance(given, Mapping | pd.Series) and not parts.isdisjoint(given.keys())
+
+
 def read_penalty_weights(design: Design, given: Any, whole: bool) -> dict[str, float]:
     """The weights by column, or by term if terms are selected `whole`."""
     if not isinstance(given, Mapping | pd.Series):

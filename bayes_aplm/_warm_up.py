@@ -60,9 +60,9 @@ def run(tasks: tuple[str, ...]) -> None:
     for task in tasks:
         if task == "sampler":  # rows too few for REML, which the main process is compiling
             few = model(data[:6], covariance=Independence(1.0))
-            few.sample(sampler="gibbs", draws=10, tune=10, chains=1, progress=False)
+            few.sample(trust_covariance=True, draws=10, tune=10, chains=1, progress=False)
         else:
-            model(data, covariance=task).fit(select="terms", progress=False)
+            model(data, covariance=task).fit(progress=False)
 
 
 def _spare_cores() -> int:

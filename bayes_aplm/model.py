@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm import _options, families, penalties, priors
+from bayes_aplm import _defaults, _options, families, penalties, priors
 from bayes_aplm import covariance as structures
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases
-from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.choice._choices import Choices
 from bayes_aplm.choice._covariances import rank_covariances
 from bayes_aplm.choice._reference import reference_model
@@ -25,6 +24,7 @@ from bayes_aplm.core._arguments import (
     seed_or_none,
     switch,
 )
+from bayes_aplm.core._notes import announce
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
@@ -32,18 +32,16 @@ from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._build import build_design
 from bayes_aplm.design._request import Request, Roles
 from bayes_aplm.design._response_notes import ordinal_remedy
-from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.design._tables import read_frames, with_tables
 from bayes_aplm.design.table._nesting import nested_key
 from bayes_aplm.design.table._subjects import read_key
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.paths._settings import Criterion, Settings
 from bayes_aplm.imputation._impute import impute
 from bayes_aplm.working._full_model import require_full_model_to_pool
-from bayes_aplm.working._reference import Reference, with_firth
+from bayes_aplm.working._reference import Reference
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -74,7 +72,8 @@ class APLM:
     covariance
         `"independence"`, `"exchangeable"`, `"ar1"`, `"car1"`, `"rsm"`, `"unstructured"`,
         `"slopes"`, `"toeplitz"`, `"smooth"`, or an object from `bayes_aplm.covariance`, whose given
-        parameters are held fixed. `"auto"` takes the best of the first seven by BIC.
+        parameters are held fixed. `"auto"` takes the best of the first seven by BIC. Without
+        `time`, or with a `subject_mean` in the formula, it takes the better of the first two.
     missing
         `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them. `"impute"`
         fills the missing covariates several times, and the results pool those tables.
@@ -110,7 +109,7 @@ class APLM:
         *,
         cluster: str | Sequence[str],
         time: str | None = None,
-        covariance: str | Covariance = "exchangeable",
+        covariance: str | Covariance = "auto",
         missing: str = "drop",
         weights: str | None = None,
         variance_by: str | None = None,
@@ -155,6 +154,7 @@ class APLM:
             design = with_tables(design, request, frames)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
+        announce(note for note in self._design.notes if note not in design.notes)
 
     def __repr__(self) -> str:
         design = self._design
@@ -188,21 +188,24 @@ class APLM:
         penalty: str | penalties.Penalty | None = "scad",
         lam: float | Sequence[float] | None = None,
         tuning: str = "unit-free",
-        se: str = "robust",
+        se: str | None = None,
         keep: str | Iterable[str] = (),
         zero_below: float | None = None,
         reestimate: bool = False,
-        knots: int | str | Sequence[int] = DEFAULT_KNOTS,
+        knots: int | str | Sequence[int] | None = None,
         folds: int = 5,
         seed: int | None = 0,
-        select: str = "columns",
-        trust_covariance: bool = True,
+        select: str | None = None,
+        trust_covariance: bool | None = None,
         progress: bool = True,
-        bias_reduction: bool = False,
+        bias_reduction: bool | None = None,
         penalty_weights: Mapping[str, float] | None = None,
         criterion: str | Callable[[pd.DataFrame], Any] = "bic",
     ) -> Fit:
-        """The penalised spline estimator of Ma, Song and Wang (2013).
+        """Select terms by a penalty, and estimate the model with splines.
+
+        By default whole terms are selected, and the selection and the errors allow for a wrong
+        covariance. `tuning="paper"` gives the estimator of Ma, Song and Wang (2013) instead.
 
         Parameters
         ----------
@@ -213,43 +216,58 @@ class APLM:
             λ, or several to choose among. None searches the whole path.
         tuning
             `"unit-free"`, or `"paper"` for the published rule, which depends on the columns' units.
+            That implies `select="columns"`, `trust_covariance=True`, `knots=4` and `se="robust"`,
+            each unless it is given, and the paper's errors in `coefficients`.
         se
-            `"robust"` (the sandwich), `"corrected"` (CR2 and t intervals, for few clusters),
+            `"corrected"` (the default: CR2 and t intervals), `"robust"` (the plain sandwich),
             `"model"`, or `"satterthwaite"` (model-based, with t and F as in lmerTest).
             It never changes an estimate.
         keep
             Terms that are never penalised. A factor's name keeps all its columns.
         zero_below
             A coefficient that falls below this, in the data's units, becomes 0. The default is a
-            hundredth of its standard error.
+            hundredth of its standard error. It implies `select="columns"`.
         reestimate
             Estimate the covariance again on the selected terms, until the selection is stable.
         knots
             Interior knots for the smooths that do not set their own. A sequence is searched by
-            cross-validation over clusters; `"cv"` searches 0 to 20. `"auto"` gives four even ones,
-            unless that basis swings between the values or clearly does not fit.
+            cross-validation over clusters; `"cv"` searches 0 to 20. `"auto"`, the default, gives
+            four even ones, unless that basis swings between the values or clearly does not fit.
         folds, seed
             The folds of any cross-validation, and the seed that assigns clusters to them.
         select
-            `"columns"`, as in the paper, or `"terms"`: a factor is selected whole, an interaction
-            brings its margins, a smooth is absent, linear or non-linear, and the selected model is
-            refitted without the penalty. Terms may outnumber the rows.
+            `"terms"`, the default: a factor is selected whole, an interaction brings its margins,
+            a smooth is absent, linear or non-linear, and the selected model is refitted without
+            the penalty. Terms may outnumber the rows. Or `"columns"`, as in the paper.
         trust_covariance
-            False calibrates the selection by the sandwich, so that a wrong covariance does not
-            make it select noise.
+            False, the default, calibrates the selection by the sandwich, so that a wrong
+            covariance does not make it select noise.
         progress
             Show a progress bar if a step takes more than two seconds.
         bias_reduction
             Under a link, Firth's adjustment. It reduces the bias in small samples, and keeps the
-            estimates finite where some rows have no events.
+            estimates finite where some rows have no events. By default a binomial response has
+            it. A count has it if it separates without it, or if the candidates are many.
         penalty_weights
             What multiplies the λ of some terms, such as `{"x1": 0.5}`. A weight of 0 keeps a term.
+            Naming one of a term's several columns implies `select="columns"`.
         criterion
             How λ is chosen: `"bic"`, `"aic"`, `"ebic"`, `"cv"` over clusters, or a function that
             takes the table of `Fit.path` and returns a score for each row. The least score wins.
         """
-        if flag("bias_reduction", bias_reduction) and not self._design.family.reweighted:
-            raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
+        paper = choice("tuning", tuning, ("unit-free", "paper")) == "paper"
+        weighs_columns = _options.weighs_columns(self._design, penalty_weights)
+        method = _defaults.fit_method(
+            self._design,
+            paper=paper,
+            penalised=penalty is not None,
+            names_columns=weighs_columns or zero_below is not None,
+            select=select,
+            trust_covariance=trust_covariance,
+            se=se,
+            knots=knots,
+            bias_reduction=bias_reduction,
+        )
         chooser = _options.read_criterion(criterion, folds, seed) if criterion != "bic" else None
         if chooser and chooser.kind == "cv":
             self._design.require_one_table('criterion="cv"', 'Use "bic", "aic" or "ebic".')
@@ -268,25 +286,23 @@ class APLM:
         weights: dict[str, float] = {}
         if penalty_weights is not None:
             weights = _options.read_penalty_weights(
-                self._design, penalty_weights, select == "terms"
+                self._design, penalty_weights, method.select == "terms"
             )
             keep = [*as_list(keep), *(name for name, weight in weights.items() if not weight)]
         settings = Settings(
             penalty,
             _options.read_grid(lam),
-            choice("tuning", tuning, ("unit-free", "paper")),
+            tuning,
             None if zero_below is None else number("zero_below", zero_below, 0),
             bool(reestimate),
-            self._trusts(trust_covariance),
+            method.trust,
             weights={name: weight for name, weight in weights.items() if weight},
             criterion=chooser or Criterion(),
+            debiased=not paper,
         )
-        if not ERRORS[choice("kind of standard error", se, ERRORS)].robust and self._is_weighted:
-            raise APLMError(
-                f"se={se!r} would take the sampling weights for precisions. Use se='corrected'."
-            )
-        scope, wanted = read_scope(self._design, select, keep), _options.read_knots(knots)
-        if scope.whole and (tuning == "paper" or zero_below is not None):
+        scope = read_scope(self._design, method.select, keep)
+        wanted = _options.read_knots(method.knots)
+        if scope.whole and (paper or zero_below is not None):
             raise APLMError(
                 'tuning="paper" and zero_below apply to single columns in their own units. '
                 'Leave them out with select="terms".'
@@ -297,8 +313,9 @@ class APLM:
             if isinstance(search, str):
                 search, covariance = self._choices.automatic_knots
                 design = search.design
-            design = with_firth(design) if bias_reduction else design
-            return _engine.fit(design, covariance, scope, settings, se, search, self._unused)
+            return _engine.fit(
+                design, covariance, scope, settings, method.se, search, method.firth, self._unused
+            )
 
     def rank_covariances(
         self,
@@ -310,7 +327,7 @@ class APLM:
     ) -> pd.DataFrame:
         """Covariance structures ranked on the full model, the best first.
 
-        By default the candidates are those of `"auto"`.
+        By default the candidates are the seven from `"independence"` to `"slopes"`.
 
         `aic` and `bic` come from REML. `held_out` is the log-density of each fold's clusters under
         a fit to the others, and higher is better. The `delta_` columns are distances from the best,
@@ -330,33 +347,37 @@ class APLM:
     def sample(
         self,
         *,
-        prior: str | priors.Prior = "horseshoe",
+        prior: str | priors.Prior = "spike_slab",
         keep: str | Iterable[str] = (),
-        draws: int = 1_000,
-        tune: int = 400,
+        draws: int | None = None,
+        tune: int | None = None,
         chains: int = 4,
         seed: int | None = None,
         progress: bool = True,
         smooth_prior: priors.SmoothPrior | None = None,
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
-        target_accept: float = 0.9,
+        target_accept: float | None = None,
         cores: int | None = None,
-        select: str = "columns",
-        trust_covariance: bool = True,
-        sampler: str = "nuts",
-        knots: int | str | None = None,
+        select: str = "terms",
+        trust_covariance: bool | None = None,
+        sampler: str | None = None,
+        knots: int | str | None = "auto",
     ) -> Posterior:
         """Draws from the posterior.
+
+        By default each whole term has a probability of being in the model, and the posterior allows
+        for a wrong covariance.
 
         Parameters
         ----------
         prior
-            `"horseshoe"`, `"spike_slab"`, `"lasso"`, `"normal"`, `"r2d2"`, or any `priors.Prior`.
+            `"spike_slab"`, `"horseshoe"`, `"lasso"`, `"normal"`, `"r2d2"`, or any `priors.Prior`.
         keep
             Terms that are exempt from shrinkage and selection.
         draws, tune, chains
-            The draws kept and the warm-up steps of each chain, and the number of chains.
+            The draws kept and the warm-up steps of each chain, and the number of chains. By
+            default they are 1,000 and 400, and four times that if the diagnostics ask for more.
         seed
             The same seed gives the same draws, whatever `cores` is.
         progress
@@ -367,41 +388,50 @@ class APLM:
             The (centre, scale) that the priors refer to. The default is the response's mean and
             standard deviation; give it to make the priors independent of the response.
         target_accept
-            NUTS's acceptance rate. Raise it if there are divergences. Under RSM with fewer than 100
-            clusters it is at least 0.995. The Gibbs sampler does not use it.
+            NUTS's acceptance rate, by default 0.9. Raise it if there are divergences. Under RSM
+            with fewer than 100 clusters it is at least 0.995. The Gibbs sampler does not use it.
         cores
             How many chains run at once. The default is one for each core.
         select
-            `"columns"` gives each column its own prior scale. `"terms"` gives one to each whole
-            term, which then brings its margins with it.
+            `"terms"` gives one prior scale to each whole term, which then brings its margins with
+            it. `"columns"` gives each column its own.
         trust_covariance
             False widens each term's likelihood by the sandwich, which gives a quasi-posterior
-            whose intervals and selection hold under a wrong covariance. Under a link, True gives
-            the generative model of `to_pymc`, which needs NUTS and takes far longer.
+            whose intervals and selection hold under a wrong covariance. That is the default, if the
+            full model can be fitted. Under a link, True gives the generative model of `to_pymc`,
+            which needs NUTS and takes far longer.
         sampler
             `"nuts"` runs on the PyMC model with its coefficients integrated out. `"gibbs"` draws
-            from the same posterior several times as fast.
+            from the same posterior several times as fast. It is the default, unless the prior or
+            the generative model needs NUTS, or `target_accept` is given.
         knots
-            Interior knots for the P-splines that do not set their own; by default 16. `"auto"`
-            gives a richer basis to those for which `fit(knots="auto")` leaves its default.
+            Interior knots for the P-splines that do not set their own; None is 16. `"auto"` gives
+            16 too, but a richer basis to those for which the fit leaves its default one.
         """
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)
-        sizes = count("draws", draws, 10), count("tune", tune, 10), count("chains", chains)
-        threads = None if cores is None else count("cores", cores)
-        accept, seed = number("target_accept", target_accept, 0, 1), seed_or_none(seed)
-        choice("sampler", sampler, ("nuts", "gibbs"))
-        trust = self._trusts(trust_covariance)
+        trust, runs = _defaults.sample_method(
+            self._design,
+            chosen.linear,
+            trust_covariance=trust_covariance,
+            sampler=sampler,
+            target_accept=target_accept,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            progress=progress,
+        )
+        seed = seed_or_none(seed)
 
         from bayes_aplm.bayesian._engine import sample
 
-        run = Run(sampler, *sizes, threads, accept, bool(progress))
         with showing(progress):
-            bases, covariance = self._bases(knots, response_scale)
+            bases, covariance = self._bases(knots, response_scale, latent=bool(trust))
             reference = Reference(bases.fits.lines_first(), None)
             if self._design.family.reweighted and not trust:  # it needs a model to linearise at
                 reference = reference_model(bases.fits)
-            return sample(bases, covariance, scope, chosen, run, seed, trust, reference)
+            return sample(bases, covariance, scope, chosen, runs, seed, trust, reference)
 
     def to_pymc(
         self,
@@ -411,11 +441,13 @@ class APLM:
         smooth_prior: priors.SmoothPrior | None = None,
         covariance_prior: priors.CovariancePrior | None = None,
         response_scale: tuple[float, float] | None = None,
-        select: str = "columns",
-        knots: int | str | None = None,
+        select: str = "terms",
+        knots: int | str | None = "auto",
         likelihood: bool = True,
     ) -> "pm.Model":
         """The model of `sample` as an ordinary generative PyMC model, to use or extend.
+
+        It trusts the covariance. Its default prior is the horseshoe, which NUTS samples well.
 
         In the data's units it has `beta` (term), `curve` (smooth, point: the default grid of
         `Posterior.smooth`), each free covariance parameter by name, the mean `mu` (row) and the
@@ -431,30 +463,26 @@ class APLM:
         chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
         scope = read_scope(self._design, select, keep)
         if reason := self._design.lacks_likelihood:
-            raise APLMError(f"{reason}, which to_pymc needs. Use sample(trust_covariance=False).")
+            raise APLMError(f"{reason}, which to_pymc needs. Use sample.")
 
         from bayes_aplm.bayesian.generative._pymc import generative_model
 
         observed = flag("likelihood", likelihood)
-        return generative_model(*self._bases(knots, response_scale), scope, chosen, observed)
+        bases, covariance = self._bases(knots, response_scale, latent=observed)
+        return generative_model(bases, covariance, scope, chosen, observed)
 
-    @property
-    def _is_weighted(self) -> bool:
-        return bool(self._design.schedule.sampling)
+    def _bases(self, knots: Any, response_scale: Any, latent: bool) -> tuple[Bases, Covariance]:
+        """The posterior's P-splines, and the covariance that goes with them.
 
-    def _trusts(self, trust_covariance: bool) -> bool:
-        """Sampling weights make every covariance a working one."""
-        return flag("trust_covariance", trust_covariance) and not self._is_weighted
-
-    def _bases(self, knots: Any, response_scale: Any) -> tuple[Bases, Covariance]:
-        """The posterior's P-splines, and the covariance that goes with them."""
+        `latent` says whether, under a link, that covariance must describe a latent process.
+        """
+        choices = self._choices.for_latent_process if latent else self._choices
         if not isinstance(knots, str):
             wanted = None if knots is None else _options.limited(count("knots", knots, 0))
-            return posterior_bases(
-                _options.rescaled(self._design, response_scale), wanted
-            ), self._covariance
+            design = _options.rescaled(choices.design, response_scale)
+            return posterior_bases(design, wanted), choices.covariance
         choice("value of knots", knots, ("auto",))
-        expansion, covariance = self._choices.automatic_knots
+        expansion, covariance = choices.automatic_knots
         design = _options.rescaled(expansion.design, response_scale)
         return borrowed_bases(replace(expansion, design=design)), covariance
 

@@ -9,7 +9,6 @@ from scipy import special
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.common import SAFE
 
 FORMULA = "y ~ baseline + x + arm*week"
 WEEKS = np.arange(5)
@@ -81,7 +80,7 @@ def binary_dropout(rng: np.random.Generator) -> Study:
     data = events(trial(rng))
     truth = special.expit(0.6 * data["baseline"] + 1).mean()
     left = leave(data, rng, 0.05 + 0.25 * data["y"])
-    return Study(left, lambda fit, _: fit.means(LAST, average="subjects"), truth, BINARY)
+    return Study(left, lambda fit, _: fit.means(LAST), truth, BINARY)
 
 
 def within_between(rng: np.random.Generator) -> Study:
@@ -166,12 +165,10 @@ SOUND: dict[str, Callable[[np.random.Generator], tuple[pd.DataFrame, dict[str, A
 
 
 def fitted(data: pd.DataFrame, formula: str = FORMULA, **options: Any) -> ba.Fit:
-    """As `analyse` fits it."""
-    roles = {"cluster": "id", "time": "week", "covariance": "auto"} | options
-    firth = options.get("family") == "binomial"
+    roles = {"cluster": "id", "time": "week"} | options
     with common.counting_warnings():
         model = ba.APLM(formula, data.drop(columns=["mean", "error"]), **roles)
-        return model.fit(se="corrected", knots="auto", bias_reduction=firth, progress=False, **SAFE)
+        return model.fit(progress=False)
 
 
 def covers(table: pd.DataFrame, truth: float) -> bool:

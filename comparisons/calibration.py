@@ -91,9 +91,8 @@ def ranks(data: pd.DataFrame, truth: dict[str, Any], case: Case, seed: int) -> d
     run = {"chains": 1, "draws": 990, "seed": seed, "progress": False, "cores": 1}
     with common.counting_warnings():
         model = case.model(data)
-        posterior = model.sample(
-            prior=case.prior, select=case.select, sampler=case.sampler, **run, **SCALE
-        )
+        method = common.PLAIN_POSTERIOR | {"select": case.select, "sampler": case.sampler}
+        posterior = model.sample(prior=case.prior, **method, **run, **SCALE)
     draws = posterior.trace["posterior"]
     pairs = {
         term: (draws["beta"].sel(term=term), value)
@@ -130,7 +129,7 @@ def simulate(case: Case, options: Namespace) -> pd.DataFrame:
     data = ba.datasets.simulate(15, 0, beta=[0, 0, 0], factors={"g": [0, 0, 0]}, **design)
     data["visit"] = data["time"]
     model = case.model(data)
-    with model.to_pymc(case.prior, select=case.select, **SCALE):
+    with model.to_pymc(case.prior, select=case.select, knots=None, **SCALE):
         drawn = pm.sample_prior_predictive(options.replicates, random_seed=0)
     truths = {name: values.to_numpy()[0] for name, values in drawn["prior"].data_vars.items()}
     tasks = (

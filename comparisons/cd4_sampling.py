@@ -22,7 +22,8 @@ def sleep() -> Panel:
 def health(data: str, covariance: str, prior: str) -> dict[str, Any]:
     formula, table, roles = (MEASURED | {"sleepstudy": sleep})[data]()
     model = ba.APLM(formula, table, covariance=covariance, **roles)
-    posterior = model.sample(prior=prior, seed=1, progress=False)
+    run = {"sampler": "nuts", "draws": 1_000, "seed": 1, "progress": False}
+    posterior = model.sample(prior=prior, **run, **common.PLAIN_POSTERIOR)
     return {
         "data": data,
         "covariance": covariance,

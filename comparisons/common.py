@@ -22,9 +22,17 @@ SIMULATED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + s(z1) + s(z2)"
 ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
 CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
 SHORT_RUN: dict[str, Any] = {"chains": 1, "draws": 500, "cores": 1, "progress": False}
-SHORT_GIBBS: dict[str, Any] = SHORT_RUN | {"prior": "spike_slab", "sampler": "gibbs"}
-DOUBT = "times the model-based ones"
-SAFE: dict[str, Any] = {"select": "terms", "trust_covariance": False}
+BY_COLUMNS: dict[str, Any] = {
+    "select": "columns",
+    "trust_covariance": True,
+    "knots": 4,
+    "se": "robust",
+    "bias_reduction": False,
+}
+"""The paper's estimator, but with the tuning that is free of units."""
+PLAIN_MODEL: dict[str, Any] = {"select": "columns", "knots": None}
+PLAIN_POSTERIOR: dict[str, Any] = PLAIN_MODEL | {"trust_covariance": True}
+"""A prior scale for each column and 16 knots, with nothing chosen or calibrated by the data."""
 _SIX = [f"x{k}" for k in range(1, 7)]
 SCENARIOS: dict[str, tuple[dict[str, Any], str]] = {
     "paper": ({}, "The paper's design at n = 100."),
@@ -111,12 +119,6 @@ def scenario(seed: int, name: str) -> tuple[pd.DataFrame, ba.Truth]:
 
 def scenarios(names: Iterable[str]) -> str:
     return "\n".join(f"- **{name}.** {SCENARIOS[name][1]}" for name in names)
-
-
-def doubts(study: ba.Study) -> pd.Series:
-    """By condition and method, the share of the runs that warn about the covariance."""
-    runs = study.runs.set_index([*study.conditions, "method"])
-    return runs["warnings"].str.contains(DOUBT).groupby(runs.index.names, sort=False).mean()
 
 
 def counting_warnings() -> warnings.catch_warnings:

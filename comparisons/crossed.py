@@ -23,7 +23,7 @@ def experiment(rng: np.random.Generator, owner: str, item_sd: float = 0.7) -> pd
 def fitted(data: pd.DataFrame, cluster: str = "id", beside: str = "") -> ba.Fit:
     formula = f"y ~ condition + C({beside})" if beside else "y ~ condition"
     with common.counting_warnings():
-        return ba.APLM(formula, data, cluster=cluster).fit(penalty=None, se="corrected")
+        return ba.APLM(formula, data, cluster=cluster).fit(penalty=None)
 
 
 def remedied(data: pd.DataFrame, owner: str) -> ba.Fit:

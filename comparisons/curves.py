@@ -11,7 +11,6 @@ from joblib import Parallel, delayed
 
 import bayes_aplm as ba
 from comparisons import common
-from comparisons.common import SAFE
 
 SHAPES = {
     "line": lambda z: 2 * z,
@@ -20,7 +19,6 @@ SHAPES = {
     "step": lambda z: np.tanh(40 * (z - 0.45)),
     "skewed column": np.log,
 }
-FIT: dict[str, Any] = SAFE | {"se": "corrected", "progress": False}
 
 
 def simulate(shape: str, seed: int) -> pd.DataFrame:
@@ -44,11 +42,11 @@ def ours(shape: str, seed: int) -> list[dict[str, Any]]:
     data = simulate(shape, seed)
     with common.counting_warnings():
         model = ba.APLM("y ~ s(z)", data, cluster="id")
-        run = SAFE | common.SHORT_GIBBS | {"draws": 1_000}
+        run = common.SHORT_RUN | {"draws": 1_000}
         results = {
-            "fit, four knots": model.fit(**FIT),
-            "fit": model.fit(knots="auto", **FIT),
-            "posterior": model.sample(knots="auto", seed=seed, **run),
+            "fit, four knots": model.fit(knots=4, progress=False),
+            "fit": model.fit(progress=False),
+            "posterior": model.sample(seed=seed, **run),
         }
         bands = {name: result.smooth("z", data["z"]) for name, result in results.items()}
     return [
@@ -86,10 +84,10 @@ def on_the_papers_design(seed: int) -> dict[str, bool]:
     """x3 and the curve in u, which is drawn like z1 and has no effect, are true nulls."""
     data = ba.datasets.simulate(100, seed)
     with common.counting_warnings():
-        fit = common.simulated_model(data, "exchangeable").fit(knots="auto", **FIT)
+        fit = common.simulated_model(data, "exchangeable").fit(progress=False)
         data["u"] = np.random.default_rng(seed).permutation(data["z1"])
         model = common.simulated_model(data, "exchangeable", f"{common.SIMULATED} + s(u)")
-        p = model.fit(knots="auto", **FIT).tests()["p_value"]
+        p = model.fit(progress=False).tests()["p_value"]
     kept = {"both bases stay": fit.summary().count("keeps its default basis") == 2}
     return kept | {
         f"{term} is rejected": p[term] < 0.05 for term in ("x3", "s(u)", "s(u) non-linear")

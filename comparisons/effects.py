@@ -10,9 +10,9 @@ import bayes_aplm as ba
 from comparisons import common
 
 METHODS = {
-    "effects, corrected": partial(common.fit, se="corrected"),
-    "effects, robust": common.fit,
-    "SCAD's own, robust": common.fit,
+    "effects, corrected": partial(common.fit, tuning="paper", se="corrected"),
+    "effects, robust": partial(common.fit, tuning="paper"),
+    "SCAD's own, robust": partial(common.fit, tuning="paper"),
 }
 NULLS = {
     "site": "a factor",
@@ -40,7 +40,7 @@ def rejected(case: tuple[int, str], seed: int) -> dict[str, Any]:
         model = common.simulated_model(
             data, "exchangeable", "y ~ x1 + x2 + x5 + site + s(z1) + s(z2) + s(z3)"
         )
-        p = model.fit(penalty=None, se=se).tests()["p_value"]
+        p = model.fit(penalty=None, se=se, knots=4).tests()["p_value"]
     found = {label: p[term] < 0.05 for term, label in NULLS.items()}
     return {"clusters, and se": f"{clusters}, {se}"} | found
 
@@ -55,7 +55,7 @@ def main() -> None:
         "effects",
         "Effects and tests after selection",
         "## Coverage of 95% intervals",
-        f"{n} replicates of each scenario, for the three signals. Each fit is SCAD's, and its "
+        f"{n} replicates of each scenario, for the three signals. Each fit is the paper's, and its "
         "`effects` come from the full model. A term that SCAD drops has no interval of its own, "
         "which is a miss. Monte Carlo errors are in parentheses.",
         common.scenarios(common.SCENARIOS),

@@ -92,9 +92,7 @@ def main() -> None:
     panels = {name: load() for name, load in LINKED.items()}
     panels["epilepsy, as Poisson"] = LINKED["epilepsy"]()
     panels["epilepsy, as Poisson"].options["family"] = "poisson"
-    for panel in panels.values():
-        panel.options["covariance"] = "auto"
-    methods = {"fit": partial(noise.fit, **noise.AUTOMATIC), "posterior": noise.sample}
+    methods = {"fit": noise.fit, "posterior": partial(noise.sample, **common.SHORT_RUN)}
     few = options.replicates // 4
     common.publish(
         options,
@@ -107,9 +105,8 @@ def main() -> None:
         "that warn. An effect is a risk difference for an event, and else a ratio.",
         common.markdown(table.reset_index()),
         "## Unrelated candidates",
-        f"Ten candidates are added to each model. {noise.with_noise.__doc__} The options are those "
-        f"of `analyse`. The table has the shares of {few} runs that select one or more of the ten, "
-        "and that warn about robust errors.",
+        f"Ten candidates are added to each model. {noise.with_noise.__doc__} The table has the "
+        f"shares of {few} runs that select one or more of the ten.",
         noise.noise_study(panels, methods, options, replicates=few),
         "\n".join(f"- {name}: `{panels[name].formula}`" for name in LINKED),
     )

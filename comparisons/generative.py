@@ -53,7 +53,7 @@ def respond(case: Case, truth: dict[str, Any], rng: np.random.Generator) -> np.n
 def ranks(case: Case, data: pd.DataFrame, truth: dict[str, Any], seed: int) -> dict[str, float]:
     with common.counting_warnings():
         run = {"chains": 1, "draws": 495, "seed": seed, "progress": False, "cores": 1}
-        posterior = case.model(data).sample(**PRIORS, **run)
+        posterior = case.model(data).sample(**PRIORS, **common.PLAIN_POSTERIOR, **run)
     draws = posterior.trace["posterior"]
     beta, x = draws["beta"].to_numpy()[0], np.c_[np.ones(len(data)), data[["x1", "x2"]]]
     pairs = dict(
@@ -74,7 +74,7 @@ def ranks(case: Case, data: pd.DataFrame, truth: dict[str, Any], seed: int) -> d
 
 def calibrate(case: Case, replicates: int, jobs: int) -> pd.DataFrame:
     data = ba.datasets.simulate(SUBJECTS, 0, beta=[0, 0], cluster_size=4, family=case.family)
-    with case.model(data).to_pymc(**PRIORS) as model:
+    with case.model(data).to_pymc(**PRIORS, **common.PLAIN_MODEL) as model:
         wanted = [v for v in model.deterministics if v.name not in ("mu", "latent")]
         drawn = pm.draw(wanted, 20 * replicates, random_seed=SEED, mode="FAST_COMPILE")
     rng, tasks = np.random.default_rng(SEED), []
@@ -91,9 +91,9 @@ def distance(name: str) -> dict[str, Any]:
     formula, data, options = LINKED[name]()
     run = {"prior": "normal", "seed": 1, "chains": 2, "cores": 1, "progress": False}
     with common.counting_warnings():
-        model = ba.APLM(formula, data, **options)
-        generative = model.sample(**run)
-        calibrated = model.sample(trust_covariance=False, sampler="gibbs", **run)
+        model = ba.APLM(formula, data, covariance="exchangeable", **options)
+        generative = model.sample(**common.PLAIN_POSTERIOR, **run)
+        calibrated = model.sample(**common.PLAIN_MODEL, **run)
     ours, theirs = generative.coefficients(), calibrated.coefficients()
     gaps = ((ours["estimate"] - theirs["estimate"]) / theirs["se"]).abs()
     return {

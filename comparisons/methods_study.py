@@ -75,16 +75,16 @@ def model(data: pd.DataFrame, covariance: str = "exchangeable", cluster: str = "
 
 
 def fit(data: pd.DataFrame, seed: int, covariance: str = "exchangeable", **options: Any) -> ba.Fit:
+    """A fit by columns. A binary response has Firth's adjustment."""
     firth, cluster = data.attrs.get("family") == "binomial", options.pop("cluster", "id")
-    return model(data.reset_index(), covariance, cluster).fit(bias_reduction=firth, **options)
+    options = common.BY_COLUMNS | {"bias_reduction": firth} | options
+    return model(data.reset_index(), covariance, cluster).fit(**options)
 
 
-def sample(
-    data: pd.DataFrame, seed: int, covariance: str = "exchangeable", **options: Any
-) -> ba.Posterior:
+def sample(data: pd.DataFrame, seed: int, prior: str) -> ba.Posterior:
     """Under a link every posterior is the calibrated one."""
-    run = {"sampler": "gibbs", "trust_covariance": "family" not in data.attrs, "tune": 200}
-    return model(data, covariance).sample(seed=seed, **run | common.SHORT_RUN | options)
+    run = common.PLAIN_MODEL | {"trust_covariance": "family" not in data.attrs, "tune": 200}
+    return model(data).sample(prior=prior, seed=seed, **run, **common.SHORT_RUN)
 
 
 def backward(data: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -105,13 +105,14 @@ def lasso(data: pd.DataFrame, seed: int) -> pd.Series:
     return fit(data, seed, "independence", cluster="index", **options).coefficients()["estimate"]
 
 
-ANALYSE = common.SAFE | {"covariance": "auto", "knots": "auto"}
 METHODS: dict[str, Callable[..., Any]] = {
     "SCAD, as in the paper": partial(fit, tuning="paper"),
-    SIDES[0]: partial(fit, se="corrected", **ANALYSE),
-    SIDES[1]: partial(sample, prior="spike_slab", **ANALYSE),
+    SIDES[0]: lambda data, seed: model(data, "auto").fit(),
+    SIDES[1]: lambda data, seed: model(data, "auto").sample(
+        seed=seed, tune=200, **common.SHORT_RUN
+    ),
     "horseshoe": partial(sample, prior="horseshoe"),
-    "R2-D2": partial(sample, prior="r2d2", sampler="nuts"),
+    "R2-D2": partial(sample, prior="r2d2"),
     "lasso": lasso,
     "backward BIC": backward,
 }

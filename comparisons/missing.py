@@ -78,14 +78,11 @@ def model(data: pd.DataFrame, seed: int, missing: str) -> ba.APLM:
 
 
 def fit(missing: str, data: pd.DataFrame, seed: int) -> ba.Fit:
-    options = {"se": "corrected", "bias_reduction": "family" in data.attrs, "progress": False}
-    return model(data, seed, missing).fit(**common.SAFE, **options)
+    return model(data, seed, missing).fit()
 
 
 def sample(missing: str, data: pd.DataFrame, seed: int) -> ba.Posterior:
-    return model(data, seed, missing).sample(
-        tune=150, seed=seed, **common.SAFE, **common.SHORT_GIBBS
-    )
+    return model(data, seed, missing).sample(tune=150, seed=seed, **common.SHORT_RUN)
 
 
 METHODS = {
@@ -137,9 +134,8 @@ def weighted(engine: str, weights: str | None, data: pd.DataFrame, seed: int) ->
     table = data.assign(w=dropout_weights(data)) if weights else data
     own = ba.APLM("y ~ arm * visit", table, covariance="independence", **roles)
     if engine == "fit":
-        return own.fit(penalty=None, se="corrected")
-    options = {"keep": "arm:visit", "sampler": "gibbs", "tune": 100, "seed": seed}
-    return own.sample(**common.SAFE, **common.SHORT_RUN, **options)
+        return own.fit(penalty=None)
+    return own.sample(keep="arm:visit", tune=100, seed=seed, **common.SHORT_RUN)
 
 
 WEIGHTED = {

@@ -20,7 +20,7 @@ def models(data: pd.DataFrame) -> dict[str, ba.APLM]:
         return ba.APLM(common.CD4, data, cluster="id", time="year", covariance=covariance)
 
     independent = model(ba.covariance.Independence())
-    full = independent.fit(penalty=None)
+    full = independent.fit(penalty=None, tuning="paper")
     ordered = data.assign(r=full.residuals()).sort_values(["id", "year"])
     rho = (ordered["r"] * ordered.groupby("id")["r"].shift()).sum() / (ordered["r"] ** 2).sum()
     return {

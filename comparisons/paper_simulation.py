@@ -15,10 +15,10 @@ WORKING = {"EX": "exchangeable", "AR1": "ar1", "WI": "independence"}
 METHODS: dict[str, dict[str, Any]] = {
     "SCAD": {"tuning": "paper"},
     "HARD": {"tuning": "paper", "penalty": "hard"},
-    "ORACLE": {"penalty": None, "formula": common.ORACLE},
-    "SCAD default": {},
-    "HARD default": {"penalty": "hard"},
-    "full": {"penalty": None},
+    "ORACLE": {"tuning": "paper", "penalty": None, "formula": common.ORACLE},
+    "SCAD unit-free": common.BY_COLUMNS,
+    "HARD unit-free": common.BY_COLUMNS | {"penalty": "hard"},
+    "full": {"tuning": "paper", "penalty": None},
 }
 PRINTED_REPLICATES = 100
 KEYS = ["n", "covariance", "penalty"]
@@ -88,7 +88,8 @@ def main() -> None:
         "Tables 1 and 2 of Ma, Song and Wang (2013)",
         f"{options.replicates:,} replicates, with Monte Carlo errors in parentheses. SCAD and "
         "HARD use "
-        '`tuning="paper"`; the rows marked default use the unit-free tuning. '
+        '`tuning="paper"`. The rows marked unit-free differ in that tuning, and their errors and '
+        "intervals are the full model's. "
         f"{first['failed'].sum()} fits failed and {first['warned'].sum()} gave a warning.",
         "A printed value is **bold** when it differs from ours by more than 3 joint Monte Carlo "
         f"errors, allowing for the paper's {PRINTED_REPLICATES} replicates: {one[1]} of {one[2]} "

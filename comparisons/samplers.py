@@ -30,6 +30,7 @@ def compare(covariance: str, prior: str) -> dict[str, Any]:
     with common.counting_warnings():
         model = common.simulated_model(data, covariance, "y ~ x1 + x2 + x3 + x4 + s(z1) + s(z2)")
         run: dict[str, Any] = {"chains": 2, "cores": 1, "seed": 1, "progress": False}
+        run |= common.PLAIN_POSTERIOR | {"draws": 1_000}
         both = [draws(model.sample(prior=prior, sampler=s, **run)) for s in ("nuts", "gibbs")]
     # Ranks in the pooled draws have light tails. Their first two moments are compared.
     ranks = stats.rankdata(np.reshape(both, (-1, both[0].shape[-1])), axis=0)

@@ -25,11 +25,11 @@ def simulate(seed: int, family: str, sites: int) -> tuple[pd.DataFrame, ba.Truth
 
 
 def effect(data: pd.DataFrame, seed: int, outer: str | None, sample: bool = False) -> pd.DataFrame:
-    family, safe = data.attrs["family"], common.SAFE | {"keep": "arm"}
+    family = data.attrs["family"]
     model = ba.APLM(FORMULA, data, cluster="id", time="time", family=family, nested_in=outer)
     if sample:
-        return model.sample(seed=seed, tune=200, **common.SHORT_GIBBS, **safe).effects("arm")
-    return model.fit(se="corrected", bias_reduction=family == "binomial", **safe).effects("arm")
+        return model.sample(keep="arm", seed=seed, tune=200, **common.SHORT_RUN).effects("arm")
+    return model.fit(keep="arm").effects("arm")
 
 
 METHODS = {

@@ -23,13 +23,13 @@ def simulate(seed: int) -> tuple[pd.DataFrame, ba.Truth]:
 
 def sample(data: pd.DataFrame, seed: int) -> ba.Posterior:
     model = common.simulated_model(data, "exchangeable", FORMULA)
-    return model.sample(select="terms", seed=seed, **common.SHORT_GIBBS)
+    return model.sample(trust_covariance=True, knots=None, seed=seed, **common.SHORT_RUN)
 
 
 def main() -> None:
     options = common.arguments(__doc__, replicates=100)
-    fit = partial(common.fit, working="exchangeable", formula=FORMULA, select="terms")
-    methods = {"SCAD": fit, "SCAD, calibrated": partial(fit, trust_covariance=False)}
+    fit = partial(common.fit, working="exchangeable", formula=FORMULA, knots=4)
+    methods = {"SCAD": partial(fit, trust_covariance=True), "SCAD, calibrated": fit}
     study = common.run_study("classes", options, simulate, methods | {"spike-and-slab": sample})
     common.publish(
         options,

@@ -27,7 +27,7 @@ def generate(seed: int) -> tuple[pd.DataFrame, ba.Truth]:
 def compiled() -> tuple[pm.Model, Any]:
     """The example of docs/own_methods.md."""
     model = common.simulated_model(DATA, "exchangeable")
-    with model.to_pymc("normal", likelihood=False, **SCALE) as robust:
+    with model.to_pymc("normal", likelihood=False, **SCALE, **common.PLAIN_MODEL) as robust:
         between, within = pm.HalfNormal("between", 2), pm.HalfNormal("within", 2)
         level = between * pm.Normal("level", shape=60)
         law = {"nu": pm.Gamma("nu", 2, 0.1), "mu": robust["mu"] + level[SUBJECT], "sigma": within}
@@ -46,7 +46,8 @@ def student(data: pd.DataFrame, seed: int) -> ba.Posterior:
 
 def normal(data: pd.DataFrame, seed: int) -> ba.Posterior:
     model = common.simulated_model(data, "exchangeable")
-    return model.sample(prior="normal", sampler="gibbs", seed=seed, **SCALE, **common.SHORT_RUN)
+    options = SCALE | common.PLAIN_POSTERIOR | common.SHORT_RUN
+    return model.sample(prior="normal", seed=seed, **options)
 
 
 def main() -> None:

@@ -37,9 +37,8 @@ def markers(count: int) -> str:
 
 
 def safe_fit(formula: str, data: pd.DataFrame, covariance: str = "auto", **options: Any) -> ba.Fit:
-    """The fit of `analyse`."""
     model = ba.APLM(formula, data, cluster="id", time="week", covariance=covariance)
-    return model.fit(se="corrected", knots="auto", progress=False, **common.SAFE, **options)
+    return model.fit(progress=False, **options)
 
 
 def two_signals(seed: int, count: int) -> pd.DataFrame:

@@ -28,8 +28,7 @@ def simulate(seed: int, subjects: int, difference: float) -> tuple[pd.DataFrame,
 def last_difference(data: pd.DataFrame, seed: int, prior: str, keep: str = "") -> pd.DataFrame:
     """The arms' difference at week 12, and whether their interaction with time is selected."""
     model = ba.APLM(FORMULA, data, cluster="id", time="week", covariance="slopes")
-    run = common.SAFE | common.SHORT_RUN | {"sampler": "gibbs", "keep": keep or ()}
-    posterior = model.sample(prior=prior, seed=seed, **run)
+    posterior = model.sample(prior=prior, keep=keep or (), seed=seed, **common.SHORT_RUN)
     found = posterior.effects("arm", at={"week": 12})
     return found.assign(selected="C(week):arm" in posterior.selected_terms)
 

@@ -3,7 +3,6 @@
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import rdata
@@ -48,11 +47,9 @@ def sample(seed: int, setting: str) -> tuple[pd.DataFrame, ba.Truth]:
 def select(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     """The fit's selection, with the signals' intervals from their effects."""
     working, trust = data.attrs["options"]
-    options = {"select": "terms", "trust_covariance": trust, "se": "corrected"}
-    fit = common.fit(data, seed, working, "y ~ . + s(z1) + s(z2)", **options)
-    table = fit.coefficients()
-    table.update(fit.effects(list(SIGNALS)).set_axis(list(SIGNALS))[["lower", "upper"]])
-    return table
+    fit = common.fit(data, seed, working, "y ~ . + s(z1) + s(z2)", trust_covariance=trust, knots=4)
+    table = fit.coefficient_path.loc[fit.lam].rename("estimate").to_frame()
+    return table.join(fit.effects(list(SIGNALS)).set_axis(list(SIGNALS))[["lower", "upper"]])
 
 
 def yeast() -> pd.DataFrame:
@@ -62,11 +59,11 @@ def yeast() -> pd.DataFrame:
     published = pd.read_csv(common.HERE / "printed" / "yeast_pgee.csv", index_col="term")
     columns = {"PGEE": published["estimate"][1:]}
     model = ba.APLM("y ~ . + time", data, cluster="id", time="time", covariance="independence")
-    safe = ba.APLM("y ~ . + time", data, cluster="id", time="time", covariance="auto")
-    options: dict[str, Any] = {"select": "terms", "trust_covariance": False, "keep": "time"}
+    safe = ba.APLM("y ~ . + time", data, cluster="id", time="time")
     with common.counting_warnings():
-        fits = {"SCAD, independence": model.fit(keep="time"), "SCAD, safe": safe.fit(**options)}
-        posterior = safe.sample(prior="spike_slab", sampler="gibbs", seed=1, **options)
+        fits = {"SCAD, independence": model.fit(keep="time", **common.BY_COLUMNS)}
+        fits["SCAD, safe"] = safe.fit(keep="time")
+        posterior = safe.sample(keep="time", seed=1)
     columns |= {name: fit.coefficients()["estimate"][fit.selected] for name, fit in fits.items()}
     inclusion, table = posterior.coefficients()["inclusion"], pd.DataFrame(columns)
     table = table.reindex(table.index.union(posterior.selected))
@@ -78,7 +75,7 @@ def yeast() -> pd.DataFrame:
 def main() -> None:
     options, conditions = common.arguments(__doc__, replicates=100), {"setting": list(SETTINGS)}
     study = common.run_study("wide", options, sample, {"SCAD": select}, conditions=conditions)
-    table = study.performance.assign(warns=common.doubts(study)).droplevel("method")
+    table = study.performance.droplevel("method")
     table["C"] = CANDIDATES - len(SIGNALS) - table["C"]
     table = table.rename(columns={"C": "false terms", "C_mcse": "false terms_mcse"})
     genes = yeast()
@@ -94,9 +91,8 @@ def main() -> None:
         "and the errors are analysed as independent.",
         f"{options.replicates} replicates, with Monte Carlo errors in "
         "parentheses. Power is the share of the signals that are found. Coverage is that of "
-        "their 95% intervals by double selection, with "
-        '`se="corrected"`. `warns` is the share of runs that warn about robust errors.',
-        common.measures(table, {"power": 3, "false terms": 2, "coverage": 3}, "warns"),
+        "their 95% intervals by double selection.",
+        common.measures(table, {"power": 3, "false terms": 2, "coverage": 3}),
         "## Yeast",
         "The expression of 283 genes at 4 times, against the binding of 96 transcription factors "
         "(Spellman et al. 1998; Lee et al. 2002), from the R package PGEE. The column PGEE is the "

@@ -11,7 +11,6 @@ import bayes_aplm as ba
 from bayes_aplm.core._notes import Note
 from tests.helpers import FORMULA, model, ragged
 
-pytest.register_assert_rewrite("tests.compatibility.kept")
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -58,12 +57,14 @@ def fit():
 
 @pytest.fixture(scope="session")
 def posterior():
-    return model(ragged(), FORMULA).sample(seed=1, progress=False)
+    return model(ragged(), FORMULA).sample(
+        prior="horseshoe", sampler="nuts", seed=1, progress=False
+    )
 
 
 @pytest.fixture(scope="session")
 def spike_slab():
-    return model(ragged(), FORMULA).sample(prior="spike_slab", seed=1, progress=False)
+    return model(ragged(), FORMULA).sample(seed=1, progress=False)
 
 
 @pytest.fixture(autouse=True)

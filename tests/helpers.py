@@ -17,6 +17,18 @@ FORMULA = "y ~ x1 + x2 + x3 + x4 + s(z1)"
 COVARIANCES = list(ba.covariance._AUTOMATIC)
 ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.6, decay=0.5)
 
+# The arguments that the changelog gives for the estimates of release 552f8fe: the paper's estimator
+# with the unit-free tuning, and the posterior of the model as it stands.
+BY_COLUMNS = {
+    "select": "columns",
+    "trust_covariance": True,
+    "se": "robust",
+    "knots": 4,
+    "bias_reduction": False,
+}
+PLAIN_POSTERIOR = {"select": "columns", "trust_covariance": True, "knots": None}
+NUTS = PLAIN_POSTERIOR | {"sampler": "nuts"}
+
 
 def ragged(n=60, seed=0, shared=False):
     """Clusters of 1 to 6 rows. With `shared`, they visit some of five common times."""

@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import gathering
 
 FORMULA = "score ~ baseline + site + sex + age + s(week, by=arm)"
-SAFE = {"select": "terms", "trust_covariance": False, "keep": "arm", "knots": "auto"}
 HEADINGS = [
     "Data and covariance",
     "Which terms matter",
@@ -36,15 +34,6 @@ def result(trial):
     return analyse(FORMULA, trial, keep="arm")
 
 
-def test_it_is_the_two_safe_calls_compared(trial, result):
-    model = ba.APLM(FORMULA, trial, cluster="id", time="week", covariance="auto")
-    posterior = model.sample(prior="spike_slab", sampler="gibbs", seed=1, progress=False, **SAFE)
-    by_hand = ba.compare(model.fit(se="corrected", **SAFE), posterior)
-    assert isinstance(result, ba.Comparison)
-    assert_frame_equal(result.terms, by_hand.terms)
-    assert_frame_equal(result.effects(), by_hand.effects())
-
-
 def test_it_finds_what_made_the_data(result):
     for side in (result.fit, result.posterior):
         assert {"baseline", "site", "arm", "s(week)", "arm:s(week)"} == set(side.selected_terms)
@@ -60,22 +49,6 @@ def test_without_a_full_model_the_posterior_trusts_the_covariance():
     assert found.posterior.calibration is None
     assert found.fit.calibration is not None
     assert "The fit is calibrated" in " ".join(str(found).split())
-
-
-@pytest.mark.parametrize(("draws", "runs"), [(None, [20, 80]), (30, [30])])
-def test_chains_that_fail_their_checks_run_once_more_and_longer(trial, monkeypatch, draws, runs):
-    def recorded(model, **options):
-        asked.append(options["draws"])
-        return sample(model, **options)
-
-    asked, sample = [], ba.APLM.sample
-    monkeypatch.setattr(ba.APLM, "sample", recorded)
-    monkeypatch.setattr(ba.analysis, "_DRAWS", 20)  # too few for an ESS of 400
-    with gathering() as warned:
-        found = analyse("score ~ arm + week", trial, covariance="slopes", draws=draws)
-    assert asked == runs
-    assert len(found.posterior.effect_draws("arm")) == 4 * runs[-1]
-    assert sum("effective sample size" in note.text for note in warned) == 1
 
 
 def test_the_report_reads_in_order_as_text_and_html(result, tmp_path):

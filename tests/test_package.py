@@ -44,12 +44,14 @@ LAYERS = {
     "report": {"results", "frequentist", "comparison"},
     "study": {"design", "datasets", "results", "plots", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
+    "_defaults": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
     "_warm_up": {"covariance", "bayesian", "datasets", "model"},
     "analysis": BASE
     | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "report", "model"},
     "model": BASE
     | {
+        "_defaults",
         "_options",
         "choice",
         "imputation",

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import bayes_aplm as ba
 from bayes_aplm.storage import _file, _migrations
 from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields, stored
-from tests.compatibility import program
+from tests.compatibility import first_release
 from tests.helpers import COVARIANCES, ROOT, model, quick_sample, ragged
 from tests.saved.make import answers
 
@@ -187,37 +187,27 @@ def test_a_duplicate_tag_is_refused():
     assert CLASSES["fit"] is ba.Fit
 
 
-def test_the_format_only_gains_fields_with_defaults():
-    """format.json lists the keys that every file of the current version has."""
+def test_a_change_of_the_saved_fields_raises_the_version():
+    """format.json lists the keys that a file of the current version has."""
     promised = json.loads((SAVED / "format.json").read_text())
     assert promised.pop("format_version") == _migrations.FORMAT_VERSION
-    for tag, keys in promised.items():
-        fields = saved_fields(CLASSES[tag])
-        assert set(keys) <= set(fields), f"{tag} lost a field, which needs a migration"
-        for key in set(fields) - set(keys):
-            defaults = fields[key].default, fields[key].default_factory
-            assert defaults != (dataclasses.MISSING,) * 2, f"{tag}.{key} needs a default"
+    own = {tag: cls for tag, cls in CLASSES.items() if cls.__module__.startswith("bayes_aplm")}
+    assert promised == {tag: list(saved_fields(cls)) for tag, cls in own.items()}
 
 
-def test_an_absent_field_takes_its_default_and_an_unknown_one_is_refused(
-    fit, tmp_path, monkeypatch
-):
-    def save_with(penalty):
-        def encode(value, arrays):
-            manifest = real(value, arrays)
-            manifest["fields"]["settings"]["fields"]["penalty"]["fields"] = penalty
-            return manifest
-
-        with monkeypatch.context() as patch:
-            patch.setattr(_file, "encode", encode)
-            patch.setattr(_file, "decode", lambda *_: None)
-            fit.save(tmp_path / "fit.nc")
-        return tmp_path / "fit.nc"
+def test_an_unknown_field_is_refused(fit, tmp_path, monkeypatch):
+    def encode(value, arrays):
+        manifest = real(value, arrays)
+        manifest["fields"]["settings"]["fields"]["penalty"]["fields"]["b"] = 1
+        return manifest
 
     real = _file.encode
-    assert ba.load(save_with({})).summary() == fit.summary()
+    with monkeypatch.context() as patch:
+        patch.setattr(_file, "encode", encode)
+        patch.setattr(_file, "decode", lambda *_: None)
+        fit.save(tmp_path / "fit.nc")
     with pytest.raises(ba.StorageError, match="penalty.scad.b.*Upgrade"):
-        ba.load(save_with({"b": 1}))
+        ba.load(tmp_path / "fit.nc")
 
 
 def test_what_would_not_load_is_not_saved(fit, tmp_path, monkeypatch):
@@ -240,4 +230,4 @@ def test_version_1_files_that_their_own_release_refused(name, zone):
 
 def test_version_1_files_learn_their_terms():
     terms = ba.load(ROOT / "tests/compatibility/21c84b4/ar1-bare-fit.nc")._expansion.terms
-    assert terms == program.model("ar1", program.RICH).fit()._expansion.terms
+    assert terms == model(first_release.table(), first_release.RICH, "ar1").fit()._expansion.terms

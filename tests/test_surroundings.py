@@ -20,7 +20,7 @@ from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from bayes_aplm.core import _internals
 from bayes_aplm.core._threads import _resize, one_blas_thread
-from tests.helpers import model, quick_sample, run_python
+from tests.helpers import NUTS, model, quick_sample, run_python
 
 FIT = """
 import bayes_aplm as ba
@@ -55,11 +55,11 @@ tempfile.TemporaryFile = refuse
 def test_single_precision_in_pytensor(data):
     aplm, prior = model(data), ba.priors.Normal(2.25)  # a shape that nothing else has compiled
     with pytensor.config.change_flags(floatX="float32"):
-        posterior = quick_sample(aplm, prior=prior)
+        posterior = quick_sample(aplm, prior=prior, **NUTS)
         posterior.plot("prior")
         generative = aplm.to_pymc(prior)
         assert np.isfinite(generative.compile_logp(mode="FAST_COMPILE")(generative.initial_point()))
-    assert posterior.coefficients().equals(quick_sample(aplm, prior=prior).coefficients())
+    assert posterior.coefficients().equals(quick_sample(aplm, prior=prior, **NUTS).coefficients())
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_nuts_names_the_package_whose_internals_have_moved(path, data, monkeypat
         lambda name: resolve_name(name + "_moved" if name.replace(":", ".") == path else name),
     )
     with pytest.raises(ba.APLMError, match=f"{package} {re.escape(version(package))} lacks.*gibbs"):
-        quick_sample(model(data))
+        quick_sample(model(data), sampler="nuts")
     assert quick_sample(model(data), sampler="gibbs").selected
 
 

@@ -1,30 +1,28 @@
 """From a design and checked options to a `Posterior`."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._coding import Coding
-from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
+from bayes_aplm.bayesian._collapsed import Sampled, draw_collapsed
+from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._intercept import with_heavy_tails, with_shifted_intercept
 from bayes_aplm.bayesian._laws import OutsideDraws, law_of
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
 from bayes_aplm.bayesian._robust import Robust, look_at_full_model
-from bayes_aplm.bayesian.chains._conditional import draw_coefficients
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
-from bayes_aplm.bayesian.gibbs._sampler import run_gibbs
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
 from bayes_aplm.design.table._unequal import sampling_varies
@@ -36,41 +34,33 @@ from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import Reference
 
 
-class Sampled(NamedTuple):
-    """The draws in the priors' coding, chain after chain."""
-
-    theta: Floats
-    scales: Floats
-    coefficients: Floats
-    freedom: Floats
-    statistics: dict[str, Any]
-    latent: LatentDraws | OutsideDraws | None = None
-
-
 @one_blas_thread()
 def sample(
     bases: Bases,
     covariance: Covariance,
     scope: Scope,
     priors: Priors,
-    run: Run,
+    runs: tuple[Run, ...],
     seed: int | None,
-    trust: bool,
+    trust: bool | None,
     reference: Reference,
 ) -> Posterior:
-    """Draw from the posterior. `reference` has the fit's bases, and calibrates it."""
+    """Draw from the posterior. `reference` has the fit's bases, and calibrates it.
+
+    A further one of the `runs` replaces one whose chains have not mixed, if its draws can be held.
+    """
     expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
-    model, robust = WorkingModel.of(expansion, covariance), Robust(None, {}, "", [])
-    if covariance._is_code:  # threads would only queue for the interpreter
-        run = replace(run, cores=1)
+    model, robust = WorkingModel.of(expansion, covariance), Robust(None, "", [])
     require_joint(expansion.width - 1)
-    latent = None if design.family.has_likelihood or not trust else _latent(covariance, design, run)
+    generative = trust and not design.family.has_likelihood
+    latent = _latent(covariance, design, runs[0]) if generative else None
     if latent is None:
         robust = look_at_full_model(model, reference, scope, trust)
         model = replace(model, linearisation=robust.linearisation)
     structure, calibration = (latent or model).structure, robust.calibration
-    cells = run.chains * (run.draws + run.tune) * (3 * expansion.width + 3 * len(structure.fixed))
-    require_memory("The draws", cells, "Lower draws, tune or chains.", MAX_DRAW_BYTES)
+    width = 3 * (expansion.width + len(structure.fixed))
+    cells = [run.chains * (run.draws + run.tune) * width for run in runs]
+    require_memory("The draws", cells[0], "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks = Blocks(expansion, scope)
     coding = Coding.of(model, blocks, priors, structure)
     if calibration is not None:
@@ -78,34 +68,31 @@ def sample(
         coding = coding._replace(matrix=matrix)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
-    rng = np.random.default_rng(seed)
-    if latent is None:
-        reduced = structure.reduce(coding.matrix, model.grouping.clusters)
-        found = _collapsed(coding.hierarchy, reduced, run, rng)
-    else:
-        found = _generative(model, coding, latent, run, rng)
-    if not np.isfinite(found.coefficients).all():
-        raise APLMError(
-            "The sampler returned incomplete or undefined draws. Check whether the predictors "
-            "reproduce the response exactly, and the covariance's fixed parameters."
-        )
-    model = replace(model, linearisation=robust.reference)
-    draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
-    draws, heavy = with_heavy_tails(model, draws)
-    draws, unshifted = with_shifted_intercept(model, draws)
-    posterior = assembled(model, covariance, scope, coding, draws, found, run.sampler)
+    sampled, model = model, replace(model, linearisation=robust.reference)
+    for run in (run for run, own in zip(runs, cells, strict=True) if 8 * own <= MAX_DRAW_BYTES):
+        found = _drawn(sampled, covariance, coding, latent, run, seed)
+        draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
+        draws, heavy = with_heavy_tails(model, draws)
+        draws, unshifted = with_shifted_intercept(model, draws)
+        posterior = assembled(model, covariance, scope, coding, draws, found, run.sampler)
+        if posterior._diagnostics.has_mixed:
+            break
     posterior = replace(
-        posterior, _calibration=calibration, seed=seed, _workers=Workers.of(run.cores)
+        posterior,
+        _calibration=calibration,
+        seed=seed,
+        _tune=run.tune,
+        _target_accept=run.target_accept,
+        _workers=Workers.of(run.cores),
     )
     if robust.imputed:
         thetas = np.array([own.theta for own in robust.imputed])
         posterior = replace(posterior, _uncertainty=replace(draws, imputed_theta=thetas))
-    columns = None if scope.whole else posterior._chosen
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
     notes += posterior._problems + robust.notes + heavy + unshifted + _weight_notes(design)
-    notes += excess_variation(posterior._law, rng) if latent else []
-    checked = Checked(design, columns, robust.understated, robust.unseen, fitted=fitted)
-    notes += run_checks(checked._replace(calibration=posterior.calibration))
+    notes += excess_variation(posterior._law, np.random.default_rng(seed)) if latent else []
+    checked = Checked(design, robust.unseen, fitted=fitted, calibration=posterior.calibration)
+    notes += run_checks(checked)
     return replace(posterior, _notes=design.notes + announce(notes))
 
 
@@ -172,40 +159,41 @@ def _weight_notes(design: Design) -> list[Note]:
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:
-    design.require_one_table("The generative model under a link", "Pass trust_covariance=False.")
+    design.require_one_table("The generative model under a link", "Leave out trust_covariance.")
     if run.sampler == "gibbs":
         raise APLMError(
             f"Under the {design.family.name} family the Gibbs sampler draws from the calibrated "
-            'quasi-posterior. Pass trust_covariance=False, or sampler="nuts" for the generative '
+            "quasi-posterior. Leave out trust_covariance for that, or sampler for the generative "
             "model."
         )
     if covariance._is_code:
         raise APLMError(
             f"Under the {design.family.name} family, sample takes {covariance} as a working "
-            "covariance: pass trust_covariance=False. For a latent process with it, use to_pymc."
+            "covariance: leave out trust_covariance. For a latent process with it, use to_pymc."
         )
     return Latent(covariance, design)
 
 
-def _collapsed(
-    hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator
+def _drawn(
+    model: WorkingModel,
+    covariance: Covariance,
+    coding: Coding,
+    latent: Latent | None,
+    run: Run,
+    seed: int,
 ) -> Sampled:
-    """The Gibbs sampler, or NUTS on the collapsed model and then exact draws given it."""
-    if run.sampler == "gibbs":
-        found, coefficients, freedom, statistics = run_gibbs(hierarchy, reduced, run, rng)
+    """One run of the sampler: on the generative model if there is a `latent` process."""
+    if latent is None:
+        found = draw_collapsed(model, coding, run.under(covariance), seed)
     else:
-        from bayes_aplm.bayesian.nuts._sampler import run_nuts
+        from bayes_aplm.bayesian.generative._sampler import run_generative
 
-        found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
-        coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
-    return Sampled(found.theta, found.scales, coefficients, freedom, statistics)
-
-
-def _generative(
-    model: WorkingModel, coding: Coding, latent: Latent, run: Run, rng: np.random.Generator
-) -> Sampled:
-    from bayes_aplm.bayesian.generative._sampler import run_generative
-
-    seed = int(rng.integers(2**63))
-    found = run_generative(model, coding.hierarchy, latent, coding.matrix[:, :-1], run, seed)
-    return with_working_covariance(model, coding, *found)
+        seed = int(np.random.default_rng(seed).integers(2**63))
+        own = run_generative(model, coding.hierarchy, latent, coding.matrix[:, :-1], run, seed)
+        found = with_working_covariance(model, coding, *own)
+    if not np.isfinite(found.coefficients).all():
+        raise APLMError(
+            "The sampler returned incomplete or undefined draws. Check whether the predictors "
+            "reproduce the response exactly, and the covariance's fixed parameters."
+        )
+    return found

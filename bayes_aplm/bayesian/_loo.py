@@ -80,10 +80,11 @@ def leave_one_cluster_out(trace: Any, design: Design, draws: int, jacobian: bool
     if unreliable:
         finding = (
             f"loo is unreliable for {len(unreliable)} cluster(s), whose Pareto k exceeds "
-            f"{limit:.2g}: {listing(unreliable)}."
+            f"{limit:.2g}"
         )
+        named = f"{finding}: {listing(unreliable)}."
         remedy = "They are influential: sample again without each to check it."
-        warn(Note("unreliable_loo", finding, remedy, ConvergenceWarning))
+        warn(Note("unreliable_loo", f"{finding}.", remedy, ConvergenceWarning, named=named))
     se = float(np.sqrt(len(pointwise) * pointwise.var()))
     series = pd.Series(pointwise, labels, name="elpd"), pd.Series(shapes, labels, name="pareto_k")
     return Loo(float(pointwise.sum()), se, penalty, *series, unreliable, *names)

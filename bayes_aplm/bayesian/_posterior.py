@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._coding import decoded, encoded, interval_level
+from bayes_aplm.bayesian._coding import Coding, decoded, encoded, interval_level, widened
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import Law, OutsideDraws, law_of
 from bayes_aplm.bayesian._log_prior import log_prior
@@ -16,11 +16,14 @@ from bayes_aplm.bayesian._loo import Loo, leave_one_cluster_out
 from bayes_aplm.bayesian._models import probable_models, within_false_share
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
 from bayes_aplm.bayesian._switches import Switches
-from bayes_aplm.bayesian._trace import Extras, build_trace
+from bayes_aplm.bayesian._trace import Extras, build_trace, unit_log_likelihood
+from bayes_aplm.bayesian._uncalibrated import draw_uncalibrated, in_step
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
+from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, seed_or_none
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._outside import NeedsCodeError
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
 from bayes_aplm.design._estimands import Estimand
@@ -45,6 +48,7 @@ from bayes_aplm.results._sections import (
 )
 from bayes_aplm.results._uncertainty import Draws, enclosing, tails
 from bayes_aplm.storage._tags import stored, unsaved
+from bayes_aplm.working._model import WorkingModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +91,9 @@ class Posterior(Result):
     _latent: LatentDraws | OutsideDraws | None = None
     """The parameters of the generative model under a link, or of a user's model. The draws' θ is
     then the REML estimate of the working covariance at their mean, for plots of residuals alone."""
+    _tune: int = 0
+    _target_accept: float = 0.0
+    """The sampler's settings, for the uncalibrated draws. Those of `from_pymc` have none."""
     _workers: Workers = unsaved(Workers.of)
 
     @property
@@ -115,16 +122,20 @@ class Posterior(Result):
 
         It also holds the observed data, the sampler's statistics, one log-likelihood term for each
         cluster, and a `log_prior` for power-scaling.
+
+        If the posterior is calibrated, the log-likelihood is that of the draws which `loo` uses,
+        so ArviZ's `loo` describes the model too.
         """
-        return self._trace(None)
+        return self._trace(None, self._log_likelihood())
 
     def predictive_trace(self, *, seed: int | None = 0) -> Any:
         """`trace` with a replicate of the data for each draw, for ArviZ's predictive checks.
 
         It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
-        left out, `loo_pit` takes `cluster_mean`.
+        left out, `loo_pit` takes `cluster_mean`. All its draws are those which `loo` uses.
         """
-        return self._trace(replicate_data(self._law, np.random.default_rng(seed_or_none(seed))))
+        own, rng = self._uncalibrated, np.random.default_rng(seed_or_none(seed))
+        return own._trace(replicate_data(own._law, rng), own._log_likelihood())
 
     @property
     def smooths(self) -> pd.DataFrame:
@@ -211,7 +222,7 @@ class Posterior(Result):
         at: Mapping[str, Any] | None = None,
         *,
         data: Any = None,
-        average: str = "rows",
+        average: str | None = None,
         geometric: bool = False,
     ) -> pd.DataFrame:
         """Draws of `means`: a row per draw, chain after chain, and a column per mean."""
@@ -228,7 +239,7 @@ class Posterior(Result):
         measure: str = "difference",
         change: Mapping[str, Any] | None = None,
         pairs: str = "reference",
-        average: str = "rows",
+        average: str | None = None,
     ) -> pd.DataFrame:
         """Draws of `effects`, laid out as `mean_draws` are."""
         compared, over = Compared(between, change, pairs, measure), self._over(data, average)
@@ -240,18 +251,15 @@ class Posterior(Result):
 
         It scores the response as the formula writes it. If that is a transform, such as `log(y)`,
         `jacobian=True` scores the data's own column, so that different transforms can be compared.
+
+        This and the predictive checks describe a model, and calibrated draws follow none. So they
+        use the draws of `trust_covariance=True`, which are made when they are first needed.
         """
         jacobian = flag("jacobian", jacobian)
         if reason := self._law.lacks_likelihood:
             raise APLMError(reason)
-        if self._calibration is not None:
-            finding = (
-                "loo takes these draws for an ordinary posterior, but they were widened, so elpd "
-                "is too low."
-            )
-            remedy = "To compare models by loo, sample with trust_covariance=True."
-            warn(Note("widened_loo", finding, remedy))
-        return leave_one_cluster_out(self.trace, self._design, len(self._scales), jacobian)
+        trace = self._uncalibrated.trace
+        return leave_one_cluster_out(trace, self._design, len(self._scales), jacobian)
 
     def predictive_checks(
         self, replicates: int = 200, level: float = LEVEL, *, seed: int | None = 0
@@ -262,9 +270,8 @@ class Posterior(Result):
         wrong covariance.
         """
         rng = np.random.default_rng(seed_or_none(seed))
-        return predictive_checks(
-            self._law, count("replicates", replicates, 2), coverage(level), rng
-        )
+        replicates, level = count("replicates", replicates, 2), coverage(level)
+        return predictive_checks(self._uncalibrated._law, replicates, level, rng)
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its posterior, every prior used, the sampler's health, and every note."""
@@ -291,7 +298,7 @@ class Posterior(Result):
                 calibration_section(self, _CALIBRATED),
                 covariance,
                 Section("Priors, on the standardised scale", None, priors),
-                Section("Notes", None, self.notes),
+                Section("Notes", None, self._notes),
             ]
         )
 
@@ -331,15 +338,60 @@ class Posterior(Result):
         support = pd.Series(self._blocks.by_term(self._support), self._term_index)
         return all(support[term.label] > 0.9 for term in predictors.subject_mean_terms(name))
 
-    def _over(self, data: Any, average: str) -> Over:
+    def _over(self, data: Any, average: str | None) -> Over:
         return Over(data, average, self._workers)
 
-    def _trace(self, replicates: Floats | None) -> Any:
+    @cached_property
+    def _uncalibrated(self) -> "Posterior":
+        """The posterior of the model itself. It is this one, unless that is calibrated."""
+        if self._calibration is None or self._law.lacks_likelihood:
+            return self
+        model, (chains, draws) = self._model, self._diagnostics.statistics["diverging"].shape
+        settings = draws, self._tune, chains, self._workers.cores, self._target_accept, False
+        run = Run(self._diagnostics.sampler, *settings).under(self._covariance)
+        sound = not self._problems  # or else the user has been warned of this run
+        found, own, diagnostics = draw_uncalibrated(
+            model, self._coding(model), run, self.seed, sound
+        )
+        posterior = replace(
+            self,
+            _calibration=None,
+            _uncertainty=own,
+            _scales=found.scales,
+            _smooth_freedom=self._hierarchy.by_smooth(found.freedom),
+            _diagnostics=diagnostics,
+        )
+        where = "In the uncalibrated draws that loo and the checks use:"
+        problems = posterior._problems if sound else []
+        announce(replace(note, finding=f"{where} {note.finding}") for note in problems)
+        return posterior
+
+    def _coding(self, model: WorkingModel) -> Coding:
+        matrix = model.matrix if self._recoding is None else self._recoding.applied(model.matrix)
+        return Coding(matrix, self._recoding, self._trends, self._hierarchy)
+
+    def _log_likelihood(self) -> Floats | None:
+        """Of each unit in each uncalibrated draw; None if the rows or some code are lacking."""
+        if self._design.stored_rows is None or self._law.lacks_likelihood:
+            return None
+        if self._calibration is None:
+            return unit_log_likelihood(self._law)
+        try:
+            found = unit_log_likelihood(self._uncalibrated._law)
+        except NeedsCodeError:  # a user's prior, loaded without its code
+            return None
+        model = self._model
+        matrix = widened(model, self._coding(model), self._blocks, self._calibration, ())
+        coded = encoded(self._uncertainty.coefficients, self._recoding)
+        return in_step(found, model, matrix, Draws(coded, self._uncertainty.theta))
+
+    def _trace(self, replicates: Floats | None, log_likelihood: Floats | None) -> Any:
         law, blocks, hierarchy = self._law, self._blocks, self._hierarchy
         scales = pd.DataFrame(self._scales[:, hierarchy.places], columns=[b.label for b in blocks])
         coded = encoded(self._uncertainty.coefficients, self._recoding)
         priors = log_prior(hierarchy, coded, self._scales, law.theta)
-        own = Extras(scales.loc[:, scales.nunique() > 1], self._smooth_freedom, priors)
+        varying = scales.loc[:, scales.nunique() > 1]
+        own = Extras(varying, self._smooth_freedom, priors, log_likelihood)
         return build_trace(law, own, self._diagnostics.statistics, replicates)
 
     def _require_own_law(self, what: str) -> None:

@@ -11,7 +11,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.design._blocks import Blocks, Scope, recode
 from bayes_aplm.errors import DataError
-from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._calibration import Calibration, calibrate
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
@@ -22,17 +22,10 @@ from bayes_aplm.working._reweighting import Solved
 from bayes_aplm.working._sandwich import robust_meats
 
 
-class UncalibratedError(DataError):
-    """The full model cannot be fitted, for the reason in `cause`."""
-
-    cause: str
-
-
 class Robust(NamedTuple):
     """The calibration, and what the checks need."""
 
     calibration: Calibration | None
-    understated: dict[str, float]
     unseen: str
     notes: list[Note]
     linearisation: Linearisation | None = None
@@ -43,62 +36,61 @@ class Robust(NamedTuple):
     """With imputed tables, the full model of each, as the calibration saw it."""
 
 
-def uncalibrated_note(cause: str) -> Note:
+def _uncalibrated(model: WorkingModel, reference: Reference, scope: Scope, cause: str) -> Robust:
+    """What a posterior gets where the full model cannot be fitted, for this `cause`."""
     finding = (
         "The posterior trusts the covariance, because it can be calibrated only on the full model."
     )
     remedy = f"If the covariance is wrong, rely on the fit's selection. {cause}"
-    return Note("uncalibrated", finding, remedy)
+    notes = [Note("uncalibrated", finding, remedy)]
+    if not model.design.family.reweighted:
+        return Robust(None, "", notes)
+    solved = reference_fit(model, reference.columns)
+    near, remarks = for_selection(solved, Blocks(model.expansion, scope))
+    return Robust(None, "", notes + remarks, near.model.linearisation, solved.model.linearisation)
 
 
 def look_at_full_model(
-    model: WorkingModel, reference: Reference, scope: Scope, trust: bool
+    model: WorkingModel, reference: Reference, scope: Scope, trust: bool | None
 ) -> Robust:
-    """Calibrate, or else look for signs that the covariance deserves no trust.
+    """Calibrate, unless the covariance is trusted and nothing is imputed.
+
+    If `trust` is None, it calibrates unless the full model cannot be fitted.
 
     Under a link, the posterior is linearised at that model, or else at the `reference` columns.
     """
     model = replace(model, expansion=reference.expansion)
     expansion, reweighted = model.expansion, model.design.family.reweighted
+    if trust and not expansion.design.imputation:
+        return Robust(None, "", [])
+    lack = why_no_full_model(expansion)
     try:
-        if lack := why_no_full_model(expansion):
-            notes = [] if trust else [uncalibrated_note(f"{lack}.")]
-            if not reweighted:
-                model.regression()  # more columns than rows are refused
-                return Robust(None, {}, "", notes)
-            solved = reference_fit(model, reference.columns)
-            near, remarks = for_selection(solved, Blocks(expansion, scope))
-            lines = near.model.linearisation, solved.model.linearisation
-            return Robust(None, {}, "", notes + remarks, *lines)
+        if lack and trust is False and not reweighted:
+            model.regression()  # more columns than rows are refused
+        if lack:
+            return _uncalibrated(model, reference, scope, f"{lack}.")
         tables = list(map(reference_fit, tracked(model.completed(), "Imputed tables")))
-        model, regression, theta, *_ = tables[0]
-        full = regression.solve(theta)
     except DataError as error:
-        if reweighted or expansion.design.imputation:
+        if expansion.design.imputation or (reweighted and (lack or reference.columns is None)):
             raise
-        if trust:
-            return Robust(None, {}, "", [])
-        refusal = UncalibratedError(
+        if trust is None:
+            return _uncalibrated(model, reference, scope, str(error))
+        raise DataError(
             "trust_covariance=False needs the full model to be fitted without a prior, so use "
             f"fewer terms or leave that argument out. {error}"
-        )
-        refusal.cause = f"{lack}." if (lack := why_no_full_model(expansion)) else str(error)
-        raise refusal from None
-    meat = robust_meats(regression, full.theta, [full.coefficients])[0]
-    understated, thin = {}, ""
-    if trust:
-        names = model.design.names
-        understated = understated_errors(regression, full, meat, names, scope.selectable)
-    else:
+        ) from None
+    model, regression, theta, *_ = tables[0]
+    full = regression.solve(theta)
+    thin = ""
+    if not trust:
+        meat = robust_meats(regression, full.theta, [full.coefficients])[0]
         unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
         thin = describe_unseen(expansion, regression, full, unseen)
-    if trust and len(tables) == 1:
-        return Robust(None, understated, "", [])
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
     nears, by_table = zip(*(for_selection(own, blocks) for own in tables), strict=True)
     seen = [(near.regression, near.regression.solve(near.theta)) for near in nears]
-    calibration = calibrate(seen, blocks, to_blocks, trends, model.design.family, trust)
+    calibration = calibrate(seen, blocks, to_blocks, trends, model.design.family, bool(trust))
     lines = nears[0].model.linearisation, model.linearisation
-    return Robust(calibration, understated, thin, by_table[0], *lines, nears if nears[1:] else ())
+    return Robust(calibration, thin, by_table[0], *lines, nears if nears[1:] else ())

@@ -32,6 +32,7 @@ class Extras(NamedTuple):
     """The prior scales that vary, by block."""
     smooth_freedom: Floats
     log_prior: dict[str, Floats]
+    log_likelihood: Floats | None
 
 
 def build_trace(
@@ -88,8 +89,8 @@ def build_trace(
             groups["posterior_predictive"] = group(drawn, **labels)
         # ArviZ pairs a log-likelihood with the observed variable of the same name.
         name = "y" if replicates is None else "cluster_mean"
-        if not law.lacks_likelihood:
-            groups["log_likelihood"] = group({name: (unit_log_likelihood(law), "cluster")}, **ids)
+        if extras.log_likelihood is not None:
+            groups["log_likelihood"] = group({name: (extras.log_likelihood, "cluster")}, **ids)
         groups["observed_data"] = xr.Dataset(observed, labels)
     return container(groups)
 

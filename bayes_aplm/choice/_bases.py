@@ -137,7 +137,7 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
             bases[smooth.j] = _best(model, theta, columns(smooth.j), smooth)
             if bases[smooth.j] is not expansion.bases[smooth.j]:
                 changed = replace(expansion, bases=tuple(bases))
-                if support is not None or not why_no_full_model(changed):
+                if why_no_full_model(default) or not why_no_full_model(changed):
                     expansion = changed
         if expansion is before:
             break

@@ -10,7 +10,7 @@ from bayes_aplm.choice._bases import choose_bases
 from bayes_aplm.choice._covariances import choose_covariance
 from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import named_or_instance
-from bayes_aplm.core._notes import ROW_ORDER, Note, announce
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.covariance import _AUTOMATIC, _REGISTRY, Independence
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
@@ -25,10 +25,17 @@ from bayes_aplm.working._reference import Reference, fitted_family
 class Choices:
     """What one model chooses. `design` and `covariance` are those of the default bases."""
 
-    def __init__(self, given: Design, wanted: str | Covariance) -> None:
-        self._given, self._wanted = _with_fitted_family(given), wanted
-        self.design, self.covariance, notes = self._settled(None)
-        announce(notes)
+    def __init__(self, given: Design, wanted: str | Covariance, latent: bool = False) -> None:
+        """With `latent`, "auto" chooses among the covariances that a latent process can have."""
+        self._given, self._wanted, self._latent = _with_fitted_family(given), wanted, latent
+        self.design, self.covariance, _ = self._settled(None)
+
+    @cached_property
+    def for_latent_process(self) -> "Choices":
+        """The choices for the generative model, which under a link has a latent process."""
+        if self._wanted == "auto" and self.design.family.reweighted:
+            return Choices(self._given, self._wanted, latent=True)
+        return self
 
     @cached_property
     def automatic_knots(self) -> tuple[Expansion, Covariance]:
@@ -52,16 +59,28 @@ class Choices:
             design, wanted = _independent(design, wanted)
         if wanted == "auto":
             expansion = with_knots(design)[0] if bases is None else Expansion(design, bases)
-            wanted, why = choose_covariance(
-                expansion, {name: kind() for name, kind in _AUTOMATIC.items()}
-            )
-            design = replace(design, covariance_choice=why)
+            candidates, limit = self._candidates()
+            wanted, why = choose_covariance(expansion, candidates)
+            design = replace(design, covariance_choice=f"{why} {limit}".strip())
         covariance, notes = _adapt(
             named_or_instance("covariance", wanted, _REGISTRY, Covariance), design
         )
-        if design.covariance_choice:
-            notes = [_chosen_by_order(str(wanted)) if n.kind == ROW_ORDER else n for n in notes]
         return replace(design, notes=(*design.notes, *notes)), covariance, notes
+
+    def _candidates(self) -> tuple[dict[str, Covariance], str]:
+        """The covariances that "auto" compares, and a sentence if something rules others out."""
+        every = {name: kind() for name, kind in _AUTOMATIC.items()}
+        orderless = {name: own for name, own in every.items() if own._orderless}
+        if self._given.time is None:
+            return orderless, "Without a time, no other applies."
+        if self._given.encoder.averaged:
+            return (
+                orderless,
+                "With no other does subject_mean give the effect within subjects.",
+            )
+        if self._latent:
+            del every["unstructured"]
+        return every, ""
 
 
 def _independent(design: Design, wanted: str | Covariance) -> tuple[Design, str | Covariance]:
@@ -83,15 +102,6 @@ def _independent(design: Design, wanted: str | Covariance) -> tuple[Design, str 
             "correlation."
         )
     return design, wanted
-
-
-def _chosen_by_order(name: str) -> Note:
-    finding = (
-        f"No time column was given, and {name!r} was chosen, which takes the order of the rows for "
-        "the order of the visits. Sorting the rows would change the results."
-    )
-    remedy = "Pass time=, or if the rows have no order, covariance='exchangeable'."
-    return Note("chosen_by_order", finding, remedy)
 
 
 def _with_fitted_family(design: Design) -> Design:

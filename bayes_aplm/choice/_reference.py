@@ -11,18 +11,18 @@ from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._wide import WideRoute
 from bayes_aplm.penalties import SCAD
-from bayes_aplm.working._full_model import why_no_full_model
+from bayes_aplm.working._full_model import has_many_candidates
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import Reference, with_firth
 
 
 def reference_model(expansion: Expansion) -> Reference:
-    """The full model if there is one, and else a calibrated selection.
+    """The full model, or among many candidates a calibrated selection.
 
     That selection keeps the smooths, if they leave room.
     """
     expansion = expansion.lines_first()
-    if not why_no_full_model(expansion):
+    if not has_many_candidates(expansion):
         return Reference(expansion, None)
     design = expansion.design
     moving = ~design.rows.clusters.constant(design.rows.z)

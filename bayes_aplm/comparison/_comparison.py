@@ -46,6 +46,11 @@ if TYPE_CHECKING:
 _INCLUSIONS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 _LEVELS = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.975, 0.99)
 _SHARES = ("share", "jaccard", "kappa")
+_LATEX_TERMS = [
+    *(f"fit_{name}" for name in ("estimate", "debiased", "lower", "upper", "selected")),
+    *(f"posterior_{name}" for name in ("estimate", "lower", "upper", "selected")),
+    *("agree", "overlap", "width_ratio"),
+]
 _CAPTIONS = {
     "imputations": "Imputed values beside observed ones. They need not be alike.",
     "means": "Adjusted and observed means.",
@@ -80,14 +85,16 @@ class Comparison(Reported):
     @property
     def agreement(self) -> pd.Series:
         """`both, fit_only, posterior_only, neither, share, jaccard, kappa`, then mean `overlap` and
-        median `width_ratio`. An undefined measure is NaN. Terms that both keep are not counted.
+        median `width_ratio` over the columns that the fit selects. An undefined measure is NaN.
+        Terms that both keep are not counted.
         If either side has `select="terms"`, formula terms are counted, and else columns.
         """
         measures = self._agreement(
             self._of_fit.blocks["selected"], self._of_posterior.blocks["selected"]
         )
-        ratios = self.terms["width_ratio"].dropna()
-        intervals = {"overlap": self.terms["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
+        chosen = self.terms[self.terms["fit_selected"]]
+        ratios = chosen["width_ratio"].dropna()
+        intervals = {"overlap": chosen["overlap"].mean(), "width_ratio": ratios.quantile(0.5)}
         return pd.Series(measures | intervals, name="agreement", dtype=float)
 
     @property
@@ -107,7 +114,7 @@ class Comparison(Reported):
         measure: str = "difference",
         change: Mapping[str, Any] | None = None,
         pairs: str = "reference",
-        average: str = "rows",
+        average: str | None = None,
     ) -> pd.DataFrame:
         """The `effects` of both, as `fit_…` and `posterior_…`, and the `overlap` of the intervals.
 
@@ -163,6 +170,7 @@ class Comparison(Reported):
             terms["fit_selected"], ["overlap", "width_ratio", "difference_in_se", "mass_inside"]
         ]
         remarks = [_KEY, *interval_remarks(fit, terms)] if len(measures) else []
+        debiased = [f"The fit's are found {fit.source}."] if fit.debiased else []
         by_term = marking_kept(self._brief(self.formula_terms))
         curves = self.smooths.drop(columns="apart").rename(index=fit.curves["label"])
         return [
@@ -177,7 +185,7 @@ class Comparison(Reported):
             Section(
                 f"Coefficients with {100 * self.level:g}% intervals",
                 both,
-                ["* selected"] if len(both) else [],
+                [" ".join(["* selected.", *debiased])] if len(both) else [],
             ),
             Section("Intervals", measures, [*remarks, *describe_dropped(self.terms)]),
             Section("Curves", curves, describe_curves(self.smooths, fit.curves["label"])),
@@ -221,7 +229,7 @@ class Comparison(Reported):
         """`"terms"`, `"formula_terms"`, `"effects"`, `"selection"` or `"smooths"` as a LaTeX
         tabular, which needs booktabs. The effects are as the summary shows them."""
         tables = {
-            "terms": self.terms.iloc[:, :11],
+            "terms": self.terms.filter(items=_LATEX_TERMS),
             "formula_terms": self.formula_terms,
             "selection": self.selection_table,
             "smooths": self.smooths.drop(columns="apart"),
@@ -313,6 +321,8 @@ class Comparison(Reported):
 
     def _intervals(self, side: str) -> list[str]:
         columns = [f"{side}_{name}" for name in ("estimate", "lower", "upper", "selected")]
+        if f"{side}_debiased" in self.terms:
+            columns[0] = f"{side}_debiased"
         rows = self._brief(self.terms)[columns]
         return [
             "dropped  "

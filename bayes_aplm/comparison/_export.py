@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_aplm.results._report import Summary, fold, format_table, row_labels
+from bayes_aplm.results._report import Summary, anonymous_html, fold, format_table, row_labels
 
 _LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
@@ -69,11 +69,11 @@ def html_figure(figure: Any, caption: str) -> str:
 
 
 def html_page(title: str, main: Summary, parts: dict[str, Summary]) -> str:
-    """A page with no script and no link. The `parts` are folded away at its end."""
-    rest = "".join(fold(name, part._repr_html_()) for name, part in parts.items())
+    """A page with no script, no link and no subject's id. The `parts` are folded at its end."""
+    rest = "".join(fold(name, anonymous_html(part)) for name, part in parts.items())
     return (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
-        f"<h1>{html.escape(title)}</h1>{main._repr_html_()}{rest}</body></html>\n"
+        f"<h1>{html.escape(title)}</h1>{anonymous_html(main)}{rest}</body></html>\n"
     )

@@ -15,7 +15,7 @@ from bayes_aplm.comparison._tables import require_same_data
 from bayes_aplm.core._arguments import LEVEL, choice, coverage
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.results._effects import ESTIMATES
-from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._evidence import Evidence, around_estimates
 from bayes_aplm.results._report import Reported, Section, Summary, and_list, interval_text, render
 from bayes_aplm.results._result import Result
 
@@ -37,7 +37,8 @@ class Comparisons(Reported):
     selection: pd.DataFrame
     """Whether each method selects each term. A term that a method lacks is not selected."""
     estimates: pd.DataFrame
-    """By method and linear column: `estimate, se, lower, upper, selected`."""
+    """By method and linear column: `estimate, se, lower, upper, selected`, and a fit's
+    `debiased`, to which its errors belong."""
     level: float
     _kept: pd.DataFrame
     _scales: pd.Series
@@ -65,7 +66,10 @@ class Comparisons(Reported):
         ]
         if hidden := len(counts) - len(shown := self._shown(self.selection)):
             lines.append(f"No method selects the other {hidden:,} terms.")
-        note = "A fit's intervals are those of its selected model, and ignore the selection."
+        note = (
+            "A fit's are its debiased estimates, whose intervals hold whatever was selected. Those "
+            "of the paper's estimator and of a refit ignore the selection."
+        )
         return render(
             [
                 Section("Selection", self._verdicts().loc[shown], lines),
@@ -97,7 +101,8 @@ class Comparisons(Reported):
         return latex_table(tables[choice("table", table, tables)]())
 
     def _of(self, method: str) -> pd.DataFrame:
-        return self.estimates[self.estimates.index.isin([method], "method")].droplevel("method")
+        own = self.estimates[self.estimates.index.isin([method], "method")]
+        return around_estimates(own.droplevel("method"))
 
     def _verdicts(self) -> pd.DataFrame:
         return self.selection.astype(object).mask(self._kept, "kept")
@@ -149,7 +154,8 @@ def compare_many(results: Mapping[str, Any], level: float = LEVEL) -> Comparison
     tables = {
         name: sides[name]
         .result.coefficients(level)
-        .loc[sides[name].columns.index, [*ESTIMATES, "selected"]]
+        .loc[sides[name].columns.index]
+        .filter(items=[*ESTIMATES, "selected", "debiased"])
         if name in sides
         else _outside(name, given, columns.index, level)
         for name, given in results.items()

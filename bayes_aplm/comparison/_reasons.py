@@ -36,7 +36,7 @@ def reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> pd.DataFrame:
 
 def interval_remarks(fit: FitEvidence, terms: pd.DataFrame) -> list[str]:
     """For each term whose intervals differ widely, what selection and the penalty did to it."""
-    if (full := fit.full_model) is None or not fit.result.lam:
+    if (full := fit.full_model) is None or fit.debiased or not fit.result.lam:
         return []
     lines, errors = [], full["robust_se" if fit.errors.robust else "model_se"]
     table = fit.result.coefficients().assign(full=full["estimate"], full_se=errors)

@@ -16,7 +16,7 @@ from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._fit import Fit
-from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._evidence import Evidence, around_estimates
 
 _LIMITS = ["lower", "upper"]
 _FIX = "Take both results from one model, or from models that differ in covariance only."
@@ -42,10 +42,8 @@ def compare(
     _require_same(ours, theirs)
     terms, formula_terms = _term_table(fit, theirs, level), _formula_table(fit, posterior)
     if bootstrap is not None:
-        original = fit.coefficients()["estimate"]
-        if not isinstance(bootstrap, Bootstrap) or not bootstrap.coefficients()["estimate"].equals(
-            original
-        ):
+        is_bootstrap = isinstance(bootstrap, Bootstrap)
+        if not (is_bootstrap and bootstrap.coefficients()["estimate"].equals(ours.estimates)):
             raise APLMError("bootstrap must be the result of this fit's bootstrap().")
         terms["frequency"] = bootstrap.frequency
         formula_terms["frequency"] = bootstrap.term_frequency
@@ -140,17 +138,19 @@ def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.Data
     table = pd.concat(
         [ours[shown].add_prefix("fit_"), theirs[shown].add_prefix("posterior_")], axis=1
     )
+    centres = around_estimates(ours)["estimate"]
     confidence, credible = ours[_LIMITS].to_numpy(), theirs[_LIMITS].to_numpy()
     table = table.assign(
         agree=ours["selected"] == theirs["selected"],
         overlap=_measures.overlap(confidence, credible),
         width_ratio=_measures.width_ratio(confidence, credible),
-        difference_in_se=(theirs["estimate"] - ours["estimate"]) / ours["se"],
+        difference_in_se=(theirs["estimate"] - centres) / ours["se"],
         se_difference=theirs["se"] - ours["se"],
         mass_inside=_measures.mass_inside(posterior.linear_draws()[slopes].to_numpy(), confidence),
         covers_zero=(theirs["lower"] <= 0) & (theirs["upper"] >= 0),
     )
-    return table.join(theirs.filter(items=["inclusion"]))
+    table = table.join(theirs.filter(items=["inclusion"]))
+    return table.join(ours.filter(items=["debiased"]).add_prefix("fit_"))
 
 
 def _smooth_table(evidence: Evidence, posterior: Posterior, level: float) -> pd.DataFrame:

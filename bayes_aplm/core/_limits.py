@@ -39,7 +39,7 @@ def require_joint(columns: int) -> None:
     if columns > MAX_JOINT_COLUMNS:
         raise LimitError(
             f"The model has {columns:,} columns; the limit is {MAX_JOINT_COLUMNS:,}, except for "
-            'fit(select="terms"). Use that, or fewer terms.'
+            "fit() with no options. Use that, or fewer terms."
         )
 
 

@@ -8,7 +8,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,7 @@ from bayes_aplm.errors import APLMWarning, DataWarning
 _INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
 _LISTENER: ContextVar[Callable[["Note"], None] | None] = ContextVar("listener", default=None)
 
-SEPARATED, AT_BOUNDARY, ROW_ORDER, FAR = "separated", "at_boundary", "row_order", "far"
-DROPPED_ROWS = "dropped_rows"
+SEPARATED, AT_BOUNDARY, FAR, DROPPED_ROWS = "separated", "at_boundary", "far", "dropped_rows"
 """The kinds on which other code acts."""
 
 
@@ -28,6 +27,7 @@ class Note:
 
     kind: str
     finding: str
+    """It holds no id, label or value of a row."""
     remedy: str = ""
     category: type[APLMWarning] | None = DataWarning
     """That of its warning; None for a remark that only a summary shows."""
@@ -35,10 +35,17 @@ class Note:
     """The terms, columns or parameters that it concerns."""
     figures: dict[str, float] = field(default_factory=dict, compare=False)
     """What was measured, by name."""
+    named: str = ""
+    """The finding with the ids, labels or values of the rows that it concerns, if there are any."""
 
     @property
     def text(self) -> str:
-        return f"{self.finding} {self.remedy}".strip()
+        return f"{self.named or self.finding} {self.remedy}".strip()
+
+    @property
+    def anonymous(self) -> "Note":
+        """The note as it may leave the data's owner: in a report, a checkpoint or a bare file."""
+        return replace(self, named="")
 
     @property
     def topic(self) -> tuple[str, frozenset[str]]:

@@ -9,7 +9,7 @@ FEW_TO_SELECT = 20
 FEW_OUTER_UNITS = 30
 """Below this, t is clearly wider than the normal law, so nesting has a price worth naming."""
 FEW_FOR_SANDWICH = 40
-"""The plain sandwich needs this many units for each column that it tests, or it is too small."""
+"""With fewer units, even the corrected sandwich is too small for overdispersed counts."""
 FEW_FOR_RSM = 100
 """Below this, RSM's components lie on a bent ridge, where both samplers need short steps."""
 LEAST_FREEDOM = 4
@@ -22,9 +22,6 @@ LARGE_RATIO = 1.3
 """At this ratio, a 5% test that trusts the covariance rejects in 13% of null studies."""
 POOR_FIT_RATIO = 1.5
 """A calibrated result allows for the ratio, so its report speaks only of this larger one."""
-FALSE_RATIO_ALARMS, FALSE_SCORE_ALARMS = 0.02, 0.002
-"""The share of sound models that may be warned of a large ratio. The second is for many candidates,
-whose ratios come from scores, with tails that the χ² law understates."""
 
 # Which model is fitted, and what is selected.
 MOST_SHARE = 0.75

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import AT_BOUNDARY, ROW_ORDER, Note
+from bayes_aplm.core._notes import AT_BOUNDARY, Note
 from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters, Schedule
@@ -314,7 +314,7 @@ def refuse_ties(clusters: Clusters, what: str) -> None:
 def order_notes(schedule: Schedule) -> list[Note]:
     """A remark when the order of visits rests on the order of the rows."""
     finding = "No time column was given, so visits follow the order of the rows."
-    return [] if schedule.timed else [Note(ROW_ORDER, finding, category=None)]
+    return [] if schedule.timed else [Note("row_order", finding, category=None)]
 
 
 def boundary_note(names: list[str]) -> Note:

@@ -194,6 +194,7 @@ def gap_notes(smooth: Smooth, distinct: Floats) -> list[Note]:
     low, high = distinct[widest : widest + 2]
     if smooth.by or len(distinct) <= 10 or high - low <= _LONG_GAP * np.ptp(distinct):
         return []
-    finding = f"{smooth.label} has no data between {low:.4g} and {high:.4g}."
+    finding = f"{smooth.label} has a long stretch without data."
+    named = f"{smooth.label} has no data between {low:.4g} and {high:.4g}."
     remedy = "The curve there is an interpolation: do not interpret it."
-    return [Note("gap", finding, remedy, terms=(smooth.label,))]
+    return [Note("gap", finding, remedy, terms=(smooth.label,), named=named)]

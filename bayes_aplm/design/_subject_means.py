@@ -168,10 +168,11 @@ def _warn_of_few_rows(design: Design, codes: Ints, labels: pd.Index) -> None:
         place = fitted.labels.get_indexer(labels)
         expected = np.where(place >= 0, fitted.sizes[place], 2)
     if (few := (sizes > 0) & (sizes < expected)).any():
-        finding = (
+        some = (
             f"{listing(design.encoder.averaged)} is found from the rows given. For {few.sum():,} "
-            f"subject(s), such as {listing(labels[few][:3])}, that is one row, or fewer than the "
-            "fit had."
+            "subject(s)"
         )
+        short = "that is one row, or fewer than the fit had."
+        named = f"{some}, such as {listing(labels[few][:3])}, {short}"
         remedy = "Pass all of each subject's rows, in data or in history."
-        warn(Note("partial_subject_means", finding, remedy))
+        warn(Note("partial_subject_means", f"{some} {short}", remedy, named=named))

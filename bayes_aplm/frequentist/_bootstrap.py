@@ -94,9 +94,10 @@ def bootstrap(
     if failures:
         finding = (
             f"{len(failures)} of {replicates} resamples could not be fitted and are left out; see "
-            f"failures. The first: {next(iter(failures.values()))}"
+            "failures."
         )
-        notes.append(Note("failed_resamples", finding, category=ConvergenceWarning))
+        named = f"{finding} The first: {next(iter(failures.values()))}"
+        notes.append(Note("failed_resamples", finding, category=ConvergenceWarning, named=named))
     if doubtful:
         finding = (
             f"{doubtful} resample(s) reached a boundary or did not converge. They are included."

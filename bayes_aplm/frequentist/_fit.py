@@ -11,7 +11,7 @@ from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_n
 from bayes_aplm.core._notes import Note, announce, warn
 from bayes_aplm.core._outside import needs_code
 from bayes_aplm.core._threads import one_blas_thread
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import NEEDS_ROWS
 from bayes_aplm.design._expansion import Curve
 from bayes_aplm.design._predictors import Predictors
@@ -35,6 +35,7 @@ from bayes_aplm.frequentist.inference._unpenalised import (
     Snapshot,
     Unpenalised,
     dependence_on,
+    wald_table,
 )
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
@@ -50,7 +51,7 @@ from bayes_aplm.results._sections import (
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more, tails
+from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more, tails, wald_intervals
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._reweighting import solve_model
 from bayes_aplm.working._satterthwaite import Curvature, wald_limits
@@ -142,32 +143,20 @@ class Fit(Result):
         return pd.DataFrame(self._knot_scores[:, 1:], index, ["score", "se"], copy=True)
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
-        """`estimate, se, lower, upper, selected, p_value` by term, and `df` if corrected.
+        """`estimate, debiased, se, lower, upper, selected, p_value` by linear column.
 
-        A dropped term has estimate 0 and NaN for the rest. With a penalty, `shrunk` marks the
-        estimates that it has pulled towards 0. With imputed values, `missing_information` is the
-        share of an estimate's variance that they cause.
+        `estimate` is the selected model's, and 0 for a dropped term. `debiased` is the full
+        model's, or among many candidates that of double selection. The error, the interval and the
+        p-value belong to it, so they hold whatever was selected, and for dropped terms too.
+
+        Under `tuning="paper"` and after `refit` there is no `debiased`. The errors are then those
+        of `estimate`: they ignore the selection, and are NaN for a dropped term.
+
+        `df` has any degrees of freedom. If columns are penalised, `shrunk` marks the estimates
+        that are pulled towards 0. With imputed values, `missing_information` is the share of the
+        variance that they cause.
         """
-        selected, at = self._chosen, np.flatnonzero(self._chosen)
-        estimand = self._expansion.coefficients(at)
-        freedom = self._uncertainty.freedom[: len(selected)]
-        values = np.tile([0, np.nan, np.nan, np.nan], (len(selected), 1))
-        p = np.full(len(selected), np.nan)
-        values[at] = self._uncertainty.interval(estimand, coverage(level), freedom[at])
-        table: dict[str, Any] = dict(zip(ESTIMATES, values.T, strict=True))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = table["estimate"][at] / table["se"][at]
-        p[at] = self._uncertainty.p_values(estimand.rows, t, freedom[at])
-        table["selected"], table["p_value"] = selected, p
-        if self._has_freedom:
-            table["df"] = np.where(selected, freedom, np.nan)
-        if self._design.imputation:
-            table["missing_information"] = shares = np.full(len(selected), np.nan)
-            shares[at] = self._uncertainty.missing_information(estimand.rows)
-        if self._full and self._settings.selects and not self._scope.whole:
-            shrunk = self._full.shrunk(table["estimate"], self._design.slopes, self._calibration)
-            table["shrunk"] = shrunk & selected & self._scope.selectable
-        return pd.DataFrame(table, self._columns)
+        return self._coefficients(level, np.arange(len(self._columns)))
 
     def tests(self) -> pd.DataFrame:
         """A joint test of each term in the full model, whatever was selected.
@@ -179,12 +168,11 @@ class Fit(Result):
         With wide data, the selected terms are tested by double selection, and the adjusted
         p-values allow for all the candidates.
         """
-        clusters, tests = self._design.n_units, self._inference.tests
+        tests = self._inference.tests
         total = sum(bool(block.term and block.columns) for block in self._blocks)
         untested = total - len(tests) if self._route.selects_again else 0
-        plain = clusters if self._se == "robust" else None
         lost = self._inference.confounded, self._inference.lacks_root
-        return table_of_tests(tests, plain, untested, *lost, self._design.unit_noun)
+        return table_of_tests(tests, untested, *lost, self._design.unit_noun)
 
     def joint_test(self, variable: str) -> pd.Series:
         """One test of whether the mean depends on a variable at all, through any of its terms.
@@ -225,7 +213,11 @@ class Fit(Result):
         Its means, effects and tests are those of that model, and so ignore the selection.
         """
         settings = replace(
-            self._settings, penalty=None, grid=None, model=self._uncertainty.mean != 0
+            self._settings,
+            penalty=None,
+            grid=None,
+            model=self._uncertainty.mean != 0,
+            debiased=False,
         )
         found = route_of(self._model, self._scope, settings).estimate(self._se)
         notes = tuple(dict.fromkeys(self._notes + announce(found.notes)))
@@ -240,8 +232,8 @@ class Fit(Result):
         self._design.require_one_table(
             "The bootstrap", "Read the posterior's inclusion probabilities, or use tests()."
         )
-        original, replicates = self.coefficients()["estimate"], count("replicates", replicates, 2)
-        return bootstrap(self._route, original, replicates, seed_or_none(seed), progress)
+        replicates = count("replicates", replicates, 2)
+        return bootstrap(self._route, self._estimates, replicates, seed_or_none(seed), progress)
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its coefficients beside the full model's, its tests, and every note."""
@@ -266,7 +258,7 @@ class Fit(Result):
                 ),
                 calibration_section(self, _summary.CALIBRATED),
                 _summary.covariance_section_of(self, level, likelihood),
-                Section("Notes", None, self.notes),
+                Section("Notes", None, self._notes),
             ]
         )
 
@@ -282,11 +274,50 @@ class Fit(Result):
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
+    def _coefficients(self, level: float, at: Ints) -> pd.DataFrame:
+        level, selected, normal = coverage(level), self._chosen[at], self._errors
+        if self._debiases:
+            found = self._inference.coefficients(at)
+        else:
+            found = np.tile([0, np.nan, np.nan, np.nan], (len(at), 1))
+            found[selected] = wald_table(normal, self._expansion, at[selected])
+        centre, se, freedom, p = found.T
+        table = {"estimate": self._estimates.to_numpy()[at] * selected + 0.0}
+        if self._settings.debiased:
+            table["debiased"] = centre
+        lower, upper = wald_intervals(centre, se**2, freedom, level).T[2:]
+        table |= {"se": se, "lower": lower, "upper": upper, "selected": selected, "p_value": p}
+        if self._has_freedom:
+            table["df"] = freedom
+        if self._design.imputation:
+            shares = normal.missing_information(self._expansion.coefficients(at).rows)
+            table["missing_information"] = np.where(np.isnan(se), np.nan, shares)
+        if self._full and self._settings.selects and not self._scope.whole:
+            estimates = self._estimates.to_numpy()
+            shrunk = self._full.shrunk(estimates, self._design.slopes, self._calibration)
+            table["shrunk"] = (shrunk & self._scope.selectable)[at] & selected
+        return pd.DataFrame(table, self._columns[at])
+
+    def _covariance_of(self, at: Ints) -> Floats:
+        """Among many candidates, each error has a model of its own, and the correlations are those
+        of the selected model."""
+        spread = self._errors.spread(self._expansion.coefficients(at))
+        se, own = self._coefficients(LEVEL, at)["se"].to_numpy(), np.sqrt(np.diag(spread))
+        ratios = np.divide(se, own, out=0 * se, where=own > 0)
+        return spread * np.outer(ratios, ratios)
+
+    @property
+    def _debiases(self) -> bool:
+        return self._settings.debiased and self._settings.selects
+
+    @property
+    def _errors(self) -> Normal:
+        return self._inference.normal if self._debiases else self._uncertainty
+
     def _findings(self, focus: str | None) -> dict[str, Finding]:
         predictors = Predictors(self._design)
         names = predictors.read_by(self.selected_terms)
         names = names if focus is None else [predictors.focus(focus)]
-        average = "rows" if focus is None else "subjects"
         source = None if self._design.stored_rows is None else self._unpenalised
         return check_assumptions(
             source,
@@ -294,7 +325,6 @@ class Fit(Result):
             self._chosen_blocks,
             self._covariance,
             names,
-            average,
             self._nesting,
         )
 
@@ -394,16 +424,22 @@ class Fit(Result):
         with one_blas_thread():
             return Curvature(regression, theta).covariance()
 
+    def _snapshot_to_save(self) -> Snapshot:
+        snapshot, every = self._inference.snapshot(), np.arange(len(self._columns))
+        if self._debiases and self._route.selects_again:
+            return replace(snapshot, coefficients=self._inference.coefficients(every))
+        return snapshot
+
     def _without_rows(self) -> Self:
         if self._design.stored_rows is None:
-            return self
-        kept = self._inference.snapshot(), self._theta_covariance
+            return super()._without_rows()
+        kept = self._snapshot_to_save(), self._theta_covariance
         return replace(super()._without_rows(), _snapshot=kept[0], _theta_spread=kept[1])
 
     def _without_code(self) -> Self:
         fit = replace(self, _settings=self._settings.without_code())
         if self._covariance._is_code and self._snapshot is None:
-            kept = self._inference.snapshot(), self._theta_covariance
+            kept = self._snapshot_to_save(), self._theta_covariance
             fit = replace(fit, _snapshot=kept[0], _theta_spread=kept[1])
         return super(Fit, fit)._without_code()
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._notes import collecting
@@ -14,16 +15,12 @@ from bayes_aplm.response._family import Family
 from bayes_aplm.results._report import Section, and_list, interval_text
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import covariance_section, describe_kept
-from bayes_aplm.results._uncertainty import Normal
 
-_SELECTION_CAVEAT = (
-    "These intervals and p-values ignore the selection, and a dropped term has none. Report the "
-    "full model's, which hold whatever was selected."
+_DEBIASED = (
+    "estimate is the selected model's. debiased is found {}. The error, the interval and the "
+    "p-value belong to it, so they hold whatever was selected."
 )
-_WIDE_CAVEAT = (
-    "These are the selected columns, and their intervals and p-values ignore the selection. "
-    "effects gives intervals by double selection."
-)
+_SELECTION_CAVEAT = "The intervals and p-values ignore the selection, and a dropped term has none."
 CALIBRATED = (
     "The selection took each term's standard errors to be factor times the model-based ones."
 )
@@ -31,25 +28,31 @@ _ONE_SUBJECT = (
     "An estimate that rests on one subject has no robust error. It gets the model-based one, and "
     "no p-value."
 )
-_SHRUNK = "shrunk marks an estimate that the penalty has pulled towards 0, along with its interval."
+_SHRUNK = "shrunk marks an estimate that the penalty has pulled towards 0."
 
 
 def coefficient_section(fit: Result, route: Route, level: float) -> Section:
-    table, lines = fit.coefficients(level), []
-    if route.settings.wide:
-        table, lines = table[table["selected"]], [_WIDE_CAVEAT]
-    elif route.settings.model is not None:
+    settings = route.settings
+    with collecting() as lines:
+        table = fit._coefficients(level, np.flatnonzero(fit._chosen | (not settings.wide)))
+    if settings.wide:
+        lines.append("These are the selected columns.")
+    if settings.selects and settings.debiased:
+        lines.append(_DEBIASED.format(route.source))
+    elif settings.selects or settings.model is not None:
         lines.append(_SELECTION_CAVEAT)
-    elif route.settings.selects:
-        lines.append(_SELECTION_CAVEAT)
-        if "shrunk" in table and table["shrunk"].any():
-            lines.append(_SHRUNK)
-        with suppress(APLMError), collecting():  # the section of effects says what is missing
+    else:
+        table = table.drop(columns="debiased", errors="ignore")
+    if "shrunk" in table and table["shrunk"].any():
+        lines.append(_SHRUNK)
+    if settings.selects and not (settings.debiased or settings.wide):
+        with suppress(APLMError):  # the section of effects says what is missing
             source = fit._inference
-            table["full_model"] = interval_text(
-                source.infer(source.expansion.coefficients(), level, False)
-            )
-    if isinstance(fit._uncertainty, Normal) and fit._uncertainty.unseen is not None:
+            with collecting():
+                full = source.infer(source.expansion.coefficients(), level, False)
+            table["full_model"] = interval_text(full)
+            lines.append("Those of full_model hold whatever was selected.")
+    if (table["se"].notna() & table["p_value"].isna()).any():
         lines.append(_ONE_SUBJECT)
     return Section(f"Linear terms, {100 * level:g}% intervals", table, lines)
 

@@ -32,7 +32,7 @@ def effects(
     measure: str = "difference",
     change: Mapping[str, Any] | None = None,
     pairs: str = "reference",
-    average: str = "rows",
+    average: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """The `effects` of one result, or of several side by side, in the response's units.

@@ -22,7 +22,7 @@ def means(
     by: str | None = None,
     level: float = LEVEL,
     *,
-    average: str = "rows",
+    average: str | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Adjusted means along one predictor, for each level of a factor, with the observed ones.
@@ -39,7 +39,7 @@ def draw_means(
     ax: Axes | None,
     along: str | None = None,
     by: str | None = None,
-    average: str = "rows",
+    average: str | None = None,
     limits: tuple[Any, Any] | None = None,
 ) -> Figure:
     """The plot of `means`, between the `limits` of `along` if there are any."""
@@ -75,7 +75,8 @@ def draw_means(
         if places:
             _name_levels(axes, list(places))
         style.label_column(axes, column, result.units[column])
-        axes.set_ylabel(text(result.mean_label))
+        per = " per unit of exposure" if result.per_exposure(average) else ""
+        axes.set_ylabel(text(result.mean_label) + per)
         title = style.titled(name, result.model_of_effects)
         if rest and len(panels) == 1:
             title = ", by ".join(filter(None, [title, rest[0]]))

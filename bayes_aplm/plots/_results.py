@@ -37,22 +37,20 @@ def draw_intervals(
     axes: Any, results: Mapping[str, Evidence], level: float, scale: str = "sd"
 ) -> None:
     """One row for each linear column: its coefficient, by default times its standard deviation."""
-    tables, numbers = {}, ["estimate", "lower", "upper"]
+    tables, numbers, names = {}, ["estimate", "lower", "upper"], slope_names(results)
     for name, side in results.items():
-        tables[style.titled(name, side.model_of_terms)] = table = side.result.coefficients(
-            level
-        ).loc[side.columns.index]
+        origin = side.model_of_effects if side.debiased else side.model_of_terms
+        tables[style.titled(name, origin)] = table = side.intervals(level, names)
         if scale == "sd":
             table[numbers] = table[numbers].mul(side.columns["sd"].astype(float), axis=0)
-    style.draw_rows(axes, slope_names(results), tables)
+    style.draw_rows(axes, names, tables)
     axes.set_ylabel("Term")
     what = "Coefficient in the data's units"
     link = next(iter(results.values())).family.link_function.scale
     if scale == "sd":
         what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
     what += f"\nOn the {link} scale" if link else ""
-    alone = len(results) == 1 and side.model_of_terms
-    model = f" in the {alone}" if alone else ""
+    model = f" ({origin})" if len(results) == 1 and origin else ""
     axes.set_xlabel(f"{what}\n{100 * level:g}% interval{model}; filled: selected")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._effects import ReportedEffects
-from bayes_aplm.core._notes import AT_BOUNDARY, FAR, Note, collecting
+from bayes_aplm.core._notes import AT_BOUNDARY, FAR, Note, gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._thresholds import FEW_TO_SELECT, POOR_FIT_RATIO
 from bayes_aplm.errors import APLMError
@@ -22,6 +22,7 @@ from bayes_aplm.report._headlines import Headlines
 from bayes_aplm.report._measures import Measure, shown_measures
 from bayes_aplm.report._shrinkage import describe_shrinkage
 from bayes_aplm.report._verdicts import verdict_section
+from bayes_aplm.results._effects import not_shown
 from bayes_aplm.results._profiles import MOST_GROUPS
 from bayes_aplm.results._report import Section, and_list
 from bayes_aplm.results._sections import MISSING_INFORMATION
@@ -96,10 +97,6 @@ class Analysis(Comparison):
             return self._of_fit.findings(self.focus)
 
     @property
-    def _average(self) -> str:
-        return "rows" if self.focus is None else "subjects"
-
-    @property
     def _profiles(self) -> dict[str, Any]:
         if self.focus is None:
             return {}
@@ -110,12 +107,12 @@ class Analysis(Comparison):
             axes = {"along": next(times, self.focus), "by": self.focus}
         focus = next((found.focus for found in self._effects[0]), None)
         limits = focus.limits(axes["along"]) if focus else None
-        return axes | {"average": self._average, "limits": limits}
+        return axes | {"limits": limits}
 
     def _reported_effects(self) -> ReportedEffects:
         found, remarks = self._effects
         if not found:
-            raise APLMError(remarks[0])
+            raise APLMError(remarks[0].text)
         measure, focus, others = found[0]
         if focus is None:
             return ReportedEffects(others, measure.name)
@@ -141,24 +138,23 @@ class Analysis(Comparison):
         return lines
 
     @cached_property
-    def _tests(self) -> tuple[pd.Series, list[str]]:
+    def _tests(self) -> tuple[pd.Series, list[Note]]:
         """The p-value of each term, and the remarks that the tests made."""
-        with collecting() as remarks, showing(self._progress):
+        with gathering() as remarks, showing(self._progress):
             return self.fit.tests()["p_value"], remarks
 
     @cached_property
-    def _effects(self) -> tuple[list[_Effects], list[str]]:
+    def _effects(self) -> tuple[list[_Effects], list[Note]]:
         """The effects in each measure, and the remarks that they made."""
         found, name, sides = [], self.focus, (self._of_fit, self._of_posterior)
-        options: dict[str, Any] = {"average": self._average, "level": self.level}
         try:
-            with collecting() as remarks, showing(self._progress):
+            with gathering() as remarks, showing(self._progress):
                 for measure in shown_measures(self._of_fit, name is not None):
-                    headlines = Headlines(*sides, measure=measure.name, **options)
+                    headlines = Headlines(*sides, measure=measure.name, level=self.level)
                     focus = None if name is None else Focus(headlines, name, self._tests[0])
                     found.append(_Effects(measure, focus, headlines.table(without=name)))
         except APLMError as error:
-            return [], [f"No effects are shown. {error}"]
+            return [], [not_shown("No effects are shown.", error)]
         return found, remarks
 
     def _focus_table(self, found: _Effects) -> Section:
@@ -231,10 +227,10 @@ class Analysis(Comparison):
                 )
         return lines
 
-    def _cautions(self) -> list[str]:
+    def _cautions(self) -> list[str | Note]:
         ordinary = " That is an ordinary result: a simpler covariance would fit as well."
         notes = (note for note in self._notes if note.kind != FAR)  # it is said above
-        lines = [note.text + ordinary if note.kind == AT_BOUNDARY else note.text for note in notes]
+        lines = [note.text + ordinary if note.kind == AT_BOUNDARY else note for note in notes]
         if (count := self._of_fit.n_clusters) < FEW_TO_SELECT:
             lines.append(
                 f"With {count} {self._of_fit.subjects} only strong effects can be selected, and "
@@ -256,7 +252,7 @@ class Analysis(Comparison):
         terms = self.formula_terms
         if not (terms["fit_selected"] & terms["posterior_selected"]).all():
             lines.append("A term that is not selected may still have an effect: read its interval.")
-        return list(dict.fromkeys(lines))
+        return lines
 
     def _methods(self) -> list[str]:
         run, criterion = self._of_posterior, "an extended BIC" if self._of_fit.wide else "BIC"
@@ -276,10 +272,13 @@ class Analysis(Comparison):
         ]
 
 
-def describe_assumptions(findings: dict[str, Finding]) -> list[str]:
+def describe_assumptions(findings: dict[str, Finding]) -> list[str | Note]:
     """A line for each concern and each check that could not be made, and one for the rest."""
-    lines = [f"Concern about {name}. {f.text}" for name, f in findings.items() if f.concern]
-    lines += [f"Not checked ({name}): {f.text}" for name, f in findings.items() if not f.checked]
+    heads = [(f"Concern about {name}.", f) for name, f in findings.items() if f.concern]
+    heads += [(f"Not checked ({name}):", f) for name, f in findings.items() if not f.checked]
+    lines: list[str | Note] = [
+        Note("assumption", f"{head} {f.text}", named=f"{head} {f.in_full}") for head, f in heads
+    ]
     if passed := [name for name, f in findings.items() if f.checked and not f.concern]:
         lines.append(f"No concern about {and_list(passed)}. assumptions() has the figures.")
     return lines

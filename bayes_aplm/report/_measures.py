@@ -29,7 +29,7 @@ class Measure(NamedTuple):
 def shown_measures(fit: Evidence, focused: bool) -> list[Measure]:
     """The measures that suit the response, the main one first."""
     family, response = fit.family, fit.response
-    over = f"averaged over the {fit.subjects if focused else 'rows'}."
+    over = f"averaged over the {fit.averaged_over}."
     key = f"Each is a difference of adjusted means, {over}"
     plain = Measure("difference", f"Effects on {response}", "difference", key)
     if fit.logged:

@@ -61,6 +61,10 @@ class Binomial(Family):
     def deviance(self, y: Floats, mean: Floats) -> Floats:
         return 2 * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
 
+    @property
+    def trials_column(self) -> str:
+        return self._trials
+
     def counting(self, event: str, trials: str) -> Self:
         return replace(self, _event=event, _trials=trials)
 

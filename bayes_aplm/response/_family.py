@@ -75,6 +75,11 @@ class Family(ABC):
         """The checks of the response's values, as the data give them."""
         yield from ()
 
+    @property
+    def trials_column(self) -> str:
+        """The column that holds the trials; empty if there are none."""
+        return ""
+
     def counting(self, event: str, trials: str) -> Self:
         """The same family, told which value is the event, or which column holds the trials."""
         return self
@@ -190,5 +195,5 @@ class Family(ABC):
     def _lacks_law(self) -> APLMError:
         return APLMError(
             f"The {self.name} family has no law for the data, which simulating and the generative "
-            "model need. Use fit, or sample with trust_covariance=False."
+            "model need. Use fit or sample, with no options."
         )

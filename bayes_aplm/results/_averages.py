@@ -25,7 +25,7 @@ from bayes_aplm.design._parts import Part, Table, distinct_rows
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.table._columns import Values, as_frame
-from bayes_aplm.design.table._subjects import number_subjects
+from bayes_aplm.design.table._subjects import key_columns, number_subjects
 from bayes_aplm.design.table._unequal import read_weights
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.results._ranges import warn_beyond_ranges
@@ -52,8 +52,26 @@ class Over(NamedTuple):
     """The arguments that say what is averaged over, and what a posterior lends to the work."""
 
     data: Any = None
-    average: str = "rows"
+    average: str | None = None
     workers: Workers | None = None
+
+
+def usual_average(design: Design, frame: pd.DataFrame | None) -> str:
+    """The default `average` over the rows used, or over those of a `frame`.
+
+    It is over trials or exposure if the rows have any, and else over subjects if they are known.
+    Without a time, sampling weights cannot be making up for dropout, so each row keeps its own.
+    """
+    if design.has_exposure or _has(frame, design.family.trials_column):
+        return "trials"
+    if design.time is None and design.schedule.sampling:
+        return "rows"
+    return "subjects" if all(_has(frame, name) for name in key_columns(design.cluster)) else "rows"
+
+
+def _has(frame: pd.DataFrame | None, column: str) -> bool:
+    """Whether the rows used, or else those of a `frame`, have a column that the model names."""
+    return bool(column) and (frame is None or column in map(str, frame.columns))
 
 
 class Averages:
@@ -62,7 +80,10 @@ class Averages:
     def __init__(self, expansion: Expansion, over: Over) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
         self.frame = None if over.data is None else as_frame(over.data)
-        self._average_over = choice("value of average", over.average, AVERAGES)
+        average = over.average
+        if average is None:
+            average = usual_average(expansion.design, self.frame)
+        self._average_over = choice("value of average", average, AVERAGES)
         self._given: Table = {}
         if self.frame is not None:
             complete, self._given = read_new(expansion.design, self.frame)
@@ -136,26 +157,35 @@ class Averages:
         elif self._by_exposure:
             shares = shares * special.softmax(offset)
         elif self._average_over == "trials":
-            if self.frame is not None or design.rows.trials is None:
-                raise APLMError(
-                    'average="trials" needs a model with trials= and no data=, or one with an '
-                    "offset under a log link."
-                )
-            own = own * design.rows.trials
+            own = own * self._trials()
         found = own[origin] * shares
         return found / found.sum()
+
+    def _trials(self) -> Floats:
+        design = self.expansion.design
+        if not _has(self.frame, name := design.family.trials_column):
+            raise APLMError(
+                'average="trials" needs a model with trials=, and that column in any data=; or a '
+                "model with an offset under a log link."
+            )
+        if self.frame is None:
+            return np.asarray(design.rows.trials)
+        return self._positive("trials", name)
 
     def _sampling_weights(self) -> Floats | None:
         """Those of the rows used. Those of `data` count if it has the column."""
         design = self.expansion.design
         if self.frame is None:
             return None if design.stored_rows is None else design.rows.clusters.sampling
-        if not (name := design.schedule.sampling) or name not in map(str, self.frame.columns):
-            return None
+        name = design.schedule.sampling
+        return self._positive("sampling weights", name) if _has(self.frame, name) else None
+
+    def _positive(self, what: str, name: str) -> Floats:
+        """A column of weights, in the complete rows of `data`."""
+        assert self.frame is not None
         if not ((weights := read_weights(self.frame, name)[self._complete]) > 0).all():
             raise DataError(
-                f"Some sampling weights {name!r} of data are 0 or missing. Remove those rows, or "
-                "the column."
+                f"Some {what} {name!r} of data are 0 or missing. Remove those rows, or the column."
             )
         return weights
 
@@ -164,13 +194,13 @@ class Averages:
         design = self.expansion.design
         if self.frame is None:
             return design.rows.clusters.membership
-        fix = f'average="subjects" needs the {design.cluster_label} of every row of data.'
+        fix = f"An average over subjects needs the {design.cluster_label} of every row of data."
         try:
             subject = number_subjects(design.cluster, self.frame)[0][self._complete]
         except DataError as error:
             raise DataError(f"{fix} {error}") from None
         if (subject < 0).any():
-            raise DataError(f"{fix} Remove the rows that lack it.")
+            raise DataError(f"{fix} Remove the rows that lack it, or pass average='rows'.")
         return subject
 
     def means(self, grid: Table, size: int) -> Estimand:

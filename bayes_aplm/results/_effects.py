@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import LEVEL, as_list, choice, flag, listing, switch, unknown
+from bayes_aplm.core._arguments import as_list, choice, flag, listing, switch, unknown
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import Note, collecting, each_once, warn
+from bayes_aplm.core._notes import Note, each_once, gathering, warn
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._estimands import Difference, Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
@@ -58,44 +58,20 @@ def answer(source: Inference, question: Question, level: float, simultaneous: bo
     return table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
 
 
-def warn_of_trials(
-    source: Inference, found: pd.DataFrame, over: Over, ask: Callable[[Over], Question], at: Any
-) -> None:
-    """Warn where an average over the trials would move what was `found` by a standard error.
-
-    An exposure that `at` does not set already weighs its row.
-    """
-    design = source.expansion.design
-    if (rows := design.stored_rows) is None or over.data is not None or over.average == "trials":
-        return
-    sizes, what, single = rows.trials, "trials", "rows of 0 and 1"
-    if design.has_exposure and at:
-        predictors = Predictors(design)
-        read = {name for own in design.encoder.terms.offsets for name in predictors.reads[own]}
-        if read <= set(map(predictors.named, at)):
-            sizes, what, single = rows.offset, "exposure", "rows of equal exposure"
-    if sizes is None or not np.ptp(sizes):
-        return
-    with collecting():
-        other = answer(source, ask(over._replace(average="trials")), LEVEL, False)["estimate"]
-    if (moves := (other - found["estimate"]).abs() / found["se"]).max() > 1:
-        finding = (
-            f"This averages over the {over.average}, whatever their {what}. Over the {what}, an "
-            f"estimate of {found['estimate'][moves.idxmax()]:.3g} becomes "
-            f"{other[moves.idxmax()]:.3g}."
-        )
-        remedy = f'For the answer of the same data as {single}, pass average="trials".'
-        warn(Note("unequal_trials", finding, remedy))
-
-
 def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str) -> Section:
     """A table of effects for a summary, which neither warns nor fails: it says why instead."""
     try:
-        with collecting() as remarks:
+        with gathering() as remarks:
             found = table()
     except APLMError as error:
-        return Section(heading, None, [f"Not shown. {error}"])
-    return Section(heading, found, [*lines, *dict.fromkeys(remarks)] if len(found) else [])
+        return Section(heading, None, [not_shown("Not shown.", error)])
+    return Section(heading, found, [*lines, *remarks] if len(found) else [])
+
+
+def not_shown(opening: str, error: APLMError) -> Note:
+    """Why a report has no effects. An error may name rows."""
+    finding = f"{opening} effects() gives the reason."
+    return Note("not_shown", finding, category=None, named=f"{opening} {error}")
 
 
 class Compared(NamedTuple):

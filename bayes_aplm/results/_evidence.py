@@ -1,5 +1,6 @@
 """What `comparison/`, `plots/` and `study/` read of a result, beyond its public tables."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import MOST_VISITS, Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.errors import APLMError
+from bayes_aplm.results._averages import usual_average
 from bayes_aplm.results._curves import named_curve
 from bayes_aplm.results._effects import Compared, answer, ask_means
 from bayes_aplm.results._profiles import choose_axes, observed_means, subject_profiles
@@ -21,6 +23,11 @@ from bayes_aplm.results._variables import Variables
 
 _NEAR = 0.05
 """As a share of the range."""
+
+
+def around_estimates(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of coefficients, with any `debiased` value as the `estimate`."""
+    return table.assign(estimate=table.get("debiased", table["estimate"]).fillna(table["estimate"]))
 
 
 class Evidence:
@@ -53,6 +60,8 @@ class Evidence:
         self.calibrated = result._calibration is not None and result._calibration.by_sandwich
         self.judges_smooths = result._judges_smooths
         self.model_of_effects, self.model_of_terms = result._models
+        self.debiased = result._debiases
+        """Whether the coefficients' intervals come from the model of the effects."""
         self.logged = design.family.additive and design.encoder.terms.logs_response
         lag = "visits" if schedule.visits or not design.time else design.time
         self.lag_unit = "days" if design.time_unit else lag
@@ -189,14 +198,26 @@ class Evidence:
         """The predictor to draw means along, then the factor to draw them by, if there is one."""
         return choose_axes(self._expansion, self.result._scope.selectable, along, by)
 
+    @property
+    def averaged_over(self) -> str:
+        """What the default means and effects give the same weight, in the plural."""
+        average = usual_average(self._design, None)
+        if average == "trials" and self._design.has_exposure:
+            return "units of exposure"
+        return self.subjects if average == "subjects" else average
+
+    def per_exposure(self, average: str | None) -> bool:
+        """Whether the means of this average are rates for one unit of exposure."""
+        return self._design.has_exposure and average in (None, "trials")
+
     def mean_profiles(
-        self, names: list[str], level: float, average: str, limits: tuple[Any, Any] | None
+        self, names: list[str], level: float, average: str | None, limits: tuple[Any, Any] | None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The adjusted and the `observed` means, by `along` and `by`, which stand for the `names`.
 
         `limits` are the first and the last value of `along` that are wanted.
         """
-        grid, observed = observed_means(self._design, names, limits)
+        grid, observed = observed_means(self._design, names, limits, self.per_exposure(average))
         source, over = self.result._inference, self.result._over(None, average)
         question = ask_means(source.expansion, grid, over)
         settings = question.settings.set_axis(observed.columns[:-1], axis=1)
@@ -208,7 +229,7 @@ class Evidence:
         *,
         at: Any = None,
         data: Any = None,
-        average: str = "rows",
+        average: str | None = None,
         level: float = LEVEL,
         simultaneous: bool = False,
         **compared: Any,
@@ -217,9 +238,21 @@ class Evidence:
         asked = Compared(**compared), self.result._over(data, average)
         return self.result._effects(variables, at, *asked, level, simultaneous)
 
+    @property
+    def estimates(self) -> pd.Series:
+        """The column `estimate` of the result's `coefficients`."""
+        return self.result._estimates
+
+    def intervals(self, level: float, names: Collection[str]) -> pd.DataFrame:
+        """Those rows of `coefficients` that it has, with each interval around its `estimate`."""
+        at = np.flatnonzero(self.result._columns.isin(names))
+        return around_estimates(self.result._coefficients(level, at))
+
     def coefficients_of_effects(self, level: float) -> pd.DataFrame:
         """The linear coefficients in the model that means and effects come from."""
         source = self.result._inference
+        if self.debiased:
+            return self.intervals(level, self.names)
         return source.infer(source.expansion.coefficients(), level, False)
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:

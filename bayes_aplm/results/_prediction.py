@@ -206,10 +206,8 @@ def _read_history(
         numbers, seen = pd.factorize(outer[codes[rows]])
         clusters, unit[:-1] = replace(clusters, unit=numbers), pd.Index(seen).get_indexer(outer)
     if len(absent := np.unique(new[(place[new] < 0) & (unit[new] < 0) & (new >= 0)])):
-        finding = (
-            f"history has no rows for {design.cluster_label} {listing(labels[absent])}. They are "
-            "predicted as new subjects."
-        )
-        warn(Note("no_history", finding))
+        finding = "history has no rows for {}. They are predicted as new subjects."
+        named = finding.format(f"{design.cluster_label} {listing(labels[absent])}")
+        warn(Note("no_history", finding.format(f"{len(absent):,} subject(s)"), named=named))
     matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
     return _History(matrix, clusters, place[new], coordinates[size:], unit[new])

@@ -52,7 +52,7 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
 
 
 def observed_means(
-    design: Design, names: list[str], limits: tuple[Any, Any] | None
+    design: Design, names: list[str], limits: tuple[Any, Any] | None, per_exposure: bool
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The grid for the adjusted means, and the `observed` means by `along` and any `by`.
 
@@ -79,10 +79,13 @@ def observed_means(
             bins = pd.qcut(places, _BINS, duplicates="drop")
             places = places.groupby(bins, observed=True).transform("mean")
         keys[role], grid[name] = in_user_units(places.to_numpy(), unit), in_user_units(drawn, unit)
-    response = pd.Series(design.rows.y, name="observed")
+    response = pd.Series(design.rows.y, name="observed", copy=True)
     by = [pd.Series(key, name=name) for name, key in keys.items()]
     groups = response.groupby(by, observed=True)
-    if (trials := design.rows.trials) is not None:
+    trials = np.exp(design.rows.offsets) if per_exposure else design.rows.trials
+    if per_exposure:
+        response /= trials
+    if trials is not None:
         weights = pd.Series(trials)
         response *= weights / weights.groupby(groups.ngroup()).transform("mean")
         groups = response.groupby(by, observed=True)

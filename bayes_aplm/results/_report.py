@@ -3,11 +3,13 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from bayes_aplm.core._notes import Note
 
 _WIDTH = 96
 _MOST_NAMES = 8
@@ -18,12 +20,12 @@ class Section(NamedTuple):
 
     heading: str
     table: pd.DataFrame | None = None
-    lines: Iterable[str] = ()
+    lines: Sequence[str | Note] = ()
     folded: bool = False
     """Whether HTML shows the heading alone, until it is clicked."""
     figure: str = ""
     """Markup that follows the paragraphs in HTML."""
-    lead: Iterable[str] = ()
+    lead: Sequence[str] = ()
     """Paragraphs that come before the table."""
 
 
@@ -31,6 +33,7 @@ class Summary(str):
     """A report: plain text when printed, with tables in a notebook."""
 
     _html: str
+    _sections: list[Section]
 
     def __repr__(self) -> str:
         return str(self)
@@ -98,10 +101,15 @@ def format_table(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells, index=table.columns, columns=table.index, dtype=object).T
 
 
-def render(sections: Iterable[Section]) -> Summary:
+def render(sections: list[Section], anonymous: bool = False) -> Summary:
     """The sections that have something to say."""
+
+    def words(line: str | Note) -> str:
+        return line if isinstance(line, str) else (line.anonymous if anonymous else line).text
+
     text, markup = [], []
-    for heading, table, paragraphs, folded, figure, lead in sections:
+    for heading, table, lines, folded, figure, lead in sections:
+        paragraphs = dict.fromkeys(map(words, lines))
         parts: list[str | pd.DataFrame] = [*lead]
         parts += [] if table is None or table.empty else [format_table(table)]
         if not (parts := [*parts, *paragraphs]) and not figure:
@@ -122,7 +130,13 @@ def render(sections: Iterable[Section]) -> Summary:
     summary = Summary("\n\n".join(text))
     # These classes stop Jupyter from reading dollar signs in a term's name as mathematics.
     summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(markup)}</div>'
+    summary._sections = sections
     return summary
+
+
+def anonymous_html(summary: Summary) -> str:
+    """A report's markup, with notes that name no subject and no row."""
+    return render(summary._sections, anonymous=True)._html
 
 
 def fold(heading: str, markup: str) -> str:

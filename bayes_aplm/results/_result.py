@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number, switch
 from bayes_aplm.core._notes import Note, texts
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
@@ -30,7 +30,6 @@ from bayes_aplm.results._effects import (
     answer,
     ask_effects,
     ask_means,
-    warn_of_trials,
 )
 from bayes_aplm.results._prediction import predict
 from bayes_aplm.results._report import Reported
@@ -148,9 +147,9 @@ class Result(Reported, ABC):
 
     @property
     def calibration(self) -> pd.DataFrame | None:
-        """Under `trust_covariance=False`: each term's `ratio` of robust to model-based errors, the
-        `df` of the robust ones, and the `factor` by which its errors were widened. Imputed
-        values widen them too, and add each term's `missing_information`."""
+        """Each term's `ratio` of robust to model-based errors, the `df` of the robust ones, and the
+        `factor` by which its errors were widened. Imputed values widen them too, and add each
+        term's `missing_information`. It is None if nothing was widened."""
         return None if self._calibration is None else self._calibration.table(self._blocks)
 
     @property
@@ -187,7 +186,7 @@ class Result(Reported, ABC):
         *,
         data: Any = None,
         simultaneous: bool = False,
-        average: str = "rows",
+        average: str | None = None,
         geometric: bool = False,
     ) -> pd.DataFrame:
         """Adjusted means: the columns of `at`, then `estimate, se, lower, upper`.
@@ -196,17 +195,17 @@ class Result(Reported, ABC):
         "drug"], "week": [4, 8]}`. It is the mean prediction over the rows used, or over `data`,
         with those columns set. `simultaneous` intervals hold for all the rows at once.
 
-        `average="subjects"` gives each subject the same weight, however many rows they have, and
-        `"trials"` each trial of a binomial response, or each unit of a count's exposure. The means
-        of such a count are then rates for one unit, unless `at` sets the exposure.
+        `average="trials"` gives the same weight to each trial of a binomial response, or to each
+        unit of a count's exposure. The means of such a count are then rates for one unit, unless
+        `at` sets the exposure. That is the default where there are trials or an exposure.
+        Otherwise it is `"subjects"`, who count alike however many rows they have. `"rows"` counts
+        each row once, as the default does for `data` that has no ids.
         `geometric=True` carries the means of a `log(y)` response back to the units of y.
         A fit's means come from the full model, whatever was selected.
         """
         source, level = self._inference, coverage(level)
-        ask = partial(ask_means, source.expansion, at, geometric=geometric)
-        question = ask(over := self._over(data, average))
+        question = ask_means(source.expansion, at, self._over(data, average), geometric)
         found = answer(source, question, level, simultaneous)
-        warn_of_trials(source, found, over, ask, at)
         return labelled(question.settings, found.drop(columns="p_value", errors="ignore"))
 
     def effects(
@@ -221,7 +220,7 @@ class Result(Reported, ABC):
         measure: str = "difference",
         change: Mapping[str, Any] | None = None,
         pairs: str = "reference",
-        average: str = "rows",
+        average: str | None = None,
     ) -> pd.DataFrame:
         """`variable, contrast`, the columns of `at`, `estimate, se, lower, upper`, and a fit's
         `p_value`.
@@ -242,15 +241,12 @@ class Result(Reported, ABC):
         return effect_table(self._effects(variables, at, compared, over, level, simultaneous))
 
     def vcov(self) -> pd.DataFrame:
-        """The covariance matrix of `coefficients()`; NaN for a term that a fit drops.
+        """The covariance matrix that goes with the errors of `coefficients()`; NaN without one.
 
         A fit to wide data lists the selected terms alone.
         """
         at = np.flatnonzero(self._chosen | (not self._wide))
-        spread = self._uncertainty.spread(self._expansion.coefficients(at))
-        known = self.coefficients()["se"].notna().to_numpy()[at]
-        matrix = np.where(np.outer(known, known), spread, np.nan)
-        return pd.DataFrame(matrix, self._columns[at], self._columns[at])
+        return pd.DataFrame(self._covariance_of(at), self._columns[at], self._columns[at])
 
     def predict(
         self, data: Any, level: float = LEVEL, history: Any = None, *, interval: str = "mean"
@@ -313,13 +309,26 @@ class Result(Reported, ABC):
         """
         write((self if switch("rows", rows) else self._without_rows())._without_code(), path)
 
+    def _coefficients(self, level: float, at: Ints) -> pd.DataFrame:
+        """Some rows of `coefficients`, in increasing order."""
+        return self.coefficients(level).iloc[at]
+
+    def _covariance_of(self, at: Ints) -> Floats:
+        """Some rows and columns of `vcov`."""
+        return self._uncertainty.spread(self._expansion.coefficients(at))
+
+    @property
+    def _estimates(self) -> pd.Series:
+        """The column `estimate` of `coefficients`."""
+        values = self._expansion.linear(self._uncertainty.mean)
+        return pd.Series(values, self._columns, name="estimate")
+
     def _effects(
         self, variables: Any, at: Any, compared: Compared, over: Over, level: float, joint: bool
     ) -> pd.DataFrame:
         """Each `effect` as a record, beside its estimates."""
-        ask = partial(self._ask_effects, variables, at, compared)
-        found = answer(self._inference, question := ask(over), coverage(level), joint)
-        warn_of_trials(self._inference, found, over, ask, at)
+        question = self._ask_effects(variables, at, compared, over)
+        found = answer(self._inference, question, coverage(level), joint)
         return found.assign(effect=pd.Series(question.effects, found.index, object))
 
     def _ask_effects(self, variables: Any, at: Any, compared: Compared, over: Over) -> Question:
@@ -344,13 +353,13 @@ class Result(Reported, ABC):
     def _require_own_law(self, what: str) -> None:
         """Refuse what needs the library's likelihood, if the result does not rest on it."""
 
-    def _over(self, data: Any, average: str) -> Over:
+    def _over(self, data: Any, average: str | None) -> Over:
         return Over(data, average)
 
     def _without_rows(self) -> Self:
         design = replace(self._design, stored_rows=None, notes=())
         left_out = "Saved without the subjects' rows or the notes on the data, which may name them."
-        own = (note for note in self._notes if note not in self._design.notes)
+        own = (note.anonymous for note in self._notes if note not in self._design.notes)
         notes = tuple(dict.fromkeys([Note("without_rows", left_out, category=None), *own]))
         return replace(self, _expansion=replace(self._expansion, design=design), _notes=notes)
 
@@ -381,6 +390,11 @@ class Result(Reported, ABC):
     @property
     def _wide(self) -> bool:
         """Whether the candidates are so many that tables and plots show the selected ones alone."""
+        return False
+
+    @property
+    def _debiases(self) -> bool:
+        """Whether the coefficients' errors come from another model than their estimates."""
         return False
 
     @property

@@ -118,7 +118,7 @@ class Normal:
         gradient = estimand.gradient(self.mean)
         if freedom is None:
             freedom = self.least_freedom(gradient)
-        found = _wald(estimand.value(self.mean), self._variance(gradient), freedom, level)
+        found = wald_intervals(estimand.value(self.mean), self._variance(gradient), freedom, level)
         return unlinked(found, link)
 
     def band(
@@ -147,7 +147,7 @@ class Normal:
         shift, variance = condition(self.theta[0], weights)
         adjusted[:, at[:-1]] -= shift[:, :-1]
         estimate = adjusted @ self.mean + shift[:, -1]
-        return _wald(estimate, self._variance(adjusted) + variance, freedom, level)
+        return wald_intervals(estimate, self._variance(adjusted) + variance, freedom, level)
 
     def _variance(self, contrasts: Floats) -> Floats:
         """A plain sandwich can fall below even the part that it does not see."""
@@ -280,7 +280,8 @@ def _around(estimate: Floats, sd: Floats, multiple: Floats | float) -> Floats:
     return np.column_stack([estimate, sd, estimate - multiple * sd, estimate + multiple * sd])
 
 
-def _wald(estimate: Floats, variance: Floats, freedom: Floats, level: float) -> Floats:
+def wald_intervals(estimate: Floats, variance: Floats, freedom: Floats, level: float) -> Floats:
+    """Rows of (estimate, se, lower, upper), by the t law."""
     tail = tails(level)[1]
     multiple = np.where(np.isinf(freedom), special.ndtri(tail), special.stdtrit(freedom, tail))
     return _around(estimate, np.sqrt(variance), multiple)

@@ -120,7 +120,7 @@ def decode(node: Any, arrays: dict[str, Any]) -> Any:
 
 
 def _build(tag: str, values: dict[str, Any]) -> Any:
-    """A field that the file lacks takes its default. One that the class lacks is never dropped."""
+    """The object of a tag. A field that its class lacks is never dropped."""
     fields = saved_fields(CLASSES[tag]) if tag in CLASSES else None
     if fields is None or not values.keys() <= fields.keys():
         what = tag if fields is None else f"{tag}.{min(values.keys() - fields.keys())}"

@@ -120,7 +120,92 @@ def _from_version_3(node: dict[str, Any]) -> dict[str, Any]:
     return node
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3]
+_NO_TUPLE: dict[str, Any] = {"tuple": []}
+_NO_DICT: dict[str, Any] = {"dict": []}
+_BIC = {"tag": "criterion", "fields": {"kind": "bic", "name": "BIC", "folds": 5, "seed": 0}}
+# By tag, what a file before version 5 means when it lacks a field.
+_ABSENT_FIELDS: dict[str, dict[str, Any]] = {
+    "basis": {"chosen": ""},
+    "calibration": {
+        "trends": _NO_TUPLE,
+        "least": 1.0,
+        "by_sandwich": True,
+        "missing": None,
+        "imputations": 1,
+    },
+    "clusters": dict.fromkeys(["weight", "level", "unit", "sampling"]),
+    "design": {
+        "rests_on_one": False,
+        "covariance_choice": "",
+        "modifiers": _NO_TUPLE,
+        "two_valued": None,
+        "products": _NO_TUPLE,
+        "n_outer": 0,
+        "noun": {"tuple": ["subject", "subjects"]},
+        "imputation": None,
+    },
+    "diagnostics": {"sampler": "nuts"},
+    "encoder": {"aliases": _NO_DICT, "averaged": _NO_DICT},
+    "expansion": {"choices": _NO_TUPLE, "swings": _NO_DICT},
+    "family.gaussian": {"firth": False},
+    "finding": {"checked": True, "named": ""},
+    "fit": dict.fromkeys(["calibration", "statistics", "snapshot", "nesting", "theta_spread"]),
+    "formula": {"offsets": _NO_TUPLE},
+    "full_model": {"selected": None},
+    "note": {"remedy": "", "terms": _NO_TUPLE, "figures": _NO_DICT, "named": ""},
+    "path": {"deviance": None, "scores": None},
+    "posterior": dict.fromkeys(["calibration", "recoding", "levels", "latent"])
+    | {"trends": _NO_DICT, "tune": 400, "target_accept": 0.9},
+    "prior.covariance": {"ratio_spread": 1.0},
+    "rows": {"columns": _NO_DICT} | dict.fromkeys(["offset", "trials", "jacobian", "imputed"]),
+    "schedule": {
+        "visits": _NO_TUPLE,
+        "step": 0.0,
+        "centre": 0.0,
+        "spread": 1.0,
+        "weights": "",
+        "weight_unit": 1.0,
+        "variance_by": "",
+        "levels": _NO_TUPLE,
+        "nested_in": "",
+        "limits": {"tuple": [0.0, 1.0]},
+        "sampling": "",
+    },
+    "scope": {"whole": False, "kept_parts": _NO_TUPLE},
+    "settings": {
+        "trust": True,
+        "model": None,
+        "wide": False,
+        "weights": _NO_DICT,
+        "criterion": _BIC,
+        "debiased": False,
+    },
+    "smooth": {"by": None},
+    "uncertainty.draws": {"heavy_tails": False, "imputed_theta": None},
+    "uncertainty.normal": dict.fromkeys(["unseen", "support", "model", "floor", "between"])
+    | {"curve_freedom": _NO_DICT},
+    "unpenalised": {"coefficients": None},
+    "variable": {"code": None},
+}
+_NAMES_ROWS = re.compile(
+    r"events (in the|where)|has no data between|^Values of|as from time|, such as .+, (have|appear)"
+)
+
+
+def _from_version_4(node: dict[str, Any]) -> dict[str, Any]:
+    """Fields could be absent, a note named rows in its finding, and a saved penalty had a table."""
+    if "tag" in node:
+        node["fields"] = _ABSENT_FIELDS.get(node["tag"], {}) | node["fields"]
+    match node:
+        case {"tag": "note", "fields": fields} if _NAMES_ROWS.search(fields["finding"]):
+            fields["named"] = fields["finding"]
+            fields["finding"] = "A finding that names some rows is left out."
+        case {"tag": "penalty.saved", "fields": fields}:
+            del fields["corners"]
+    return node
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
 FORMAT_VERSION = len(_STEPS) + 1
 
 

@@ -46,7 +46,9 @@ class Checkpoint:
         return records
 
     def add(self, record: dict[str, Any]) -> None:
-        self._write(self._path(record["replicate"]), record)
+        """Keep a replicate. A failed run is left to be run again, as its error may name rows."""
+        runs = [run for run in record["runs"] if not run["error"]]
+        self._write(self._path(record["replicate"]), record | {"runs": runs})
 
     def _path(self, replicate: int) -> Path:
         return self.folder / f"replicate-{replicate:06d}.json"

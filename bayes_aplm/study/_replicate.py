@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._outside import is_table, read_table
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._notes import gathering
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
@@ -71,14 +71,20 @@ class Task(NamedTuple):
     """The methods whose fits are scored on their full model."""
 
 
-def run_replicate(task: Task, condition: int, replicate: int) -> tuple[int, Record]:
+def run_replicate(
+    task: Task, condition: int, replicate: int, earlier: Record | None
+) -> tuple[int, Record]:
     """The condition's number, and plain JSON data: `runs` has an entry for each method, and `rows`
-    for each of its terms."""
+    for each of its terms. A method that has a run in the `earlier` record is not run again."""
     data_seed, method_seed = seeds(task.seed, replicate)
     record: Record = {"replicate": replicate, "runs": [], "rows": []}
     for name, method in task.methods.items():
+        if earlier and any(run["method"] == name for run in earlier["runs"]):
+            for part in ("runs", "rows"):
+                record[part] += [entry for entry in earlier[part] if entry["method"] == name]
+            continue
         key, seconds = {"replicate": replicate, "method": name}, math.nan
-        with collecting() as warned, one_blas_thread(), showing(False):
+        with gathering() as notes, one_blas_thread(), showing(False):
             try:
                 data, truth = generated(task.generate, data_seed)  # afresh: a method may change it
                 started = time.perf_counter()
@@ -90,7 +96,8 @@ def run_replicate(task: Task, condition: int, replicate: int) -> tuple[int, Reco
                 rows = table.reset_index().to_dict("records")
             except Exception as error:  # whatever users' code raises is recorded, never hidden
                 run, rows = {"error": f"{type(error).__name__}: {error}"}, []
-        record["runs"].append(key | run | {"warnings": " ".join(warned), "seconds": seconds})
+        warned = " ".join(note.anonymous.text for note in notes)
+        record["runs"].append(key | run | {"warnings": warned, "seconds": seconds})
         record["rows"] += [key | row for row in rows]
     return condition, record
 

@@ -59,9 +59,9 @@ def run_study(
         joblib's workers; −1 is every core. Inside `joblib.parallel_config(backend="dask")` the
         replicates go to the Dask cluster.
     checkpoint
-        A folder that keeps each finished replicate. Calling again resumes, or extends, the study.
-        A change of seed, data, level or method names is refused. A change in a method's code
-        cannot be seen: use a new folder.
+        A folder that keeps each finished replicate. Calling again resumes, or extends, the study,
+        and tries failed runs again. A change of seed, data, level or method names is refused.
+        A change in a method's code cannot be seen: use a new folder.
     conditions
         Such as `{"n": [50, 200], "rho": [0, 0.5]}`. Each combination is run, with the data of
         `generate(seed, n=50, rho=0)`. A list of dictionaries gives chosen combinations.
@@ -87,7 +87,12 @@ def run_study(
     stores = [_checkpoint(checkpoint, *pair) for pair in zip(cases, tasks, strict=True)]
     records = [{} if store is None else store.read(replicates) for store in stores]
     # Replicate by replicate, so that an interrupted study has about as many of each condition.
-    wanted = [(k, r) for r in range(replicates) for k in range(len(cases)) if r not in records[k]]
+    wanted = [
+        (k, r, own.get(r))
+        for r in range(replicates)
+        for k, own in enumerate(records)
+        if r not in own or len(own[r]["runs"]) < len(methods)
+    ]
     total, finished = replicates * len(cases), _run(tasks, wanted, n_jobs)
     for k, record in tqdm(
         finished, "Replicates", total, initial=total - len(wanted), disable=not is_shown(progress)
@@ -130,12 +135,12 @@ def _checkpoint(
 
 
 def _run(
-    tasks: list[Task], wanted: list[tuple[int, int]], n_jobs: int
+    tasks: list[Task], wanted: list[tuple[int, int, Record | None]], n_jobs: int
 ) -> Iterator[tuple[int, Record]]:
     from joblib import Parallel, delayed
 
     if wanted:
-        calls = (delayed(run_replicate)(tasks[k], k, r) for k, r in wanted)
+        calls = (delayed(run_replicate)(tasks[k], k, r, earlier) for k, r, earlier in wanted)
         try:
             workers = Parallel(n_jobs, return_as="generator_unordered")
         except ValueError as error:

@@ -1,4 +1,4 @@
-"""The full model's real errors against its model-based ones: to calibrate, or to warn."""
+"""The full model's real errors against its model-based ones."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._progress import tracked
-from bayes_aplm.core._thresholds import FALSE_RATIO_ALARMS, LARGE_RATIO
-from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.response._family import Family
 from bayes_aplm.storage._tags import stored
@@ -123,28 +122,3 @@ def _ratios(model: Floats, other: Floats, contrasts: list[Floats]) -> Floats:
     return np.array(
         [np.linalg.solve(c @ model @ c.T, c @ other @ c.T).trace() / len(c) for c in contrasts]
     )
-
-
-def is_understated(ratio: Floats, freedom: Floats | float, chance: float) -> Bools:
-    """Whether a ratio of robust to model-based errors is large, and rarer than `chance` under a
-    right covariance. There, ν times its square is about χ²_ν."""
-    return (ratio > LARGE_RATIO) & (special.chdtrc(freedom, freedom * ratio**2) < chance)
-
-
-def understated_errors(
-    regression: Regression, full: Solution, meat: Floats, names: tuple[str, ...], watched: Bools
-) -> dict[str, float]:
-    """The `watched` linear columns whose robust error is well above the model-based one, with
-    that ratio."""
-    influence, model = full.inverse[: len(names)], np.diag(full.inverse)[: len(names)]
-    quick = ((influence @ meat) * influence).sum(axis=1) / model
-    if not len(suspects := np.flatnonzero(watched & (quick > (0.9 * LARGE_RATIO) ** 2))):
-        return {}
-    corrected, rows = Corrected(regression, Point.unpenalised(full)), np.eye(regression.width)
-    ratios, found = np.sqrt(np.diag(corrected.covariance())[: len(names)] / model), {}
-    for k in sorted(suspects[ratios[suspects] > LARGE_RATIO], key=lambda k: -ratios[k])[:10]:
-        if is_understated(
-            ratios[k], corrected.freedom(rows[k]), FALSE_RATIO_ALARMS / watched.sum()
-        ):
-            found[names[k]] = ratios[k]
-    return found

@@ -10,11 +10,9 @@ import pandas as pd
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import (
-    FEW_FOR_SANDWICH,
     MOST_IMPUTATION_ERROR,
     MOST_SHARE,
 )
-from bayes_aplm.core._types import Bools
 from bayes_aplm.design._design import Design
 from bayes_aplm.working._link_checks import Fitted, link_notes
 
@@ -23,11 +21,7 @@ class Checked(NamedTuple):
     """What an engine tells the checks about its result."""
 
     design: Design
-    columns: Bools | None
-    """Which linear columns are selected, if they were judged one by one."""
-    understated: dict[str, float]
-    """Where a selection trusted the covariance: robust errors over clearly smaller model-based."""
-    unseen: str
+    unseen: str = ""
     """From `describe_unseen`."""
     no_full_model: str = ""
     """Why there is none, if the covariance was estimated on it nonetheless."""
@@ -38,51 +32,6 @@ class Checked(NamedTuple):
     fitted: Fitted | None = None
     calibration: pd.DataFrame | None = None
     """The table of the result's calibration."""
-
-
-def _few_clusters(checked: Checked) -> Iterator[Note]:
-    if checked.se == "robust" and (clusters := checked.design.n_units) < FEW_FOR_SANDWICH:
-        finding = (
-            f"With {clusters} {'outer units' if checked.design.n_outer else 'clusters'}, robust "
-            "standard errors tend to be too small."
-        )
-        yield Note("few_clusters", finding, 'Use se="corrected".')
-
-
-def _dependence_on_coding(checked: Checked) -> Iterator[Note]:
-    """A term selected in part, or without its margins."""
-    if checked.columns is None:
-        return
-    terms = checked.design.terms
-    flags = {term.label: checked.columns[term.columns].tolist() for term in terms}
-    if partial := [label for label, own in flags.items() if any(own) and not all(own)]:
-        finding = (
-            f"Only some columns of {listing(partial)} are selected, so the selection depends on "
-            "the reference level or the basis."
-        )
-        remedy = 'Pass select="terms" to select each term whole.'
-        yield Note("partial_terms", finding, remedy, terms=tuple(partial))
-    above = {term.label: term.margins for term in terms if any(flags[term.label])}
-    lacking = {label: [m for m in below if not any(flags[m])] for label, below in above.items()}
-    if bare := [label for label, margins in lacking.items() if margins]:
-        margins = dict.fromkeys(margin for label in bare for margin in lacking[label])
-        finding = (
-            f"The selection has {listing(bare)} without {listing(margins)}, so it depends on the "
-            "origins and reference levels of the columns."
-        )
-        remedy = 'Pass select="terms", under which a term brings its margins with it.'
-        yield Note("missing_margins", finding, remedy, terms=tuple(bare))
-
-
-def _misfit_of_covariance(checked: Checked) -> Iterator[Note]:
-    if ratios := checked.understated:
-        finding = (
-            f"The robust standard errors of {listing(ratios)} are up to {max(ratios.values()):.1f} "
-            "times the model-based ones, so the covariance does not fit the data and noise may be "
-            "selected."
-        )
-        remedy = "Pass trust_covariance=False, or use a richer covariance."
-        yield Note("understated_errors", finding, remedy, terms=tuple(ratios), figures=ratios)
 
 
 def _single_subjects(checked: Checked) -> Iterator[Note]:
@@ -103,10 +52,7 @@ def _unknown_covariance(checked: Checked) -> Iterator[Note]:
             f"{checked.no_full_model}, so too little is left to estimate the covariance. Errors, "
             "p-values and the selection are unreliable."
         )
-        remedy = (
-            'Use fewer terms, or select="terms" with a penalty, which does not fit them all at '
-            "once."
-        )
+        remedy = "Use fewer terms, or fit() with no options, which does not fit them all at once."
         yield Note("no_full_model", finding, remedy)
 
 
@@ -139,7 +85,7 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
             f"The basis of {listing(checked.misfit)} does not fit the curve: the residuals follow "
             "a pattern along it, so its estimates and bands are biased."
         )
-        remedy = 'Pass knots="auto", set knots= and placement= in s(...), or transform the column.'
+        remedy = "Use the default knots, set more of them in s(...), or transform the column."
         yield Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit))
 
 
@@ -166,9 +112,6 @@ _CHECKS = (
     _crowded_units,
     _misfit_of_basis,
     _single_subjects,
-    _few_clusters,
-    _dependence_on_coding,
-    _misfit_of_covariance,
 )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_aplm.core._limits import require_joint
-from bayes_aplm.core._thresholds import MOST_SHARE
+from bayes_aplm.core._thresholds import MOST_COLUMNS, MOST_SHARE
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, with_knots
@@ -22,6 +22,12 @@ def why_no_full_model(expansion: Expansion) -> str:
             f"{design.n_clusters:,} subjects' degrees of freedom"
         )
     return ""
+
+
+def has_many_candidates(expansion: Expansion) -> bool:
+    """Whether the linear columns exceed 200, or half the rows, or leave no full model."""
+    many = expansion.n_linear - 1 > min(MOST_COLUMNS, expansion.design.n_rows / 2)
+    return many or bool(why_no_full_model(expansion))
 
 
 def require_full_model_to_pool(design: Design) -> None:

@@ -172,12 +172,12 @@ def _require_room(columns: Floats, clusters: Clusters) -> None:
     if width >= rows:
         raise DataError(
             f"The model has {width:,} columns, splines included, and only {rows:,} rows. This "
-            "needs more rows than columns: use fit(select='terms'), sample, or fewer terms."
+            "needs more rows than columns: use fewer terms, or fit() with no options."
         )
     require_joint(width - 1)
     if width > subjects and (constant := int(clusters.constant(columns).sum())) > subjects:
         raise DataError(
             f"The model has {constant:,} columns that are constant in each subject, splines "
             f"included, and only {subjects:,} subjects. This needs more subjects than such "
-            "columns: use fit(select='terms'), sample, or fewer terms."
+            "columns: use fewer terms, or fit() with no options."
         )

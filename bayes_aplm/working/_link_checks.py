@@ -13,7 +13,7 @@ from bayes_aplm.errors import DataWarning
 from bayes_aplm.response._links import LOGIT
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
-from bayes_aplm.working._separation import at_the_edge, cells_without_events, name_rows
+from bayes_aplm.working._separation import ONE_OUTCOME, at_the_edge, cells_without_events, name_rows
 
 _RARE = 0.01
 
@@ -109,11 +109,12 @@ def _empty_cells(fitted: Fitted) -> Iterator[Note]:
         yield Note("complete_separation", finding, remedy)
     if cells := cells_without_events(model) or name_rows(model, edge):
         finding = (
-            f"The response has {cells}. Bias reduction keeps the estimates there finite, but they "
+            "The response has {}. Bias reduction keeps the estimates there finite, but they "
             "are set by that adjustment, and only the side of an interval nearer to no effect is "
             "informative."
         )
-        yield Note("empty_cells", finding, category=None)
+        named = finding.format(cells)
+        yield Note("empty_cells", finding.format(ONE_OUTCOME), category=None, named=named)
 
 
 def _few_events(fitted: Fitted) -> Iterator[Note]:

@@ -51,13 +51,8 @@ def firth_if_needed(family: Family, attempt: Callable[[bool], T]) -> T:
     return attempt(True)
 
 
-def require_finite_estimates(notes: list[Note], many_models: bool = False) -> None:
-    """Raise a fit's warning of separation as an error, for `firth_if_needed`.
-
-    Where each question has its own model, any of those may separate, whatever the fit did.
-    """
-    if many_models:
-        raise SeparationError("Each question has its own model, which may separate.")
+def require_finite_estimates(notes: list[Note]) -> None:
+    """Raise a fit's warning of separation as an error, so that Firth's adjustment is tried."""
     for note in notes:
         if note.kind == SEPARATED:
             raise SeparationError(note.text)

@@ -14,6 +14,7 @@ from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.working._model import WorkingModel
 
 _MOST_PREDICTORS, _MOST_CELLS, _FEW_VALUES = 30, 4, 12
+ONE_OUTCOME = "no events, or only events, in some rows"
 
 
 class SeparationError(DataError):
@@ -23,14 +24,15 @@ class SeparationError(DataError):
 def separation_note(model: WorkingModel, lost: Bools) -> Note:
     """The warning that the `lost` rows' fitted means run to the edge of their range."""
     finding = (
-        f"The response has {name_rows(model, lost)}, and the terms set those rows apart. So some "
-        "estimates are infinite, or nearly so."
+        "The response has {}, and the terms set those rows apart. So some estimates are infinite, "
+        "or nearly so."
     )
     remedy = (
         "Pass bias_reduction=True to fit, which keeps them finite; or merge levels, or use fewer "
         "knots."
     )
-    return Note(SEPARATED, finding, remedy, ConvergenceWarning)
+    named = finding.format(name_rows(model, lost))
+    return Note(SEPARATED, finding.format(ONE_OUTCOME), remedy, ConvergenceWarning, named=named)
 
 
 def at_the_edge(model: WorkingModel, means: Floats) -> Bools:

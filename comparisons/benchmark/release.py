@@ -15,7 +15,7 @@ from comparisons import common
 from comparisons.benchmark.__main__ import COVARIANCES, FAMILIES
 from comparisons.benchmark.timing import Found, caches, in_new_process, in_turn, job, seconds
 
-RELEASE, ROOT = "17cdad9", common.HERE.parent
+RELEASE, ROOT = "552f8fe", common.HERE.parent
 SERIAL = [
     f"jobs.serial_posterior {panel} {prior}"
     for panel, prior in product(("CD4", "Males"), ("spike_slab", "horseshoe"))

@@ -11,7 +11,7 @@ import pandas as pd
 
 import bayes_aplm as ba
 from comparisons import common, missing
-from comparisons.benchmark.jobs import cd4_model, tenfold
+from comparisons.benchmark.jobs import ROLES, cd4_model, tenfold
 from comparisons.benchmark.timing import median_seconds
 
 
@@ -36,7 +36,7 @@ def own_fit(covariance: str, penalty: str = "mcp") -> dict[str, float]:
     data, own = ba.datasets.load_cd4(), {"own": OwnMCP(), "log": Log()}.get(penalty, penalty)
     model = partial(cd4_model, data, _covariance(covariance))
     with common.counting_warnings():
-        return {"seconds": median_seconds(lambda: model().fit(penalty=own), 9)}
+        return {"seconds": median_seconds(lambda: model().fit(penalty=own, **common.BY_COLUMNS), 9)}
 
 
 def tenfold_subjects(kind: str) -> dict[str, float]:
@@ -48,7 +48,9 @@ def tenfold_subjects(kind: str) -> dict[str, float]:
         "covariance": ba.covariance.RSM(0.3, 0.3, 0.6, 0.5),
     }
     return tenfold(
-        lambda data: common.simulated_model(data, _covariance(kind)).fit(progress=False),
+        lambda data: common.simulated_model(data, _covariance(kind)).fit(
+            tuning="paper", progress=False
+        ),
         *(ba.datasets.simulate(subjects, 0, **design) for subjects in (1_000, 10_000)),
     )
 
@@ -60,6 +62,7 @@ def replicate() -> dict[str, float]:
     def work() -> None:
         model = common.simulated_model(ba.datasets.simulate(100, len(ess)), "exchangeable")
         run = {"sampler": "gibbs", "seed": len(ess), "cores": 1, "progress": False}
+        run |= common.PLAIN_POSTERIOR | {"draws": 1_000}
         ess.append(model.sample(prior="spike_slab", **run).diagnostics["ess"].min())
 
     return {"seconds": median_seconds(work, 5), "ess": float(np.median(ess))}
@@ -67,7 +70,8 @@ def replicate() -> dict[str, float]:
 
 def study(workers: str) -> dict[str, float]:
     """200 replicates of SCAD and MCP, once the workers have started."""
-    methods = {name: partial(common.fit, working="ar1", penalty=name) for name in ("scad", "mcp")}
+    fit = partial(common.fit, working="ar1", tuning="paper")
+    methods = {name: partial(fit, penalty=name) for name in ("scad", "mcp")}
     generate = partial(ba.datasets.simulate, 100, return_truth=True)
     work = partial(ba.run_study, generate, methods, n_jobs=int(workers), progress=False)
     work(20)
@@ -83,7 +87,7 @@ def study_memory(subjects: str) -> dict[str, float]:
     def method(data: pd.DataFrame, seed: int) -> Any:
         gc.collect()
         held.append(tracemalloc.get_traced_memory()[0])
-        return common.fit(data, seed, working="ar1", penalty="scad")
+        return common.fit(data, seed, working="ar1", tuning="paper")
 
     work = partial(ba.run_study, generate, {"scad": method}, n_jobs=1, progress=False)
     work(2)
@@ -98,8 +102,8 @@ def holes(subjects: int = 150) -> pd.DataFrame:
 
 def _impute_and_fit(data: pd.DataFrame) -> None:
     with common.counting_warnings():
-        model = ba.APLM(missing.FORMULA, data, cluster="id", time="time", missing="impute")
-        model.fit(se="corrected", progress=False, **common.SAFE).effects()
+        model = ba.APLM(missing.FORMULA, data, missing="impute", **ROLES)
+        model.fit(knots=4, progress=False).effects()
 
 
 def imputed_fit() -> dict[str, float]:

@@ -15,7 +15,7 @@ from bayes_aplm.bayesian._psplines import pspline
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.design.formula._parser import Smooth, Variable
 from tests import dense
-from tests.helpers import COVARIANCES, model, moments, quick_sample, ragged
+from tests.helpers import COVARIANCES, NUTS, PLAIN_POSTERIOR, model, moments, quick_sample, ragged
 
 FIXED = {"variance": 1.2, "rho": 0.5}
 
@@ -27,10 +27,11 @@ def standardised(data, terms):
     return stats.zscore(y), x, dense.covariance_matrix("exchangeable", FIXED, data) / y.var()
 
 
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_a_normal_prior_with_a_fixed_covariance_has_a_closed_form(data):
     aplm = model(data, "y ~ x1 + x2", ba.covariance.Exchangeable(**FIXED))
-    posterior = aplm.sample(prior=ba.priors.Normal(0.05), keep=["x2"], seed=1, progress=False)
+    posterior = aplm.sample(
+        prior=ba.priors.Normal(0.05), keep=["x2"], seed=1, progress=False, **NUTS
+    )
     y, x, v = standardised(data, ["x1", "x2"])
     covariance = np.linalg.inv(
         x.T @ np.linalg.solve(v, x) + np.diag(np.array([5, 0.05, 5]) ** -2.0)
@@ -76,7 +77,13 @@ def test_inclusion_and_class_probabilities_match_enumeration(sampler):
     )
     data["y"] -= truth.curves["z2"](data["z2"]) + 0.7 * truth.curves["z1"](data["z1"])
     aplm = model(data, "y ~ x1 + x2 + s(z1, knots=2)", errors)
-    posterior = aplm.sample(prior=ba.priors.SpikeSlab(1), sampler=sampler, seed=1, progress=False)
+    posterior = aplm.sample(
+        prior=ba.priors.SpikeSlab(1),
+        sampler=sampler,
+        seed=1,
+        progress=False,
+        **PLAIN_POSTERIOR,
+    )
     y, x, v = standardised(data, ["x1", "x2"])
     z = data["z1"].to_numpy()
     basis = pspline(Smooth(Variable("z1", True), 2), z, [])[0](z)
@@ -108,7 +115,7 @@ def test_the_horseshoes_proposals_are_its_conditional_prior():
 def test_with_every_term_kept_the_prior_on_terms_has_no_effect(data, prior):
     aplm = model(data, "y ~ x1", ba.covariance.Exchangeable(**FIXED))
     kept, plain = (
-        quick_sample(aplm, prior=name, keep="x1").coefficients()["estimate"]
+        quick_sample(aplm, prior=name, keep="x1", **NUTS).coefficients()["estimate"]
         for name in (prior, "normal")
     )
     assert_allclose(kept, plain)
@@ -124,8 +131,8 @@ def test_the_collapsed_sampler_agrees_with_the_generative_model(prior, covarianc
     data["y"] -= 2.5 * data["x1"] + data["x2"]
     aplm = model(data, "y ~ x1 + x2 + x3 + x4 + s(z1, knots=3)", covariance)
     with collecting():
-        ours = aplm.sample(prior=prior, seed=1, progress=False)
-    compiled = nutpie.compile_pymc_model(aplm.to_pymc(prior))
+        ours = aplm.sample(prior=prior, seed=1, progress=False, **NUTS)
+    compiled = nutpie.compile_pymc_model(aplm.to_pymc(prior, select="columns", knots=None))
     with threadpool_limits(1):
         trace = nutpie.sample(compiled, chains=4, seed=1, target_accept=0.95, progress_bar=False)
     theirs = trace["posterior"]
@@ -190,13 +197,15 @@ def test_loo_agrees_with_refitting_without_each_cluster():
         {"seed": 1, "progress": False, "response_scale": (0, 2)},
     )
     with collecting():
-        posterior = model(data, formula).sample(**options)
+        posterior = model(data, formula).sample(**options, **NUTS)
         loo = posterior.loo()
     refitted, errors = [], []
     for i, held in data.groupby("id"):
         with collecting():
             draws = (
-                model(data[data["id"] != i], formula).sample(chains=2, **options).trace["posterior"]
+                model(data[data["id"] != i], formula)
+                .sample(chains=2, **options, **NUTS)
+                .trace["posterior"]
             )
         y, x = held["y"].to_numpy(), np.c_[np.ones(3), held[["x1", "x2", "x3", "x4"]]]
         r = y - draws["beta"].to_numpy() @ x.T

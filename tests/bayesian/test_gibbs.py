@@ -20,14 +20,23 @@ from bayes_aplm.bayesian.gibbs import _sampler as _gibbs
 from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import collecting
-from tests.helpers import COVARIANCES, model, moments, panel, quick_sample, ragged, run_python
+from tests.helpers import (
+    COVARIANCES,
+    PLAIN_POSTERIOR,
+    model,
+    moments,
+    panel,
+    quick_sample,
+    ragged,
+    run_python,
+)
 
 PRIORS = [name for name, prior in ba.priors._REGISTRY.items() if prior._proposes]
-pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
+PLAIN = PLAIN_POSTERIOR | {"prior": "horseshoe", "draws": 1_000}
 
 
 def gibbs(aplm, **options):
-    return quick_sample(aplm, sampler="gibbs", **options)
+    return quick_sample(aplm, sampler="gibbs", **PLAIN | {"draws": 200} | options)
 
 
 def unequal(name):
@@ -42,7 +51,8 @@ def assert_same_posterior(aplm, **options):
     """4.5 standard errors, since the cases hold several hundred moments between them."""
     with collecting():
         both = [
-            aplm.sample(sampler=s, seed=1, progress=False, **options) for s in ("nuts", "gibbs")
+            aplm.sample(sampler=s, seed=1, progress=False, **PLAIN | options)
+            for s in ("nuts", "gibbs")
         ]
     draws = []
     for posterior in both:
@@ -151,7 +161,7 @@ def test_signals_far_above_the_noise(data, prior):
     rng = np.random.default_rng(0)
     data["y"] = 3 * data["x1"] + 1e-4 * rng.standard_normal(len(data))
     aplm = model(data, "y ~ x1 + x2 + x3 + x4")
-    posterior = aplm.sample(prior=prior, sampler="gibbs", seed=1)
+    posterior = aplm.sample(prior=prior, sampler="gibbs", seed=1, trust_covariance=True)
     exact = aplm.fit(penalty=None, se="model").coefficients().loc["x1"]
     found = posterior.coefficients().loc["x1"]
     assert abs(found["estimate"] - exact["estimate"]) < exact["se"]

@@ -87,7 +87,9 @@ def test_an_interactions_probabilities_match_enumeration(case, sampler):
     formula = f"y ~ (a + b + c)^{max(map(len, strengths))}"
     aplm = model(data, formula, ba.covariance.Exchangeable(**FIXED))
     options = TERMS | {"sampler": sampler, "response_scale": (0, 1)}
-    posterior = quick_sample(aplm, draws=4_000, tune=400, chains=4, **options)
+    posterior = quick_sample(
+        aplm, draws=4_000, tune=400, chains=4, **options, trust_covariance=True
+    )
     exact, labels = (
         enumerated(data["y"].to_numpy(), x, v, list(strengths)),
         posterior.selection.index,

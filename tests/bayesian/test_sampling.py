@@ -13,16 +13,14 @@ from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
-from tests.helpers import model, quick_sample, ragged, run_python
+from tests.helpers import NUTS, model, quick_sample, ragged, run_python
 
 
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
-@pytest.mark.filterwarnings("ignore:The selection has")
 @pytest.mark.filterwarnings("ignore:The basis of")
 @pytest.mark.slow
 def test_the_cd4_example_with_default_settings(cd4):
     aplm = ba.APLM(CD4, cd4, cluster="id", time="year", covariance="rsm")
-    posterior = aplm.sample(seed=1)
+    posterior = aplm.sample(seed=1, prior="horseshoe", **NUTS)
     table = posterior.coefficients()
     assert posterior.divergences == 0
     assert table["r_hat"].max() <= 1.01
@@ -44,9 +42,9 @@ def test_selection_follows_the_stated_rules(posterior, spike_slab):
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
-    first = quick_sample(model(data), seed=None, prior="spike_slab", cores=1)
-    again = quick_sample(model(data), seed=first.seed, prior="spike_slab", cores=2)
-    other = quick_sample(model(data), seed=first.seed + 1, prior="spike_slab")
+    first = quick_sample(model(data), seed=None, prior="spike_slab", cores=1, **NUTS)
+    again = quick_sample(model(data), seed=first.seed, prior="spike_slab", cores=2, **NUTS)
+    other = quick_sample(model(data), seed=first.seed + 1, prior="spike_slab", **NUTS)
     assert first.smooth_draws("z1").equals(again.smooth_draws("z1"))
     assert not first.smooth_draws("z1").equals(other.smooth_draws("z1"))
 
@@ -77,7 +75,7 @@ print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buf
 def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monkeypatch, capsys):
     monkeypatch.delattr(_density, "Density")
     data = ragged(90, seed=5)
-    second = model(data.assign(y=-data["y"])).sample(seed=1)
+    second = model(data.assign(y=-data["y"])).sample(seed=1, prior="horseshoe", **NUTS)
     assert (
         second.coefficients().loc["x1", "upper"] < 0 < posterior.coefficients().loc["x1", "lower"]
     )
@@ -97,10 +95,11 @@ def test_an_interrupt_gives_no_result(data, monkeypatch):
     sampler = Interrupted()
     monkeypatch.setattr(nutpie, "sample", lambda *model, **options: sampler)
     with pytest.raises(KeyboardInterrupt):
-        model(data).sample(progress=False)
+        model(data).sample(sampler="nuts", progress=False)
     assert sampler.cancelled
 
 
+@pytest.mark.filterwarnings("ignore:.*lies far from the fit")
 def test_a_poor_run_warns_and_shows_in_the_summary(data, fit):
     with pytest.warns(ba.ConvergenceWarning) as warned:
         poor = model(data).sample(draws=30, tune=30, target_accept=0.05, seed=1, progress=False)
@@ -112,10 +111,13 @@ def test_a_poor_run_warns_and_shows_in_the_summary(data, fit):
 
 
 def test_one_chain_still_has_diagnostics(data):
-    assert np.isfinite(quick_sample(model(data), chains=1).diagnostics).all(axis=None)
+    assert np.isfinite(
+        quick_sample(model(data), chains=1, prior="horseshoe", **NUTS).diagnostics
+    ).all(axis=None)
 
 
-def test_arviz_works_on_the_trace(data, posterior, spike_slab):
+def test_arviz_works_on_the_trace(data, spike_slab):
+    posterior = model(data).sample(trust_covariance=True, seed=1, progress=False)
     trace = posterior.trace
     table = az.summary(trace, var_names=["beta"], round_to="none")
     assert_allclose(table["mean"].astype(float), posterior.coefficients()["estimate"], rtol=1e-6)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from tests.helpers import model, quick_sample, ragged
+from tests.helpers import BY_COLUMNS, PLAIN_POSTERIOR, model, quick_sample, ragged
 
 
 def kinds(comparison, term):
@@ -29,14 +29,17 @@ def test_the_term_table(fit, posterior):
     )
     assert (row["fit_lower"], row["posterior_upper"]) == (ours["lower"], theirs["upper"])
     assert row["difference_in_se"] == pytest.approx(
-        (theirs["estimate"] - ours["estimate"]) / ours["se"]
+        (theirs["estimate"] - ours["debiased"]) / ours["se"]
     )
     assert row["se_difference"] == pytest.approx(theirs["se"] - ours["se"])
     draws = posterior.trace["posterior"]["beta"].sel(term="x1").to_numpy()
     assert row["mass_inside"] == pytest.approx(
         ((ours["lower"] < draws) & (draws < ours["upper"])).mean()
     )
-    assert terms.loc["x3", ["overlap", "width_ratio"]].isna().all()
+    assert terms.loc["x3", ["fit_estimate", "fit_debiased"]].tolist() == [
+        0,
+        fit.coefficients()["debiased"]["x3"],
+    ]
     assert terms["covers_zero"].tolist() == [False, False, True, True]
 
 
@@ -46,10 +49,10 @@ def test_agreement_along_both_thresholds(fit, posterior, spike_slab):
         by_lam, by_threshold = comparison.agreement_by_lam(), comparison.agreement_by_threshold()
         for row in (by_lam.loc[fit.lam], by_threshold.loc[used]):
             assert_allclose(row, comparison.agreement[row.index])
-        assert (by_lam["fit_only"].iloc[0], by_lam["posterior_only"].iloc[-1]) == (2, 2)
+        assert (by_lam["fit_only"].iloc[0], by_lam["posterior_only"].iloc[-1]) == (2, 3)
         assert comparison.agreement_by_threshold([0.001])["posterior_only"].item() == 2
         assert len(comparison.plot("sensitivity").axes) == 2
-    assert comparison.selection_table.to_numpy().tolist() == [[2, 0], [0, 2]]
+    assert comparison.selection_table.to_numpy().tolist() == [[3, 0], [0, 2]]
 
 
 def test_frequency_stands_beside_inclusion(data, fit, spike_slab):
@@ -97,7 +100,9 @@ def test_no_reason_is_invented(data, posterior):
 def test_a_borderline_signal(data):
     row = model(data).fit(penalty=None, se="model").coefficients().loc["x3"]
     aplm = model(data.assign(y=data["y"] + (1.8 * row["se"] - row["estimate"]) * data["x3"]))
-    comparison = ba.compare(aplm.fit(lam=0.5), aplm.sample(seed=1, progress=False))
+    comparison = ba.compare(
+        aplm.fit(lam=0.5, **BY_COLUMNS), aplm.sample(seed=1, progress=False, **PLAIN_POSTERIOR)
+    )
     assert "1.8 model-based standard errors" in kinds(comparison, "x3")["borderline"]
 
 
@@ -111,7 +116,6 @@ def test_a_collinear_partner_and_an_unreliable_sampler(data):
     assert "unreliable" in kinds(comparison, "x1")["sampler"]
 
 
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_robust_errors_far_from_model_based_ones():
     data = ragged(200)
     data["x3"] = data["x3"] ** 3
@@ -119,10 +123,11 @@ def test_robust_errors_far_from_model_based_ones():
         3 * data["x3"] / data["x3"].std() * np.random.default_rng(0).choice([-1, 1], len(data))
     )
     aplm = model(data)
-    posterior = quick_sample(aplm)
-    fit = aplm.fit(lam=1e6 if "x3" in posterior.selected else 0)
+    posterior = quick_sample(aplm, **PLAIN_POSTERIOR)
+    fit = aplm.fit(lam=1e6 if "x3" in posterior.selected else 0, **BY_COLUMNS)
     robust, trusting = (
-        aplm.fit(penalty=None, se=se).coefficients()["se"]["x3"] for se in ("robust", "model")
+        aplm.fit(penalty=None, se=se, knots=4).coefficients()["se"]["x3"]
+        for se in ("robust", "model")
     )
     assert (
         f"{robust / trusting:.2f} times" in kinds(ba.compare(fit, posterior), "x3")["robust errors"]
@@ -131,8 +136,10 @@ def test_robust_errors_far_from_model_based_ones():
 
 def test_a_shrunken_interval_is_explained(data, fit, posterior):
     assert "differ widely" not in ba.compare(fit, posterior).summary()
-    text = " ".join(ba.compare(model(data).fit(lam=5), posterior).summary().split())
-    full = model(data).fit(penalty=None).coefficients().loc["x2"]
+    plain = quick_sample(model(data), **PLAIN_POSTERIOR)
+    shrunken = model(data).fit(penalty="lasso", lam=0.3, tuning="paper")
+    text = " ".join(ba.compare(shrunken, plain).summary().split())
+    full = model(data).fit(penalty=None, tuning="paper").coefficients().loc["x2"]
     assert f"estimate is {full['estimate']:.3g} (standard error {full['se']:.2g})" in text
 
 
@@ -146,7 +153,7 @@ def test_where_the_bands_part(fit, posterior):
 
 def test_undefined_agreement_is_explained(data):
     aplm = model(data.assign(y=data["y"] - 3 * data["x1"] - 1.5 * data["x2"]))
-    comparison = ba.compare(aplm.fit(lam=1e6), quick_sample(aplm))
+    comparison = ba.compare(aplm.fit(lam=1e6, keep="s(z1)"), quick_sample(aplm, keep="s(z1)"))
     assert pd.isna(comparison.agreement["jaccard"])
     assert "undefined (neither selects a term)" in str(comparison)
 
@@ -156,7 +163,7 @@ def test_latex_and_html(data, tmp_path):
     comparison = ba.compare(aplm.fit(), quick_sample(aplm))
     rows = [line for line in comparison.to_latex().splitlines() if line.endswith(r"\\")]
     assert rows[1].startswith(r"a\_b \& 5\% & ")
-    assert {row.count(" & ") for row in rows} == {11}
+    assert {row.count(" & ") for row in rows} == {12}
     comparison.to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 2

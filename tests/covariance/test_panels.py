@@ -16,7 +16,16 @@ import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance import AR1, RandomSlopes
 from tests import dense
-from tests.helpers import COVARIANCES, ROOT, assert_same_fit, model, moments, quick_sample, ragged
+from tests.helpers import (
+    COVARIANCES,
+    NUTS,
+    ROOT,
+    assert_same_fit,
+    model,
+    moments,
+    quick_sample,
+    ragged,
+)
 
 REFERENCE = json.loads((ROOT / "tests" / "reference" / "mixed.json").read_text())
 SLEEP, TEETH = ("sleepstudy", "Reaction ~ Days"), ("Orthodont", "distance ~ age*Sex")
@@ -33,8 +42,6 @@ CASES = {
 }
 SLOPES = RandomSlopes(noise=0.3, intercept=0.8, slope=0.1, rho=-0.3)
 UNEQUAL = {"weights": "w", "variance_by": "g"}
-
-pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
 
 
 def real(name, formula, **options):
@@ -84,7 +91,9 @@ def test_against_sas(fev, covariance, options, estimate, se):
     aplm = ba.APLM(
         "FEV1 ~ ARMCD", data, cluster="USUBJID", time="AVISIT", covariance=covariance, **options
     )
-    assert_allclose(aplm.fit().effects("ARMCD")[["estimate", "se"]], [[estimate, se]], rtol=1e-3)
+    assert_allclose(
+        aplm.fit(se="robust").effects("ARMCD")[["estimate", "se"]], [[estimate, se]], rtol=1e-3
+    )
 
 
 @given(
@@ -111,9 +120,13 @@ def test_the_posterior_is_free_of_the_time_scale_and_of_the_weights_unit():
     for seed, table in enumerate(
         [data, data.assign(time=365 * (data["time"] + 2000), w=data["w"] * 1e4)]
     ):
-        draws = quick_sample(model(table, covariance="slopes", **UNEQUAL), seed, draws=1_000).trace[
-            "posterior"
-        ]
+        draws = quick_sample(
+            model(table, covariance="slopes", **UNEQUAL),
+            seed,
+            draws=1_000,
+            prior="horseshoe",
+            **NUTS,
+        ).trace["posterior"]
         parts = [
             draws["slope"] * 365 ** (2 * seed),
             draws["noise"] / 1e4**seed,
@@ -225,7 +238,9 @@ def test_the_posterior_with_weights_and_levels(name, tmp_path):
 @pytest.mark.slow
 def test_the_posterior_on_sleepstudy():
     aplm = real(*SLEEP, covariance="slopes")
-    posterior = aplm.sample(seed=1, progress=False)  # a divergence or a high R-hat would warn
+    posterior = aplm.sample(
+        seed=1, progress=False, prior="horseshoe", **NUTS
+    )  # a divergence or a high R-hat would warn
     ours, theirs = posterior.random_effects(), aplm.fit(se="corrected").random_effects()
     assert ((ours["slope"] - theirs["slope"]).abs() < ours["slope_se"] / 2).all()
     assert (ours["slope_se"] > theirs["slope_se"]).all()

@@ -13,7 +13,9 @@ ERRORS = {"variance": 1.0, "rho": 0.4}
 
 
 def fitted(data, formula):
-    return model(data, formula, ba.covariance.Exchangeable(**ERRORS)).fit(penalty=None, se="model")
+    return model(data, formula, ba.covariance.Exchangeable(**ERRORS)).fit(
+        penalty=None, se="model", knots=4
+    )
 
 
 def reference(data, multipliers):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
 from tests import dense
-from tests.helpers import FORMULA, assert_same_fit, model, quick_sample, ragged
+from tests.helpers import BY_COLUMNS, FORMULA, assert_same_fit, model, quick_sample
 
 
 @pytest.mark.parametrize("covariance", ["exchangeable", "ar1", "rsm"])
@@ -87,7 +87,8 @@ def test_odd_column_names_work_anywhere(data, fit, name):
     inside = model(data.rename(columns={"z1": name}), f"y ~ log(`{name}`) + x1:`{name}`")
     assert_same_fit(inside.fit(penalty=None), model(data, "y ~ log(z1) + x1:z1").fit(penalty=None))
     assert_same_fit(
-        ba.APLM(FORMULA, data.rename(columns={"id": name}), cluster=name, time="time").fit(), fit
+        ba.APLM(FORMULA, data.rename(columns={"id": name}), cluster=name, time="time").fit(),
+        ba.APLM(FORMULA, data, cluster="id", time="time").fit(),
     )
 
 
@@ -236,8 +237,6 @@ def test_few_clusters(data):
     with pytest.warns(ba.DataWarning, match="correlation is not identified"):
         single = model(data.assign(id=data.index)).fit()
     assert_same_fit(single, model(data.assign(id=data.index), covariance="independence").fit())
-    with pytest.warns(ba.DataWarning, match='se="corrected"'):
-        model(ragged(39)).fit()
 
 
 @pytest.mark.parametrize("rho", [-0.2, 0, 0.5, 0.99])
@@ -312,7 +311,7 @@ def test_units_and_origin(data, fit, posterior, change, factors):
         rtol=1e-6,
     )
     found, expected = (
-        aplm.sample(seed=1, progress=False).coefficients()[1:],
+        aplm.sample(prior="horseshoe", seed=1, progress=False).coefficients()[1:],
         posterior.coefficients()[1:],
     )
     # Rounding sends the chains along other paths, so they agree within Monte Carlo error.
@@ -323,17 +322,17 @@ def test_units_and_origin(data, fit, posterior, change, factors):
 
 @pytest.mark.parametrize("tuning", ["unit-free", "paper"])
 def test_a_huge_lam(data, tuning):
-    fit = model(data).fit(lam=1e12, keep=["x3"], tuning=tuning)
+    fit = model(data).fit(lam=1e12, keep=["x3"], tuning=tuning, **BY_COLUMNS)
     assert fit.selected == ["x3"]
-    columns = ["estimate", "se"]
+    columns = ["estimate", "se"] if tuning == "paper" else ["estimate"]
     alone = model(
         data, "y ~ x3 + s(z1)", ba.covariance.Exchangeable(**fit.covariance_parameters)
-    ).fit(penalty=None)
-    assert_allclose(fit.coefficients().dropna()[columns], alone.coefficients()[columns])
+    ).fit(penalty=None, tuning="paper")
+    assert_allclose(fit.coefficients().query("selected")[columns], alone.coefficients()[columns])
     assert_allclose(fit.smooth("z1"), alone.smooth("z1"))
 
 
-@pytest.mark.parametrize("engine", [lambda aplm: aplm.fit(), quick_sample])
+@pytest.mark.parametrize("engine", [lambda aplm: aplm.fit(knots=4), quick_sample])
 @pytest.mark.parametrize(
     ("recode", "smooth", "message"),
     [

@@ -1,7 +1,6 @@
 """What must not change a fit."""
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -14,7 +13,6 @@ shifts = st.floats(-1e3, 1e3)
 
 
 @given(seeds, covariances)
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_row_order_and_relabelled_ids(seed, name):
     data, rng = ragged(seed=seed % 10, shared=name == "unstructured"), np.random.default_rng(seed)
     labels = np.array([f"s{k}" for k in rng.permutation(100)])
@@ -25,7 +23,6 @@ def test_row_order_and_relabelled_ids(seed, name):
 
 
 @given(seeds, covariances, st.tuples(factors, factors, factors, factors), shifts)
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_units_and_origins(seed, name, scales, shift):
     data = ragged(seed=seed % 10, shared=name == "unstructured")
     columns = zip(["y", "x1", "z1", "time"], scales, strict=True)

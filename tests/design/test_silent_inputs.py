@@ -34,7 +34,7 @@ def model(data, formula="y ~ x + arm", covariance="exchangeable", cluster="id", 
 
 
 def full(*arguments, **options):
-    return model(*arguments, **options).fit(penalty=None)
+    return model(*arguments, **options).fit(penalty=None, se="robust")
 
 
 def warned(*arguments, **options):
@@ -62,7 +62,7 @@ def test_logic_has_rs_precedence(d, tmp_path):
     d["flag"] = d["week"].isin([2, 4])
     expected = full(d, "y ~ flag")
     for spelling in ("I(week > 0 & week < 10)", "I((week > 0) & (week < 10))"):
-        fit = model(d, f"y ~ {spelling}").fit(keep=spelling)
+        fit = model(d, f"y ~ {spelling}").fit(keep=spelling, se="robust")
         assert_same_fit(fit, expected)
         assert fit.selected == [spelling]
         fit.save(tmp_path / "fit.nc")
@@ -276,7 +276,9 @@ def test_a_misspelt_reference_level(d):
 def test_keep_by_the_columns_name(d, keep, kept):
     aplm = model(d, "y ~ C(arm, Treatment('Placebo')) * week + I(x^2)")
     with collecting():
-        assert aplm.fit(keep=keep, lam=1e9).selected == [aplm.terms[k] for k in kept]
+        assert aplm.fit(keep=keep, lam=1e9, select="columns").selected == [
+            aplm.terms[k] for k in kept
+        ]
 
 
 def test_arrow_dictionaries_keep_their_order(d):

@@ -99,7 +99,7 @@ def test_the_complementary_log_log_fit_is_the_maximum_of_its_likelihood():
     y = np.empty(len(PANEL))
     y[order] = event
     expected = likeliest(lambda eta: stats.bernoulli(-np.expm1(-np.exp(eta))).logpmf(y))
-    fit = model(ba.families.Binomial("cloglog"), "event").fit(penalty=None)
+    fit = model(ba.families.Binomial("cloglog"), "event").fit(penalty=None, bias_reduction=False)
     assert_allclose(fit.coefficients()["estimate"], expected, atol=1e-5)
 
 

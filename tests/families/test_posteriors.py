@@ -1,5 +1,7 @@
 """The two posteriors under a link, and the report that sets one beside the fit."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,11 +11,11 @@ import bayes_aplm as ba
 from comparisons import panels
 from tests.dense import covariance_matrix
 from tests.families.shared import LINKED, PANEL, model
-from tests.helpers import COVARIANCES, moments, quick_sample
+from tests.helpers import COVARIANCES, NUTS, moments, quick_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 LINE = "arm + x"
-QUASI = {"trust_covariance": False, "sampler": "gibbs"}
+QUASI = {"select": "columns"}
 X = np.c_[np.ones(len(PANEL)), PANEL["arm"] == "b", PANEL["x"]]
 
 
@@ -110,7 +112,7 @@ def test_to_pymc_is_the_latent_model_with_marginal_coefficients(case, covariance
     ("case", "covariance"), [("trials", "exchangeable"), ("negative_binomial", "slopes")]
 )
 def test_a_subjects_likelihood_is_the_integral(case, covariance, tmp_path):
-    posterior = quick_sample(generative(case, covariance), prior="normal")
+    posterior = quick_sample(generative(case, covariance), prior="normal", **NUTS)
     draw = posterior.trace["posterior"].isel(chain=1, draw=7)
     p = {"slope": 0, "rho": 0, "dispersion": None} | {k: draw[k].to_numpy() for k in draw.data_vars}
     grid = np.linspace(-6, 6, 81)
@@ -144,7 +146,9 @@ def test_nuts_matches_the_exact_posterior_of_one_probability():
     aplm = ba.APLM(
         "event ~ 1", PANEL[:30], cluster="id", family="binomial", covariance="independence"
     )
-    posterior = aplm.sample(seed=1, progress=False, response_scale=(0, 1))
+    posterior = aplm.sample(
+        seed=1, progress=False, response_scale=(0, 1), prior="horseshoe", **NUTS
+    )
     grid, y = np.linspace(-5, 5, 2_001), PANEL["event"][:30]
     weights = special.softmax(y.sum() * grid - 30 * np.logaddexp(0, grid) - grid**2 / 50)
     exact = weights @ grid, np.sqrt(weights @ grid**2 - (weights @ grid) ** 2)
@@ -155,7 +159,7 @@ def test_nuts_matches_the_exact_posterior_of_one_probability():
 
 @pytest.mark.slow
 def test_a_serial_process_has_checks_but_no_loo():
-    posterior = quick_sample(generative("gamma", "ar1"), prior="spike_slab", select="terms")
+    posterior = quick_sample(generative("gamma", "ar1"), trust_covariance=True)
     assert "x" in posterior.selected
     assert posterior.covariance_parameters["rho"] > 0.3
     assert len(posterior.predictive_checks()) == 4
@@ -167,12 +171,12 @@ def test_a_serial_process_has_checks_but_no_loo():
 def test_a_generative_poisson_model_says_when_counts_vary_too_much():
     options = {"prior": "normal", "draws": 400, "chains": 2}
     assert "within subjects" in " ".join(
-        quick_sample(generative("poisson", "exchangeable"), **options).notes
+        quick_sample(generative("poisson", "exchangeable"), **options, **NUTS).notes
     )
     shared = np.random.default_rng(0).normal(0, 0.6, 71)[PANEL["id"]]
     counts = np.random.default_rng(1).poisson(PANEL["days"] * np.exp(shared - 1))
     sound = model("poisson", terms=LINE, data=PANEL.assign(count=counts))
-    assert "The data vary" not in " ".join(quick_sample(sound, **options).notes)
+    assert "The data vary" not in " ".join(quick_sample(sound, **options, **NUTS).notes)
 
 
 def test_analyse_says_each_finding_once():
@@ -191,11 +195,11 @@ def test_what_is_not_offered_is_refused_with_the_alternative():
         model("negative_binomial"),
     ]
     for aplm in models:
-        for method in (aplm.sample, aplm.to_pymc):
+        for method in (partial(aplm.sample, trust_covariance=True), aplm.to_pymc):
             with pytest.raises(ba.APLMError, match="trust_covariance=False"):
                 method()
-    with pytest.raises(ba.APLMError, match='trust_covariance=False, or sampler="nuts"'):
-        model("logit").sample(sampler="gibbs")
+    with pytest.raises(ba.APLMError, match="Leave out trust_covariance for that, or sampler"):
+        model("logit").sample(sampler="gibbs", trust_covariance=True)
     quasi = quick_sample(model("logit", terms=LINE), **QUASI)
     for method in (quasi.loo, quasi.predictive_checks, quasi.predictive_trace):
         with pytest.raises(ba.APLMError, match="trust_covariance=True"):
@@ -233,7 +237,7 @@ def test_the_report_on_a_trial(name, headings, tmp_path):
 def test_the_indonesian_data_need_bias_reduction(data_folder):
     formula, data, options = panels.indonesia()
     with pytest.raises((ba.DataError, ba.ConvergenceWarning), match="height.*bias_reduction"):
-        ba.APLM(formula, data, **options).fit(penalty=None)
+        ba.APLM(formula, data, **options).fit(penalty=None, bias_reduction=False)
     result = ba.analyse(formula, data, seed=1, progress=False, **options)
     assert "s(age)" in set(result.fit.selected_terms) & set(result.posterior.selected_terms)
     assert result.posterior.means()["estimate"].item() == pytest.approx(107 / 1_200, rel=0.04)

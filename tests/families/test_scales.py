@@ -36,7 +36,7 @@ def by_delta_method(function, fit):
 
 @pytest.mark.parametrize("case", [*LINKED, "gaussian"])
 def test_effects_average_after_the_link(case):
-    fit = model(case, terms=TERMS).fit(penalty=None)
+    fit = model(case, terms=TERMS).fit(penalty=None, tuning="paper")
     for measure, scale in list(SCALES.items())[: 3 if case in LINKED[:3] else 2]:
 
         def change(beta, low, high, scale=scale):
@@ -57,16 +57,16 @@ def test_effects_average_after_the_link(case):
         for arguments, low, high, per in questions:
             value, se = by_delta_method(lambda b: change(b, low, high) / per, fit)  # noqa: B023
             expected = value + special.ndtri(0.975) * se * np.array([0, -1, 1])
-            found = fit.effects(**arguments, measure=measure).iloc[0]
+            found = fit.effects(**arguments, measure=measure, average="rows").iloc[0]
             expected = expected if measure == "difference" else np.exp(expected)
             assert_allclose(list(found[["estimate", "lower", "upper"]]), expected, rtol=1e-5)
             assert found["p_value"] == pytest.approx(2 * special.ndtr(-abs(value / se)), rel=1e-3)
 
 
 def test_a_mean_has_its_interval_on_the_links_scale():
-    fit = model("logit", terms=TERMS).fit(penalty=None)
+    fit = model("logit", terms=TERMS).fit(penalty=None, tuning="paper")
     value, se = by_delta_method(lambda b: special.logit(mean("logit", b, arm="b", x=2.0)), fit)
-    found = fit.means({"arm": "b", "x": 2.0}).iloc[0]
+    found = fit.means({"arm": "b", "x": 2.0}, average="rows").iloc[0]
     expected = special.expit(value + special.ndtri(0.975) * se * np.array([0, -1, 1]))
     assert_allclose(list(found[["estimate", "lower", "upper"]]), expected, rtol=1e-6)
     assert found["se"] == pytest.approx(se * expected[0] * (1 - expected[0]))
@@ -79,11 +79,13 @@ def test_a_mean_has_its_interval_on_the_links_scale():
 def test_an_offset_enters_everything(case):
     fit = model(case, terms=TERMS).fit(penalty=None)
     beta, fitted = fit.coefficients()["estimate"].to_numpy(), fit.predict(PANEL)["estimate"]
-    assert fit.means()["estimate"].item() == pytest.approx(mean(case, beta))
+    assert fit.means(average="rows")["estimate"].item() == pytest.approx(mean(case, beta))
     assert fitted.mean() == pytest.approx(mean(case, beta))
-    assert fit.means({"days": 1})["estimate"].item() == pytest.approx(mean(case, beta, days=1))
+    assert fit.means({"days": 1}, average="rows")["estimate"].item() == pytest.approx(
+        mean(case, beta, days=1)
+    )
     assert_allclose(fit.residuals(), PANEL["count" if case == "poisson" else "cost"] - fitted)
-    assert set(fit.effects()["variable"]) == {"arm", "x", "z"}
+    assert set(fit.effects(average="rows")["variable"]) == {"arm", "x", "z"}
 
 
 def test_a_gaussian_offset_is_taken_from_the_response():
@@ -112,11 +114,15 @@ def test_a_posterior_averages_each_draw():
     posterior = quick_sample(model("logit", terms=TERMS), **QUASI)
     betas = posterior.trace["posterior"]["beta"].to_numpy().reshape(-1, 5)
     risks = np.array([[mean("logit", beta, arm=arm) for arm in "ab"] for beta in betas])
-    assert_allclose(posterior.mean_draws({"arm": ["a", "b"]}), risks)
-    assert_allclose(posterior.means({"arm": ["a", "b"]})["estimate"], risks.mean(axis=0))
+    assert_allclose(posterior.mean_draws({"arm": ["a", "b"]}, average="rows"), risks)
+    assert_allclose(
+        posterior.means({"arm": ["a", "b"]}, average="rows")["estimate"], risks.mean(axis=0)
+    )
     logs = np.diff(special.logit(risks))[:, 0]
-    assert_allclose(posterior.effect_draws("arm", measure="odds_ratio").iloc[:, 0], np.exp(logs))
-    found = posterior.effects("arm", measure="odds_ratio").iloc[0]
+    assert_allclose(
+        posterior.effect_draws("arm", measure="odds_ratio", average="rows").iloc[:, 0], np.exp(logs)
+    )
+    found = posterior.effects("arm", measure="odds_ratio", average="rows").iloc[0]
     assert found["estimate"] == pytest.approx(np.exp(logs.mean()))
     assert found["upper"] == pytest.approx(np.quantile(np.exp(logs), 0.975))
 
@@ -135,7 +141,7 @@ def test_a_posterior_never_holds_rows_times_draws():
 @pytest.mark.parametrize("case", ["trials", "probit", "negative_binomial", "gaussian"])
 def test_results_save_and_load(case, rows, tmp_path):
     aplm = model(case, terms="arm + x + s(z, knots=1)")
-    fit = aplm.fit(select="terms", bias_reduction=case != "gaussian")
+    fit = aplm.fit(select="terms", bias_reduction=case != "gaussian", se="robust")
     for result in (fit, quick_sample(aplm, select="terms", **QUASI)):
         result.save(tmp_path / "result.nc", rows=rows)
         loaded = ba.load(tmp_path / "result.nc")

@@ -108,7 +108,7 @@ def test_a_cell_without_events(case, response, terms, empty, cell, covariance):
     aplm = model(case, covariance, terms, PANEL.assign(**{response: PANEL[response] * ~empty}))
     # A curve may stop just short of infinity, which is a warning, and so an error here.
     with pytest.raises((ba.DataError, ba.ConvergenceWarning), match=f"no events.*{cell}.*bias_red"):
-        aplm.fit(penalty=None)
+        aplm.fit(penalty=None, bias_reduction=False)
     with collecting():
         fit = aplm.fit(penalty=None, bias_reduction=True)
         found = fit.predict(PANEL)["estimate"]
@@ -170,11 +170,11 @@ def test_a_correlation_that_binary_pairs_cannot_have():
 def test_equations_that_do_not_converge_say_so(monkeypatch):
     monkeypatch.setattr("bayes_aplm.working._reweighting._MOST_ROUNDS", 1)
     with pytest.warns(ba.ConvergenceWarning, match="did not settle"):
-        model("logit", terms=LINE).fit(penalty=None)
+        model("logit", terms=LINE).fit(penalty=None, bias_reduction=False)
     assert model("trials", "auto", LINE).covariance == ba.covariance.Independence()
     monkeypatch.setattr("bayes_aplm.working._reweighting._MOST_STEPS", 2)
     with pytest.raises(ba.DataError, match="did not converge. Try bias_reduction"):
-        model("logit", terms=LINE).fit(penalty=None)
+        model("logit", terms=LINE).fit(penalty=None, bias_reduction=False)
 
 
 def test_overdispersion_names_the_negative_binomial():

@@ -23,11 +23,12 @@ def test_intervals_and_p_values(data):
     assert_allclose(
         table["p_value"], 2 * stats.t.sf((table["estimate"] / table["se"]).abs(), table["df"])
     )
-    table = model(data).fit(penalty=None).coefficients()
+    table = model(data).fit(penalty=None, se="robust").coefficients()
     assert_allclose(table["p_value"], 2 * stats.norm.sf((table["estimate"] / table["se"]).abs()))
 
 
-def test_a_dropped_term_has_no_interval_and_the_summary_says_so(fit):
+def test_a_term_that_the_papers_estimator_drops_has_no_interval(data):
+    fit = model(data).fit(tuning="paper")
     row = fit.coefficients().loc["x3"]
     assert row["estimate"] == 0
     assert row[["se", "lower", "upper", "p_value"]].isna().all()

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import bayes_aplm as ba
 from bayes_aplm.frequentist.paths import _lqa
 from tests import dense
-from tests.helpers import COVARIANCES, model, ragged
+from tests.helpers import BY_COLUMNS, COVARIANCES, model, ragged
 
 
 def transcription(data, fit, name, lam, penalty, unit_free=False):
@@ -45,7 +45,7 @@ def test_paper_tuning(name, penalty, lam):
 
 @pytest.mark.parametrize("lam", [0.3, 1.5, 4])
 def test_unit_free_tuning_is_the_same_estimator_on_scaled_columns(data, lam):
-    fit = model(data, covariance="rsm").fit(lam=lam)
+    fit = model(data, covariance="rsm").fit(lam=lam, **BY_COLUMNS)
     expected, scale = transcription(data, fit, "rsm", lam, "scad", unit_free=True)
     assert_allclose(fit.coefficients()["estimate"], expected.beta / scale, atol=1e-5)
     assert_allclose(
@@ -88,6 +88,6 @@ def test_curve_bands_come_from_the_joint_covariance(data):
 def test_an_unfinished_iteration_is_reported(data, monkeypatch):
     monkeypatch.setattr(_lqa, "MAX_ITERATIONS", 2)
     with pytest.warns(ba.ConvergenceWarning, match="did not converge.*at the chosen"):
-        fit = model(data).fit(lam=1.5)
+        fit = model(data).fit(lam=1.5, select="columns")
     assert not fit.path["converged"].any()
     assert "did not converge" in fit.summary()

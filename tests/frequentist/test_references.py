@@ -22,7 +22,7 @@ def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
     aplm = model(cd4, expected["formula"], expected["covariance"], "year")
     assert aplm.terms == [term.strip("()") for term in expected["terms"]]
     for se in ("model", "robust", "corrected"):
-        fit = aplm.fit(penalty=None, se=se)
+        fit = aplm.fit(penalty=None, se=se, knots=4)
         table = fit.coefficients()
         # Both sides stop their optimisers near 1e-6.
         assert ((table["estimate"] - expected["estimate"]).abs() / table["se"]).max() < 1e-4
@@ -33,8 +33,6 @@ def test_cd4_matches_nlme_and_clubsandwich(cd4, expected):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
-@pytest.mark.filterwarnings("ignore:The selection has")
 @pytest.mark.filterwarnings("ignore:The basis of")
 def test_table_3(cd4):
     table = paper_cd4.table3(paper_cd4.models(cd4))
@@ -68,5 +66,5 @@ def test_a_fixed_correlation_matches_geepack():
         aplm = model(
             with_gaps, "y ~ x1 + x2 + s(z)", ba.covariance.AR1(rho=expected["rho"]), "visit"
         )
-    table = aplm.fit(penalty=None).coefficients()
+    table = aplm.fit(penalty=None, se="robust").coefficients()
     assert_allclose(table[["estimate", "se"]].T, [expected["estimate"], expected["se"]], rtol=1e-7)

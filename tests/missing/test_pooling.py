@@ -71,7 +71,7 @@ def test_copies_give_the_same_posterior():
 @pytest.mark.parametrize("trust", [True, False])
 def test_a_posterior_without_shrinkage_is_near_the_pooled_fit(trust):
     options = {"keep": ["a", "b", "g"], "trust_covariance": trust, "draws": 2_000}
-    posterior = quick_sample(model(), **options, **GIBBS)
+    posterior = quick_sample(model(), **options, **GIBBS, knots=None, select="columns")
     fit = model().fit(penalty=None, se="model" if trust else "corrected")
     ours, theirs = (own.effects() for own in (posterior, fit))
     assert_allclose((ours["estimate"] - theirs["estimate"]) / theirs["se"], 0, atol=0.12)
@@ -127,7 +127,12 @@ def test_tables_that_differ_are_refused(change, message):
         (lambda m: m.to_pymc(), "no single likelihood, which to_pymc needs"),
         (lambda m: quick_sample(m, **GIBBS).loo(), "no single likelihood, which loo"),
         (lambda m: quick_sample(m, **GIBBS).predictive_checks(), "no single likelihood"),
-        (lambda m: model(formula="I(y > 0) ~ a", family="binomial").sample(), "generative model"),
+        (
+            lambda m: model(formula="I(y > 0) ~ a", family="binomial").sample(
+                trust_covariance=True
+            ),
+            "generative model",
+        ),
         (lambda m: model(missing="impute"), "imputed already"),
         (lambda m: m.imputed_tables(), "has imputed nothing"),
         (

@@ -31,7 +31,9 @@ def test_against_a_dense_transcription(family, covariance):
     data = survey(150)
     data["y"] = data["y"] if family == "gaussian" else 1.0 * (data["y"] > 1)
     data["w"] *= 1 + data["week"] * (covariance == "independence")
-    fit = weighted("y ~ arm + x", data, covariance=covariance, family=family).fit(penalty=None)
+    fit = weighted("y ~ arm + x", data, covariance=covariance, family=family).fit(
+        penalty=None, tuning="paper"
+    )
     beta, rho = fit.coefficients()["estimate"], fit.covariance_parameters.get("rho", 0)
     bread, scores = 0, []
     for _, own in data.groupby("id"):
@@ -47,7 +49,7 @@ def test_against_a_dense_transcription(family, covariance):
     assert_allclose(fit.vcov(), influence @ influence.T, rtol=1e-5)
     expected = np.average(fit.predict(data.assign(arm=1))["estimate"], weights=data["w"])
     for rows in (None, data):
-        assert_allclose(fit.means({"arm": [1]}, data=rows)["estimate"], expected)
+        assert_allclose(fit.means({"arm": [1]}, data=rows, average="rows")["estimate"], expected)
 
 
 @pytest.mark.parametrize("covariance", ba.covariance._REGISTRY)
@@ -124,7 +126,7 @@ def test_extreme_weights():
     ("call", "message"),
     [
         (
-            lambda d: weighted("y ~ arm", d.assign(w=1 + d["week"])),
+            lambda d: weighted("y ~ arm", d.assign(w=1 + d["week"]), covariance="exchangeable"),
             'Pass covariance="independence"',
         ),
         (

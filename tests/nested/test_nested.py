@@ -16,7 +16,7 @@ from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance._marginal import marginal_deviance
 from comparisons import sites as study_of_sites
 from tests.dense import covariance_matrix
-from tests.helpers import COVARIANCES, ERRORS, ROOT, moments, quick_sample
+from tests.helpers import COVARIANCES, ERRORS, NUTS, ROOT, moments, quick_sample
 
 R = json.loads((ROOT / "tests" / "reference" / "nested.json").read_text())
 LINE = "y ~ x1 + x2"
@@ -246,7 +246,9 @@ def test_to_pymc_gives_each_site_an_intercept(family):
 @SLOW
 def test_the_generative_posterior_under_a_link():
     data = sites(n=120, n_sites=30, family="poisson", site_sd=2)
-    posterior = quick_sample(model(data, family="poisson", formula=f"{LINE} + z1"), prior="normal")
+    posterior = quick_sample(
+        model(data, family="poisson", formula=f"{LINE} + z1"), prior="normal", **NUTS
+    )
     found = posterior.covariance_parameters
     assert found["unit_variance"] > found["intercept"]
     assert len(posterior.predictive_checks()) == 4

@@ -164,7 +164,7 @@ def test_a_weight_of_nothing_keeps_a_term_and_a_large_one_drops_it(case):
         ({"penalty_weights": {"x9": 1}}, "Unknown term in penalty_weights 'x9'"),
         ({"penalty_weights": {"x1": -1}}, "weight of 'x1' must be"),
         ({"penalty_weights": [1, 2]}, "must be a dictionary"),
-        ({"penalty_weights": {"s(z1)": 2}}, "is a smooth"),
+        ({"penalty_weights": {"s(z1)": 2}, "select": "columns"}, "is a smooth"),
         ({"penalty_weights": {"x1": 2}, "penalty": None}, "no meaning"),
         ({"criterion": "gcv"}, "Unknown criterion"),
         ({"criterion": "cv", "folds": 99}, "exceeds the 60 clusters"),
@@ -181,7 +181,7 @@ def test_faulty_weights_and_criteria(options, fault):
 def test_aic_and_the_extended_bic_follow_their_formulas():
     data = ragged()
     aplm, n = model(data, LINEAR, "independence"), len(data)
-    aic, ebic = (aplm.fit(criterion=name) for name in ("aic", "ebic"))
+    aic, ebic = (aplm.fit(criterion=name, tuning="paper") for name in ("aic", "ebic"))
     x = np.column_stack([np.ones(n), data[["x1", "x2", "x3", "x4"]]])
     deviance = n * np.log(((data[["y"]].to_numpy() - x @ aic.coefficient_path.T) ** 2).mean(axis=0))
     k = aic.path["n_selected"].to_numpy()

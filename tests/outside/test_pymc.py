@@ -14,7 +14,7 @@ from bayes_aplm.bayesian._arviz import container
 from bayes_aplm.bayesian._own_prior import examined
 from bayes_aplm.core._notes import collecting
 from tests.families import shared
-from tests.helpers import model, moments, panel, quick_sample, ragged
+from tests.helpers import NUTS, PLAIN_POSTERIOR, model, moments, panel, quick_sample, ragged
 from tests.outside.pieces import OwnHorseshoe, car1, exponential
 from tests.outside.test_covariances import NOISY, with_roles
 
@@ -69,7 +69,7 @@ def observed(aplm, data, **options):
 
 @slow
 def test_the_horseshoe_written_again_has_the_built_in_posterior(data, posterior, tmp_path):
-    ours = model(data).sample(prior=OwnHorseshoe(len(data)), seed=2, progress=False)
+    ours = model(data).sample(prior=OwnHorseshoe(len(data)), seed=2, progress=False, **NUTS)
     for name in ("beta", "variance", "rho"):
         assert_same_law(ours.trace.posterior[name], posterior.trace.posterior[name])
     ours.save(tmp_path / "posterior.nc")
@@ -91,7 +91,7 @@ def test_instances_and_subclasses_never_share_a_compiled_model(data):
     aplm, prior = model(data, "y ~ x1 + x2"), Fixed(2.5)
 
     def slope(prior):
-        return quick_sample(aplm, prior=prior).coefficients()["estimate"]["x1"]
+        return quick_sample(aplm, prior=prior, **NUTS).coefficients()["estimate"]["x1"]
 
     assert slope(prior) > 2
     prior.size = 1e-4
@@ -209,9 +209,9 @@ def test_under_a_link_a_custom_covariance_is_that_of_the_latent_process():
             )
             white.extend(np.linalg.solve(root, latent[s, rows.index]))
     assert stats.kstest(white, "norm").pvalue > 0.001
-    with pytest.raises(ba.APLMError, match="pass trust_covariance=False"):
-        aplm.sample()
-    found = quick_sample(aplm, sampler="gibbs", trust_covariance=False).effects("x").iloc[0]
+    with pytest.raises(ba.APLMError, match="leave out trust_covariance"):
+        aplm.sample(trust_covariance=True)
+    found = quick_sample(aplm, prior="horseshoe").effects("x").iloc[0]
     assert (
         abs(found["estimate"] - aplm.fit(penalty=None).effects("x")["estimate"].item())
         < found["se"]
@@ -292,7 +292,8 @@ def test_the_unchanged_model_comes_back_as_the_posterior_and_serves_loo():
     assert abs(getattr(loo, "elpd", None) or loo.elpd_loo) == pytest.approx(-elpd, abs=1)
 
 
-def test_the_trace_has_the_scales_the_curves_and_a_log_prior(posterior):
+def test_the_trace_has_the_scales_the_curves_and_a_log_prior(data):
+    posterior = quick_sample(model(data), prior="horseshoe", **PLAIN_POSTERIOR)
     trace = posterior.trace
     assert list(trace.posterior["block"]) == ["x1", "x2", "x3", "x4", "s(z1) non-linear"]
     curve = trace.posterior["curve"].sel(smooth="z1").mean(["chain", "draw"])

@@ -34,8 +34,9 @@ def table(n=120, m=4, seed=0):
 
 
 def fit(formula, data, cluster="id", covariance="independence", **options):
+    """The full model with nothing chosen or adjusted, so that plain means are its answer."""
     model = ba.APLM(formula, data, cluster=cluster, covariance=covariance, **options)
-    return model.fit(penalty=None, se="corrected")
+    return model.fit(penalty=None, knots=4, bias_reduction=False)
 
 
 def effect(result, name="arm", **options):

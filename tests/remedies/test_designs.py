@@ -73,7 +73,9 @@ def test_an_offset_without_its_log_is_named(unit, family):
     years = rng.uniform(0.3, 2, len(data)) * (1 + data["arm"])
     data = data.assign(y=rng.poisson(2 * years), years=unit * years)
     with pytest.warns(ba.DataWarning, match=r"write offset\(log\(years\)\)"):
-        ba.APLM("y ~ arm + offset(years)", data, cluster="id", family=family)
+        ba.APLM(
+            "y ~ arm + offset(years)", data, cluster="id", covariance="exchangeable", family=family
+        )
     sums = data.groupby("arm")[["y", "years"]].sum()
     mended = fit("y ~ arm + offset(log(years))", data, family=family).coefficients()
     assert_allclose(
@@ -91,24 +93,22 @@ def test_a_subtracted_offset_is_refused():
     assert_allclose(found, np.polyfit(data["week"], data["y"] + np.log(data["e"]), 1)[0])
 
 
-@follows("unequal_trials")
 def test_an_average_over_trials_is_that_of_the_same_data_as_single_rows():
     rng, data = table(60, 2)
     data["n"] = np.where(data["week"] == 0, 200, 10)
     data["k"] = rng.binomial(data["n"], 0.4 + data["arm"] * np.where(data["week"], 0.2, -0.05))
     grouped = fit("k ~ arm*week", data, family="binomial", trials="n")
-    with pytest.warns(ba.DataWarning, match='pass average="trials"'):
-        assert effect(grouped)["estimate"] > 0
+    assert effect(grouped, average="rows")["estimate"] > 0
     single = data.loc[data.index.repeat(data["n"])]
     single = single.assign(y=single.groupby(level=0).cumcount() < single["k"])
     expected = effect(fit("y ~ arm*week", single, family="binomial"))["estimate"]
-    assert_allclose(effect(grouped, average="trials")["estimate"], expected, rtol=1e-6)
+    for options in ({}, {"average": "trials"}, {"data": data}):
+        assert_allclose(effect(grouped, **options)["estimate"], expected, rtol=1e-6)
     assert expected < 0
     with pytest.raises(ba.APLMError, match="needs a model with trials="):
         fit("y ~ arm", data).means(average="trials")
 
 
-@follows("unequal_trials")
 def test_an_average_over_exposure_is_the_pooled_rate():
     rng, data = table(200, 2)
     data["years"] = np.where(data["week"] == 0, 20, 1)
@@ -117,13 +117,12 @@ def test_an_average_over_exposure_is_the_pooled_rate():
     found = fit("k ~ arm*week + offset(log(years))", data, family="poisson")
     sums = data.groupby("arm")[["k", "years"]].sum()
     pooled = (sums["k"] / sums["years"]).to_numpy()
-    with warned("unequal_trials"):
-        assert effect(found, at={"years": 1})["estimate"] > 0
+    assert effect(found, at={"years": 1}, average="rows")["estimate"] > 0
     for at in ({}, {"years": 1}):
         for rows in (None, data):
-            means = found.means({"arm": [0, 1]} | at, average="trials", data=rows)
+            means = found.means({"arm": [0, 1]} | at, data=rows)
             assert_allclose(means["estimate"], pooled, rtol=1e-6)
-        assert_allclose(effect(found, at=at, average="trials")["estimate"], np.diff(pooled))
+        assert_allclose(effect(found, at=at)["estimate"], np.diff(pooled))
     assert_allclose(effect(found, measure="ratio")["estimate"], pooled[1] / pooled[0], rtol=1e-6)
 
 

@@ -11,6 +11,7 @@ from bayes_aplm.frequentist.paths import _lqa
 from bayes_aplm.frequentist.routes import _full
 from bayes_aplm.working import _reml, _reweighting
 from comparisons import families
+from tests.helpers import BY_COLUMNS
 from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table, warned
 
 
@@ -50,14 +51,11 @@ def test_skipped_visits_are_counted_in_each_of_three_ways():
     assert_allclose(np.exp(-parameters(kept, "car1")["estimate"]), padded["estimate"], rtol=1e-4)
 
 
-@follows("chosen_by_order")
-def test_a_time_column_makes_the_order_of_the_rows_irrelevant():
+def test_the_order_of_the_rows_is_irrelevant():
     errors = ba.covariance.AR1(1, 0.8)
     data = ba.datasets.simulate(100, 0, cluster_size=6, covariance=errors, times="regular")
     formula, shuffled = "y ~ x1 + x2 + x5 + s(z1) + s(z2)", data.sample(frac=1, random_state=0)
-    with warned("chosen_by_order"):
-        model(formula, data, "auto")
-    for options in ({"covariance": "auto", "time": "time"}, {"covariance": "exchangeable"}):
+    for options in ({"covariance": "auto", "time": "time"}, {"covariance": "auto"}):
         first, second = (effect(fit(formula, rows, **options), "x1") for rows in (data, shuffled))
         assert_allclose(first["estimate"], second["estimate"], rtol=1e-6)
         assert_near(first, 3)
@@ -149,17 +147,20 @@ def test_a_path_that_does_not_converge_loses_a_collinear_term(monkeypatch):
     with warned("path_unconverged"), monkeypatch.context() as patch:
         patch.setattr(_lqa, "MAX_ITERATIONS", 200)
         assert (
-            not model("y ~ arm + level + copy", data).fit(penalty="lasso").path["converged"].all()
+            not model("y ~ arm + level + copy", data)
+            .fit(penalty="lasso", select="columns")
+            .path["converged"]
+            .all()
         )
-    found = model("y ~ arm + level", data).fit(penalty="lasso", zero_below=0.05)
+    found = model("y ~ arm + level", data).fit(penalty="lasso", zero_below=0.05, select="columns")
     assert_near(found.coefficients().loc[["arm", "level"]], 1)
 
 
-@follows("few_clusters", "liberal_tests", "plain_sandwich")
+@follows("plain_sandwich")
 def test_few_subjects_get_the_corrected_errors(tmp_path):
     data = table(12)[1].assign(g=lambda d: d["week"].map("v{}".format))
-    with warned("few_clusters", "liberal_tests", "plain_sandwich"):
-        (plain := model("y ~ arm + g", data).fit(penalty=None)).tests()
+    with warned("plain_sandwich"):
+        plain = model("y ~ arm + g", data).fit(penalty=None, se="robust")
         plain.save(tmp_path / "fit.nc", rows=False)
         ba.load(tmp_path / "fit.nc").select()
     corrected = model("y ~ arm + g", data).fit(penalty=None, se="corrected")
@@ -168,19 +169,16 @@ def test_few_subjects_get_the_corrected_errors(tmp_path):
     assert effect(plain)["se"] < effect(corrected)["se"]
 
 
-@follows("partial_terms", "missing_margins")
 def test_whole_terms_do_not_depend_on_the_coding():
     data = table()[1].assign(g=lambda d: np.array(["a", "b", "c"])[d["id"] % 3])
     data["y"] += data["arm"] * (2 * data["week"] - 1) - data["level"]
     data["y"] += 3.0 * (data["g"] == "b") - data.groupby("g")["y"].transform("mean")
-    with warned("partial_terms", "missing_margins"):
-        model("y ~ g + arm*week", data).fit()
+    assert model("y ~ g + arm*week", data).fit(**BY_COLUMNS).selected == ["g[T.b]", "arm:week"]
     for rows in (data, data.replace({"g": {"a": "z"}}).assign(week=data["week"] + 5)):
-        found = model("y ~ g + arm*week", rows).fit(select="terms")
+        found = model("y ~ g + arm*week", rows).fit()
         assert set(found.selected_terms) == {"g", "arm", "week", "arm:week"}
 
 
-@follows("understated_errors")
 def test_a_wrong_covariance_is_distrusted_or_replaced():
     def noise_selected(covariance, **options):
         found = []
@@ -191,10 +189,9 @@ def test_a_wrong_covariance_is_distrusted_or_replaced():
             found.append(len(aplm.fit(**options).selected))
         return np.mean(found)
 
-    with warned("understated_errors"):
-        assert noise_selected("independence") > 1
     with warned():
-        assert noise_selected("independence", trust_covariance=False) < 0.4
+        assert noise_selected("independence", trust_covariance=True) > 1
+        assert noise_selected("independence") < 0.4
         assert noise_selected("exchangeable") < 0.4
 
 
@@ -205,9 +202,9 @@ def test_many_candidates_are_selected_as_whole_terms():
     data = data.assign(y=data["y"] + 3 * data["g0"] - data["arm"]).drop(columns=["level", "arm"])
     aplm = model("y ~ .", data, time="week")
     with warned("no_full_model", "uncalibrated"):
-        aplm.fit()
-        aplm.sample(trust_covariance=False, sampler="gibbs", draws=20, tune=20, progress=False)
-    found = aplm.fit(select="terms", trust_covariance=False, se="corrected")
+        aplm.fit(tuning="paper")
+        aplm.sample(draws=20, tune=20, progress=False)
+    found = aplm.fit()
     assert found.selected == ["g0"]
     assert_near(effect(found, "g0"), 3)
 
@@ -252,7 +249,7 @@ def test_a_level_without_events_gets_firths_adjustment():
     data = table()[1].assign(y=lambda d: 1 * ((d["y"] > 1) & (d["arm"] == 1)))
     aplm = model("y ~ arm", data, "independence", family="binomial")
     with warned(), pytest.raises(ba.DataError, match="bias_reduction=True"):
-        aplm.fit(penalty=None)
+        aplm.fit(penalty=None, bias_reduction=False)
     found = aplm.fit(penalty=None, bias_reduction=True).coefficients()["estimate"]
     events = data.groupby("arm")["y"].sum() + 0.5
     assert_allclose(found["arm"], np.diff(np.log(events / (241 - events))), rtol=1e-4)

@@ -22,8 +22,8 @@ def assert_agree(first, second):
 def test_a_poor_run_is_made_longer_and_finer_or_by_gibbs(data, posterior):
     with warned("divergences", "high_r_hat", "low_ess"):
         model(data).sample(draws=30, tune=30, target_accept=0.05, **QUIET)
-    assert_agree(model(data).sample(target_accept=0.999, **QUIET), posterior)
-    assert_agree(model(data).sample(sampler="gibbs", **QUIET), posterior)
+    assert_agree(model(data).sample(prior="horseshoe", target_accept=0.999, **QUIET), posterior)
+    assert_agree(model(data).sample(prior="horseshoe", sampler="gibbs", **QUIET), posterior)
 
 
 @follows("stuck_chain")
@@ -35,12 +35,12 @@ def test_a_stuck_gibbs_chain_gives_way_to_nuts(data, monkeypatch):
     assert_agree(model(data).sample(sampler="nuts", **QUIET), sound)
 
 
-@follows("widened_loo", "unreliable_loo")
-def test_loo_is_taken_from_an_ordinary_posterior_without_its_influential_cluster():
+@follows("unreliable_loo")
+def test_loo_is_taken_without_its_influential_cluster():
     data = table(60)[1].assign(x=lambda d: d["level"] + 100.0 * (d["id"] == 0) * d["week"])
     options = {"sampler": "gibbs", "prior": "normal"} | QUIET
-    with warned("widened_loo", "unreliable_loo"):
-        model(data, "y ~ x", time="week").sample(trust_covariance=False, **options).loo()
+    with warned("unreliable_loo"):
+        model(data, "y ~ x", time="week").sample(**options).loo()
     rest = model(data[data["id"] > 0], "y ~ x", time="week").sample(**options)
     assert_near(rest.coefficients().loc["x"], 1)
     # What leaving out costs is about the number of parameters.

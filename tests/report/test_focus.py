@@ -112,7 +112,7 @@ def test_plots_and_latex_show_what_the_report_shows(focused, tmp_path):
     drawn = axes.collections[1].get_offsets()[labels.index("baseline: per 16 (IQR)"), 0]
     assert_allclose(drawn, stats.iqr(depression()["baseline"]) * slope, rtol=0.03)
     assert axes.get_legend().texts[0].get_text() == "Fit (full model)"
-    assert focused.plot().axes[-2].get_legend().texts[0].get_text() == "Fit (selected model)"
+    assert focused.plot().axes[-2].get_legend().texts[0].get_text() == "Fit (full model)"
     focused.to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<details><summary>Residuals</summary><figure><img" in page

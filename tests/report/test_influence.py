@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
-from tests.helpers import model
+from tests.helpers import BY_COLUMNS, model
 from tests.report.test_assumptions import figures
 
 SAFE = {"select": "terms", "trust_covariance": False, "se": "corrected"}
@@ -53,7 +53,7 @@ def test_the_selection_may_turn_either_way(slope, shift, verb, options, candidat
     data.loc[row, ["x2", "y"]] = 20, data["y"][row] + shift
     with collecting():
         fit, again = (
-            model(own, "y ~ . + s(z1) + s(z2)").fit(**options)
+            model(own, "y ~ . + s(z1) + s(z2)").fit(**BY_COLUMNS | options)
             for own in (data, data[data["id"] != 7])
         )
     finding = fit.assumptions()["finding"]["influence"]

@@ -15,8 +15,7 @@ from scipy import stats
 import bayes_aplm as ba
 from bayes_aplm.core._notes import collecting
 from bayes_aplm.frequentist.inference._tests import adjusted
-from tests.compatibility import program
-from tests.compatibility.test_release import RELEASE
+from tests.compatibility import first_release
 from tests.helpers import ROOT, assert_same_fit, model, panel, quick_sample
 
 REFERENCE = json.loads((ROOT / "tests" / "reference" / "effects.json").read_text())
@@ -49,8 +48,6 @@ CASES = {
     ),
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
-
 
 @pytest.mark.parametrize("name", CASES)
 def test_against_emmeans_and_clubsandwich(name, request):
@@ -67,11 +64,13 @@ def test_against_emmeans_and_clubsandwich(name, request):
     for se in ("model", "corrected"):
         fit = aplm.fit(select="terms", se=se)  # the selection must not matter
         tables = {
-            "means": fit.means(at | factor),
-            "effects": fit.effects(list(factor), at=at).sort_values(list(at), kind="stable"),
+            "means": fit.means(at | factor, average="rows"),
+            "effects": fit.effects(list(factor), at=at, average="rows").sort_values(
+                list(at), kind="stable"
+            ),
         }
         if name == "fev":
-            tables["overall"] = fit.effects("ARMCD")
+            tables["overall"] = fit.effects("ARMCD", average="rows")
         if name == "Milk":
             tables["slopes"] = fit.effects("Time", at={"Time": 5} | factor)
         assert tables.keys() == expected["grids"].keys()
@@ -103,7 +102,9 @@ def test_against_sas(fev, covariance, estimate, se):
     """PROC MIXED with sandwich errors, from the mmrm repository's design/Robust."""
     data = fev.assign(AVISIT=fev["AVISIT"].cat.as_ordered())
     aplm = ba.APLM("FEV1 ~ ARMCD", data, cluster="USUBJID", time="AVISIT", covariance=covariance)
-    assert_allclose(aplm.fit().effects("ARMCD")[["estimate", "se"]], [[estimate, se]], rtol=1e-3)
+    assert_allclose(
+        aplm.fit(se="robust").effects("ARMCD")[["estimate", "se"]], [[estimate, se]], rtol=1e-3
+    )
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +112,7 @@ def results():
     aplm = model(panel(), FORMULA)
     return {
         "fit": aplm.fit(penalty=None, se="corrected"),
-        "posterior": quick_sample(aplm, select="terms"),
+        "posterior": quick_sample(aplm, prior="horseshoe"),
     }
 
 
@@ -184,7 +185,7 @@ def test_simultaneous_intervals_of_independent_rows():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"select": "terms", "trust_covariance": False}, {"reestimate": True}]
+    "options", [{}, {"select": "columns", "trust_covariance": True}, {"reestimate": True}]
 )
 def test_a_fit_answers_from_the_full_model(results, options):
     with collecting():
@@ -193,8 +194,10 @@ def test_a_fit_answers_from_the_full_model(results, options):
     pd.testing.assert_frame_equal(fit.effects(), full.effects(), rtol=1e-5)
     pd.testing.assert_frame_equal(fit.tests(), full.tests(), rtol=1e-5)
     assert fit.aic == pytest.approx(full.aic)
-    assert fit.vcov().loc["log(x4 + 2)"].isna().all()
-    assert "full_model" in fit.summary()
+    pd.testing.assert_frame_equal(fit.vcov(), full.vcov(), rtol=1e-5)
+    errors = [own.coefficients().drop(columns=["estimate", "selected"]) for own in (fit, full)]
+    pd.testing.assert_frame_equal(errors[0][errors[1].columns], errors[1], rtol=1e-5)
+    assert_allclose(errors[0]["debiased"], full.coefficients()["estimate"], rtol=1e-5)
 
 
 def test_the_reference_level_and_the_coding():
@@ -221,7 +224,8 @@ def test_a_refit_is_the_fit_of_the_selected_formula(select, tmp_path):
         model(data, "y ~ x1 + s(z1)", "rsm").fit(penalty=None, se="corrected"),
     )
     assert refit.selected == fit.selected == ["x1"]
-    pd.testing.assert_frame_equal(refit.coefficients()[:2], own.coefficients(), rtol=1e-4)
+    expected = own.coefficients().drop(columns="debiased")
+    pd.testing.assert_frame_equal(refit.coefficients()[:2], expected, rtol=1e-4)
     pd.testing.assert_frame_equal(refit.tests(), own.tests(), rtol=1e-3)
     assert refit.bic == pytest.approx(own.bic)
     assert refit.effects("x3")[["estimate", "se"]].fillna(-1).to_numpy().tolist() == [[0, -1]]
@@ -233,7 +237,10 @@ def test_a_refit_is_the_fit_of_the_selected_formula(select, tmp_path):
 def test_shrunk_marks_the_estimates_within_the_penalty():
     data = ba.datasets.simulate(100, 1, signal=0.3)
     aplm = model(data, "y ~ . + s(z1) + s(z2)")
-    scad, lasso = aplm.fit().coefficients(), aplm.fit(penalty="lasso", keep="x1").coefficients()
+    scad, lasso = (
+        aplm.fit(select="columns").coefficients(),
+        aplm.fit(penalty="lasso", keep="x1", select="columns").coefficients(),
+    )
     assert scad["shrunk"][["x1", "x2", "x3"]].tolist() == [False, True, False]
     assert lasso["shrunk"].tolist() == [False, False, *lasso["selected"][2:]]
 
@@ -252,8 +259,6 @@ def test_too_few_clusters_for_a_test():
     )
     with pytest.warns(ba.DataWarning, match="Too few subjects inform 's.z1.'"):
         assert fit.tests()["p_holm"].isna().tolist() == [False, True, True]
-    with pytest.warns(ba.DataWarning, match="reject too often"):
-        model(panel(n=50), "y ~ s(z1)").fit().tests()
 
 
 def test_jumps_and_infinite_slopes():
@@ -340,11 +345,12 @@ def test_after_saving_with_and_without_rows(results, kind, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")
-@pytest.mark.parametrize("covariance", program.COVARIANCES)
+@pytest.mark.parametrize("covariance", first_release.COVARIANCES)
 def test_files_of_version_1(covariance):
+    release = ROOT / "tests" / "compatibility" / "21c84b4"
     for kind in ("fit", "posterior"):
-        result = ba.load(RELEASE / f"{covariance}-rows-{kind}.nc")
-        data = program.table().dropna()
+        result = ba.load(release / f"{covariance}-rows-{kind}.nc")
+        data = first_release.table().dropna()
         names = [name for name in ("arm", "site", "x2", "z1") if name in result._design.formula]
         pd.testing.assert_frame_equal(
             result.effects(names), result.effects(names, data=data), rtol=1e-4
@@ -353,8 +359,8 @@ def test_files_of_version_1(covariance):
         if "poly" in result._design.formula:
             with pytest.raises(ba.APLMError, match="only in coded form"):
                 result.effects("x3")
-    bare = ba.load(RELEASE / f"{covariance}-bare-fit.nc")
-    assert len(ba.load(RELEASE / f"{covariance}-rows-fit.nc").tests()) > 3
+    bare = ba.load(release / f"{covariance}-bare-fit.nc")
+    assert len(ba.load(release / f"{covariance}-rows-fit.nc").tests()) > 3
     with pytest.raises(ba.APLMError, match="rows=False left out"):
         bare.tests()
 

@@ -75,7 +75,6 @@ def test_a_subject_without_history_is_named(data, fit):
     )
 
 
-@pytest.mark.filterwarnings("ignore:The robust standard errors")
 def test_a_negative_correlation():
     errors = ba.covariance.Exchangeable(1, -0.3)
     data = ba.datasets.simulate(50, 0, covariance=errors)

@@ -129,8 +129,12 @@ def test_a_full_model_that_is_insisted_on(se):
 
 
 def test_more_baseline_columns_than_subjects_get_advice_that_applies():
-    with pytest.raises(ba.DataError, match=r"16 columns that are constant.*12 subjects.*'terms'"):
-        model(subjects(0, 12, 15), f"y ~ {markers(15)}", time="week").fit()
+    aplm = model(subjects(0, 12, 15), f"y ~ {markers(15)}", time="week")
+    with pytest.raises(
+        ba.DataError, match=r"16 columns that are constant.*12 subjects.*no options"
+    ):
+        aplm.fit(tuning="paper")
+    assert not aplm.fit().selected
 
 
 def test_a_level_for_each_subject_is_still_a_full_model():
@@ -179,7 +183,8 @@ def test_a_candidate_that_is_the_sum_of_two_others(tmp_path):
     with pytest.warns(ba.DataWarning, match="Other candidates reproduce 'x1'"):
         assert np.isnan(found.fit.tests()["p_value"]["x1"])
     assert "other candidates reproduce" in " ".join(str(found).split())
-    found.fit.save(tmp_path / "fit.nc", rows=False)
+    with pytest.warns(ba.DataWarning, match="3 row.s. are NaN"):
+        found.fit.save(tmp_path / "fit.nc", rows=False)
     assert "x5" in ba.load(tmp_path / "fit.nc").summary()
 
 

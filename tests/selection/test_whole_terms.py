@@ -15,15 +15,13 @@ import bayes_aplm as ba
 from bayes_aplm.frequentist.paths._descent import threshold
 from tests import dense
 from tests.bayesian.test_exactness import FIXED, model_probabilities
-from tests.helpers import COVARIANCES, model, moments, panel, quick_sample
+from tests.helpers import COVARIANCES, PLAIN_POSTERIOR, model, moments, panel, quick_sample
 
 FORMULA = "y ~ x1*x2 + x3*{site} + x4 + I(x4^2) + s(z1, by={arm})"
 PLAIN = FORMULA.format(site="site", arm="arm")
 MALES = "wage ~ school + union + ethn + married + health + {} + occupation + s(exper)"
 PENALTIES, PRIORS = list(ba.penalties._REGISTRY), list(ba.priors._REGISTRY)
 NUMBERS = ["x1", "x2", "x3", "x4", "z1", "y"]
-
-pytestmark = pytest.mark.filterwarnings("ignore:The robust standard errors")
 
 
 def recoded(data, origins, units):
@@ -160,7 +158,10 @@ def test_a_kept_smooth_is_never_switched_off():
 def test_a_factor_stands_in_for_a_missing_intercept():
     data = panel()
     without, kept = model(data, "y ~ 0 + site + x1*x3"), model(data, "y ~ site + x1*x3")
-    fits = without.fit(select="terms"), kept.fit(select="terms", keep="site")
+    fits = (
+        without.fit(select="terms", se="robust"),
+        kept.fit(select="terms", keep="site", se="robust"),
+    )
     assert fits[0].selected_terms == fits[1].selected_terms == ["site", "x1"]
     assert_allclose(*(fit.predict(data) for fit in fits), atol=1e-6)
 
@@ -231,8 +232,8 @@ def test_bad_options(data, options, message):
         model(data).fit(**options)
 
 
-def test_results_selected_in_different_ways_are_flagged(data, spike_slab):
-    fit = model(data).fit(select="terms", trust_covariance=False, lam=1e6)
+def test_results_selected_in_different_ways_are_flagged(data):
+    fit, spike_slab = model(data).fit(lam=1e6), quick_sample(model(data), **PLAIN_POSTERIOR)
     with pytest.warns(ba.DataWarning, match="selected in different ways") as warned:
         comparison = ba.compare(fit, spike_slab)
     assert len(warned) == 2

@@ -30,7 +30,9 @@ def wide(seed=0, columns=500, clusters=100):
 
 @pytest.fixture(scope="module")
 def found():
-    return model(wide(), FORMULA).fit(select="terms", se="model")
+    return model(wide(), FORMULA).fit(
+        select="terms", se="model", bias_reduction=False, knots=4, trust_covariance=True
+    )
 
 
 def test_the_result_is_reml_on_the_selected_terms(found):
@@ -109,7 +111,9 @@ def test_double_selection_brings_back_a_confounder():
     effect = fit.effects("x7").iloc[0]
     assert_allclose([effect["estimate"], effect["se"]], [c[1], covariance[1, 1] ** 0.5], rtol=1e-6)
     assert fit.tests().loc["x7", "p_value"] == pytest.approx(effect["p_value"], rel=1e-6)
-    assert fit.coefficients().loc["x7", "se"] < effect["se"] / 2
+    own = fit.coefficients().loc["x7", ["debiased", "se", "p_value"]]
+    assert_allclose(list(own), list(effect[["estimate", "se", "p_value"]]), rtol=1e-6)
+    assert fit.refit().coefficients().loc["x7", "se"] < effect["se"] / 2
 
 
 def test_adjusted_p_values_count_every_candidate(found):
@@ -126,12 +130,9 @@ def test_calibration_stops_noise_under_a_wrong_covariance():
             100, seed, n_covariates=300, cluster_size=6, subject_level=names
         )
         for trust in false:
-            with collecting() as warned:
-                fit = model(data, FORMULA, "independence").fit(
-                    select="terms", trust_covariance=trust
-                )
+            with collecting():
+                fit = model(data, FORMULA, "independence").fit(trust_covariance=trust)
             false[trust] += len(set(fit.selected) & set(names))
-            assert any("robust standard errors" in text for text in warned) == trust
     assert false[False] <= 2 < 20 < false[True]
 
 
@@ -180,8 +181,8 @@ def test_the_covariance_is_chosen_without_a_full_model():
 def test_refusals(found):
     with pytest.raises(ba.DataError, match="collinear.*'x3', 'x400'"):
         model(wide().assign(x400=lambda d: 5 - 2 * d["x3"]), FORMULA)
-    with pytest.raises(ba.DataError, match="use fit.select='terms'"):
-        model(wide(), FORMULA).fit()
+    with pytest.raises(ba.DataError, match="fit.. with no options"):
+        model(wide(), FORMULA).fit(tuning="paper")
     with pytest.raises(ba.APLMError, match="Choosing knots needs more rows"):
         model(wide(), FORMULA).fit(select="terms", knots="cv")
     with pytest.raises(ba.LimitError, match="limit is 5,000, except"):

@@ -40,6 +40,16 @@ class Diagnostics:
     def divergences(self) -> int:
         return int(self.statistics["diverging"].sum())
 
+    @property
+    def has_mixed(self) -> bool:
+        """Whether the chains pass the checks that a longer run could mend."""
+        return not (self._is_stuck or (self.r_hat > MAX_R_HAT).any() or (self.ess < MIN_ESS).any())
+
+    @property
+    def _is_stuck(self) -> bool:
+        rates = self.statistics["acceptance_rate"] if self.sampler == "gibbs" else np.ones((1, 1))
+        return bool((rates.mean(axis=1) < _STUCK).any())
+
     def problems(self, generative: bool, gibbs: bool) -> list[Note]:
         """A warning for each failed check. `gibbs` says whether that sampler could serve."""
         other = "trust_covariance=False, " if generative else ""
@@ -55,7 +65,7 @@ class Diagnostics:
             instead = f', or pass {other}sampler="gibbs"' if gibbs else ""
             remedy = f"Raise target_accept, for example to 0.999{instead}."
             notes.append(Note("divergences", finding, remedy, ConvergenceWarning))
-        if self.sampler == "gibbs" and (self.statistics["acceptance_rate"].mean(1) < _STUCK).any():
+        if self._is_stuck:
             finding = (
                 "In at least one chain the covariance parameters hardly moved, so the posterior is "
                 "unreliable."

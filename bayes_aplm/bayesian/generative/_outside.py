@@ -61,8 +61,7 @@ def read_draws(model: Any, trace: Any) -> Posterior:
     found = with_working_covariance(working, coding, scales, coded, own, _statistics(trace, drawn))
     draws, notes = with_heavy_tails(working, Draws(coefficients, found.theta))
     posterior = assembled(working, origin.covariance, origin.scope, coding, draws, found, "pymc")
-    columns = None if origin.scope.whole else posterior._chosen
-    notes += posterior._problems + run_checks(Checked(working.design, columns, {}, ""))
+    notes += posterior._problems + run_checks(Checked(working.design))
     return replace(posterior, _notes=working.design.notes + announce(notes))
 
 

@@ -295,17 +295,15 @@ def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         finding = (
             f"Values of {name!r} differ only in case, type, spaces or Unicode form, and are "
-            f"treated as different: {listing(alike, 10)}."
+            "treated as different"
         )
-        remedy = "If they are the same, recode them."
-        notes.append(Note("alike_labels", finding, remedy, terms=(name,)))
+        named, remedy = f"{finding}: {listing(alike, 10)}.", "If they are the same, recode them."
+        notes.append(Note("alike_labels", f"{finding}.", remedy, terms=(name,), named=named))
     if blank := [label for key in sorted(_BLANKS) for label in spellings.get(key, [])]:
-        finding = (
-            f"Values of {name!r} look like missing values, and are treated as real ones: "
-            f"{listing(blank)}."
-        )
+        finding = f"Values of {name!r} look like missing values, and are treated as real ones"
+        named = f"{finding}: {listing(blank)}."
         remedy = "If they are missing, replace them with NaN."
-        notes.append(Note("blank_labels", finding, remedy, terms=(name,)))
+        notes.append(Note("blank_labels", f"{finding}.", remedy, terms=(name,), named=named))
     return notes
 
 

@@ -45,15 +45,14 @@ def nest(clusters: Clusters, key: Key) -> tuple[Clusters, list[Note]]:
         )
     notes = []
     if len(again := ids[ids.duplicated()].unique()):
-        finding = (
-            f"{len(again):,} value(s) of {subjects}, such as {listing(again[:3])}, appear in more "
-            f"than one {outer}. Each counts as a different subject in each."
-        )
+        ids_of = f"{len(again):,} value(s) of {subjects}"
+        appear = f"appear in more than one {outer}. Each counts as a different subject in each."
+        finding, named = f"{ids_of} {appear}", f"{ids_of}, such as {listing(again[:3])}, {appear}"
         if 10 * len(again) > ids.nunique():  # the ids start again in each unit
-            notes.append(Note("repeated_ids", finding, category=None))
+            notes.append(Note("repeated_ids", finding, category=None, named=named))
         else:
             remedy = f"If each is one subject, give all their rows the same {outer}."
-            notes.append(Note("split_subjects", finding, remedy, terms=(outer,)))
+            notes.append(Note("split_subjects", finding, remedy, terms=(outer,), named=named))
     if len(units) < FEW_OUTER_UNITS:
         finding = (
             f"The independent units are the {len(units)} of {outer}, so robust errors have at most "

@@ -103,10 +103,12 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
         found.append(name)
         rows[f"by {name}"] = candidates.pop(name)
     ids, unit = clusters.labels[rows["id"].unique()], " and ".join(key_columns(key))
-    finding = (
-        f"{len(ids):,} id(s), such as {listing(ids[:3])}, have several rows at one time, which "
-        f"{listing(found)} tells apart. They are treated as one subject each."
+    repeat = (
+        f"have several rows at one time, which {listing(found)} tells apart. They are treated as "
+        "one subject each."
     )
+    finding = f"{len(ids):,} id(s) {repeat}"
+    named = f"{len(ids):,} id(s), such as {listing(ids[:3])}, {repeat}"
     inner = [f"by {name}" for name in found]
     apart, within = " and ".join(found), found[0] if len(found) == 1 else found
     if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
@@ -124,4 +126,4 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
             f"stacked imputations, either overstates the data: pass a list with a table for "
             f"each {apart} as data."
         )
-    return [Note("shared_ids", finding, remedy, terms=tuple(found))]
+    return [Note("shared_ids", finding, remedy, terms=tuple(found), named=named)]

@@ -10,9 +10,9 @@ from bayes_aplm.results._report import p_text
 from bayes_aplm.working._link_checks import Fitted
 
 _REMEDY = (
-    "Robust errors then do not rescue a wrong covariance: use the one that fits best, and average "
-    'over subjects with average="subjects", as focus= does. No data can show whether leaving also '
-    "depends on the values that were never seen."
+    "Robust errors then do not rescue a wrong covariance: use the one that fits best, as "
+    'covariance="auto" does. No data can show whether leaving also depends on the values that were '
+    "never seen."
 )
 _WEIGHTS = (
     "Estimating equations assume that it does not, and no covariance mends that, so later means "

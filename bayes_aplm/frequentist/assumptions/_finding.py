@@ -22,8 +22,15 @@ class Finding:
 
     concern: bool
     text: str
+    """It holds no id, label or value of a row."""
     checked: bool = True
     """If the check could not be made, `text` says why."""
+    named: str = ""
+    """The text with the subjects and the values that it concerns, if there are any."""
+
+    @property
+    def in_full(self) -> str:
+        return self.named or self.text
 
 
 class Targets(NamedTuple):
@@ -37,9 +44,9 @@ class Targets(NamedTuple):
     """Whether the formula has the subjects' means of each effect's variable."""
 
 
-def unchecked(reason: str) -> Finding:
+def unchecked(reason: str, named: str = "") -> Finding:
     """The finding of a check that cannot be made."""
-    return Finding(False, reason, checked=False)
+    return Finding(False, reason, checked=False, named=named)
 
 
 def score_p(scores: Floats) -> Floats:

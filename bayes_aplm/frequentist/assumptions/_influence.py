@@ -38,8 +38,9 @@ def influence(source: Unpenalised, targets: Targets, route: Route, chosen: Bools
         parts.append(_movers(source, targets))
     if route.settings.selects and route.model.design.imputation is None:
         parts.append(turning_selection(source, route, chosen))
-    if concerns := [part.text for part in parts if part.concern]:
-        return Finding(True, " ".join([*concerns, _REMEDY]))
+    if concerns := [part for part in parts if part.concern]:
+        text = " ".join([*(part.text for part in concerns), "assumptions() names them.", _REMEDY])
+        return Finding(True, text, named=" ".join([*(part.named for part in concerns), _REMEDY]))
     return Finding(False, " ".join(part.text for part in parts))
 
 
@@ -63,16 +64,18 @@ def _residuals(source: Unpenalised) -> Finding:
     row = first + np.argmax(own[first:last])
     when = f" at {design.time} {design.time_label(clusters.time[row])}" if design.time else ""
     observed = (model.y * model.trials)[row]
-    text += (
-        f": {design.cluster_label} {label_text(clusters.labels[subject])} has {design.response} "
-        f"{observed:.4g}{when}, where {(model.means(mean) * model.trials)[row]:.4g} is expected."
+    named = (
+        f"{text}: {design.cluster_label} {label_text(clusters.labels[subject])} has "
+        f"{design.response} {observed:.4g}{when}, where "
+        f"{(model.means(mean) * model.trials)[row]:.4g} is expected."
     )
     order = np.argsort(-sizes)[: (sizes > EXTREME_RESIDUAL).sum()]
     if others := [k for k in dict.fromkeys(clusters.membership[order]) if k != subject]:
         names = and_list(map(label_text, clusters.labels[others]))
         who = f"{design.cluster_label} {names}"
-        text += f" There are residuals beyond {EXTREME_RESIDUAL:g} for {who} too."
-    return Finding(True, text)
+        named += f" There are residuals beyond {EXTREME_RESIDUAL:g} for {who} too."
+    many = f"There are residuals beyond {EXTREME_RESIDUAL:g} for {1 + len(others):,} of the"
+    return Finding(True, f"{text}. {many} {design.noun[1]}.", named=named)
 
 
 def _movers(source: Unpenalised, targets: Targets) -> Finding:
@@ -109,12 +112,15 @@ def _movers(source: Unpenalised, targets: Targets) -> Finding:
         return Finding(False, f"No {design.one_unit} moves an effect {at_most(errors.max())}")
     i, *rest = sorted(movers, key=lambda unit: -confirmed[unit].max())
     k = int(np.argmax(confirmed[i]))
-    text = (
-        f"Without {unit_name(source.model, i)}, the effect of {targets.labels[k]} goes from "
+    change = (
+        f"the effect of {targets.labels[k]} goes from "
         f"{estimates[k]:.3g} to about {after[i][k]:.3g}{targets.scale}, which is "
         f"{errors[i, k]:.1f} standard errors."
     )
+    text = f"Without one {design.one_unit}, {change}"
+    named = f"Without {unit_name(source.model, i)}, {change}"
     if rest:
         names = and_list(unit_name(source.model, unit) for unit in rest)
-        text += f" An effect also moves without {names}."
-    return Finding(True, text)
+        text += f" An effect also moves without {len(rest)} more."
+        named += f" An effect also moves without {names}."
+    return Finding(True, text, named=named)

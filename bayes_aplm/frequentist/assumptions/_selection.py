@@ -38,7 +38,7 @@ def turning_selection(source: Unpenalised, route: Route, chosen: Bools) -> Findi
         shifts = near * (whole - apart if chosen[k] else apart - whole)
         for unit in np.flatnonzero(shifts > TURNING_SHIFT).tolist():
             suspects.setdefault(unit, {})[k] = shifts[unit]
-    texts = []
+    texts, named = [], []
     for unit in sorted(suspects, key=lambda unit: -max(suspects[unit].values()))[:MOST_REFITS]:
         try:
             again = replace(route, model=without(route.model, unit)).select()
@@ -53,12 +53,14 @@ def turning_selection(source: Unpenalised, route: Route, chosen: Bools) -> Findi
             change = ", and ".join(
                 f"{verb} {and_list(own)}" for verb, own in verdicts.items() if own
             )
-            texts.append(
-                f"The selection turns on {unit_name(source.model, unit)}. Without those rows, the "
-                f"fit {change}.{_extreme_value(source, blocks[turned[0]], units, unit)}"
+            outcome = f"Without those rows, the fit {change}."
+            texts.append(f"The selection turns on one {design.one_unit}. {outcome}")
+            named.append(
+                f"The selection turns on {unit_name(source.model, unit)}. {outcome}"
+                f"{_extreme_value(source, blocks[turned[0]], units, unit)}"
             )
     if texts:
-        return Finding(True, " ".join(texts))
+        return Finding(True, " ".join(texts), named=" ".join(named))
     return Finding(False, f"The selection hinges on none of the {design.unit_noun}.")
 
 

@@ -38,7 +38,6 @@ def check_assumptions(
     chosen: Bools,
     used: Covariance,
     variables: list[str],
-    average: str,
     nesting: Finding | None,
 ) -> dict[str, Finding]:
     """Each check's finding. The effects of `variables` are the targets.
@@ -50,7 +49,7 @@ def check_assumptions(
     if source is not None:
         fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
         with collecting(), showing(False):  # the fit has given its own warnings
-            targets = _targets(source, variables[:_MOST_VARIABLES], average)
+            targets = _targets(source, variables[:_MOST_VARIABLES])
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),
                 "within_between": lambda: within_between(source, used, variables),
@@ -62,19 +61,21 @@ def check_assumptions(
                 try:
                     found[name] = check()
                 except APLMError as error:
-                    found[name] = unchecked(str(error))
+                    found[name] = unchecked("assumptions() gives the reason.", str(error))
     return found
 
 
 def table_of_findings(found: dict[str, Finding]) -> pd.DataFrame:
     """The table of `assumptions()`."""
-    rows = [(f.concern, f.text if f.checked else f"Not checked: {f.text}") for f in found.values()]
+    rows = [
+        (f.concern, f.in_full if f.checked else f"Not checked: {f.in_full}") for f in found.values()
+    ]
     return pd.DataFrame(rows, pd.Index(_ROWS, name="assumption"), ["concern", "finding"])
 
 
-def _targets(source: Unpenalised, variables: list[str], average: str) -> Targets:
+def _targets(source: Unpenalised, variables: list[str]) -> Targets:
     """Each variable's effect as a report gives it, and late in the study if it may change."""
-    averages, design = Averages(source.expansion, Over(None, average)), source.expansion.design
+    averages, design = Averages(source.expansion, Over()), source.expansion.design
     predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
     means: list[bool] = []
     for name in variables:

@@ -57,7 +57,9 @@ def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -
         )
     found = [names[j] for j in np.argsort(p) if p[j] < LEVEL_OF_CHECK]
     figure = _two_effects(source, varying[k].term, point.coefficients, int(ends[k]))
-    also = "" if used._orderless else ' and pass covariance="exchangeable"'
+    also = (
+        "" if used._orderless or design.covariance_choice else ' and pass covariance="exchangeable"'
+    )
     return Finding(
         True,
         f"The effect of {and_list(found)} within {subjects} is not the one between them, and the "

@@ -10,7 +10,6 @@ from scipy import special
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note, warn
-from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
@@ -116,13 +115,12 @@ def discoveries(p: Floats, fdr: float) -> Bools:
 
 def table_of_tests(
     tests: dict[str, Floats],
-    clusters: int | None,
     untested: int,
     confounded: Collection[str],
     lacks_root: bool,
     who: str,
 ) -> pd.DataFrame:
-    """The tests as a table. `clusters` counts them under the plain sandwich; `who` names them."""
+    """The tests as a table. `who` names the independent units."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, TEST_COLUMNS, float).astype({"df": int})
     known = table["p_value"].notna().to_numpy()
@@ -135,14 +133,6 @@ def table_of_tests(
         warn(Note("confounded", finding, NO_ROOT if lacks_root else "", terms=tuple(confounded)))
     if len(thin := index[~known & ~index.isin(confounded)]):
         warn_of_thin(thin, who)
-    if clusters and len(
-        large := index[(table["df"] > 1) & (FEW_FOR_SANDWICH * table["df"] > clusters)]
-    ):
-        finding = (
-            f"With {clusters} clusters, the robust tests of {listing(large)} reject too often."
-        )
-        remedy = 'Fit with se="corrected".'
-        warn(Note("liberal_tests", finding, remedy, terms=tuple(large)))
     return table
 
 

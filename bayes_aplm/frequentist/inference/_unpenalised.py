@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayes_aplm.core._arguments import choice
+from bayes_aplm.core._arguments import LEVEL, choice
 from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
@@ -47,6 +47,17 @@ class Snapshot:
     normal: Normal
     tests: dict[str, Floats] | None
     likelihood: dict[str, float] | None
+    coefficients: Floats | None = None
+    """Where each coefficient has a model of its own, their `wald_table`."""
+
+
+def wald_table(normal: Normal, expansion: Expansion, at: Ints) -> Floats:
+    """For the linear columns `at`, rows of (estimate, se, degrees of freedom, p-value)."""
+    estimand, freedom = expansion.coefficients(at), normal.freedom[at]
+    estimate, se = normal.interval(estimand, LEVEL, freedom).T[:2]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p = normal.p_values(estimand.rows, estimate / se, freedom)
+    return np.column_stack([estimate, se, freedom, p])
 
 
 class Answers(ABC):
@@ -73,6 +84,15 @@ class Answers(ABC):
     def freedom(self, gradient: Floats) -> Floats:
         """The degrees of freedom of each row."""
 
+    @property
+    def has_freedom(self) -> bool:
+        """Whether its intervals are t intervals."""
+        return bool(np.isfinite(self.normal.freedom).any())
+
+    def coefficients(self, at: Ints) -> Floats:
+        """The `wald_table` of some linear columns, in increasing order."""
+        return wald_table(self.normal, self.expansion, at)
+
     @one_blas_thread()
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
         """A function of dropped coefficients alone has no interval."""
@@ -90,7 +110,7 @@ class Answers(ABC):
         normal.warn_of_unseen(estimand)
         table = pd.DataFrame(unlinked(values, link), columns=ESTIMATES)
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
-        if np.isfinite(normal.freedom).any():
+        if self.has_freedom:
             table["df"] = np.where(real | ~varied, freedom, np.nan)
         if normal.between is not None:
             table["missing_information"] = np.where(
@@ -111,6 +131,10 @@ class Saved(Answers):
     def __init__(self, fitted: Expansion, snapshot: Snapshot, selects_again: bool = False) -> None:
         self.expansion, self.normal = replace(fitted, bases=snapshot.bases), snapshot.normal
         self._snapshot, self._selects_again = snapshot, selects_again
+
+    def coefficients(self, at: Ints) -> Floats:
+        saved = self._snapshot.coefficients
+        return super().coefficients(at) if saved is None else saved[at]
 
     @property
     def tests(self) -> dict[str, Floats]:
@@ -173,6 +197,10 @@ class Unpenalised(Answers):
             freedom=freedom,
         )
         self.normal = self.normal if sparse else self.normal.padded()
+
+    @property
+    def has_freedom(self) -> bool:
+        return self.small is not None
 
     def freedom(self, gradient: Floats) -> Floats:
         if self.small is None:

@@ -33,8 +33,6 @@ class SavedPenalty(Penalty):
     """What a file keeps of a user's penalty."""
 
     name: str
-    corners: Floats
-    """Its line at λ = 1, which double selection needs."""
 
     def derivative(self, beta: Any, lam: float) -> Floats:
         raise needs_code(self)

@@ -97,14 +97,10 @@ class Candidates:
         for lam, active, converged in self._path(response, weights, lines, grid):
             chosen = self.blocks.closed(active) & self.open
             at = self.blocks.columns_of(chosen)
-            crowded = (chosen * self.room.spent).sum() > self.room.most
-            if (len(at) > self.most or crowded) and found:
+            if found and not self.has_room(chosen):
                 break
             if (key := at.tobytes()) not in scores:
-                spare = self.rows - len(self.basis) - len(at) - 1
-                scores[key] = (
-                    max(spare, 1) * math.log(self._unexplained(response, at)) + costs @ chosen
-                )
+                scores[key] = self.misfit(response, at) + costs @ chosen
             found.append((lam, chosen | self.fixed, scores[key], converged))
             if scores[key] < least:
                 least, size_of_best = scores[key], len(at)
@@ -112,6 +108,16 @@ class Candidates:
                 break
         lams, models, values, settled = (np.array(part) for part in zip(*found[::-1], strict=True))
         return lams, models, values, settled
+
+    def has_room(self, chosen: Bools) -> bool:
+        """Whether these open blocks leave enough of the rows, and of the subjects."""
+        spent = (chosen * self.room.spent).sum()
+        return bool(self.blocks.sizes @ chosen <= self.most and spent <= self.room.most)
+
+    def misfit(self, response: Floats, at: Ints) -> float:
+        """(n − k − 1)·log(RSS/RSS₀) for the columns `at`, which with the fixed ones make k."""
+        spare = self.rows - len(self.basis) - len(at) - 1
+        return max(spare, 1) * math.log(self._unexplained(response, at))
 
     def _unexplained(self, response: Floats, at: Ints) -> float:
         """RSS/RSS₀; infinite if the columns are collinear, so that no such model wins."""

@@ -48,6 +48,8 @@ class Settings:
     weights: dict[str, float] = field(default_factory=dict)
     """What multiplies λ, by column, or by term when terms are selected."""
     criterion: Criterion = field(default_factory=Criterion)
+    debiased: bool = True
+    """Whether the errors of the coefficients allow for the selection."""
 
     @property
     def selects(self) -> bool:
@@ -58,11 +60,6 @@ class Settings:
     def lines(self) -> Lines:
         return lines_of(self.penalty)
 
-    @property
-    def corners(self) -> Floats:
-        """The penalty's line at λ = 1, which a saved file keeps."""
-        return self.penalty.corners if isinstance(self.penalty, SavedPenalty) else self.lines.at(1)
-
     def multipliers(self, blocks: Iterable[Block]) -> Floats:
         """What multiplies the λ of each block of whole terms."""
         return np.array([self.weights.get(block.term, 1.0) for block in blocks])
@@ -71,4 +68,4 @@ class Settings:
         """The settings as a file can hold them."""
         if self.penalty is None or type(self.penalty) in TAGS:
             return self
-        return replace(self, penalty=SavedPenalty(repr(self.penalty), self.corners))
+        return replace(self, penalty=SavedPenalty(repr(self.penalty)))

@@ -2,20 +2,18 @@
 
 from dataclasses import replace
 
-from bayes_aplm.core._thresholds import MOST_COLUMNS
 from bayes_aplm.design._blocks import Scope
 from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._full import FullRoute
 from bayes_aplm.frequentist.routes._route import RefitRoute, Route
 from bayes_aplm.frequentist.routes._wide import WideRoute
-from bayes_aplm.working._full_model import why_no_full_model
+from bayes_aplm.working._full_model import has_many_candidates
 from bayes_aplm.working._model import WorkingModel
 
 
 def choose_route(model: WorkingModel, scope: Scope, settings: Settings) -> Route:
-    """Whole terms go the wide way if their columns exceed 200, or half the rows, or have no fit."""
-    many = model.expansion.n_linear - 1 > min(MOST_COLUMNS, model.design.n_rows / 2)
-    wide = scope.whole and settings.selects and bool(many or why_no_full_model(model.expansion))
+    """A selection of whole terms goes the wide way if it has many candidates."""
+    wide = scope.whole and settings.selects and has_many_candidates(model.expansion)
     if wide:
         model.design.require_one_table(
             "A selection among so many candidates", 'Use fewer terms, or missing="drop".'

@@ -5,6 +5,8 @@ selected when each column asked about is the response. So a confounder is left o
 weakly tied to both.
 """
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +15,13 @@ import pandas as pd
 from bayes_aplm.core._notes import Note, warn
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
-from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._blocks import Blocks, recode
+from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist.inference._tests import NO_ROOT
-from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
-from bayes_aplm.frequentist.paths._lines import Lines
-from bayes_aplm.frequentist.paths._path import Path
-from bayes_aplm.frequentist.paths._scores import scores_at
-from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
+from bayes_aplm.frequentist.inference._unpenalised import Unpenalised, wald_table
+from bayes_aplm.frequentist.routes._partners import Partners
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import DivergenceError
@@ -36,15 +35,41 @@ _SLIGHT = 0.2
 class DoubleSelection(Unpenalised):
     """Inference by double selection, under the covariance of the selected model's `normal`."""
 
-    def __init__(
-        self, model: WorkingModel, blocks: Blocks, corners: Floats, normal: Normal, se: str
-    ) -> None:
+    def __init__(self, model: WorkingModel, blocks: Blocks, normal: Normal, se: str) -> None:
         super().__init__(model, se, normal.support, normal.theta[0])
-        self.blocks, self.lines = blocks, Lines(corners)
+        self.blocks = blocks
         self.theta, self.chosen = normal.theta[0], blocks.holding(normal.mean)
         self.confounded: list[str] = []
-        self._room = subject_room(model, blocks)
-        self._partners: dict[int, Bools] = {}
+        self._by_block: dict[int, Floats] = {}
+
+    @one_blas_thread()
+    def coefficients(self, at: Ints) -> Floats:
+        """Each term's columns have a model of their own."""
+        blocks = self.blocks
+        owners = np.repeat(np.arange(len(blocks)), blocks.sizes)[at]
+        for k in tracked(sorted(set(owners.tolist()) - set(self._by_block)), "Double selection"):
+            self._by_block[k] = self._coefficients_of(k)
+        rows = zip(owners.tolist(), at, strict=True)
+        found = np.reshape(
+            [self._by_block[k][c - blocks[k].columns.start] for k, c in rows], (-1, 4)
+        )
+        self._warn_of_lost(int(np.isnan(found[:, 0]).sum()))
+        return found
+
+    def _coefficients_of(self, k: int) -> Floats:
+        """The `wald_table` of block k. A coefficient's meaning depends on the terms above it, so
+        those are asked about too, unless they are too many."""
+        block, own = self.blocks[k], np.arange(len(self.blocks)) == k
+        asked = self._with_interactions(own)
+        if (asked & ~self.chosen).sum() > _MOST_TERMS:
+            asked = own | (asked & self.chosen)
+        at = np.array(block.columns, dtype=np.int64)
+        with suppress(SeparationError):
+            if (model := self._model(asked)) is not None:
+                freedom = model.normal.freedom.copy()
+                freedom[at] = model.freedom(self.expansion.coefficients(at).rows)
+                return wald_table(replace(model.normal, freedom=freedom), self.expansion, at)
+        return np.full((len(at), 4), np.nan)
 
     @one_blas_thread()
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
@@ -57,11 +82,7 @@ class DoubleSelection(Unpenalised):
         # An average over subjects reads every candidate a little. Its error is of the second order.
         crowded = (direct & ~self.chosen).sum(axis=1) > _MOST_TERMS
         direct[crowded] = self.blocks.holding(sizes[crowded] > _SLIGHT) | self.chosen
-        asked = direct.copy()
-        # At a reference level an interaction's columns are 0, and yet the answer depends on it.
-        for above, margin in self.blocks.pairs:
-            if self.blocks[margin].term and self.blocks[above].term != self.blocks[margin].term:
-                asked[:, above] |= direct[:, margin]
+        asked = self._with_interactions(direct)
         which: dict[bytes, list[int]] = {}
         for row, terms in enumerate(asked):
             which.setdefault(terms.tobytes(), []).append(row)
@@ -72,6 +93,20 @@ class DoubleSelection(Unpenalised):
                 lost += len(rows)
             else:
                 tables.append(model.infer(estimand[rows], level, False).set_axis(rows))
+        self._warn_of_lost(lost)
+        found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
+        return found.reindex(range(len(estimand)))
+
+    def _with_interactions(self, direct: Bools) -> Bools:
+        """The blocks (..., blocks) and those above them. At a reference level an interaction's
+        columns are 0, and yet the answer depends on it."""
+        asked = direct.copy()
+        for above, margin in self.blocks.pairs:
+            if self.blocks[margin].term and self.blocks[above].term != self.blocks[margin].term:
+                asked[..., above] |= direct[..., margin]
+        return asked
+
+    def _warn_of_lost(self, lost: int) -> None:
         if lost:
             finding = (
                 f"{lost:,} row(s) are NaN: other candidates reproduce their terms exactly, so the "
@@ -79,8 +114,6 @@ class DoubleSelection(Unpenalised):
             )
             remedy = "Remove the column that is computed from others."
             warn(Note("confounded", finding, f"{remedy} {NO_ROOT}" if self.lacks_root else remedy))
-        found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
-        return found.reindex(range(len(estimand)))
 
     def test(self, contrasts: Floats) -> Floats:
         with one_blas_thread():
@@ -106,9 +139,8 @@ class DoubleSelection(Unpenalised):
         return found
 
     @cached_property
-    def _white(self) -> Floats:
-        coded = recode(self.blocks, self.model.matrix).applied(self.model.matrix)
-        return whitened_blocks(self.model, coded, self.theta)[:-1]
+    def _partners(self) -> Partners:
+        return Partners(self.model, self.blocks, self.theta)
 
     def _model(self, asked: Bools) -> Unpenalised | None:
         """The model for one question; None if it is collinear, or its equations have no root."""
@@ -119,11 +151,11 @@ class DoubleSelection(Unpenalised):
             )
         used = self.chosen | asked
         for k in np.flatnonzero(asked):
-            used |= self._partners_of(int(k))
+            used |= self._partners.of(int(k))
         columns = self.blocks.columns_of(self.blocks.closed(used))
         for theta in (self.theta, None):  # another model's covariance may leave it no root
             try:
-                return Unpenalised(self.model, self.se, columns, theta)
+                return Unpenalised(self.model, self.se, columns, theta, freedom=False)
             except DivergenceError:
                 self.lacks_root = True
             except SeparationError:
@@ -131,24 +163,3 @@ class DoubleSelection(Unpenalised):
             except DataError:
                 break
         return None
-
-    def _partners_of(self, k: int) -> Bools:
-        """The blocks selected for some column of block k, among those that do not contain it."""
-        blocks, own = self.blocks, np.arange(len(self.blocks)) == k
-        if k not in self._partners and blocks[k].term:
-            barred = own.copy()
-            barred[[above for above, margin in blocks.pairs if margin == k]] = True
-            fixed, found = (blocks.closed(own) | ~blocks.open) & ~barred, own.copy()
-            candidates = Candidates(self._white.copy(), blocks, fixed, ~barred, self._room)
-            for column in self._white[blocks[k].columns]:
-                rest = candidates.projected(column)
-                if rest @ rest <= 1e-12 * (column @ column):  # the fixed blocks reproduce it
-                    continue
-                rest *= np.sqrt(len(rest) / (rest @ rest))
-                # A column's own correlation within clusters is not the response's.
-                scores = scores_at(candidates, fixed, rest, self.regression.units, self.theta)
-                factors = np.maximum(scores.calibration.ratio, 1)
-                _, models, values, _ = candidates.search(rest, factors, self.lines)
-                found |= models[Path.least(values)]
-            self._partners[k] = found
-        return self._partners.get(k, own)

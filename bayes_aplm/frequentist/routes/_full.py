@@ -30,7 +30,7 @@ from bayes_aplm.frequentist.routes._route import (
     solved_exactly,
 )
 from bayes_aplm.results._uncertainty import Normal
-from bayes_aplm.working._calibration import Calibration, calibrate, understated_errors
+from bayes_aplm.working._calibration import Calibration, calibrate
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
@@ -95,28 +95,24 @@ class FullRoute(Route):
 
     def estimate(self, se: str) -> Estimate:
         found, expansion = self.select(), self.model.expansion
-        first, understated = found.tables[0], {}
+        first = found.tables[0]
         normals, meats, unseen = zip(
             *(self._errors(own, found.quadratic, se, own is first) for own in found.tables),
             strict=True,
         )
         regression, full = first.solved.regression, first.point.full
-        if self.settings.selects and self.settings.trust:
-            watched = expansion.design.names, self.scope.selectable
-            understated = understated_errors(regression, full, meats[0], *watched)
         statistics = _wald_statistics(found.quadratic, self.blocks) if self.scope.whole else None
         whole = _full_model([own.point.full for own in found.tables], meats, expansion)
         if first.refitted is not None:
             whole = replace(whole, selected=expansion.linear(found.first))
         evidence = found.calibration, whole, statistics
-        doubts = understated, describe_unseen(expansion, regression, full, unseen[0])
         crowded = why_no_full_model(expansion) if regression.structure.correlates else ""
         return Estimate(
             found.path,
             found.notes,
             pooled(normals, expansion),
             *evidence,
-            *doubts,
+            describe_unseen(expansion, regression, full, unseen[0]),
             crowded,
             misfit_smooths(expansion, regression, full),
         )

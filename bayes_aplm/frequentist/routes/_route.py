@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -66,11 +66,12 @@ class Estimate(Selection):
     full: FullModel | None = None
     statistics: Floats | None = None
     """When terms are selected, each block's Wald statistic as the selection saw it."""
-    understated: dict[str, float] = field(default_factory=dict)
     unseen: str = ""
+    """A phrase for the terms that rest on units which are fitted exactly."""
     no_full_model: str = ""
+    """Why there is no full model, if the covariance was estimated on it nonetheless."""
     misfit: Sequence[str] = ()
-    """These four are as in `Checked`."""
+    """The smooths whose bases do not fit."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
-from bayes_aplm.core._thresholds import FALSE_SCORE_ALARMS
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import recode
 from bayes_aplm.errors import ConvergenceWarning, DataError
@@ -25,14 +24,12 @@ from bayes_aplm.frequentist.routes._criteria import judged
 from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
-from bayes_aplm.working._calibration import is_understated
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._leverage import describe_unseen
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
 
 _MOST_ROUNDS = 10
-_FEW_TERMS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,21 +117,12 @@ class WideRoute(Route):
             misfit=misfit_smooths(*fitted),
         )
         if self.settings.trust:
-            return replace(estimate, understated=self._understated(found, scores))
+            return estimate
         statistics = scores.statistics / scores.calibration.factors**2
         return replace(estimate, calibration=scores.calibration, statistics=statistics)
 
-    def _understated(self, found: _Search, scores: Scores) -> dict[str, float]:
-        """The blocks whose robust error is well above the model-based one, with that ratio."""
-        few = (found.models & self.blocks.open).sum(axis=1) <= _FEW_TERMS
-        if not few[found.path.best]:  # many false terms would absorb the very correlation sought
-            scores = found.scores(found.models[np.argmax(few)])
-        ratio, freedom = scores.calibration.ratio, np.minimum(scores.calibration.freedom, 1e9)
-        found_at = np.flatnonzero(is_understated(ratio, freedom, FALSE_SCORE_ALARMS / len(ratio)))
-        return {self.blocks[k].label: ratio[k] for k in found_at}
-
     def inference(self, normal: Normal, se: str, known: Floats | None = None) -> Answers:
-        return DoubleSelection(self.model, self.blocks, self.settings.corners, normal, se)
+        return DoubleSelection(self.model, self.blocks, normal, se)
 
     def _refits(self, near: WorkingModel, models: Bools, theta: Floats) -> Floats:
         """Each model's coefficients (·, width) by generalised least squares."""
