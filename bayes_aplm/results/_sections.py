@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from bayes_aplm.core._thresholds import FEW_TO_SELECT
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
 from bayes_aplm.results._effects import effect_section
@@ -90,6 +91,9 @@ def calibration_section(result: Result, what: str) -> Section:
         table, lines = table.drop(columns=["ratio", "df"]), [what]
     if result._design.imputation:
         lines.append(f"factor allows for the imputed values. {MISSING_INFORMATION}")
+    if result._calibration.by_sandwich and (count := result._design.n_units) < FEW_TO_SELECT:
+        who = result._design.unit_noun
+        lines.append(f"With {count} {who} only strong effects can be selected. Read the intervals.")
     if len(table) > _MOST_ROWS:
         lines.append(f"These are the {_MOST_ROWS} largest of {len(table):,}; see calibration.")
         table = table.nlargest(_MOST_ROWS, "factor")
