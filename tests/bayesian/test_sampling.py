@@ -13,7 +13,7 @@ from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
-from tests.helpers import NUTS, model, quick_sample, ragged, run_python
+from tests.helpers import NUTS, PLAIN_POSTERIOR, model, quick_sample, ragged, run_python
 
 
 @pytest.mark.filterwarnings("ignore:The basis of")
@@ -55,10 +55,10 @@ def test_warm_caches_give_the_same_draws_without_compiling(tmp_path):
     code = """
 from numba.core import event
 from bayes_aplm.priors import Lasso
-from tests.helpers import model, quick_sample, ragged
+from tests.helpers import NUTS, model, quick_sample, ragged
 with event.install_recorder("numba:run_pass") as passes:
     for prior in map(Lasso, %r):
-        found = quick_sample(model(ragged()), prior=prior)
+        found = quick_sample(model(ragged()), prior=prior, **NUTS)
         print(float(found.trace["sample_stats"]["lp"].sum()), found.coefficients()["se"].sum())
 print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buffer))
 """
@@ -159,9 +159,8 @@ def test_effective_degrees_of_freedom_span_a_line_to_the_whole_basis(data):
         aplm = model(
             wiggly if scale > 1 else data, "y ~ s(z1, knots=2)", ba.covariance.Independence(1)
         )
-        assert quick_sample(aplm, smooth_prior=prior).smooths.loc["z1", "edf"] == pytest.approx(
-            expected, abs=0.05
-        )
+        posterior = quick_sample(aplm, smooth_prior=prior, **PLAIN_POSTERIOR)
+        assert posterior.smooths.loc["z1", "edf"] == pytest.approx(expected, abs=0.05)
 
 
 def test_predictive_checks_reveal_a_wrong_covariance():
@@ -183,7 +182,7 @@ def test_the_priors_are_the_ones_described():
         "covariance_prior": ba.priors.CovariancePrior(scale=2, concentration=3),
         "keep": ["x4"],
     }
-    posterior = quick_sample(aplm, prior=ba.priors.Lasso(0.2), **options)
+    posterior = quick_sample(aplm, prior=ba.priors.Lasso(0.2), **options, **PLAIN_POSTERIOR)
     for phrase in (
         "half-Cauchy(0.2)",
         "LKJ(3)",

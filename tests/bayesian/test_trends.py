@@ -39,7 +39,7 @@ def test_under_every_prior_and_after_saving(prior, tmp_path):
 
 @pytest.mark.slow
 def test_by_nuts():
-    assert_follows_the_fit(quick_sample(trial(), prior="spike_slab", **SAFE), trial())
+    assert_follows_the_fit(quick_sample(trial(), sampler="nuts"), trial())
 
 
 @pytest.mark.parametrize(

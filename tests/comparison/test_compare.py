@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from tests.helpers import BY_COLUMNS, PLAIN_POSTERIOR, model, quick_sample, ragged
+from tests.helpers import BY_COLUMNS, NUTS, PLAIN_POSTERIOR, model, quick_sample, ragged
 
 
 def kinds(comparison, term):
@@ -110,7 +110,8 @@ def test_a_borderline_signal(data):
 def test_a_collinear_partner_and_an_unreliable_sampler(data):
     aplm = model(data.assign(x3=data["x1"] + 0.02 * data["x3"]))
     comparison = ba.compare(
-        aplm.fit(lam=1e4, keep=["x3"]), quick_sample(aplm, keep=["x1"], draws=50)
+        aplm.fit(lam=1e4, keep=["x3"], **BY_COLUMNS),
+        quick_sample(aplm, prior="horseshoe", keep=["x1"], draws=50, **NUTS),
     )
     assert "1.00 with x3, which the fit selects instead" in kinds(comparison, "x1")["collinear"]
     assert "unreliable" in kinds(comparison, "x1")["sampler"]

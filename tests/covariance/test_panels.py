@@ -205,9 +205,9 @@ def test_every_structure_with_weights_and_levels(name, tmp_path):
 def test_the_posterior_with_weights_and_levels(name, tmp_path):
     data = unequal()
     aplm = model(data, covariance=name, **UNEQUAL)
-    quick_sample(aplm, draws=1_000 if name == "slopes" else 200, select="terms").save(
-        tmp_path / "posterior.nc"
-    )
+    options = NUTS | {"prior": "horseshoe", "select": "terms"}
+    posterior = quick_sample(aplm, draws=1_000 if name == "slopes" else 200, **options)
+    posterior.save(tmp_path / "posterior.nc")
     posterior = ba.load(tmp_path / "posterior.nc")
     draws = posterior.trace["posterior"]
     named = {key: float(draws[key][0, 0]) for key in posterior.covariance_parameters.index}

@@ -226,8 +226,8 @@ def test_redundant_columns(data):
 def test_more_columns_than_rows():
     data = ba.datasets.simulate(20, 0, beta=[12, 0, -12], n_covariates=70)
     aplm = model(data, "y ~ . - z2 - x7 + s(z1, knots=4)")
-    with pytest.raises(ba.DataError, match=r"use fit\(select='terms'\), sample"):
-        aplm.fit()
+    with pytest.raises(ba.DataError, match="sample"):
+        aplm.fit(**BY_COLUMNS)
     assert quick_sample(aplm).selected == ["x1", "x3"]
 
 

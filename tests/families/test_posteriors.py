@@ -64,7 +64,7 @@ def test_the_quasi_posterior_with_every_covariance(prior, covariance):
     data = ba.datasets.simulate(80, 0, beta=[3, 0], covariance=errors, trials=5, **options)
     roles = {"cluster": "id", "time": "time", "family": "binomial", "trials": "trials"}
     aplm = ba.APLM("y ~ x1 + x2 + s(z1) + s(z2)", data, covariance=covariance, **roles)
-    assert quick_sample(aplm, prior=prior, select="terms", **QUASI).selected == ["x1"]
+    assert quick_sample(aplm, prior=prior).selected == ["x1"]
 
 
 @pytest.mark.slow

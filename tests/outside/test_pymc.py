@@ -282,7 +282,7 @@ def test_the_unchanged_model_comes_back_as_the_posterior_and_serves_loo():
         pm.compute_log_likelihood(trace, progressbar=False)
         found, own = (
             ba.from_pymc(pymc_model, trace),
-            quick_sample(aplm, prior="normal", sampler="gibbs", draws=1_000),
+            quick_sample(aplm, prior="normal", trust_covariance=True, draws=1_000),
         )
         elpd = own.loo().elpd
     for name in ("beta", "variance", "decay"):

@@ -65,7 +65,7 @@ def test_a_generative_model_that_is_too_tight_is_calibrated():
     data["y"] = rng.poisson(np.exp(1 + 0.7 * data["level"]))
     aplm = model(data, "y ~ arm", "independence", "week", family="poisson")
     with warned("excess_variation"):
-        tight = aplm.sample(keep="arm", **QUIET)
+        tight = aplm.sample(keep="arm", trust_covariance=True, **QUIET)
     with warned():
         wide = aplm.sample(keep="arm", trust_covariance=False, sampler="gibbs", **QUIET)
     by_arm = data.groupby(["arm", "id"])["y"].mean().groupby("arm").sem()

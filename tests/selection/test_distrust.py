@@ -1,4 +1,4 @@
-"""trust_covariance=False against dense formulas, and the warnings of the defaults."""
+"""Calibration against dense formulas."""
 
 import numpy as np
 import pandas as pd
@@ -85,12 +85,13 @@ def test_the_errors_of_a_calibrated_selection_of_columns(case):
 @pytest.mark.slow
 def test_noise_on_chick_weights():
     formula, data, roles = chicks()
-    aplm = ba.APLM(f"{formula} + {' + '.join(NOISE)}", with_noise(data, seed=0, **roles), **roles)
-    for result in (aplm.fit, lambda: aplm.sample(draws=20, tune=20, chains=1, progress=False)):
-        with collecting() as warned:
-            result()
-        assert any("Pass trust_covariance=False" in text for text in warned)
-    factors = aplm.fit(select="terms", trust_covariance=False).calibration["factor"]
+    aplm = ba.APLM(
+        f"{formula} + {' + '.join(NOISE)}",
+        with_noise(data, seed=0, **roles),
+        covariance="exchangeable",
+        **roles,
+    )
+    factors = aplm.fit().calibration["factor"]
     assert factors[NOISE[5:]].min() > 2 > factors[NOISE[:5]].max()
 
 

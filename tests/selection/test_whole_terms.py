@@ -117,7 +117,9 @@ def test_inclusion_without_heredity_matches_enumeration():
     data = panel(1, n=40).assign(y=lambda d: d["y"] - 1.5 * d["x1"])
     prior = ba.priors.SpikeSlab(1.5, heredity=False)
     aplm = model(data, "y ~ x1*site", errors)
-    posterior = aplm.sample(prior=prior, select="terms", seed=1, progress=False)
+    posterior = aplm.sample(
+        prior=prior, trust_covariance=True, sampler="nuts", seed=1, progress=False
+    )
     one, site = np.ones((len(data), 1)), pd.get_dummies(data["site"]).to_numpy(float)[:, 1:]
     x = data[["x1"]].to_numpy()
 
@@ -151,7 +153,7 @@ def test_a_selected_or_kept_term_brings_its_margins():
 @pytest.mark.slow
 def test_a_kept_smooth_is_never_switched_off():
     aplm = model(panel().assign(w=np.random.default_rng(0).random(400)), "y ~ x1 + s(z1) + s(w)")
-    posterior = quick_sample(aplm, prior="spike_slab", select="terms", keep="s(w)")
+    posterior = quick_sample(aplm, keep="s(w)", knots=None)
     assert posterior.selection.loc["s(w)"].tolist() == [19, True, True, 1.0, 1.0]
 
 

@@ -70,9 +70,8 @@ def test_a_dask_cluster(serial):
         joblib.parallel_config("dask"),
     ):
         assert_same(run(n_jobs=-1), serial)
-        assert all(
-            client.run(lambda: "nutpie" in sys.modules).values()
-        )  # the worker did the sampling
+        sampled = client.run(lambda: len(ba.bayesian.gibbs._sampler._update.signatures))
+        assert all(sampled.values())
 
 
 @pytest.mark.slow
