@@ -13,19 +13,19 @@ from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
-from tests.helpers import NUTS, PLAIN_POSTERIOR, model, quick_sample, ragged, run_python
+from tests.helpers import BY_COLUMNS, NUTS, PLAIN_POSTERIOR, model, quick_sample, ragged, run_python
 
 
 @pytest.mark.filterwarnings("ignore:The basis of")
 @pytest.mark.slow
-def test_the_cd4_example_with_default_settings(cd4):
+def test_the_cd4_example_by_nuts(cd4):
     aplm = ba.APLM(CD4, cd4, cluster="id", time="year", covariance="rsm")
     posterior = aplm.sample(seed=1, prior="horseshoe", **NUTS)
     table = posterior.coefficients()
     assert posterior.divergences == 0
     assert table["r_hat"].max() <= 1.01
     assert table["ess"].min() >= 400
-    assert "They agree on" in str(ba.compare(aplm.fit(), posterior))
+    assert "They agree on" in str(ba.compare(aplm.fit(**BY_COLUMNS), posterior))
 
 
 def test_selection_follows_the_stated_rules(posterior, spike_slab):
@@ -159,7 +159,7 @@ def test_effective_degrees_of_freedom_span_a_line_to_the_whole_basis(data):
         aplm = model(
             wiggly if scale > 1 else data, "y ~ s(z1, knots=2)", ba.covariance.Independence(1)
         )
-        posterior = quick_sample(aplm, smooth_prior=prior, **PLAIN_POSTERIOR)
+        posterior = quick_sample(aplm, prior="horseshoe", smooth_prior=prior, **PLAIN_POSTERIOR)
         assert posterior.smooths.loc["z1", "edf"] == pytest.approx(expected, abs=0.05)
 
 

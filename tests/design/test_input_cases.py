@@ -226,8 +226,10 @@ def test_redundant_columns(data):
 def test_more_columns_than_rows():
     data = ba.datasets.simulate(20, 0, beta=[12, 0, -12], n_covariates=70)
     aplm = model(data, "y ~ . - z2 - x7 + s(z1, knots=4)")
-    with pytest.raises(ba.DataError, match="sample"):
+    with pytest.raises(ba.DataError, match=r"or fit\(\) with no options"):
         aplm.fit(**BY_COLUMNS)
+    with collecting():
+        assert aplm.fit().selected == ["x1", "x3"]
     assert quick_sample(aplm).selected == ["x1", "x3"]
 
 

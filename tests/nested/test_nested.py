@@ -197,7 +197,7 @@ def test_the_posterior_of_the_site_variance_is_the_exact_one(sampler):
     data, fixed = sites(), {"variance": 1.2, "rho": 0.5}
     options = {"prior": "normal", "keep": ["x1", "x2"], "response_scale": (0, 1), "progress": False}
     aplm = model(data, ba.covariance.Exchangeable(**fixed))
-    posterior = aplm.sample(sampler=sampler, seed=1, **options)
+    posterior = aplm.sample(sampler=sampler, trust_covariance=True, seed=1, **options)
     x, grid = columns(data), np.linspace(0.005, 4, 400)
     x[:, 1:] = stats.zscore(x[:, 1:])
     laws = (
