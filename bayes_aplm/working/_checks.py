@@ -85,7 +85,10 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
             f"The basis of {listing(checked.misfit)} does not fit the curve: the residuals follow "
             "a pattern along it, so its estimates and bands are biased."
         )
-        remedy = "Use the default knots, set more of them in s(...), or transform the column."
+        remedy = (
+            "Set more knots in s(...), or transform the column. If you chose the knots or the "
+            'paper\'s tuning, pass knots="auto".'
+        )
         yield Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit))
 
 
