@@ -318,3 +318,10 @@ def test_the_changelog_gives_the_estimates_of_the_last_release():
     assert fit.lam == pytest.approx(saved.lam)
     changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
     assert ", ".join(f"{k}={v!r}" for k, v in BY_COLUMNS.items()).replace("'", '"') in changelog
+
+
+@pytest.mark.parametrize(("subjects", "said"), [(12, True), (40, False)])
+def test_a_summary_says_that_few_subjects_limit_the_selection(subjects, said):
+    with collecting():
+        summary = model(ba.datasets.simulate(subjects, 0), "y ~ x1 + x2").fit().summary()
+    assert (f"With {subjects} subjects only strong effects" in " ".join(summary.split())) == said
