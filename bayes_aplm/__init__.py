@@ -13,9 +13,7 @@ from bayes_aplm._version import __version__
 from bayes_aplm.analysis import analyse
 from bayes_aplm.bayesian._loo import Loo
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._many import Comparisons, compare_many
-from bayes_aplm.comparison._tables import compare
 from bayes_aplm.datasets import Truth
 from bayes_aplm.errors import (
     APLMError,
@@ -30,6 +28,7 @@ from bayes_aplm.errors import (
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
+from bayes_aplm.report._comparison import Comparison, compare
 from bayes_aplm.study._runner import run_study
 from bayes_aplm.study._study import Study
 

@@ -25,8 +25,8 @@ class FitMethod(NamedTuple):
     trust: bool
     se: str
     knots: Any
-    firth: tuple[bool, ...]
-    """Whether each attempt has Firth's adjustment. A second is made if the first separates."""
+    firth: bool | None
+    """Whether the fit has Firth's adjustment; None if it has it only where it needs it."""
 
 
 def fit_method(
@@ -58,16 +58,16 @@ def fit_method(
     return FitMethod(select, trust, se, knots, firth)
 
 
-def _firth(design: Design, paper: bool, bias_reduction: bool | None) -> tuple[bool, ...]:
+def _firth(design: Design, paper: bool, bias_reduction: bool | None) -> bool | None:
     """A probability always gets Firth's adjustment, and a count if it needs it to be finite."""
     family = design.family
     if bias_reduction is not None:
         if flag("bias_reduction", bias_reduction) and not family.reweighted:
             raise APLMError("A Gaussian fit has no bias to reduce. Leave bias_reduction out.")
-        return (bool(bias_reduction),)
+        return bool(bias_reduction)
     if not family.discrete:
-        return (False,)
-    return (True,) if family.is_share and not paper else (False, True)
+        return False
+    return True if family.is_share and not paper else None
 
 
 class SampleMethod(NamedTuple):

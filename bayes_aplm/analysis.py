@@ -1,14 +1,11 @@
 """The front door: both engines, their comparison, and a report."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
+from dataclasses import replace
 from typing import Any
 
-from bayes_aplm._warm_up import compiling_ahead
-from bayes_aplm.comparison._comparison import Comparison
-from bayes_aplm.comparison._tables import compare
 from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage, seed_or_none
-from bayes_aplm.core._notes import FAR, announce, each_once, gathering, texts
+from bayes_aplm.core._notes import announce, gathering, unsaid
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._hidden_terms import product_note
@@ -16,7 +13,7 @@ from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.families import Family
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.model import APLM
-from bayes_aplm.report._analysis import Analysis
+from bayes_aplm.report._comparison import Comparison, compare
 
 __all__ = ["analyse"]
 
@@ -79,8 +76,7 @@ def analyse(
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
     keep, se = as_list(keep), choice("kind of standard error", se, ERRORS)
-    automatic = isinstance(covariance, str) and covariance == "auto"
-    with showing(progress), each_once(), compiling_ahead(automatic):
+    with showing(progress):
         model = APLM(
             formula,
             data,
@@ -107,12 +103,5 @@ def analyse(
         borrowed = "auto" if isinstance(knots, str) and knots == "auto" else None
         with gathering() as warned:
             posterior = model.sample(keep=keep, seed=seed, draws=draws, knots=borrowed)
-        said = {note.topic for note in fit._notes}  # both engines run the same checks
-        announce(note for note in warned if note.topic not in said)
-        further = tuple(note for note in posterior._notes if note.topic not in said)
-        with gathering() as remarks:  # the others repeat what the posterior has said
-            found = compare(fit, posterior, level)
-        notes = fit._notes + further + announce(note for note in remarks if note.kind == FAR)
-    tables = {field.name: getattr(found, field.name) for field in fields(found)}
-    tables["notes"] = texts(notes)
-    return Analysis(**tables, focus=focus, _notes=notes, _progress=bool(progress))
+        announce(unsaid(warned, fit._notes))  # both engines run the same checks
+        return replace(compare(fit, posterior, level, focus=focus), _progress=bool(progress))

@@ -22,25 +22,21 @@ from bayes_aplm.core._arguments import (
     named_or_instance,
     number,
     seed_or_none,
-    switch,
 )
-from bayes_aplm.core._notes import announce
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
-from bayes_aplm.design._build import build_design
 from bayes_aplm.design._request import Request, Roles
 from bayes_aplm.design._response_notes import ordinal_remedy
-from bayes_aplm.design._tables import read_frames, with_tables
 from bayes_aplm.design.table._nesting import nested_key
 from bayes_aplm.design.table._subjects import read_key
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _engine
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist.paths._settings import Criterion, Settings
-from bayes_aplm.imputation._impute import impute
-from bayes_aplm.working._full_model import require_full_model_to_pool
+from bayes_aplm.imputation._impute import read_design
 from bayes_aplm.working._reference import Reference
 
 if TYPE_CHECKING:
@@ -139,19 +135,11 @@ class APLM:
                 'trials needs family="binomial". For a count over some exposure, add '
                 "offset(log(exposure)) to the formula."
             )
-        frames, key = read_frames(data), nested_key(read_key(cluster), nested_in)
-        request, self._completed = Request(formula, key, time, missing, roles, working), None
-        if missing != "impute":
-            design, self._unused = build_design(request, frames[0])
-        elif frames[1:]:
-            raise APLMError('A list of tables is imputed already. Leave out missing="impute".')
-        else:
-            with showing(progress):
-                imputed = impute(request, frames[0], covariance, *draws)
-            design, self._unused, self._completed = imputed
-        if frames[1:]:
-            require_full_model_to_pool(design)
-            design = with_tables(design, request, frames)
+        key = nested_key(read_key(cluster), nested_in)
+        request = Request(formula, key, time, missing, roles, working)
+        with showing(progress):
+            design, self._unused, self._completed = read_design(request, data, covariance, *draws)
+        announce(design.notes)
         self._choices = Choices(design, covariance)
         self._design, self._covariance = self._choices.design, self._choices.covariance
         announce(note for note in self._design.notes if note not in design.notes)
@@ -177,10 +165,7 @@ class APLM:
 
     def imputed_tables(self) -> list[pd.DataFrame]:
         """The tables that `missing="impute"` has completed, with the rows used."""
-        if self._completed is None:
-            raise APLMError('This model has imputed nothing. Build it with missing="impute".')
-        used, tables = np.sort(self._design.rows.source), range(len(self._completed.donors))
-        return [self._completed(k).iloc[used].copy() for k in tables]
+        return self._completed.tables(np.sort(self._design.rows.source))
 
     def fit(
         self,
@@ -272,7 +257,7 @@ class APLM:
         if chooser and chooser.kind == "cv":
             self._design.require_one_table('criterion="cv"', 'Use "bic", "aic" or "ebic".')
             self._folds(folds, seed)
-        if switch("reestimate", reestimate):
+        if flag("reestimate", reestimate):
             self._design.require_one_table("reestimate=True", "Leave it out, and call refit().")
         for name, given in (
             ("lam", lam),
@@ -313,9 +298,11 @@ class APLM:
             if isinstance(search, str):
                 search, covariance = self._choices.automatic_knots
                 design = search.design
-            return _engine.fit(
+            fit = _engine.fit(
                 design, covariance, scope, settings, method.se, search, method.firth, self._unused
             )
+        self._announce(fit._notes)
+        return fit
 
     def rank_covariances(
         self,
@@ -431,7 +418,9 @@ class APLM:
             reference = Reference(bases.fits.lines_first(), None)
             if self._design.family.reweighted and not trust:  # it needs a model to linearise at
                 reference = reference_model(bases.fits)
-            return sample(bases, covariance, scope, chosen, runs, seed, trust, reference)
+            posterior = sample(bases, covariance, scope, chosen, runs, seed, trust, reference)
+        self._announce(posterior._notes)
+        return posterior
 
     def to_pymc(
         self,
@@ -469,7 +458,12 @@ class APLM:
 
         observed = flag("likelihood", likelihood)
         bases, covariance = self._bases(knots, response_scale, latent=observed)
+        self._announce([*bases.expansion.design.notes, *bases.notes])
         return generative_model(bases, covariance, scope, chosen, observed)
+
+    def _announce(self, notes: Iterable[Note]) -> None:
+        """Issue those of a result's notes that building the model has not."""
+        announce(note for note in notes if note not in self._design.notes)
 
     def _bases(self, knots: Any, response_scale: Any, latent: bool) -> tuple[Bases, Covariance]:
         """The posterior's P-splines, and the covariance that goes with them.

@@ -57,9 +57,7 @@ def fit():
 
 @pytest.fixture(scope="session")
 def posterior():
-    return model(ragged(), FORMULA).sample(
-        prior="horseshoe", sampler="nuts", seed=1, progress=False
-    )
+    return model(ragged(), FORMULA).sample(prior="horseshoe", seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import xarray as xr
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._notes import gathering
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ x1 + x2 + x3 + x4 + s(z1)"
@@ -63,6 +64,15 @@ EVERY_PRIOR = [
     pytest.param(name, marks=pytest.mark.slow if quickest_sampler(name) == "nuts" else ())
     for name in ba.priors._REGISTRY
 ]
+
+
+@contextmanager
+def collecting():
+    """Hold the warnings back. Once the block has ended, the list has their texts."""
+    found = []
+    with gathering() as notes:
+        yield found
+    found += [note.text for note in notes]
 
 
 def quick_sample(aplm, seed=1, **options):

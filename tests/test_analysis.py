@@ -48,7 +48,7 @@ def test_without_a_full_model_the_posterior_trusts_the_covariance():
     assert text in found.notes
     assert found.posterior.calibration is None
     assert found.fit.calibration is not None
-    assert "The fit is calibrated" in " ".join(str(found).split())
+    assert "The selection is calibrated" in " ".join(str(found).split())
 
 
 def test_the_report_reads_in_order_as_text_and_html(result, tmp_path):

@@ -15,10 +15,10 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm import _defaults
-from bayes_aplm.core._notes import collecting, gathering
+from bayes_aplm.core._notes import gathering
 from tests.compatibility import record
 from tests.families import shared
-from tests.helpers import BY_COLUMNS, ROOT, model, panel, quick_sample
+from tests.helpers import BY_COLUMNS, ROOT, collecting, model, panel, quick_sample
 from tests.outside.pieces import OwnHorseshoe, car1
 
 ROLES = {"cluster": "id", "time": "time"}

@@ -6,16 +6,12 @@ import os
 import subprocess
 import sys
 import sysconfig
-import threading
 import venv
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
 import bayes_aplm as ba
-from bayes_aplm import _warm_up
 from tests.helpers import ROOT, run_python
 
 PACKAGE = ROOT / "bayes_aplm"
@@ -41,14 +37,12 @@ LAYERS = {
     "bayesian": ENGINE | {"priors"},
     "imputation": BASE | {"choice"},
     "comparison": {"results", "plots", "frequentist", "bayesian"},
-    "report": {"results", "frequentist", "comparison"},
+    "report": {"results", "plots", "frequentist", "bayesian", "comparison"},
     "study": {"design", "datasets", "results", "plots", "bayesian", "comparison"},
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_defaults": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
-    "_warm_up": {"covariance", "bayesian", "datasets", "model"},
-    "analysis": BASE
-    | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "report", "model"},
+    "analysis": BASE | {"families", "frequentist", "bayesian", "comparison", "report", "model"},
     "model": BASE
     | {
         "_defaults",
@@ -142,16 +136,10 @@ def test_readers_of_results_reach_no_private_attribute(layer):
         assert list(private_attributes(tree)) == [], name
 
 
-def test_internals_stand_behind_one_door():
-    inner = (
-        "numba.core",
-        "pytensor.link",
-        "nutpie.compile_pymc:",
-        "nutpie.compile_pymc ",
-        "pymc.pytensorf",
-    )
-    users = {name for name, tree in MODULES.items() if any(p in ast.unparse(tree) for p in inner)}
-    assert users == {"bayes_aplm.core._internals"}
+def test_dependencies_are_used_by_their_public_names():
+    inner = "numba.core", "pytensor.link.numba.cache", "dispatch.basic", "nutpie.compile_pymc "
+    for name, tree in MODULES.items():
+        assert not [path for path in inner if path in ast.unparse(tree)], name
 
 
 def test_the_reference_lists_every_public_name():
@@ -196,20 +184,6 @@ print("numba.np.linalg" in sys.modules)
     cold, warm = (run_python(code, env=caches).splitlines() for _ in range(2))
     assert cold[:-1] == warm[:-1]
     assert (cold[-1], warm[-1]) == ("True", "False")
-
-
-def test_analyses_in_several_threads_start_one_set_of_helpers(monkeypatch):
-    start, together = mock.Mock(), threading.Barrier(8)
-    monkeypatch.setattr(_warm_up, "_spare_cores", lambda: 3)
-    monkeypatch.setattr(_warm_up.subprocess, "Popen", start)
-
-    def analysis(_):
-        with _warm_up.compiling_ahead(all_covariances=True):
-            together.wait()
-
-    with ThreadPoolExecutor(8) as pool:
-        list(pool.map(analysis, range(8)))
-    assert start.call_count == 3
 
 
 @pytest.mark.slow

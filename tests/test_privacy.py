@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
-from tests.helpers import ROOT, model
+from tests.helpers import ROOT, collecting, model
 
 SECRET = "secret"
 

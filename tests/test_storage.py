@@ -17,6 +17,7 @@ from tests.helpers import COVARIANCES, ROOT, model, quick_sample, ragged
 from tests.saved.make import answers
 
 SAVED = ROOT / "tests" / "saved"
+PREDICTIONS = "mean", "course"
 NAMED_OFFSET = datetime.timezone(datetime.timedelta(hours=2), "Summer")
 
 
@@ -32,7 +33,11 @@ def test_format_version_1_from_either_python(python):
         results.append(ba.load(SAVED / f"v1-{kind}-{python}.nc"))
         found = answers(results[-1], data)
         for name, expected in json.loads((SAVED / f"v1-{kind}-{python}.json").read_text()).items():
-            assert_allclose(found[name], expected, rtol=1e-9, atol=1e-11, err_msg=name)
+            own, expected = np.array(found[name]), np.array(expected)
+            if kind == "fit" and name in PREDICTIONS:  # their limits now have their own t law
+                assert (own[:, 2] >= expected[:, 2]).all()
+                own, expected = own[:, :2], expected[:, :2]
+            assert_allclose(own, expected, rtol=1e-9, atol=1e-11, err_msg=name)
         assert "arm[T.b]" in results[-1].summary()
     assert len(ba.compare(*results).plot().axes) == 3
 

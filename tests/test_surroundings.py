@@ -1,10 +1,6 @@
 """Settings of the machine and of other libraries."""
 
 import os
-import re
-from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
-from pkgutil import resolve_name
 
 import arviz as az
 import joblib
@@ -13,13 +9,10 @@ import pandas as pd
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
-from bayes_aplm.bayesian.nuts import _density
-from bayes_aplm.core import _internals
-from bayes_aplm.core._threads import _resize, one_blas_thread
 from tests.helpers import NUTS, model, quick_sample, run_python
 
 FIT = """
@@ -45,7 +38,7 @@ def refuse(*arguments, **options):
     raise PermissionError("read-only file system")
 tempfile.TemporaryFile = refuse
 """
-    slope, cached = run_python(f"{read_only}{FIT}print(ba.core._internals.can_cache())").split()
+    slope, cached = run_python(f"{read_only}{FIT}print(ba.core._native.can_cache())").split()
     data = ba.datasets.simulate(seed=0)
     assert float(slope) == pytest.approx(np.polyfit(data["x1"], data["y"], 1)[0])
     assert cached == "False"
@@ -120,57 +113,15 @@ def test_diagnostics_just_past_their_limits():
 
 
 @pytest.mark.slow
-def test_pymc_imports_without_a_home_folder(tmp_path):
+def test_the_default_posterior_needs_no_home_folder(tmp_path):
     (blocked := tmp_path / "file").touch()
     homeless = os.environ | {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked / "cache")}
-    code = "import bayes_aplm, pymc, arviz, pytensor; print(pytensor.config.base_compiledir)"
-    assert "bayes_aplm-" in run_python(code, env=homeless | {"PYTENSOR_FLAGS": ""})
+    assert "'x1'" in run_python(f"{FIT}print(model.sample(seed=1).selected)", env=homeless)
 
 
-@pytest.mark.slow
-def test_a_fit_without_the_internals_of_numba():
-    """As if a new version had moved them. numba itself keeps its own references."""
-    hidden = """
-import pkgutil
-resolve = pkgutil.resolve_name
-pkgutil.resolve_name = lambda path: resolve(path + "_moved" if path.startswith("numba") else path)
-"""
-    cache = "print(type(ba.core._native.cholesky._cache).__name__)"
-    (slow, public), (slope, quick) = (run_python(h + FIT + cache).split() for h in (hidden, ""))
-    assert (public, quick) == ("FunctionCache", "QuickCache")
-    assert float(slow) == pytest.approx(float(slope))
-
-
-@pytest.mark.parametrize(
-    "path",
-    ["pytensor.link.numba.cache.CACHED_SRC_FUNCTIONS", "nutpie.compile_pymc.CompiledPyMCModel"],
-)
-def test_nuts_names_the_package_whose_internals_have_moved(path, data, monkeypatch):
-    package = path.split(".")[0]
-    monkeypatch.setattr(_density, "_COMPILED", {})
-    monkeypatch.setattr(
-        _internals,
-        "resolve_name",
-        lambda name: resolve_name(name + "_moved" if name.replace(":", ".") == path else name),
-    )
-    with pytest.raises(ba.APLMError, match=f"{package} {re.escape(version(package))} lacks.*gibbs"):
-        quick_sample(model(data), sampler="nuts")
-    assert quick_sample(model(data), sampler="gibbs").selected
-
-
-def test_overlapping_threads_leave_the_blas_pools_as_they_were(request):
-    def sizes():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    pools = {p["prefix"]: p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
-    request.addfinalizer(lambda: _resize(pools))
-    _resize(dict.fromkeys(pools, 2))  # `make test` starts with one thread
-    first, second = one_blas_thread(), one_blas_thread()
-    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
-        one.submit(first.__enter__).result()
-        assert sizes() == {1}
-        other.submit(second.__enter__).result()
-        one.submit(first.__exit__, None, None, None).result()
-        assert sizes() == {1}
-        other.submit(second.__exit__, None, None, None).result()
-        assert sizes() == {2}
+def test_a_fit_leaves_the_blas_pools_as_they_were(data):
+    with threadpool_limits(2, "blas"):  # `make test` starts with one thread
+        model(data).fit()
+        assert {
+            pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+        } == {2}

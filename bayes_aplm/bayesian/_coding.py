@@ -1,7 +1,6 @@
 """The regression that the priors refer to: recoded by blocks, and calibrated if that is asked."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,7 +13,6 @@ from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks, Recoding, recode
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
-from bayes_aplm.working._reweighting import Solved
 
 
 class Coding(NamedTuple):
@@ -39,6 +37,11 @@ class Coding(NamedTuple):
         return cls(matrix, recoding, trends, hierarchy)
 
 
+def recoded(matrix: Floats, recoding: Recoding | None) -> Floats:
+    """[DT z] from [D z]."""
+    return matrix if recoding is None else recoding.applied(matrix)
+
+
 def decoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
     """Tc for draws (S, width)."""
     return coefficients if recoding is None else (recoding.matrix @ coefficients.T).T.copy()
@@ -52,43 +55,33 @@ def encoded(coefficients: Floats, recoding: Recoding | None) -> Floats:
 
 
 def widened(
-    model: WorkingModel,
     coding: Coding,
     blocks: Blocks,
     calibration: Calibration,
-    imputed: Sequence[Solved],
+    tables: Iterable[tuple[WorkingModel, Floats]],
 ) -> Floats:
     """[D y] as [DK, y − Dĉ + DKĉ], for K = diag(1/r) (Chandler and Bate 2007).
 
     The likelihood keeps its peak ĉ and its residuals, and each block's spread grows by its r.
-    With `imputed` tables, the first gives D and the residuals, and the peak is that of them all.
+    `tables` has each table's model and θ. The first gives D and the residuals, and the peak is
+    that of them all.
     """
     matrix, shrink = coding.matrix, 1 / calibration.by_column(blocks, coding.trends)
-    estimate = peak = _peak([model.whiten(calibration.theta, matrix)], blocks)
-    if imputed:
-        peak = _peak(_whitened_tables(model, coding.recoding, imputed), blocks)
+    whitened = (own.whiten(theta, recoded(own.matrix, coding.recoding)) for own, theta in tables)
+    grams = [white.T @ white for white in whitened]
+    estimate, peak = _peak(grams[0], blocks), _peak(np.mean(grams, axis=0), blocks)
     out = matrix * np.append(shrink, 1)
     out[:, -1] -= matrix[:, :-1] @ (estimate - shrink * peak)
     return out
 
 
-def _peak(whitened: Iterable[Floats], blocks: Blocks) -> Floats:
-    """ĉ from the mean cross-products of some whitened [D y].
+def _peak(gram: Floats, blocks: Blocks) -> Floats:
+    """ĉ from the cross-products of a whitened [D y].
 
     A P-spline may have more functions than the data determine, so a wide prior steadies it.
     """
-    gram = np.mean([white.T @ white for white in whitened], axis=0)
     ridge = np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2
     return np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1]).astype(np.float64)
-
-
-def _whitened_tables(
-    model: WorkingModel, recoding: Recoding | None, imputed: Sequence[Solved]
-) -> Iterator[Floats]:
-    """Each table's whitened [DT y], at its own θ and linearisation."""
-    for table, solved in zip(model.completed(), imputed, strict=True):
-        own = replace(table, linearisation=solved.model.linearisation)
-        yield own.whiten(solved.theta, recoding.applied(own.matrix) if recoding else own.matrix)
 
 
 def interval_level(draws: Floats) -> float:

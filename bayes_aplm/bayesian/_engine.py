@@ -8,18 +8,18 @@ import numpy as np
 from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._coding import Coding
 from bayes_aplm.bayesian._collapsed import Sampled, draw_collapsed
+from bayes_aplm.bayesian._full_fit import FullFit, look_at_full_model
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian._intercept import with_heavy_tails, with_shifted_intercept
 from bayes_aplm.bayesian._laws import OutsideDraws, law_of
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
-from bayes_aplm.bayesian._robust import Robust, look_at_full_model
 from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note, unique
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
@@ -50,25 +50,25 @@ def sample(
     A further one of the `runs` replaces one whose chains have not mixed, if its draws can be held.
     """
     expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
-    model, robust = WorkingModel.of(expansion, covariance), Robust(None, "", [])
+    model, full_fit = WorkingModel.of(expansion, covariance), FullFit(None, "", [])
     require_joint(expansion.width - 1)
     generative = trust and not design.family.has_likelihood
     latent = _latent(covariance, design, runs[0]) if generative else None
     if latent is None:
-        robust = look_at_full_model(model, reference, scope, trust)
-        model = replace(model, linearisation=robust.linearisation)
-    structure, calibration = (latent or model).structure, robust.calibration
+        full_fit = look_at_full_model(model, reference, scope, trust)
+        model = replace(model, linearisation=full_fit.linearisation)
+    structure, calibration = (latent or model).structure, full_fit.calibration
     width = 3 * (expansion.width + len(structure.fixed))
     cells = [run.chains * (run.draws + run.tune) * width for run in runs]
     require_memory("The draws", cells[0], "Lower draws, tune or chains.", MAX_DRAW_BYTES)
     blocks = Blocks(expansion, scope)
     coding = Coding.of(model, blocks, priors, structure)
     if calibration is not None:
-        matrix = _coding.widened(model, coding, blocks, calibration, robust.imputed)
+        matrix = _coding.widened(coding, blocks, calibration, full_fit.tables(model))
         coding = coding._replace(matrix=matrix)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
-    sampled, model = model, replace(model, linearisation=robust.reference)
+    sampled, model = model, replace(model, linearisation=full_fit.reference)
     for run in (run for run, own in zip(runs, cells, strict=True) if 8 * own <= MAX_DRAW_BYTES):
         found = _drawn(sampled, covariance, coding, latent, run, seed)
         draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
@@ -79,21 +79,19 @@ def sample(
             break
     posterior = replace(
         posterior,
+        _uncertainty=replace(draws, imputed_theta=full_fit.thetas),
         _calibration=calibration,
         seed=seed,
         _tune=run.tune,
         _target_accept=run.target_accept,
         _workers=Workers.of(run.cores),
     )
-    if robust.imputed:
-        thetas = np.array([own.theta for own in robust.imputed])
-        posterior = replace(posterior, _uncertainty=replace(draws, imputed_theta=thetas))
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += posterior._problems + robust.notes + heavy + unshifted + _weight_notes(design)
+    notes += posterior._problems + full_fit.notes + heavy + unshifted + _weight_notes(design)
     notes += excess_variation(posterior._law, np.random.default_rng(seed)) if latent else []
-    checked = Checked(design, robust.unseen, fitted=fitted, calibration=posterior.calibration)
+    checked = Checked(design, full_fit.unseen, fitted=fitted, calibration=calibration)
     notes += run_checks(checked)
-    return replace(posterior, _notes=design.notes + announce(notes))
+    return replace(posterior, _notes=unique([*design.notes, *notes]))
 
 
 def assembled(

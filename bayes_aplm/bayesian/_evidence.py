@@ -18,12 +18,11 @@ class PosteriorEvidence(Evidence):
         hierarchy = posterior._hierarchy
         linear = hierarchy.describe_linear() if hierarchy.terms else "no linear term is shrunk"
         self.prior = " ".join([f"{linear}.", *hierarchy.describe_inclusion()])
-        self.exact_zeros, self.rule = posterior._exact_zeros, posterior._rule
-        self.support, self.threshold = posterior._support, posterior._threshold
-        self.chains, self.draws = posterior._diagnostics.statistics["diverging"].shape
+        self.exact_zeros, self.rule = posterior._exact_zeros, posterior._support.rule
+        self.support, self.threshold = posterior._support.by_block, posterior._support.threshold
         self.latent = not posterior._law.is_working
         """Whether its covariance parameters are those of another model than the fit's."""
-        self.problems = posterior._problems
+        self.sampling = posterior._diagnostics.describe(posterior.seed)
 
     @cached_property
     def prior_support(self) -> Floats:
@@ -33,7 +32,7 @@ class PosteriorEvidence(Evidence):
     def given_margins(self, k: int) -> tuple[list[int], float]:
         """The open margins that block k needs under heredity, and its inclusion among the draws
         that have them all; NaN if none does."""
-        margins, included = self.result._switches.needed[k], self.result._included
+        margins, included = self.result._switches.needed[k], self.result._support.included
         own = included[included[:, margins].all(axis=1), k]
         return margins, float(own.mean()) if len(own) else np.nan
 

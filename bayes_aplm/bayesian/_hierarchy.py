@@ -1,6 +1,5 @@
 """The priors of the scales and covariance parameters, shared by the collapsed and full models."""
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from bayes_aplm.bayesian._covariance_prior import ThetaPrior
 from bayes_aplm.bayesian._own_prior import examined, scales_of
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._thresholds import FEW_FOR_RSM
 from bayes_aplm.core._types import Bools, Floats, Ints, Tensor
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError
-from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab, _Proposing
+from bayes_aplm.priors import CovariancePrior, Prior, SmoothPrior, SpikeSlab
+from bayes_aplm.priors._linear import _Proposing
 from bayes_aplm.storage._tags import TAGS, stored
 
 UNSHRUNK_SCALE = 5.0
@@ -56,7 +56,7 @@ class Hyperparameters(NamedTuple):
 
 
 class Hierarchy:
-    """Builds θ and the prior scales of the coefficients.
+    """Builds the prior scales of the coefficients. `theta` has the prior of the covariance.
 
     The distinct scales are the unshrunk one, one for each open linear block, those of the smooths'
     lines and curved parts that spike-and-slab can switch off, and those of the other ones.
@@ -105,15 +105,7 @@ class Hierarchy:
             self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
             self._constants = np.array([self._constant])
         self._thresholds = np.repeat(self.smooth._thresholds(), self.gated)
-        free, kinds = structure.free, structure.kinds
-        groups = [structure.is_variance, kinds == "deviation"]
-        groups += [np.isin(kinds, ("correlation", "cosine")), kinds == "rate", kinds == "ratio"]
-        groups += [np.isin(kinds, ("loading", "free"))]
-        self.groups = [np.flatnonzero(free & group) for group in groups]
-        self.polar = bool((kinds[self.groups[0]] == "component").sum() == 2)
-        """Whether both of RSM's components are free, which makes a ridge for `_polar_roots`."""
-        self.weakly_identified = self.polar and design.n_clusters < FEW_FOR_RSM
-        """Whether they are so weakly identified that both samplers need short steps."""
+        self.theta = ThetaPrior(priors.covariance, structure, design.n_clusters)
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -124,7 +116,7 @@ class Hierarchy:
         needs = self.heredity.needs.tobytes(), self.heredity.need_starts.tobytes()
         priors = self._identity, self.priors.covariance, self.smooth
         free += tuple((own.concentration, own.centre) for own in structure.parameters)
-        return priors, structure.arithmetic, free, self.weakly_identified, sizes, needs
+        return priors, structure.arithmetic, free, self.theta.weakly_identified, sizes, needs
 
     @cached_property
     def _identity(self) -> Hashable:
@@ -188,13 +180,6 @@ class Hierarchy:
         """The sum of (S, distinct scales) over each smooth's line and curved part."""
         return by_scale[:, self._smooth_places[0]] + by_scale[:, self._smooth_places[1]]
 
-    def normal_priors(self) -> tuple[Floats, Floats]:
-        """The means and the standard deviations of θ's loadings and free parameters."""
-        own = [self.structure.parameters[k] for k in self.groups[-1]]
-        is_free = np.array([parameter.kind == "free" for parameter in own])
-        centres = np.array([parameter.centre for parameter in own])
-        return centres * is_free, np.where(is_free, 1, self.priors.covariance.scale / 2)
-
     def constants(self) -> Floats:
         """θ's fixed values, its lower bounds, the typical lag, and the prior's own constants."""
         structure = self.structure
@@ -216,43 +201,23 @@ class Hierarchy:
         parts += self.smooth._scales(pm, *self.ungated, gated=False)
         return pm.math.concatenate(parts)
 
-    def theta(self, pm: Any, constants: Tensor, *, straighten: bool = False) -> Tensor:
-        """The covariance parameters, as variables of the open model.
+    def log_prior(
+        self, coefficients: Floats, scales: Floats, theta: Floats | None
+    ) -> dict[str, Floats]:
+        """Each draw's log prior, up to a constant, as ArviZ's power-scaling needs it.
 
-        `straighten` keeps θ's prior, in coordinates that suit NUTS but cannot be drawn from.
+        The parts are `beta`, `curve` and `covariance`, for coefficients in the priors' coding.
+        A coefficient counts by the standard normal that its scale multiplies. So a power of α
+        divides every prior standard deviation by √α, and leaves the law of the scales as it is.
         """
-        prior, parameters = self.priors.covariance, self.structure.parameters
-        variances, deviations, correlations, rates, ratios, reals = self.groups
-        fixed = np.flatnonzero(~self.structure.free)
-        parts, share = [constants[fixed]] if len(fixed) else [], 0.0
-        if straighten and self.polar and not self.weakly_identified:
-            roots, share = _polar_roots(pm, prior, len(variances) - 2)
-            parts.append(roots**2)
-        elif len(variances):
-            roots = pm.HalfStudentT("error_sd", prior.df, prior.scale, shape=len(variances))
-            parts.append(roots**2)
-        if len(deviations):
-            parts.append(
-                pm.HalfStudentT("subject_sd", prior.df, prior.scale, shape=len(deviations))
-            )
-        if len(correlations):
-            shapes = np.array(
-                [prior.concentration + parameters[k].concentration for k in correlations]
-            )
-            lower = constants[len(parameters) + correlations]
-            parts.append(lower + (1 - lower) * pm.Beta("correlation_share", shapes, shapes))
-        if len(rates):
-            centre = math.log(prior.decay) - share
-            log_rate = share + pm.Normal("log_decay", centre, prior.decay_spread, shape=len(rates))
-            parts.append(pm.math.exp(log_rate) / constants[2 * len(parameters)])
-        if size := len(ratios):  # differences of independent normals from the first level's
-            normals = pm.Normal("log_ratio", 0, prior.ratio_spread, shape=size)
-            parts.append(pm.math.exp(normals + normals.sum() * (math.sqrt(size + 1) - 1) / size))
-        if len(reals):
-            start = np.zeros(len(reals)) if straighten else None
-            parts.append(pm.Normal("covariance_normals", *self.normal_priors(), initval=start))
-        theta, order = pm.math.concatenate(parts), np.argsort(np.concatenate([fixed, *self.groups]))
-        return theta if (np.diff(order) == 1).all() else theta[order]
+        spread, linear = scales[:, self.owners], self.linear_columns
+        # The normal behind a coefficient that is switched off is free of the data: its mean serves.
+        squares = np.divide(coefficients, spread, out=np.ones(spread.shape), where=spread > 0) ** 2
+        parts = {"beta": squares[:, :linear], "curve": squares[:, linear:]}
+        found = {name: -own.sum(axis=1) / 2 for name, own in parts.items() if own.size}
+        if theta is not None and self.theta.kinds:
+            found["covariance"] = self.theta.log_density(theta)
+        return found
 
     def describe_linear(self) -> str:
         """The prior of the linear terms, as a phrase."""
@@ -281,54 +246,3 @@ class Hierarchy:
             which = "Kept smooths" if linear._exact_zeros else "Smooths"
             lines.append(f"{which}: {self.smooth._describe(False)}.")
         return lines
-
-    def describe_covariance(self) -> list[str]:
-        """One sentence for each prior of θ."""
-        prior, lines = self.priors.covariance, []
-        variances, deviations, correlations, rates, ratios, _ = self.groups
-        half_t = f"half Student t({prior.df:g}), spread {prior.scale:g}"
-        if len(variances):
-            lines.append(f"Root of each variance: {half_t}.")
-        if nested := bool(self.structure.schedule.nested_in):
-            lines.append(f"Standard deviation of the outer units' intercepts: {half_t}.")
-        if len(deviations) > nested:
-            lines.append(
-                f"Standard deviations of the subjects' intercepts at {self.structure.origin}, and "
-                "of their slopes per standard deviation of time: "
-                f"{'the same half Student t' if len(variances) else half_t}."
-            )
-        if len(ratios):
-            lines.append(
-                f"Each level's log standard deviation: normal with spread "
-                f"{prior.ratio_spread:g} about a common value."
-            )
-        if any(self.structure.parameters[k].concentration for k in correlations):
-            lines.append(f"Correlation matrix: LKJ({prior.concentration:g}).")
-        elif len(correlations):
-            lower, shape = self.structure.parameters[correlations[0]].lower, prior.concentration
-            lines.append(
-                f"Correlation: Beta({shape:g}, {shape:g}) stretched over ({lower:.3g}, 1)."
-            )
-        if len(rates):
-            lines.append(
-                "Decay: log-normal with median "
-                f"{prior.decay / self.structure.schedule.typical_lag:.3g} per unit of time and "
-                f"log standard deviation {prior.decay_spread:g}."
-            )
-        return lines + self.structure.describe_priors(prior.scale)
-
-
-def _polar_roots(pm: Any, prior: CovariancePrior, others: int) -> tuple[Tensor, Tensor]:
-    """Signed roots of RSM's noise, intercept and serial variances, and the intercept's share.
-
-    The data fix intercept + serial and serial × decay far better than any one of the three. A
-    radius and an angle straighten the first ridge, and shifting log decay by the share the second.
-    With a sign, NUTS passes through 0 instead of following a logarithm towards it.
-    """
-    law = {"nu": prior.df, "sigma": prior.scale}
-    log_radius = pm.Flat("log_radius", shape=1)
-    angle = pm.Uniform("angle", -math.pi / 2, math.pi / 2, shape=1)
-    pair = pm.math.exp(log_radius) * pm.math.concatenate([pm.math.sin(angle), pm.math.cos(angle)])
-    pm.Potential("components", pm.logp(pm.StudentT.dist(**law), pair).sum() + 2 * log_radius[0])
-    noise = [pm.StudentT("error_sd", **law, shape=1, initval=np.array([0.5]))] if others else []
-    return pm.math.concatenate([*noise, pair]), pm.math.sin(angle) ** 2

@@ -51,7 +51,7 @@ class Law:
         With imputed tables, the draws take the tables in turn, and move by their REML estimates.
         """
         found = self.structure.report(self.draws.theta)
-        if self.draws.imputed_theta is not None:
+        if len(self.draws.imputed_theta) > 1:
             estimates = self.structure.report(self.draws.imputed_theta).items()
             for (name, own), parameter in zip(estimates, self.structure.parameters, strict=True):
                 moved = found[name] + np.resize(own - own[0], len(found[name]))
@@ -60,7 +60,7 @@ class Law:
 
     def describe_priors(self, hierarchy: Hierarchy) -> list[str]:
         """Sentences on the priors of the `parameters`."""
-        return hierarchy.describe_covariance()
+        return hierarchy.theta.describe()
 
     def log_likelihood(self, s: int) -> Floats:
         """The log-likelihood of each independent unit in draw s, in the data's units."""

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Design
 from bayes_aplm.errors import APLMError, ConvergenceWarning
 from bayes_aplm.results._report import Reported, Section, Summary, render
+from bayes_aplm.storage._refusal import not_saved
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,10 +61,7 @@ def _scale(design: Design, jacobian: bool) -> tuple[Floats | float, str, str]:
             "Leave out jacobian."
         )
     if own is None:
-        raise APLMError(
-            "jacobian=True needs the response before its transform, which the release that saved "
-            "this posterior left out. Sample again."
-        )
+        raise not_saved("the response before its transform")
     return design.rows.grouping.units.sums(own.logarithms(design.response)), own.column, ""
 
 
@@ -84,7 +82,7 @@ def leave_one_cluster_out(trace: Any, design: Design, draws: int, jacobian: bool
         )
         named = f"{finding}: {listing(unreliable)}."
         remedy = "They are influential: sample again without each to check it."
-        warn(Note("unreliable_loo", f"{finding}.", remedy, ConvergenceWarning, named=named))
+        announce([Note("unreliable_loo", f"{finding}.", remedy, ConvergenceWarning, named=named)])
     se = float(np.sqrt(len(pointwise) * pointwise.var()))
     series = pd.Series(pointwise, labels, name="elpd"), pd.Series(shapes, labels, name="pareto_k")
     return Loo(float(pointwise.sum()), se, penalty, *series, unreliable, *names)

@@ -9,7 +9,7 @@ from bayes_aplm.core._memory import digest
 from bayes_aplm.core._outside import blaming
 from bayes_aplm.core._types import Tensor
 from bayes_aplm.errors import APLMError
-from bayes_aplm.priors import _CONSTANT, Prior
+from bayes_aplm.priors._linear import _CONSTANT, Prior
 
 _TAKEN = {"beta", "curve", "mu", "eta", "y", "standardised", "curve_scale", "variance", "rho"}
 _TAKEN |= {"error_sd", "subject_sd", "correlation_share", "log_decay", "log_ratio", "likelihood"}

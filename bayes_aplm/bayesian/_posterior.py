@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.bayesian._coding import Coding, decoded, encoded, interval_level, widened
+from bayes_aplm.bayesian._coding import Coding, decoded, encoded, recoded, widened
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import Law, OutsideDraws, law_of
-from bayes_aplm.bayesian._log_prior import log_prior
 from bayes_aplm.bayesian._loo import Loo, leave_one_cluster_out
-from bayes_aplm.bayesian._models import probable_models, within_false_share
 from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
+from bayes_aplm.bayesian._selection import Support, probable_models, within_false_share
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian._trace import Extras, build_trace, unit_log_likelihood
 from bayes_aplm.bayesian._uncalibrated import draw_uncalibrated, in_step
@@ -22,7 +21,7 @@ from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import LatentDraws
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, seed_or_none
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note, Noted, announce
 from bayes_aplm.core._outside import NeedsCodeError
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Recoding
@@ -30,7 +29,7 @@ from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
-from bayes_aplm.results._averages import Over
+from bayes_aplm.results._averages import Population
 from bayes_aplm.results._contrasts import effect_labels
 from bayes_aplm.results._curves import ask_curve, named_curve
 from bayes_aplm.results._effects import ESTIMATES, Compared, Question, ask_means
@@ -64,11 +63,11 @@ class _Inference(NamedTuple):
     expansion: Expansion
     draws: Draws
 
-    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         values = self.draws.interval(estimand, level)
         if simultaneous and len(estimand) > 1:
             values = enclosing(values, self.draws.band(estimand, estimand, level))
-        return pd.DataFrame(values, columns=ESTIMATES)
+        return Noted(pd.DataFrame(values, columns=ESTIMATES))
 
 
 @stored("posterior")
@@ -146,7 +145,9 @@ class Posterior(Result):
         """
         table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, self._smooth_index)
         if self._exact_zeros and len(table):
-            line, curve = (self._included[:, self._blocks.of(part)] for part in ("line", "curve"))
+            line, curve = (
+                self._support.included[:, self._blocks.of(part)] for part in ("line", "curve")
+            )
             for name, found in zip(CLASSES, (~line, line & ~curve, curve), strict=True):
                 table[name] = found.mean(axis=0)
             table["class"] = table[list(CLASSES)].idxmax(axis=1)
@@ -161,7 +162,7 @@ class Posterior(Result):
         """
         table = super().selection
         if self._exact_zeros:
-            table["inclusion"] = self._blocks.by_term(self._included).mean(axis=0)
+            table["inclusion"] = self._blocks.by_term(self._support.included).mean(axis=0)
             table["prior_inclusion"] = self._switches.term_inclusion()
         return table
 
@@ -172,7 +173,7 @@ class Posterior(Result):
         the draws that have exactly those terms.
         """
         self._require_inclusion("Probabilities of models")
-        included = self._blocks.by_term(self._included)
+        included = self._blocks.by_term(self._support.included)
         return probable_models(included, self._term_index, count("n", n))
 
     @property
@@ -185,7 +186,7 @@ class Posterior(Result):
         if not self._exact_zeros:
             return np.nan
         selected = self._blocks.open & self._chosen_blocks & ~self._blocks.of("curve")
-        return float((1 - self._support[selected]).sum() / max(int(selected.sum()), 1))
+        return float((1 - self._support.by_block[selected]).sum() / max(int(selected.sum()), 1))
 
     def coefficients(self, level: float = LEVEL) -> pd.DataFrame:
         """`estimate, se, lower, upper, selected, r_hat, ess`, and `inclusion` under spike-and-slab.
@@ -199,7 +200,7 @@ class Posterior(Result):
         table["selected"] = self._chosen
         table[["r_hat", "ess"]] = self.diagnostics.to_numpy()[: len(table)]
         if self._exact_zeros:
-            table["inclusion"] = self._by_column(self._support)
+            table["inclusion"] = self._by_column(self._support.by_block)
         return table
 
     def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
@@ -213,7 +214,8 @@ class Posterior(Result):
 
     def smooth_draws(self, name: str, at: Any = None) -> pd.DataFrame:
         """Draws of a centred curve: a row per draw, chain after chain, and a column per point."""
-        points, estimand = ask_curve(self._expansion, named_curve(self._expansion, name), at)
+        points, estimand, notes = ask_curve(self._expansion, named_curve(self._expansion, name), at)
+        announce(notes)
         values = estimand.value(self._uncertainty.coefficients)
         return pd.DataFrame(values, columns=pd.Index(points, name="at")).rename_axis("draw")
 
@@ -226,7 +228,7 @@ class Posterior(Result):
         geometric: bool = False,
     ) -> pd.DataFrame:
         """Draws of `means`: a row per draw, chain after chain, and a column per mean."""
-        question = ask_means(self._expansion, at, self._over(data, average), geometric)
+        question = ask_means(self._expansion, at, self._population(data, average), geometric)
         return self._draws_of(question, question.settings)
 
     def effect_draws(
@@ -242,8 +244,11 @@ class Posterior(Result):
         average: str | None = None,
     ) -> pd.DataFrame:
         """Draws of `effects`, laid out as `mean_draws` are."""
-        compared, over = Compared(between, change, pairs, measure), self._over(data, average)
-        question = self._ask_effects(variables, at, compared, over)
+        compared, population = (
+            Compared(between, change, pairs, measure),
+            self._population(data, average),
+        )
+        question = self._ask_effects(variables, at, compared, population)
         return self._draws_of(question, effect_labels(question.effects))
 
     def loo(self, *, jacobian: bool = False) -> Loo:
@@ -278,7 +283,7 @@ class Posterior(Result):
         law, hierarchy = self._law, self._hierarchy
         heading = "Quasi-posterior" if self._calibration or law.quasi else "Posterior"
         about = [*describe_data(self), *law.remarks, self._diagnostics.describe(self.seed)]
-        rule = f"Selected means that {self._rule}.{describe_kept(self._blocks)}"
+        rule = f"Selected means that {self._support.rule}.{describe_kept(self._blocks)}"
         if self._exact_zeros and self._blocks.open.any():
             rule += f" Of the selections, {self.expected_false_share:.0%} are expected to be false."
         covariance = covariance_section(self, self.covariance_intervals(level))
@@ -335,11 +340,11 @@ class Posterior(Result):
         """Whether an effect is within subjects. It is not if their means are shrunk away."""
         if not super()._is_within(predictors, name):
             return False
-        support = pd.Series(self._blocks.by_term(self._support), self._term_index)
+        support = pd.Series(self._blocks.by_term(self._support.by_block), self._term_index)
         return all(support[term.label] > 0.9 for term in predictors.subject_mean_terms(name))
 
-    def _over(self, data: Any, average: str | None) -> Over:
-        return Over(data, average, self._workers)
+    def _population(self, data: Any, average: str | None) -> Population:
+        return Population(data, average, self._workers)
 
     @cached_property
     def _uncalibrated(self) -> "Posterior":
@@ -367,7 +372,7 @@ class Posterior(Result):
         return posterior
 
     def _coding(self, model: WorkingModel) -> Coding:
-        matrix = model.matrix if self._recoding is None else self._recoding.applied(model.matrix)
+        matrix = recoded(model.matrix, self._recoding)
         return Coding(matrix, self._recoding, self._trends, self._hierarchy)
 
     def _log_likelihood(self) -> Floats | None:
@@ -381,7 +386,9 @@ class Posterior(Result):
         except NeedsCodeError:  # a user's prior, loaded without its code
             return None
         model = self._model
-        matrix = widened(model, self._coding(model), self._blocks, self._calibration, ())
+        matrix = widened(
+            self._coding(model), self._blocks, self._calibration, [(model, self._calibration.theta)]
+        )
         coded = encoded(self._uncertainty.coefficients, self._recoding)
         return in_step(found, model, matrix, Draws(coded, self._uncertainty.theta))
 
@@ -389,7 +396,7 @@ class Posterior(Result):
         law, blocks, hierarchy = self._law, self._blocks, self._hierarchy
         scales = pd.DataFrame(self._scales[:, hierarchy.places], columns=[b.label for b in blocks])
         coded = encoded(self._uncertainty.coefficients, self._recoding)
-        priors = log_prior(hierarchy, coded, self._scales, law.theta)
+        priors = hierarchy.log_prior(coded, self._scales, law.theta)
         varying = scales.loc[:, scales.nunique() > 1]
         own = Extras(varying, self._smooth_freedom, priors, log_likelihood)
         return build_trace(law, own, self._diagnostics.statistics, replicates)
@@ -409,6 +416,7 @@ class Posterior(Result):
             )
 
     def _draws_of(self, question: Question, labels: pd.DataFrame) -> pd.DataFrame:
+        announce(question.notes)
         values = question.estimand.value(self._uncertainty.coefficients)
         columns = labels.set_index(list(labels)).index if labels.shape[1] else ["mean"]
         return pd.DataFrame(values, columns=columns).rename_axis("draw")
@@ -442,41 +450,17 @@ class Posterior(Result):
         return self._priors.linear._exact_zeros
 
     @property
-    def _threshold(self) -> float:
-        return 0.5 if self._exact_zeros else LEVEL
-
-    @property
-    def _rule(self) -> str:
-        if self._exact_zeros:
-            return "the inclusion probability exceeds 0.5"
-        if self._scope.whole:
-            return f"the {LEVEL:.0%} credible region of the term, or of one above it, excludes 0"
-        return f"the {LEVEL:.0%} interval excludes 0"
-
-    @property
     def _judges_smooths(self) -> bool:
         return self._exact_zeros or self._scope.whole
 
     @cached_property
-    def _included(self) -> Bools:
-        """Under spike-and-slab, whether each draw has each block or one above it."""
-        return self._blocks.closed(self._hierarchy.switched_on(self._scales))
-
-    @cached_property
-    def _support(self) -> Floats:
-        """For each block, the threshold up to which it is selected."""
-        blocks = self._blocks
-        if self._exact_zeros:
-            return self._included.mean(axis=0)
-        if self._levels is not None:
-            return blocks.closed(np.where(blocks.open, self._levels, 1))
-        support = 1.0 * (blocks.sizes > 0)
-        support[blocks.of("linear")] = list(map(interval_level, self._linear_draws.T))
-        return np.where(blocks.open | (blocks.sizes == 0), support, 1)
+    def _support(self) -> Support:
+        draws = self._scales, self._linear_draws, self._levels
+        return Support(self._hierarchy, self._blocks, *draws)
 
     @cached_property
     def _chosen_blocks(self) -> Bools:
-        return self._support > self._threshold
+        return self._support.by_block > self._support.threshold
 
     @property
     def _chosen(self) -> Bools:

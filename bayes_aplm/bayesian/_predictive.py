@@ -73,7 +73,7 @@ def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
     )
     family = f'family="{wider}", ' if wider else ""
     remedy = f"Use {family}a richer covariance, or trust_covariance=False."
-    return [Note("excess_variation", finding, remedy, figures={"ratio": ratio})]
+    return [Note("excess_variation", finding, remedy)]
 
 
 def replicate_data(law: Law, rng: np.random.Generator) -> Floats:
@@ -93,7 +93,7 @@ def prior_draws(hierarchy: Hierarchy, number: int, rng: np.random.Generator) -> 
 
     with double_precision(), pm.Model(model=None):
         constants = pt.as_tensor(hierarchy.constants())
-        variables = [hierarchy.scales(pm, constants), hierarchy.theta(pm, constants)]
+        variables = [hierarchy.scales(pm, constants), hierarchy.theta.variables(pm, constants)]
         scales, theta = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
     return Draws(
         scales[:, hierarchy.owners] * rng.standard_normal((number, len(hierarchy.owners))), theta

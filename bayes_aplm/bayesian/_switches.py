@@ -16,7 +16,8 @@ from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._thresholds import MOST_EXPECTED, USUAL_SHARE
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._blocks import Block, Blocks
-from bayes_aplm.priors import SmoothPrior, SpikeSlab, _expected
+from bayes_aplm.priors import SmoothPrior, SpikeSlab
+from bayes_aplm.priors._linear import _expected
 
 _NEARLY_CERTAIN = 0.999
 

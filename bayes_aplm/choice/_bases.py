@@ -25,7 +25,7 @@ from bayes_aplm.design._splines import (
     swing,
 )
 from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist._misfit import beyond, explained, orthonormal, unit_of_gain
+from bayes_aplm.frequentist._misfit import beyond, design_effect, explained, orthonormal
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import reference_fit
@@ -173,7 +173,7 @@ def _best(model: WorkingModel, theta: Floats, others: Ints, smooth: _Smooth) -> 
     if not new.size:
         return start
     rest = response - own @ (response @ own)
-    gains /= unit_of_gain(new, rest, model.grouping.units, spare - own.shape[1])
+    gains /= design_effect(new, rest, model.grouping.units, spare - own.shape[1])
     if (gains - 2 * sizes).max() <= gains[0] - 2 * sizes[0] + _MARGIN:
         return start
     rich = np.array([basis.interior >= _ENOUGH_KNOTS for basis in bases])

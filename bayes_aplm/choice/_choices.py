@@ -10,7 +10,7 @@ from bayes_aplm.choice._bases import choose_bases
 from bayes_aplm.choice._covariances import choose_covariance
 from bayes_aplm.choice._reference import reference_model
 from bayes_aplm.core._arguments import named_or_instance
-from bayes_aplm.core._notes import Note, announce
+from bayes_aplm.core._notes import Note
 from bayes_aplm.covariance import _AUTOMATIC, _REGISTRY, Independence
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
@@ -28,7 +28,7 @@ class Choices:
     def __init__(self, given: Design, wanted: str | Covariance, latent: bool = False) -> None:
         """With `latent`, "auto" chooses among the covariances that a latent process can have."""
         self._given, self._wanted, self._latent = _with_fitted_family(given), wanted, latent
-        self.design, self.covariance, _ = self._settled(None)
+        self.design, self.covariance = self._settled(None)
 
     @cached_property
     def for_latent_process(self) -> "Choices":
@@ -46,13 +46,12 @@ class Choices:
         expansion = choose_bases(self.design, self.covariance)
         if self._wanted != "auto" or not any(basis.chosen for basis in expansion.bases):
             return expansion, self.covariance
-        design, covariance, notes = self._settled(expansion.bases)
-        announce(note for note in notes if note not in self.design.notes)
+        design, covariance = self._settled(expansion.bases)
         if covariance == self.covariance:
             return replace(expansion, design=design), covariance
         return choose_bases(design, covariance), covariance
 
-    def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance, list[Note]]:
+    def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance]:
         """The design with its notes, and the covariance: if "auto", the best with these bases."""
         design, wanted = self._given, self._wanted
         if sampling_varies(design.rows.clusters):
@@ -65,7 +64,7 @@ class Choices:
         covariance, notes = _adapt(
             named_or_instance("covariance", wanted, _REGISTRY, Covariance), design
         )
-        return replace(design, notes=(*design.notes, *notes)), covariance, notes
+        return replace(design, notes=(*design.notes, *notes)), covariance
 
     def _candidates(self) -> tuple[dict[str, Covariance], str]:
         """The covariances that "auto" compares, and a sentence if something rules others out."""

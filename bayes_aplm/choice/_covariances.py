@@ -133,12 +133,12 @@ def _held_out(
 ) -> Floats:
     """Each unit's log-density under the coefficients and covariance from the other folds."""
     out = np.empty(len(fold_of))
-    for fold in np.unique(fold_of):
-        regression = model.on_units(np.flatnonzero(fold_of != fold)).regression(support)
-        fitted, held = regression.estimate_covariance(), np.flatnonzero(fold_of == fold)
+    for rest, held, at in model.folds(fold_of):
+        regression = rest.regression(support)
+        fitted = regression.estimate_covariance()
         doubts = (note for note in fitted.notes if note.category)
         notes += [replace(n, finding=f"In a fold: {n.finding}", category=None) for n in doubts]
         found = regression.solve(fitted.theta).coefficients
         coefficients = regression.embedded(found, model.expansion.width)
-        out[held] = model.on_units(held).log_densities(fitted.theta, coefficients)
+        out[at] = held.log_densities(fitted.theta, coefficients)
     return out

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bayes_aplm.comparison._measures import overlap
+from bayes_aplm.core._notes import Noted
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._evidence import Evidence
 from bayes_aplm.results._report import interval_text
 
 
-def paired_effects(
-    fit: Evidence, posterior: Evidence, variables: Any, **asked: Any
-) -> pd.DataFrame:
+def paired_effects(fit: Evidence, posterior: Evidence, variables: Any, **asked: Any) -> Noted:
     """Each `effect` as a record, with `fit_…`, `posterior_…` and the `overlap` of the intervals."""
-    sides = [side.effects(variables, **asked) for side in (fit, posterior)]
+    sides, notes = zip(
+        *(side.effects(variables, **asked) for side in (fit, posterior)), strict=True
+    )
     pairs = zip(*(side["effect"] for side in sides), strict=True)
     effects = [theirs if ours.within else ours for ours, theirs in pairs]  # within only if both are
     parts = [
@@ -23,19 +24,17 @@ def paired_effects(
         sides[1][ESTIMATES].add_prefix("posterior_"),
     ]
     shared = overlap(*(side[["lower", "upper"]].to_numpy() for side in sides))
-    return pd.concat(parts, axis=1).assign(overlap=shared)
+    return Noted(pd.concat(parts, axis=1).assign(overlap=shared), [*notes[0], *notes[1]])
 
 
 def shown_effects(found: pd.DataFrame, labels: list[tuple[str, str]]) -> pd.DataFrame:
     """`paired_effects` as a report shows them, under a `variable, contrast` for each row."""
     index = pd.MultiIndex.from_frame(pd.DataFrame(labels, columns=["variable", "contrast"]))
     sides = {side: interval_text(found, f"{side}_") for side in ("fit", "posterior")}
-    table = pd.DataFrame(sides | {"p_value": found["fit_p_value"].to_numpy()}, index)
-    if (shares := found.get("fit_missing_information")) is not None:
-        table["missing_information"] = [
-            "" if pd.isna(share) else f"{share:.0%}" for share in shares
-        ]
-    return table
+    further = found.filter(items=["fit_p_value", "fit_missing_information"]).items()
+    return pd.DataFrame(
+        sides | {name.removeprefix("fit_"): own.to_numpy() for name, own in further}, index
+    )
 
 
 class ReportedEffects(NamedTuple):

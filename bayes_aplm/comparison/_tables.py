@@ -1,17 +1,14 @@
 """Checking that a fit and a posterior are comparable, and tabulating them side by side."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison import _measures
-from bayes_aplm.comparison._comparison import Comparison
 from bayes_aplm.comparison._reasons import reasons
-from bayes_aplm.core._arguments import LEVEL, coverage, listing
-from bayes_aplm.core._notes import FAR, Note, announce, collecting, texts
+from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._notes import FAR, UNCALIBRATED, Note
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._evidence import FitEvidence
@@ -22,48 +19,39 @@ _LIMITS = ["lower", "upper"]
 _FIX = "Take both results from one model, or from models that differ in covariance only."
 
 
-def compare(
-    fit: Fit, posterior: Posterior, level: float = LEVEL, *, bootstrap: Bootstrap | None = None
-) -> Comparison:
-    """How far a fit and a posterior agree in selection, intervals and curves, and why they differ.
-
-    Both must come from the same data and terms. A difference in covariance, `select` or
-    `trust_covariance` is flagged. If either selects terms, they are compared by formula term.
-
-    `bootstrap`, from `fit.bootstrap()`, adds each term's selection frequency.
-    """
+def tabulate(
+    fit: Fit, posterior: Posterior, level: float, bootstrap: Bootstrap | None
+) -> tuple[tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame, pd.DataFrame], list[Note]]:
+    """The four tables of a `SideBySide`, and notes on what can explain a disagreement."""
     if not (isinstance(fit, Fit) and isinstance(posterior, Posterior)):
         raise APLMError(
             "compare takes the result of fit() and then that of sample(), not "
             f"{type(fit).__name__} and {type(posterior).__name__}."
         )
-    level = coverage(level)
     ours, theirs = FitEvidence(fit), PosteriorEvidence(posterior)
     _require_same(ours, theirs)
-    terms, formula_terms = _term_table(fit, theirs, level), _formula_table(fit, posterior)
+    terms, formula_terms = _term_table(ours, theirs, level), _formula_table(fit, posterior)
     if bootstrap is not None:
         is_bootstrap = isinstance(bootstrap, Bootstrap)
         if not (is_bootstrap and bootstrap.coefficients()["estimate"].equals(ours.estimates)):
             raise APLMError("bootstrap must be the result of this fit's bootstrap().")
         terms["frequency"] = bootstrap.frequency
         formula_terms["frequency"] = bootstrap.term_frequency
-    notes = [replace(note, category=None) for note in theirs.problems]
+    notes = _method_notes(ours, theirs)
     if ours.covariance != theirs.covariance or _covariance(ours) != _covariance(theirs):
         finding = (
             f"The covariances differ: the fit has {_covariance(ours)} and the posterior "
             f"{_covariance(theirs)}. That alone can explain a disagreement."
         )
         notes.append(Note("other_covariance", finding))
-    notes += _method_notes(ours, theirs)
-    smooths = _smooth_table(ours, posterior, level)
+    smooths = _smooth_table(ours, theirs, level)
     if ours.judges_smooths and theirs.judges_smooths:
         for side, result in (("fit", fit), ("posterior", posterior)):
             smooths[f"{side}_class"] = result.smooths["class"]
     found = reasons(ours, theirs)
     far = found[found["kind"] == FAR].itertuples(index=False)
     notes += [Note(FAR, f"{term}: {text}", terms=(term,)) for term, _, text in far]
-    tables = terms, smooths, found
-    return Comparison(fit, posterior, level, *tables, texts(announce(notes)), formula_terms)
+    return (terms, smooths, found, formula_terms), notes
 
 
 def _method_notes(fit: FitEvidence, posterior: Evidence) -> list[Note]:
@@ -71,6 +59,8 @@ def _method_notes(fit: FitEvidence, posterior: Evidence) -> list[Note]:
         {"select": f'"{side.select}"', "trust_covariance": not side.calibrated}
         for side in (fit, posterior)
     )
+    if any(note.kind == UNCALIBRATED for note in posterior.notes):  # that note has said so
+        del ours["trust_covariance"]
     return [
         Note(
             "other_method",
@@ -131,9 +121,9 @@ def require_same_data(first: Evidence, second: Evidence) -> None:
         )
 
 
-def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.DataFrame:
+def _term_table(fit: Evidence, posterior: PosteriorEvidence, level: float) -> pd.DataFrame:
     slopes = posterior.columns.index
-    ours, theirs = (result.coefficients(level).loc[slopes] for result in (fit, posterior.result))
+    ours, theirs = (side.coefficients(level, slopes) for side in (fit, posterior))
     shown = ["estimate", "lower", "upper", "selected"]
     table = pd.concat(
         [ours[shown].add_prefix("fit_"), theirs[shown].add_prefix("posterior_")], axis=1
@@ -153,12 +143,11 @@ def _term_table(fit: Fit, posterior: PosteriorEvidence, level: float) -> pd.Data
     return table.join(ours.filter(items=["debiased"]).add_prefix("fit_"))
 
 
-def _smooth_table(evidence: Evidence, posterior: Posterior, level: float) -> pd.DataFrame:
-    fit, records = evidence.result, []
-    for name in fit.smooth_names:
-        with collecting():  # the fit has said where its curves rest on too little
-            points = evidence.points_with_data(name)
-            ours, theirs = fit.smooth(name, points, level), posterior.smooth(name, points, level)
+def _smooth_table(fit: Evidence, posterior: Evidence, level: float) -> pd.DataFrame:
+    names, records = fit.result.smooth_names, []
+    for name in names:
+        points = fit.points_with_data(name)
+        ours, theirs = fit.curve(name, points, level), posterior.curve(name, points, level)
         # A centred line has no width where it crosses 0.
         wide = ~(ours["se"] <= 1e-9 * ours["se"].max()).to_numpy() | (not ours["se"].any())
         bands = ours[_LIMITS].to_numpy()[wide], theirs[_LIMITS].to_numpy()[wide]
@@ -171,4 +160,4 @@ def _smooth_table(evidence: Evidence, posterior: Posterior, level: float) -> pd.
         similarity = _measures.overlap(*bands).mean(), _measures.width_ratio(*bands).mean()
         records.append((*distance, *similarity, apart.mean(), where))
     columns = ["distance", "largest_gap", "overlap", "width_ratio", "share_apart", "apart"]
-    return pd.DataFrame(records, pd.Index(fit.smooth_names, name="smooth"), columns)
+    return pd.DataFrame(records, pd.Index(names, name="smooth"), columns)

@@ -104,11 +104,6 @@ def flag(what: str, given: object) -> bool:
     return bool(given)
 
 
-def switch(what: str, given: object) -> bool:
-    """A `flag` for which 0, 1 and None serve too."""
-    return flag(what, given) if isinstance(given, str) else bool(given)
-
-
 def seed_or_none(given: object) -> int | None:
     """A seed for NumPy's generators."""
     return None if given is None else count("seed", given, 0)

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,15 +19,15 @@ def digest(about: object, *arrays: np.ndarray) -> bytes:
 
 
 class Memory:
-    """The latest `most` answers of one model or posterior. A copy or a pickle starts empty."""
+    """The latest `most` answers. A copy or a pickle starts empty."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._answers, self._lock = most, dict[bytes, Any](), threading.Lock()
+        self._most, self._answers, self._lock = most, dict[Hashable, Any](), threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, (self._most,)
 
-    def recall(self, key: bytes, compute: Callable[[], T]) -> T:
+    def recall(self, key: Hashable, compute: Callable[[], T]) -> T:
         """The answer under a key, which is computed unless it is known."""
         with self._lock:
             if key in self._answers:

@@ -7,7 +7,6 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 
 import hashlib
 import math
-import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -19,7 +18,6 @@ import numba
 import numpy as np
 from numba.extending import get_cython_function_address, register_jitable
 
-from bayes_aplm.core._internals import UNCOUNTED, cached_jit
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError
 
@@ -38,15 +36,25 @@ _SMALL = 12
 
 @cache
 def source_key() -> str:
-    """A digest of every file with a kernel or a callback in it.
+    """A digest of every file with a kernel in it.
 
-    numba's cache notices a change in a kernel's own file but not in those that it calls, and
-    PyTensor's notices neither. Both are keyed on this, so stale machine code never runs.
+    numba's cache notices a change in a kernel's own file but not in those that it calls. It is
+    keyed on this, so stale machine code never runs.
     """
     sources = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    marks = b"@kernel", b"@subroutine", b"@inner_loop", b"numba.cfunc"
+    marks = b"@kernel", b"@subroutine", b"@inner_loop"
     compiled = (text for text in sources if any(mark in text for mark in marks))
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
+
+
+@cache
+def can_cache() -> bool:
+    """Whether numba finds a folder to write to. Without one, each process compiles afresh."""
+    try:
+        numba.njit(can_cache.__wrapped__, cache=True)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _refuse_without_compiler(*arguments: Any) -> None:
@@ -61,7 +69,7 @@ def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return cast(F, _refuse_without_compiler)
     function.__qualname__ += f"_{source_key()}"
-    return cast(F, cached_jit(function, nogil=True, **_OPTIONS))
+    return cast(F, numba.njit(function, cache=can_cache(), nogil=True, **_OPTIONS))
 
 
 def subroutine(function: F) -> F:
@@ -74,7 +82,7 @@ def inner_loop(function: F) -> F:
 
     Those counts are atomic, and can cost a short function more than its arithmetic does.
     """
-    return cast(F, register_jitable(**_OPTIONS, **UNCOUNTED)(function))
+    return cast(F, register_jitable(**_OPTIONS, _nrt=False)(function))
 
 
 def specialised(function: F, name: str, **kernels: Any) -> F:
@@ -86,14 +94,6 @@ def specialised(function: F, name: str, **kernels: Any) -> F:
     copy = FunctionType(function.__code__, function.__globals__ | kernels)
     copy.__qualname__ += name
     return cast(F, kernel(copy))
-
-
-def is_cached(function: Any) -> bool:
-    """Whether a kernel has been compiled, in this process or to the disk."""
-    if numba.config.DISABLE_JIT or function.signatures:
-        return True
-    name = f"*.{function.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
-    return any(Path(function.stats.cache_path).glob(name))
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

@@ -1,23 +1,26 @@
 """Remarks that travel with a result and, when they matter enough, are issued as warnings.
 
+A note is made as a record, returned with what it concerns, and announced by the public call.
 Code tells notes apart by their `kind` and `terms`, and never by their words.
 """
 
 import contextlib
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
 
 from bayes_aplm.errors import APLMWarning, DataWarning
 
 _INSIDE = str(Path(__file__).parents[1]), contextlib.__file__
-_LISTENER: ContextVar[Callable[["Note"], None] | None] = ContextVar("listener", default=None)
+_LISTENER: ContextVar[list["Note"] | None] = ContextVar("listener", default=None)
 
-SEPARATED, AT_BOUNDARY, FAR, DROPPED_ROWS = "separated", "at_boundary", "far", "dropped_rows"
+SEPARATED, AT_BOUNDARY, FAR, UNCALIBRATED = "separated", "at_boundary", "far", "uncalibrated"
 """The kinds on which other code acts."""
 
 
@@ -33,8 +36,6 @@ class Note:
     """That of its warning; None for a remark that only a summary shows."""
     terms: tuple[str, ...] = ()
     """The terms, columns or parameters that it concerns."""
-    figures: dict[str, float] = field(default_factory=dict, compare=False)
-    """What was measured, by name."""
     named: str = ""
     """The finding with the ids, labels or values of the rows that it concerns, if there are any."""
 
@@ -49,28 +50,36 @@ class Note:
 
     @property
     def topic(self) -> tuple[str, frozenset[str]]:
-        """What two notes share if they report the same thing, perhaps with other figures."""
+        """What two notes share if they report the same thing, perhaps in other words."""
         return self.kind, frozenset(self.terms)
 
 
-def warn(note: Note) -> None:
-    """Issue a note as a warning that points at the user's line, however deep the call."""
-    if (listener := _LISTENER.get()) is not None:
-        listener(note)
-        return
+class Noted(NamedTuple):
+    """A table, with the notes that were made on the way to it."""
+
+    table: pd.DataFrame
+    notes: Sequence[Note] = ()
+
+    def announced(self) -> pd.DataFrame:
+        """The table, once the notes have been issued."""
+        announce(self.notes)
+        return self.table
+
+
+def unique(notes: Iterable[Note]) -> tuple[Note, ...]:
+    return tuple(dict.fromkeys(notes))
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Issue each note that is a warning, once, at the user's line however deep the call."""
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(note.text, note.category, stacklevel=depth)
-
-
-def announce(notes: Iterable[Note]) -> tuple[Note, ...]:
-    """Issue the notes that are warnings, and return all of them, each once."""
-    unique = tuple(dict.fromkeys(notes))
-    for note in unique:
-        if note.category is not None:
-            warn(note)
-    return unique
+    for note in unique(note for note in notes if note.category):
+        if (held := _LISTENER.get()) is None:
+            warnings.warn(note.text, note.category, stacklevel=depth)
+        else:
+            held.append(note)
 
 
 def first_of_each_topic(notes: Iterable[Note]) -> list[Note]:
@@ -81,32 +90,23 @@ def first_of_each_topic(notes: Iterable[Note]) -> list[Note]:
     return list(found.values())
 
 
+def unsaid(notes: Iterable[Note], said: Iterable[Note]) -> list[Note]:
+    """The notes that report something else than those already `said`."""
+    topics = {note.topic for note in said}
+    return [note for note in notes if note.topic not in topics]
+
+
 def texts(notes: Iterable[Note]) -> tuple[str, ...]:
     """The notes in words, each once."""
     return tuple(dict.fromkeys(note.text for note in notes))
 
 
 @contextlib.contextmanager
-def gathering(record: Callable[[Note], Any] = lambda note: note) -> Iterator[list[Any]]:
-    """Hold the warnings back, for `announce`. Unlike `catch_warnings`, this is thread-safe."""
-    found: list[Any] = []
-    token = _LISTENER.set(lambda note: found.append(record(note)))
+def gathering() -> Iterator[list[Note]]:
+    """Hold back the warnings of public calls. Unlike `catch_warnings`, this is thread-safe."""
+    held: list[Note] = []
+    token = _LISTENER.set(held)
     try:
-        yield found
+        yield held
     finally:
         _LISTENER.reset(token)
-
-
-def collecting() -> contextlib.AbstractContextManager[list[str]]:
-    """Gather the texts of the warnings in a list."""
-    return gathering(lambda note: note.text)
-
-
-@contextlib.contextmanager
-def each_once() -> Iterator[None]:
-    """Give the block's warnings at its end, each once, even if an error ends it."""
-    try:
-        with gathering() as notes:
-            yield
-    finally:
-        announce(notes)

@@ -14,6 +14,8 @@ FEW_FOR_RSM = 100
 """Below this, RSM's components lie on a bent ridge, where both samplers need short steps."""
 LEAST_FREEDOM = 4
 """A report shows an effect at the last visit that leaves it this many degrees of freedom."""
+AMPLE_FREEDOM = 13
+"""With more degrees of freedom, a 95% t interval is at most a tenth wider than the normal one."""
 WEAK_TEST = 3
 """With fewer denominator degrees of freedom than this for each column, F has little power."""
 
@@ -39,7 +41,7 @@ DEVIANCE_RANGE = 2.0, 4.5
 higher one than the second."""
 SWING, STEADY = 3.0, 2.0
 """A curve's standard error within a gap, over that at its ends. Above the first, a default basis is
-given up and a fit warns. A basis that replaces it must stay below the second."""
+given up. A basis that replaces it must stay below the second."""
 HEAVY_TAILS = 1.1
 """A posterior gives medians when its tails raise the overall mean this far above the median."""
 

@@ -83,8 +83,8 @@ class _AR1(Moments):
         gaps = f"AR(1) counts rows, so it closes {len(at):,} gap(s) where a subject skips a visit"
         first = f"as from time {clusters.time[at[0] - 1]:.6g} to {clusters.time[at[0]]:.6g}"
         harm = "It takes those rows as neighbours, which distorts their correlation."
-        named, figures = f"{gaps}, {first}. {harm}", {"gaps": float(len(at))}
-        return [Note("closed_gaps", f"{gaps}. {harm}", fix, figures=figures, named=named)]
+        named = f"{gaps}, {first}. {harm}"
+        return [Note("closed_gaps", f"{gaps}. {harm}", fix, named=named)]
 
     def coordinates(self, clusters: Clusters) -> Floats:
         return clusters.time if self.schedule.visits else clusters.visit.astype(np.float64)

@@ -155,7 +155,7 @@ class Dense(Structure):
     narrow = staticmethod(narrow_rows)
     matrices: Callable[..., Floats]
     setting = 0
-    """A number that its subroutines are given."""
+    """The last argument of `blocks` and `pull`: a matrix's size, a number of lags, or a handle."""
 
     def __init_subclass__(cls, blocks: Any, pull: Any) -> None:
         templates: dict[str, Any] = {"matrices": _matrices, "gram": _gram, "gradient": _gradient}

@@ -53,7 +53,11 @@ class Parameter(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """The data as a structure's kernels take them. Their meaning is the structure's own."""
+    """The rows of [X B y], reduced once to what a structure's kernels need for any θ.
+
+    `table` has the rows themselves or their cross-products. `values` and `indices` say what decides
+    V for them, such as the gaps in time and where each cluster starts.
+    """
 
     table: Floats
     values: Floats

@@ -1,15 +1,13 @@
 """From a user's table to a `Design`, and from new rows to the same columns."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import DROPPED_ROWS, Note, announce, gathering, texts
+from bayes_aplm.core._notes import Note, unique
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._examine import examine, outnumber_subjects
@@ -23,13 +21,14 @@ from bayes_aplm.design._jacobian import find_jacobian
 from bayes_aplm.design._missing import any_of, rows_used
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
-from bayes_aplm.design._rank import Named, require_independent
+from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design._request import Request, read_table
 from bayes_aplm.design._response import Reader
 from bayes_aplm.design._response_notes import offset_notes, response_notes
 from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
+from bayes_aplm.design.formula._expressions import extrapolation_notes
 from bayes_aplm.design.formula._parser import ParsedFormula
 from bayes_aplm.design.table._clusters import Schedule, group_rows, order_visits
 from bayes_aplm.design.table._columns import (
@@ -48,7 +47,7 @@ from bayes_aplm.design.table._subjects import (
     shared_id_notes,
 )
 from bayes_aplm.design.table._unequal import attach, attach_sampling, weights_note
-from bayes_aplm.errors import APLMError, DataError
+from bayes_aplm.errors import DataError
 
 
 class Encoded(NamedTuple):
@@ -60,12 +59,13 @@ class Encoded(NamedTuple):
     y: Floats
     """Zeros, unless it was asked for."""
     offset: Floats
+    notes: list[Note]
 
 
 def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]:
-    """Check the data and build the arrays, warning about whatever was left out."""
+    """Check the data and build the arrays. The design's notes say what was left out."""
     time, roles = request.time, request.roles
-    design = _explaining_errors(partial(_build, request), frame, notes := list[Note]())
+    design = _build(request, frame)
     used = {*design.encoder.units, time, roles.weights, roles.trials, roles.sampling_weights}
     rows, units = design.rows, design.rows.grouping.units
     crossings = [
@@ -73,33 +73,11 @@ def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]
         for own in find_crossings(frame, used, rows.source, units, rows.x)
         if time is None or not rows.clusters.settled_by_time(own.codes)
     ]
-    unused = Unused(find_groups(frame, used, rows.source, units), crossings)
-    return replace(design, notes=announce(notes)), unused
+    return design, Unused(find_groups(frame, used, rows.source, units), crossings)
 
 
-def _explaining_errors(
-    build: Callable[[pd.DataFrame, list[Note]], Design], frame: pd.DataFrame, notes: list[Note]
-) -> Design:
-    """The design, or its error with the warnings so far, which often hold the cause.
-
-    Dropped rows are blamed only if the error goes away once the holes are filled.
-    """
-    try:
-        return build(frame, notes)
-    except APLMError as error:
-        suspects = [note for note in notes if note.category]
-        if any(note.kind == DROPPED_ROWS for note in suspects):
-            try:
-                with gathering():
-                    build(frame.ffill().bfill(), [])
-            except APLMError:
-                suspects = [note for note in suspects if note.kind != DROPPED_ROWS]
-        if suspects:
-            error.args = (f"{error} This may be the cause: {' '.join(texts(suspects))}",)
-        raise
-
-
-def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
+def _build(request: Request, frame: pd.DataFrame) -> Design:
+    notes: list[Note] = []
     formula, key, time, _, roles, family = request
     table = read_table(request, frame, notes)
     terms, columns, codes, labels, clock = table[:5]
@@ -135,7 +113,7 @@ def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
     available = list(values)
     logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
     y, family, counted, remarks_on_y = Reader(encoder, values, index, roles.trials).read(
-        family, trials and trials.take(source), bool(weights), logical
+        family, trials and trials.take(source), logical
     )
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
     if time is not None:
@@ -144,9 +122,8 @@ def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
     rows = replace(rows, jacobian=None if family.discrete else find_jacobian(encoder, values))
-    named = encoder.named(linear.names, linear.term_sizes)
-    scaling, family, signature = examine(rows, named, terms, family)
-    modifiers = _modifiers(terms, linear, rows, named)
+    scaling, family, signature = examine(rows, linear.names, terms, family)
+    modifiers = _modifiers(terms, linear, rows)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(
         terms, linear, rows, "outer units" if roles.nested_in else roles.noun[1]
@@ -175,7 +152,7 @@ def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
         n_rows=len(y),
         n_clusters=len(clusters),
         signature=signature,
-        notes=(),
+        notes=unique(notes),
         stored_rows=rows,
         rests_on_one=rests_on_one,
         modifiers=modifiers,
@@ -186,22 +163,20 @@ def _build(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Design:
     )
 
 
-def _modifiers(
-    terms: ParsedFormula, linear: Linear, rows: Rows, named: list[Named]
-) -> tuple[Modifier, ...]:
+def _modifiers(terms: ParsedFormula, linear: Linear, rows: Rows) -> tuple[Modifier, ...]:
     """Each smooth's `by`. A linear term that repeats a departure's line is refused."""
     z = rows.z
     edges = (terms.intercept + np.cumsum([0, *linear.term_sizes])).tolist()
     found, skip, common = [], int(terms.intercept), len(terms.common)
     parts = [linear.x[:, skip:], z[:, :common]]
-    names = [*named[skip:], *(Named(smooth.label, "smooth") for smooth in terms.common)]
+    names = [*linear.names[skip:], *(smooth.label for smooth in terms.common)]
     for smooth, t in zip(terms.smooths[common:], z.T[common:], strict=True):
         by = smooth.variables[0]
         k = terms.linear.index((by,))
         columns = range(*edges[k : k + 2])
         found.append(build_modifier(smooth, linear.values[by.name], linear.x, columns, t))
         parts.append(found[-1](linear.x) * (t - t.mean())[:, None])
-        names += [Named(smooth.label, "smooth")] * found[-1].width
+        names += [smooth.label] * found[-1].width
     if found and len(names) + skip < len(z) and not outnumber_subjects(rows, common):
         lines = np.hstack(parts)
         lines -= skip * lines.mean(axis=0)
@@ -219,27 +194,28 @@ def _support(terms: ParsedFormula, linear: Linear, rows: Rows, who: str) -> tupl
 
 def read_new(
     design: Design, frame: pd.DataFrame, *, response: bool = False
-) -> tuple[Bools, dict[str, Values]]:
-    """Which new rows are complete, and the model's columns in those."""
+) -> tuple[Bools, dict[str, Values], list[Note]]:
+    """Which new rows are complete, the model's columns in those, and notes on them."""
     encoder = design.encoder
-    (frame,) = with_subject_means(design, frame)
+    (frame,), notes = with_subject_means(design, frame)
     needed = encoder.terms.columns(list(encoder.units), response=response)
     columns = read_columns(frame, needed)
     for name, column in columns.items():
         if not is_factor(column.values):
             require_unit(name, column, encoder.units[name])
     complete = ~any_of((column.missing() for column in columns.values()), len(frame))
-    return complete, {name: column.take(complete) for name, column in columns.items()}
+    return complete, {name: column.take(complete) for name, column in columns.items()}, notes
 
 
 def encode_new(design: Design, frame: pd.DataFrame, *, response: bool = False) -> Encoded:
-    encoder, (complete, values) = design.encoder, read_new(design, frame, response=response)
+    encoder, (complete, values, notes) = design.encoder, read_new(design, frame, response=response)
     if not complete.any():
         x, z = np.empty((0, len(design.names))), np.empty((0, len(design.smooths)))
-        return Encoded(complete, x, z, np.empty(0), np.empty(0))
+        return Encoded(complete, x, z, np.empty(0), np.empty(0), notes)
     index = frame.index[complete]
     x, names, *_ = encoder.linear(values, index)
     if names != design.names:
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
-    return Encoded(complete, x, encoder.smooths(values, index), y, encoder.offset(values, index))
+    z, offset = encoder.smooths(values, index), encoder.offset(values, index)
+    return Encoded(complete, x, z, y, offset, [*notes, *extrapolation_notes(values, encoder.state)])

@@ -24,12 +24,8 @@ from bayes_aplm.design.table._times import read_new_times
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._family import Family
 from bayes_aplm.response._links import LOG
+from bayes_aplm.storage._refusal import not_saved
 from bayes_aplm.storage._tags import stored, unsaved
-
-NEEDS_ROWS = (
-    "This needs the subjects' rows, and the result was saved with rows=False. "
-    "Fit the model again, or load a file saved with its rows."
-)
 
 
 @stored("rows")
@@ -54,7 +50,7 @@ class Rows:
     trials: Floats | None = None
     """With these, y is the share of successes."""
     jacobian: Jacobian | None = None
-    """For a continuous response that the formula transforms. Files before format 4 lack it."""
+    """For a continuous response that the formula transforms."""
     imputed: Imputed | None = None
     """With several imputed tables, the other fields are those of the first."""
 
@@ -146,8 +142,8 @@ class Design:
     """What `covariance="auto"` chose, as a sentence."""
     modifiers: tuple[Modifier, ...] = ()
     """One for each smooth that has a `by`."""
-    two_valued: dict[str, Floats] | None = None
-    """The values of each number that takes only two. Files before format 3 lack it."""
+    two_valued: dict[str, Floats] = field(default_factory=dict)
+    """The values of each number that takes only two."""
     products: tuple[tuple[str, str, str], ...] = ()
     """Each column that is a product of two predictors, and those two."""
     n_outer: int = 0
@@ -161,13 +157,12 @@ class Design:
     @property
     def rows(self) -> Rows:
         if self.stored_rows is None:
-            raise APLMError(NEEDS_ROWS)
+            raise not_saved("the subjects' rows")
         return self.stored_rows
 
     def completed(self) -> list["Design"]:
-        """The design of each imputed table, all in this one's coordinates; or else this one."""
-        if self.imputation is None:
-            return [self]
+        """The design of each imputed table, all in this one's coordinates."""
+        assert self.imputation is not None
         tables = map(self.rows.completed, range(self.imputation.count))
         return [replace(self, stored_rows=rows, imputation=None) for rows in tables]
 
@@ -177,6 +172,10 @@ class Design:
             return self
         rows = replace(self.rows, clusters=replace(self.rows.clusters, sampling=None))
         return replace(self, stored_rows=rows, schedule=replace(self.schedule, sampling=""))
+
+    def needs_calibration(self, trust: bool | None) -> bool:
+        """Whether model-based errors must be widened: for the covariance, or for imputed values."""
+        return not trust or self.imputation is not None
 
     def require_one_table(self, what: str, remedy: str) -> None:
         """Refuse what cannot be pooled over imputed tables."""

@@ -1,6 +1,7 @@
 """A last look at the coded columns: their scaling, their signature, and those that add nothing."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +10,10 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Rows, Scaling
-from bayes_aplm.design._rank import Named, require_distinct, require_independent
+from bayes_aplm.design._rank import require_distinct, require_independent
 from bayes_aplm.design._response import centred_family
 from bayes_aplm.design.formula._parser import ParsedFormula
-from bayes_aplm.design.table._columns import refuse_digit_dates
+from bayes_aplm.design.table._misread import refuse_digit_dates
 from bayes_aplm.errors import DataError, FormulaError
 from bayes_aplm.response._family import Family
 
@@ -21,13 +22,12 @@ _MOST_JOINT = 1_000
 
 
 def examine(
-    rows: Rows, named: list[Named], terms: ParsedFormula, family: Family
+    rows: Rows, names: Sequence[str], terms: ParsedFormula, family: Family
 ) -> tuple[Scaling, Family, dict[str, Floats]]:
     """Refuse constant and collinear columns. Return the scalings, and the data's signature."""
     if not family.reweighted and rows.offset is not None:
         rows = replace(rows, y=rows.y - rows.offset)
-    skip, n, names = int(terms.intercept), len(rows.y), [column.label for column in named]
-    named = named[skip:] + [Named(smooth.label, "smooth") for smooth in terms.common]
+    skip, n = int(terms.intercept), len(rows.y)
     labels = [*names[skip:], *(s.label for s in terms.common), terms.response.name]
     if twice := [
         name for name, times in Counter([*names[:skip], *labels[:-1]]).items() if times > 1
@@ -57,8 +57,8 @@ def examine(
         name for name, sd, m in zip(labels, spread, mean, strict=True) if sd <= 1e-12 * abs(m)
     ]:
         raise DataError(
-            f"These columns are constant in the rows used: {listing(flat, 12)}. Remove them from "
-            "the formula."
+            f"These columns are constant in the rows used, which have no missing value: "
+            f"{listing(flat, 12)}. Remove them from the formula."
         )
     for smooth, values in zip(terms.common, rows.z.T, strict=False):
         refuse_digit_dates(smooth.name, values)
@@ -79,9 +79,9 @@ def examine(
         gram = gram + n * np.outer(mean, mean) if joint else gram
         mean, spread = np.zeros_like(mean), np.sqrt(spread**2 + mean**2)
     if not joint:
-        require_distinct(parts[:2], mean[:-1], spread[:-1], named)
+        require_distinct(parts[:2], mean[:-1], spread[:-1], labels[:-1])
     elif count > 1:
-        require_independent(gram[:-1, :-1], named)
+        require_independent(gram[:-1, :-1], labels[:-1])
     center, scale = np.r_[[0.0] * skip, mean[:width]], np.r_[[1.0] * skip, spread[:width]]
     if not family.reweighted:
         family = family.standardised(float(mean[-1]), float(spread[-1]))

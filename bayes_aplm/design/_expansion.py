@@ -1,7 +1,7 @@
 """A design with its spline bases: the standardised matrix [X B y] that the engines work on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Contrast
-from bayes_aplm.design._rank import Named
 from bayes_aplm.design._splines import DEFAULT_KNOTS, Basis, basis_notes, centred_basis, gap_notes
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
@@ -46,8 +45,6 @@ class Expansion:
     bases: tuple[Basis, ...]
     choices: tuple[str, ...] = ()
     """What `knots="auto"` chose, as sentences."""
-    swings: dict[str, Floats] = field(default_factory=dict)
-    """By curve, the stretches (·, 2) in which an unpenalised estimate of it swings."""
 
     @property
     def n_linear(self) -> int:
@@ -97,10 +94,9 @@ class Expansion:
         return self.terms[len(self.design.terms) :]
 
     @cached_property
-    def named_columns(self) -> list[Named]:
-        design = self.design
-        smooths = [Named(term.label, "smooth") for term in self.smooth_terms for _ in term.columns]
-        return design.encoder.named(design.names, design.term_sizes) + smooths
+    def named_columns(self) -> list[str]:
+        """Each coefficient's column, or its smooth."""
+        return [*self.design.names, *(t.label for t in self.smooth_terms for _ in t.columns)]
 
     def lines_first(self) -> "Expansion":
         """The fit's bases, rotated so that each smooth splits into a line and a curved part."""
@@ -205,12 +201,7 @@ def expand(
     for j, smooth in enumerate(design.smooths):
         modifier = design.modifier(j)
         pairs.append(basis_of(smooth, rows.z[:, j], modifier.groups(rows.x) if modifier else []))
-    notes = [
-        note
-        for smooth, (_, remarks) in zip(design.smooths, pairs, strict=True)
-        for note in remarks
-        if note.category or smooth.name != design.time  # a curve through few visits is ordinary
-    ]
+    notes = [note for _, remarks in pairs for note in remarks]
     return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
 

@@ -51,7 +51,9 @@ class Imputation:
             text += f" Taken to be constant in a cluster: {listing(self.constant, 12)}."
         return (
             f"{text} This assumes that values are missing at random: given what was observed, a "
-            "missing value is like the observed ones. The data cannot show whether that holds."
+            "missing value is like the observed ones. The data cannot show whether that holds. "
+            "In the tables, missing_information is the share of a variance that imputed values "
+            "cause. Residuals and the checks of assumptions are those of the first imputed table."
         )
 
 

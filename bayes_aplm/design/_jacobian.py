@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._expressions import SUBJECT_MEAN
@@ -53,7 +52,7 @@ def find_jacobian(encoder: Encoder, values: Mapping[str, Values]) -> Jacobian | 
     y = np.asarray(values[column], dtype=np.float64)
     step = _STEP * np.where(y == 0, np.abs(y).mean(), np.abs(y))
     try:
-        with collecting(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             above, below = (
                 np.asarray(encoder.value(response, {**values, column: y + change}), np.float64)
                 for change in (step, -step)

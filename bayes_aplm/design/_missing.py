@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import DROPPED_ROWS, Note
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._request import Columns, Request
@@ -79,8 +79,7 @@ def _complete_rows(table: Columns, missing: str, index: pd.Index, notes: list[No
     if imputable.any():
         sentences += [*_costliest(table), *_compared_responses(table, imputable, ~dropped)]
         remedy = f'Pass missing="impute" to keep the {imputable.sum():,} that lack only covariates.'
-    figures = {"rows": float(dropped.sum())}
-    notes.append(Note(DROPPED_ROWS, " ".join(sentences), remedy, figures=figures))
+    notes.append(Note("dropped_rows", " ".join(sentences), remedy))
     return ~dropped
 
 

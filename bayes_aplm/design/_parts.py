@@ -7,9 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._predictors import Predictors
+from bayes_aplm.design.formula._expressions import extrapolation_notes
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values
 
@@ -45,12 +47,14 @@ class Part:
         )
         alone = not encoder.aliases and _coded_alike(some, encoder.levels)
         self.encoder = replace(encoder, terms=some) if alone else encoder
+        self.notes: list[Note] = []
         self.reads = self.encoder.terms.columns(list(encoder.units), response=False)
 
     def __call__(self, table: Table, rows: int) -> Floats:
         """The part's standardised columns (rows, ·). A row in an empty cell is NaN.
 
-        `seen` gathers the points at which each curve has been evaluated.
+        `seen` gathers the points at which each curve has been evaluated, and `notes` where a
+        spline of the formula was extrapolated.
         """
         design, index = self.design, pd.RangeIndex(rows)
         x, z = np.zeros((rows, len(design.names))), np.empty((rows, len(design.smooths)))
@@ -62,6 +66,7 @@ class Part:
         z[:, at] = self.encoder.smooths(table, index)
         for curve, values in self.seen.items():
             self.seen[curve] = np.union1d(values, self.expansion.arguments(curve, x, z))
+        self.notes += extrapolation_notes(table, self.encoder.state)
         columns = self.expansion.columns(x, z, self.encoder.offset(table, index))
         return columns[:, self.columns] + 0 * x[:, :1]
 

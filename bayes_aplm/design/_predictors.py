@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -24,6 +23,7 @@ from bayes_aplm.design.formula._parser import ParsedFormula, Variable, read_term
 from bayes_aplm.design.formula._terms import Term
 from bayes_aplm.design.table._columns import Values, in_user_units, is_factor
 from bayes_aplm.errors import APLMError
+from bayes_aplm.storage._refusal import not_saved
 
 MOST_VISITS = 25
 _JUMPS = ast.Compare | ast.FloorDiv | ast.Mod | ast.BitAnd | ast.BitOr | ast.Invert
@@ -58,6 +58,7 @@ class Predictors:
         self.design, self.encoder = design, design.encoder
         terms, available = self.encoder.terms, list(self.encoder.units)
         self.reads = {variable: variable.columns(available) for variable in terms.variables}
+        self._arguments = [smooth.variable for smooth in design.smooths]
         self.readers: dict[str, list[Variable]] = {}
         for variable, names in self.reads.items():
             for name in dict.fromkeys(names):
@@ -221,37 +222,19 @@ class Predictors:
         """Whether it has so few values that `span` lists them all."""
         return len(self.span(name)) == len(pd.unique(self.values(name)))
 
+    def has_values(self, name: str) -> bool:
+        """Whether the result holds the predictor's `values`."""
+        rows, smoothed = self.design.stored_rows, Variable(name, True) in self._arguments
+        return rows is not None and (name in rows.columns or name in self._own_columns or smoothed)
+
     def values(self, name: str) -> Values:
         """A predictor in the rows used, sorted by cluster and time."""
-        if (rows := self.design.stored_rows) is None:
-            raise APLMError(
-                f"This needs the values of {name!r}, and the result was saved with rows=False. "
-                "Pass the rows to average over as data=."
-            )
+        if not self.has_values(name):
+            raise not_saved(f"the values of {name!r}", "Pass the rows to average over as data=.")
+        rows = self.design.rows
         if name in rows.columns:
             packed = rows.columns[name]
             return as_values(name, packed[1], packed[0]) if isinstance(packed, tuple) else packed
         if name in self._own_columns:
             return rows.x[:, self._own_columns[name]]
-        arguments = [smooth.variable for smooth in self.design.smooths]
-        if Variable(name, True) in arguments:
-            return rows.z[:, arguments.index(Variable(name, True))]
-        return self._decoded(name)
-
-    def _decoded(self, name: str) -> Values:
-        """Files of version 1 hold a factor only as its coded columns."""
-        variable, x = self.factor(name), self.design.rows.x
-        for term in self.design.terms:
-            if variable and term.variables == (variable,):
-                levels, own = self.encoder.levels[variable.name], x[:, term.columns]
-                alone = replace(self.encoder.terms, linear=((variable,),), smooths=())
-                alone = replace(alone, intercept=own.shape[1] < len(levels))
-                each = {name: as_values(name, levels, np.arange(len(levels)))}
-                encoder = replace(self.encoder, terms=alone, aliases={})
-                coded = encoder.linear(each, pd.RangeIndex(len(levels))).x[:, alone.intercept :]
-                distances = (coded**2).sum(axis=1) - 2 * own @ coded.T
-                return as_values(name, levels, distances.argmin(axis=1))
-        raise APLMError(
-            f"This needs the values of {name!r}, which the release that saved this result kept "
-            "only in coded form. Pass the rows to average over as data=."
-        )
+        return rows.z[:, self._arguments.index(Variable(name, True))]

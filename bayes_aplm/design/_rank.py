@@ -1,7 +1,7 @@
 """Finding columns that repeat one another, by name."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from itertools import compress
 
 import numpy as np
 
@@ -11,13 +11,6 @@ from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.errors import DataError
 
 _TOLERANCE = 1e-11
-
-
-class Named(NamedTuple):
-    """A column as a refusal names it."""
-
-    label: str
-    kind: Literal["number", "factor", "smooth"]
 
 
 def subject_rank(columns: Floats, clusters: Clusters) -> int:
@@ -31,7 +24,7 @@ def subject_rank(columns: Floats, clusters: Clusters) -> int:
     return whole - moving
 
 
-def require_independent(gram: Floats, names: Sequence[Named]) -> None:
+def require_independent(gram: Floats, names: Sequence[str]) -> None:
     """Refuse linearly dependent columns, given their cross-products."""
     norms = np.sqrt(np.diag(gram))
     norms[norms == 0] = 1
@@ -42,7 +35,7 @@ def require_independent(gram: Floats, names: Sequence[Named]) -> None:
 
 
 def require_distinct(
-    parts: Sequence[Floats], centres: Floats, scales: Floats, names: Sequence[Named]
+    parts: Sequence[Floats], centres: Floats, scales: Floats, names: Sequence[str]
 ) -> None:
     """Refuse columns of the `parts` that are copies of one another, but for origin and unit.
 
@@ -60,24 +53,11 @@ def require_distinct(
     _refuse(names, involved)
 
 
-def _refuse(names: Sequence[Named], involved: Bools) -> None:
-    if not (found := [name for name, hit in zip(names, involved, strict=True) if hit]):
-        return
-    kinds, advice = {name.kind for name in found}, "Remove one of them."
-    if "smooth" in kinds:
-        advice += (
-            " A smooth s(x) already contains the straight line in x and its low powers, so write "
-            "a + a:x + s(x) and not a*x + s(x). Likewise s(x, by=a) contains a:x."
+def _refuse(names: Sequence[str], involved: Bools) -> None:
+    if involved.any():
+        raise DataError(
+            "These columns are collinear, so their effects cannot be told apart: "
+            f"{listing(dict.fromkeys(compress(names, involved)), 12)}. Remove one of them. A "
+            "smooth s(x) already contains x and its low powers, and s(x, by=a) contains a:x. Write "
+            "a + a:x + s(x) for a*x + s(x). Join factors whose levels always occur together."
         )
-    elif kinds == {"factor"}:
-        advice = (
-            "Some of their levels always occur together, as when one factor lies within another, "
-            "or a control group stands beside a factorial. Join the factors in one column, with a "
-            "level for each combination that occurs, or remove one of them."
-        )
-    elif kinds == {"number"}:
-        advice = "Remove one of them, or centre a column before taking its powers."
-    raise DataError(
-        "These columns are collinear, so their effects cannot be told apart: "
-        f"{listing(dict.fromkeys(name.label for name in found), 12)}. {advice}"
-    )

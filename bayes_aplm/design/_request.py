@@ -13,8 +13,8 @@ from bayes_aplm.design.table._columns import (
     is_factor,
     read_column,
     read_columns,
-    require_real_factor,
 )
+from bayes_aplm.design.table._misread import require_real_factor
 from bayes_aplm.design.table._subjects import Key, id_notes, key_columns, number_subjects
 from bayes_aplm.design.table._times import read_time
 from bayes_aplm.design.table._unequal import read_weights

@@ -11,10 +11,10 @@ from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design._response_notes import grade_remedies, ordinal_remedy
-from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._expressions import Coded
-from bayes_aplm.design.table._columns import Values, is_factor, label_notes
+from bayes_aplm.design.table._columns import Values, is_factor
+from bayes_aplm.design.table._misread import label_notes
 from bayes_aplm.errors import DataError
 from bayes_aplm.response._families import is_fractional
 from bayes_aplm.response._family import Family
@@ -47,14 +47,12 @@ class Reader(NamedTuple):
     def name(self) -> str:
         return self.encoder.terms.response.name
 
-    def read(
-        self, family: Family, trials: Values | None, weighted: bool, logical: bool
-    ) -> Response:
+    def read(self, family: Family, trials: Values | None, logical: bool) -> Response:
         """The response as the family needs it. `logical` says that its column held booleans."""
         if trials is not None:
             found = self._successes(family, trials)
         elif family.is_share:
-            found = self._binary(family, weighted, logical)
+            found = self._binary(family, logical)
         else:
             found = Response(self._numbers(family), family)
         if family.is_share and found.y.min() == 1:
@@ -91,23 +89,17 @@ class Reader(NamedTuple):
             self._refuse(*fault)
         return y
 
-    def _binary(self, family: Family, weighted: bool, logical: bool) -> Response:
+    def _binary(self, family: Family, logical: bool) -> Response:
         value = self.encoder.value(self.encoder.terms.response, self.values)
         if isinstance(value, Coded) or is_factor(value):
             return self._second_level(family, value if isinstance(value, Coded) else Coded(value))
         y = self.encoder.response(self.values, self.index)
-        others = np.unique(y[(y != 0) & (y != 1)])
-        if two_valued(y) and (np.ptp(y) == 1 or y.min() < 0 < y.max()):
-            fix = f"Code the event as 1 and the rest as 0, as in I({self.name} == {y.max():g})."
-        elif 0 < len(others) <= 3 and ((others < 0) | (others > 6)).all() and (y == 1).any():
-            fix = f"If {listing(others.tolist())} stands for a missing value, replace it with NaN."
-        else:
-            fix = (
-                "For a proportion or a count: give the number of successes as the response, and "
-                'pass trials="column".'
-            )
-            fix += " weights= is a precision, and does not count trials." if weighted else ""
-            fix = " ".join([fix, *grade_remedies(self.name, y)])
+        fix = (
+            f"Code the event as 1 and the rest as 0, as in I({self.name} == {y.max():g}), and a "
+            "missing value as NaN. For a proportion or a count, give the number of successes as "
+            'the response, and pass trials="column": weights= does not count trials.'
+        )
+        fix = " ".join([fix, *grade_remedies(self.name, y)])
         self._refuse((y != 0) & (y != 1), "is neither 0 nor 1", fix)
         truth = logical or np.asarray(value).dtype == np.bool_
         return Response(y, family.counting("True" if truth else "1", ""))

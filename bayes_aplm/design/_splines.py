@@ -173,10 +173,7 @@ def basis_notes(smooth: Smooth, basis: Basis, wanted: int, distinct: Floats) -> 
     notes, asked = [], smooth.knots is not None or wanted != DEFAULT_KNOTS
     if basis.interior < wanted or basis.degree < smooth.degree:
         if basis.width + 1 == len(distinct) and not asked:
-            finding = (
-                f"{smooth.label} has {len(distinct)} distinct values, and can pass through each."
-            )
-            return [Note("few_values", finding, category=None, terms=(smooth.label,))]
+            return []
         where = " in some group" if smooth.by else ""
         finding = (
             f"{smooth.label} uses {basis.interior} interior knot(s) of degree {basis.degree}, not "

@@ -103,13 +103,14 @@ def bootstrap(
             f"{doubtful} resample(s) reached a boundary or did not converge. They are included."
         )
         notes.append(Note("doubtful_resamples", finding, category=ConvergenceWarning))
+    announce(notes)
     index = pd.Index(found, name="resample")
     coefficients, terms = np.array([*found.values()]), [term.label for term in expansion.terms]
     return Bootstrap(
         pd.DataFrame(expansion.linear(coefficients), index, original.index),
         pd.Series(lams.values(), index, name="lam"),
         pd.Series(failures, dtype=object),
-        texts(announce(notes)),
+        texts(notes),
         original,
         pd.DataFrame(
             blocks.by_term(blocks.holding(coefficients)), index, pd.Index(terms, name="term")

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._notes import Noted
 from bayes_aplm.core._types import Floats
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.frequentist._summary import describe_penalty
@@ -30,9 +31,18 @@ class FitEvidence(Evidence):
         self.penalty = describe_penalty(route, fit._path)
 
     @cached_property
-    def trusting(self) -> Fit:
+    def tests(self) -> Noted:
+        """The fit's `tests`."""
+        return self.result._tests()
+
+    def joint_test(self, variable: str) -> pd.Series:
+        """The fit's `joint_test`, without its note."""
+        return self.result._joint_test(variable)
+
+    @cached_property
+    def trusting(self) -> "FitEvidence":
         """The same fit with model-based tests. Nothing else of it may be read."""
-        return replace(self.result, _se="satterthwaite")
+        return FitEvidence(replace(self.result, _se="satterthwaite"))
 
     @cached_property
     def full_model(self) -> pd.DataFrame | None:

@@ -1,6 +1,6 @@
 """The result of the penalised fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
-from bayes_aplm.core._notes import Note, announce, warn
+from bayes_aplm.core._notes import Note, Noted, announce, unique
 from bayes_aplm.core._outside import needs_code
 from bayes_aplm.core._threads import one_blas_thread
+from bayes_aplm.core._thresholds import AMPLE_FREEDOM
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.design._design import NEEDS_ROWS
 from bayes_aplm.design._expansion import Curve
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.errors import APLMError
@@ -24,12 +24,12 @@ from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.frequentist.inference._pooled import Pooled, unpenalised
 from bayes_aplm.frequentist.inference._tests import (
     TEST_COLUMNS,
+    confounded_notes,
     discoveries,
     table_of_tests,
-    warn_of_thin,
+    untestable_notes,
 )
 from bayes_aplm.frequentist.inference._unpenalised import (
-    NOT_SAVED,
     Answers,
     Saved,
     Snapshot,
@@ -51,7 +51,8 @@ from bayes_aplm.results._sections import (
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more, tails, wald_intervals
+from bayes_aplm.results._uncertainty import Normal, tails, wald_intervals
+from bayes_aplm.storage._refusal import not_saved
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._reweighting import solve_model
 from bayes_aplm.working._satterthwaite import Curvature, wald_limits
@@ -76,8 +77,8 @@ class Fit(Result):
     """When terms are selected, each block's Wald statistic as the selection saw it."""
     _snapshot: Snapshot | None = None
     """In a file without rows, or without the code of its covariance."""
-    _nesting: Finding | None = None
-    """That check needs the user's table, so it is made at once. Files before format 3 lack it."""
+    _nesting: Finding = field(kw_only=True)
+    """That check needs the user's table, so it is made at once."""
     _theta_spread: Floats | None = None
     """The covariance of θ̂, in such a file."""
 
@@ -136,7 +137,10 @@ class Fit(Result):
 
     @property
     def knot_scores(self) -> pd.DataFrame | None:
-        """Held-out mean squared error by number of knots (`score, se`), if they were chosen so."""
+        """Held-out mean squared error by number of knots (`score, se`), if they were chosen so.
+
+        It is NaN for a number that the data cannot support.
+        """
         if self._knot_scores is None:
             return None
         index = pd.Index(self._knot_scores[:, 0].astype(int), name="knots")
@@ -156,7 +160,7 @@ class Fit(Result):
         that are pulled towards 0. With imputed values, `missing_information` is the share of the
         variance that they cause.
         """
-        return self._coefficients(level, np.arange(len(self._columns)))
+        return self._coefficients(level, np.arange(len(self._columns))).announced()
 
     def tests(self) -> pd.DataFrame:
         """A joint test of each term in the full model, whatever was selected.
@@ -168,22 +172,16 @@ class Fit(Result):
         With wide data, the selected terms are tested by double selection, and the adjusted
         p-values allow for all the candidates.
         """
-        tests = self._inference.tests
-        total = sum(bool(block.term and block.columns) for block in self._blocks)
-        untested = total - len(tests) if self._route.selects_again else 0
-        lost = self._inference.confounded, self._inference.lacks_root
-        return table_of_tests(tests, untested, *lost, self._design.unit_noun)
+        return self._tests().announced()
 
     def joint_test(self, variable: str) -> pd.Series:
         """One test of whether the mean depends on a variable at all, through any of its terms.
 
         It has `df, df_denominator, statistic, p_value`, as a row of `tests` has.
         """
-        source = self._with_rows
-        test = source.test(dependence_on(source.expansion, variable))
-        found = pd.Series(test, TEST_COLUMNS, name=variable)
+        found = self._joint_test(variable)
         if np.isnan(found["p_value"]):
-            warn_of_thin([variable], self._design.unit_noun)
+            announce(untestable_notes([variable], self._design.unit_noun))
         return found
 
     def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
@@ -220,7 +218,8 @@ class Fit(Result):
             debiased=False,
         )
         found = route_of(self._model, self._scope, settings).estimate(self._se)
-        notes = tuple(dict.fromkeys(self._notes + announce(found.notes)))
+        announce(found.notes)
+        notes = unique([*self._notes, *found.notes])
         return replace(
             self, _notes=notes, _uncertainty=found.normal, _settings=settings, _path=found.path
         )
@@ -254,7 +253,7 @@ class Fit(Result):
                 smooth_section(self, smooths, knots),
                 own_effects_section(self, level, f"Effects {route.source}"),
                 _summary.test_section(
-                    f"Tests {route.source}", self.tests, self._has_freedom, self._selects
+                    f"Tests {route.source}", self._tests, self._has_freedom, self._selects
                 ),
                 calibration_section(self, _summary.CALIBRATED),
                 _summary.covariance_section_of(self, level, likelihood),
@@ -274,35 +273,47 @@ class Fit(Result):
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
-    def _coefficients(self, level: float, at: Ints) -> pd.DataFrame:
+    def _tests(self) -> Noted:
+        tests = self._inference.tests
+        total = sum(bool(block.term and block.columns) for block in self._blocks)
+        untested = total - len(tests) if self._route.selects_again else 0
+        lost = self._inference.confounded, self._inference.lacks_root
+        return table_of_tests(tests, untested, *lost, self._design.unit_noun)
+
+    def _joint_test(self, variable: str) -> pd.Series:
+        source = self._with_rows
+        test = source.test(dependence_on(source.expansion, variable))
+        return pd.Series(test, TEST_COLUMNS, name=variable)
+
+    def _coefficients(self, level: float, at: Ints) -> Noted:
         level, selected, normal = coverage(level), self._chosen[at], self._errors
+        estimates, notes = self._estimates.to_numpy(), list[Note]()
         if self._debiases:
             found = self._inference.coefficients(at)
+            lost = self._columns[at][np.isnan(found[:, 0])]
+            notes = confounded_notes(lost, self._inference.lacks_root)
         else:
             found = np.tile([0, np.nan, np.nan, np.nan], (len(at), 1))
             found[selected] = wald_table(normal, self._expansion, at[selected])
         centre, se, freedom, p = found.T
-        table = {"estimate": self._estimates.to_numpy()[at] * selected + 0.0}
+        table = {"estimate": estimates[at] * selected + 0.0}
         if self._settings.debiased:
             table["debiased"] = centre
         lower, upper = wald_intervals(centre, se**2, freedom, level).T[2:]
         table |= {"se": se, "lower": lower, "upper": upper, "selected": selected, "p_value": p}
         if self._has_freedom:
             table["df"] = freedom
-        if self._design.imputation:
-            shares = normal.missing_information(self._expansion.coefficients(at).rows)
-            table["missing_information"] = np.where(np.isnan(se), np.nan, shares)
+        table |= normal.pooling_columns(self._expansion.coefficients(at).rows, ~np.isnan(se))
         if self._full and self._settings.selects and not self._scope.whole:
-            estimates = self._estimates.to_numpy()
             shrunk = self._full.shrunk(estimates, self._design.slopes, self._calibration)
             table["shrunk"] = (shrunk & self._scope.selectable)[at] & selected
-        return pd.DataFrame(table, self._columns[at])
+        return Noted(pd.DataFrame(table, self._columns[at]), notes)
 
     def _covariance_of(self, at: Ints) -> Floats:
         """Among many candidates, each error has a model of its own, and the correlations are those
         of the selected model."""
         spread = self._errors.spread(self._expansion.coefficients(at))
-        se, own = self._coefficients(LEVEL, at)["se"].to_numpy(), np.sqrt(np.diag(spread))
+        se, own = self._coefficients(LEVEL, at).table["se"].to_numpy(), np.sqrt(np.diag(spread))
         ratios = np.divide(se, own, out=0 * se, where=own > 0)
         return spread * np.outer(ratios, ratios)
 
@@ -337,7 +348,7 @@ class Fit(Result):
                 "The result was saved with rows=False, so its tests have the plain sandwich, with "
                 "which the false discovery rate can exceed fdr."
             )
-            warn(Note("plain_sandwich", finding, 'Fit with se="corrected".'))
+            announce([Note("plain_sandwich", finding, 'Fit with se="corrected".')])
         return discoveries(fit.tests()["p_value"].reindex(candidates.index).to_numpy(), fdr)
 
     @property
@@ -354,7 +365,7 @@ class Fit(Result):
 
     @property
     def _has_freedom(self) -> bool:
-        return ERRORS[self._se].has_freedom or self._design.imputation is not None
+        return ERRORS[self._se].has_freedom or bool(np.isfinite(self._uncertainty.freedom).any())
 
     @property
     def _selects(self) -> bool:
@@ -375,11 +386,12 @@ class Fit(Result):
         return route_of(self._model, self._scope, self._settings)
 
     def _freedom(self, columns: Floats) -> Floats:
+        """A row's own cost a pass over the data, which is spared if its coefficients have many."""
         normal, least = self._uncertainty, self._uncertainty.least_freedom(columns)
-        if self._design.stored_rows is None or (own_if_clearly_more(np.inf, least) == least).all():
+        if self._design.stored_rows is None or (least > AMPLE_FREEDOM).all():
             return least
         selected = unpenalised(self._model, self._se, np.flatnonzero(normal.mean), normal.theta)
-        return own_if_clearly_more(selected.freedom(columns), least)
+        return selected.freedom(columns)
 
     def _curve_freedom(self, curve: Curve) -> float | None:
         return self._uncertainty.curve_freedom.get(curve.name)
@@ -392,22 +404,17 @@ class Fit(Result):
         if has_rows:
             known = None if saved is None else saved.normal.theta
             return self._route.inference(self._uncertainty, self._se, known)
-        if self._selects:
-            raise APLMError(NOT_SAVED)
-        return Saved(
-            self._expansion, Snapshot(self._expansion.bases, self._uncertainty, None, None)
-        )
+        raise not_saved("the full model")
 
     @property
     def _unpenalised(self) -> Unpenalised:
         """The model of the means and effects; with imputed tables, that of the first."""
-        source = self._with_rows
-        return source.first if isinstance(source, Pooled) else source
+        return self._with_rows.first
 
     @property
     def _with_rows(self) -> Unpenalised | Pooled:
         if self._design.stored_rows is None:
-            raise APLMError(NEEDS_ROWS)
+            raise not_saved("the subjects' rows")
         if not isinstance(self._inference, Unpenalised | Pooled):
             raise needs_code(self._covariance)
         return self._inference

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import with_knots
-from bayes_aplm.design._rank import require_independent
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import reference_fit
@@ -20,7 +18,7 @@ PAPER_CANDIDATES = range(21)
 
 def cross_validate(
     design: Design, covariance: Covariance, candidates: Sequence[int], fold_of: Ints
-) -> tuple[int, Floats, list[Note]]:
+) -> tuple[int, Floats]:
     """The best number of knots, and rows of (knots, score, se); NaN where a fold cannot be fitted.
 
     The score is the unpenalised fit's mean squared error on the clusters that are held out.
@@ -31,7 +29,7 @@ def cross_validate(
         raise APLMError("Choosing knots needs more rows than columns. Give knots a number.")
     scores = np.full((len(candidates), 3), np.nan)
     scores[:, 0] = candidates
-    sizes, notes = design.rows.grouping.units.sizes, []
+    sizes = design.rows.grouping.units.sizes
     for row, knots in zip(scores, tracked(candidates, "Knots"), strict=True):
         expansion = with_knots(design, knots)[0]
         open_bases = [
@@ -45,16 +43,12 @@ def cross_validate(
             continue
         row[1] = losses.sum() / design.n_rows
         row[2] = np.sqrt(((losses - row[1] * sizes) ** 2).sum()) / design.n_rows
-    if (failed := np.isnan(scores[:, 1])).all():
+    if np.isnan(scores[:, 1]).all():
         raise DataError(
             "No number of knots can be fitted in every fold: some column is constant or collinear "
             "once a fold is held out. Raise folds, merge rare levels, or give knots a number."
         )
-    if failed.any():
-        skipped = ", ".join(f"{knots:g}" for knots in scores[failed, 0])
-        finding = f"The data cannot support these numbers of knots: {skipped}."
-        notes.append(Note("unsupported_knots", finding))
-    return int(scores[np.nanargmin(scores[:, 1]), 0]), scores, notes
+    return int(scores[np.nanargmin(scores[:, 1]), 0]), scores
 
 
 def _held_out_losses(model: WorkingModel, fold_of: Ints) -> Floats:
@@ -62,12 +56,8 @@ def _held_out_losses(model: WorkingModel, fold_of: Ints) -> Floats:
 
     So do the weights under a link, where each fold's fit is one step from that to all the rows.
     """
-    (model, _, theta, *_), units = reference_fit(model), model.grouping.units
-    white, means = model.whiten(theta, model.matrix), np.empty(len(model.matrix))
-    for fold in np.unique(fold_of):
-        held = (fold_of == fold)[units.membership]
-        training = white[~held]
-        gram = training.T @ training
-        require_independent(gram[:-1, :-1], model.expansion.named_columns)
-        means[held] = model.means(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))[held]
-    return units.sums((model.design.rows.y - means) ** 2)
+    (model, _, theta, *_), losses = reference_fit(model), np.empty(len(fold_of))
+    for rest, held, at in model.folds(fold_of):
+        means = held.means(rest.regression().solve(theta).coefficients)
+        losses[at] = held.grouping.units.sums((held.y - means) ** 2)
+    return losses

@@ -45,7 +45,7 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
         if 0 < 2 * size < (spare := len(x) - fixed.shape[1]):
             left = max(residual @ residual - gain, 1e-12) / (spare - size)
             needed = size * special.fdtri(size, spare - size, 1 - _RARE)
-            if gain > needed * left and gain > needed * unit_of_gain(
+            if gain > needed * left and gain > needed * design_effect(
                 beyond(fixed, richer), residual, units, spare, left
             ):
                 found.append(design.smooths[j].label)
@@ -77,7 +77,7 @@ def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, 
     return float(scores @ scores), len(scores)
 
 
-def unit_of_gain(
+def design_effect(
     new: Floats, residual: Floats, units: Partition, spare: int, scale: float = 1.0
 ) -> float:
     """What one of the `new` directions gains by chance: their squared calibration factor.

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import CRITERIA
@@ -33,8 +32,8 @@ _SHRUNK = "shrunk marks an estimate that the penalty has pulled towards 0."
 
 def coefficient_section(fit: Result, route: Route, level: float) -> Section:
     settings = route.settings
-    with collecting() as lines:
-        table = fit._coefficients(level, np.flatnonzero(fit._chosen | (not settings.wide)))
+    table, notes = fit._coefficients(level, np.flatnonzero(fit._chosen | (not settings.wide)))
+    lines: list[str | Note] = [*notes]
     if settings.wide:
         lines.append("These are the selected columns.")
     if settings.selects and settings.debiased:
@@ -48,8 +47,7 @@ def coefficient_section(fit: Result, route: Route, level: float) -> Section:
     if settings.selects and not (settings.debiased or settings.wide):
         with suppress(APLMError):  # the section of effects says what is missing
             source = fit._inference
-            with collecting():
-                full = source.infer(source.expansion.coefficients(), level, False)
+            full = source.infer(source.expansion.coefficients(), level, False).table
             table["full_model"] = interval_text(full)
             lines.append("Those of full_model hold whatever was selected.")
     if (table["se"].notna() & table["p_value"].isna()).any():
@@ -58,12 +56,11 @@ def coefficient_section(fit: Result, route: Route, level: float) -> Section:
 
 
 def test_section(
-    heading: str, tests: Callable[[], pd.DataFrame], has_freedom: bool, selects: bool
+    heading: str, tests: Callable[[], Noted], has_freedom: bool, selects: bool
 ) -> Section:
     """The tests, with their warnings as remarks."""
     try:
-        with collecting() as remarks:
-            table = tests()
+        table, remarks = tests()
     except APLMError:
         return Section(heading)
     if not has_freedom:
@@ -123,7 +120,7 @@ def describe_likelihood(criteria: Callable[[], dict[str, float]], route: Route) 
 
 
 def covariance_section_of(fit: Result, level: float, likelihood: str) -> Section:
-    """The section on the covariance, with intervals unless an old file lacks its rows."""
+    """The section on the covariance, with intervals if the result has what they need."""
     table, lines = fit.covariance_parameters.to_frame(), [likelihood] if likelihood else []
     with suppress(APLMError):
         table = fit.covariance_intervals(level)

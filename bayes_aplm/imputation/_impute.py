@@ -1,17 +1,16 @@
 """From a table with missing covariates to a design with its imputed tables."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.choice._choices import Choices
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note, announce, gathering
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._thresholds import MOST_AUTOCORRELATION
@@ -23,15 +22,15 @@ from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._imputed import Imputation
 from bayes_aplm.design._missing import usable_rows
 from bayes_aplm.design._request import Columns, Request, read_table
-from bayes_aplm.design._tables import with_imputations
-from bayes_aplm.design.table._columns import NotFiniteError
+from bayes_aplm.design.table._columns import NotFiniteError, as_frame
 from bayes_aplm.design.table._groups import Unused
 from bayes_aplm.design.table._subjects import number_subjects
-from bayes_aplm.errors import ConvergenceWarning, DataError
+from bayes_aplm.errors import APLMError, ConvergenceWarning, DataError
 from bayes_aplm.imputation._chain import Chain
 from bayes_aplm.imputation._holes import Start, first_filling
 from bayes_aplm.imputation._response import Response
-from bayes_aplm.working._full_model import require_full_model_to_pool
+from bayes_aplm.imputation._tables import with_imputations, with_tables
+from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 
 _FIRST_SWEEPS = 8
@@ -56,9 +55,43 @@ class Completed(NamedTuple):
             frame.isetitem(place, frame.iloc[:, place].array.take(donors))
         return frame
 
+    def tables(self, rows: Ints) -> list[pd.DataFrame]:
+        """These rows of each imputed table."""
+        if not self.donors:
+            raise APLMError('This model has imputed nothing. Build it with missing="impute".')
+        return [self(k).iloc[rows].copy() for k in range(len(self.donors))]
+
+
+def read_design(
+    request: Request, data: Any, covariance: str | Covariance, count: int, seed: int
+) -> tuple[Design, Unused, Completed]:
+    """The design of the argument `data`: one table, which may need imputing, or imputed ones."""
+    given = data if isinstance(data, list | tuple) else [data]
+    if not (frames := [as_frame(own) for own in given]):
+        raise DataError("data is an empty list. Pass a table, or a list of imputed tables.")
+    if request.missing == "impute":
+        if frames[1:]:
+            raise APLMError('A list of tables is imputed already. Leave out missing="impute".')
+        return _impute(request, frames[0], covariance, count, seed)
+    design, unused = build_design(request, frames[0])
+    if frames[1:]:
+        _require_full_model(design)
+        design = with_tables(design, request, frames)
+    return design, unused, Completed(pd.DataFrame(), [])
+
+
+def _require_full_model(design: Design) -> None:
+    """Refuse imputed values where there is no full model, on which imputing and pooling rest."""
+    if reason := why_no_full_model(with_knots(design)[0]):
+        raise DataError(
+            f"{reason}, so there is no full model, which imputing and pooling need. Use fewer "
+            "terms, or leave out the candidates that have missing values, or pass one table with "
+            'missing="drop".'
+        )
+
 
 @one_blas_thread()
-def impute(
+def _impute(
     request: Request, frame: pd.DataFrame, covariance: str | Covariance, count: int, seed: int
 ) -> tuple[Design, Unused, Completed]:
     """The design with `count` imputations, or a plain one if no covariate is missing."""
@@ -75,8 +108,13 @@ def impute(
     first = Completed(frame, [{name: start.donors for name, start in starts.items()}])
     if not any((table.absent[name] & usable).any() for name in starts):
         return *build_design(request, first(0)), first
-    with gathering(), _blaming_expressions(table, starts):  # the final design gives the warnings
+    try:
         drawn, notes = _draw(request, table, first, starts, covariance, count, rng)
+    except NotFiniteError as error:
+        raise DataError(
+            f"{error} If only imputed values make an expression of several columns so, compute it "
+            "as a column, which is then imputed itself."
+        ) from None
     found = Completed(frame, drawn)
     design, unused = build_design(request, found(0))
     source = design.rows.source
@@ -92,7 +130,7 @@ def impute(
         for own in drawn
     )
     design = with_imputations(design, request, tables, holes, about)
-    return replace(design, notes=design.notes + announce(notes)), unused, found
+    return replace(design, notes=(*design.notes, *notes)), unused, found
 
 
 def _draw(
@@ -106,7 +144,7 @@ def _draw(
 ) -> tuple[list[dict[str, Ints]], list[Note]]:
     """The donors of each imputation, and any warning about them."""
     design = build_design(request, first(0))[0]
-    require_full_model_to_pool(design)
+    _require_full_model(design)
     responses = table.terms.response.columns(list(table.columns))
     chain = Chain(
         design, table.columns, [k for k in table.columns if k not in responses], starts, rng
@@ -117,21 +155,6 @@ def _draw(
     shares = {name: float(own.unknown[design.rows.source].mean()) for name, own in starts.items()}
     design = build_design(request, first._replace(donors=[chain.all_donors()])(0))[0]
     return _run(chain, _response(design, covariance, True), count, shares)
-
-
-@contextmanager
-def _blaming_expressions(table: Columns, imputed: Collection[str]) -> Iterator[None]:
-    """Each imputed value is valid alone, but an expression of several columns may be undefined."""
-    try:
-        yield
-    except NotFiniteError as error:
-        reads = {own.name: set(own.columns(list(table.columns))) for own in table.terms.variables}
-        if len(read := reads.get(error.name, set())) < 2 or read.isdisjoint(imputed):
-            raise
-        raise DataError(
-            f"{error.name!r} reads several columns, and is undefined for some of their imputed "
-            "values. Compute it as a column, which is then imputed itself."
-        ) from None
 
 
 def _response(design: Design, covariance: str | Covariance, choose_knots: bool) -> Response:

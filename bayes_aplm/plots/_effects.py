@@ -43,7 +43,7 @@ def effects(
     named = checked(results)
     asked: dict[str, Any] = {"at": at, "between": between, "change": change, "pairs": pairs}
     asked |= {"level": level, "simultaneous": simultaneous, "measure": measure, "average": average}
-    tables = {name: side.effects(variables, **asked) for name, side in named.items()}
+    tables = {name: side.effects(variables, **asked).announced() for name, side in named.items()}
     kind = f"{100 * level:g}% {'simultaneous interval' if simultaneous else 'interval'}"
     return draw_effects(named, tables, kind, measure, ax)
 

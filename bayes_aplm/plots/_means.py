@@ -50,7 +50,8 @@ def draw_means(
         if axes is not panels[0]:
             axes.sharey(panels[0])
         column, *rest = names = result.profile_axes(along, by)
-        adjusted, observed = result.mean_profiles(names, level, average, limits)
+        found, observed = result.mean_profiles(names, level, average, limits)
+        adjusted = found.announced()
         places = _places(adjusted["along"], observed["along"])
         reaches += _reach(adjusted, observed, is_band=not places)
         groups = list(dict.fromkeys(adjusted["by"])) if rest else [None]

@@ -17,7 +17,7 @@ from bayes_aplm.plots._effects import effects
 from bayes_aplm.plots._imputations import imputations
 from bayes_aplm.plots._means import means, trajectories
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, checked, pick, text
-from bayes_aplm.results._evidence import Evidence
+from bayes_aplm.results._evidence import Evidence, around_estimates
 from bayes_aplm.results._result import Result
 
 _MOST_POINTS = 20_000
@@ -40,7 +40,9 @@ def draw_intervals(
     tables, numbers, names = {}, ["estimate", "lower", "upper"], slope_names(results)
     for name, side in results.items():
         origin = side.model_of_effects if side.debiased else side.model_of_terms
-        tables[style.titled(name, origin)] = table = side.intervals(level, names)
+        tables[style.titled(name, origin)] = table = around_estimates(
+            side.coefficients(level, names)
+        )
         if scale == "sd":
             table[numbers] = table[numbers].mul(side.columns["sd"].astype(float), axis=0)
     style.draw_rows(axes, names, tables)

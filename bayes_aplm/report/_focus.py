@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._effects import shown_effects
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._thresholds import WEAK_TEST
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.report._headlines import Headlines, held_at, in_order
@@ -183,9 +182,8 @@ def describe_tests(fit: FitEvidence, focus: Focus) -> list[str]:
             questions[f"Does its effect {verb} {other}? A test of {term}"] = term
     lines = []
     for question, tested in questions.items():
-        for result in [fit.result] if fit.schedule.sampling else [fit.result, fit.trusting]:
-            with collecting():
-                row = result.joint_test(name) if tested is None else result.tests().loc[tested]
+        for result in [fit] if fit.schedule.sampling else [fit, fit.trusting]:
+            row = result.joint_test(name) if tested is None else result.tests.table.loc[tested]
             if not np.isnan(row["p_value"]):
                 break
         else:
@@ -193,7 +191,7 @@ def describe_tests(fit: FitEvidence, focus: Focus) -> list[str]:
             continue
         line = f"{question} gives {_statistic(row)}, {p_text(row['p_value'])}."
         is_weak = row["df"] > 1 and row["df_denominator"] < WEAK_TEST * row["df"]
-        if result is not fit.result:
+        if result is not fit:
             line += (
                 f" Too few {fit.unit_noun} inform a robust test, so this one trusts the covariance."
             )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._effects import paired_effects
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import LEAST_FREEDOM
 from bayes_aplm.results._evidence import Evidence
 
@@ -28,6 +28,8 @@ class Headlines:
 
     def __init__(self, fit: Evidence, posterior: Evidence, **options: Any) -> None:
         self.fit, self._posterior, self._options = fit, posterior, options
+        self.notes: list[Note] = []
+        """Those of the effects that have been found so far."""
         either = [*fit.result.selected_terms, *posterior.result.selected_terms]
         self.kinds = fit.variables.kinds(either if fit.wide else None)
 
@@ -53,7 +55,8 @@ class Headlines:
 
     def effects(self, names: Any, **asked: Any) -> pd.DataFrame:
         """`paired_effects`. A ratio that is illegible per unit is given for a power of ten."""
-        table = paired_effects(self.fit, self._posterior, names, **asked, **self._options)
+        table, notes = paired_effects(self.fit, self._posterior, names, **asked, **self._options)
+        self.notes += notes
         for k, effect in enumerate(table["effect"]):
             if effect.pair is not None or not effect.is_ratio:
                 continue
@@ -70,8 +73,7 @@ class Headlines:
         """The last value at which most effects have a p-value and a few degrees of freedom."""
         best, most = values[-1], -1
         for value in reversed(values):
-            with collecting():
-                table = self.fit.effects(names, **asked(value))
+            table = self.fit.effects(names, **asked(value)).table
             supported = table["p_value"].notna() & (table.get("df", np.inf) >= LEAST_FREEDOM)
             if supported.sum() > most:
                 best, most = value, supported.sum()

@@ -1,8 +1,8 @@
-"""The section of a first report that says which terms matter."""
+"""The section of a report that says which terms matter."""
 
 import pandas as pd
 
-from bayes_aplm.comparison._comparison import Comparison, marking_kept
+from bayes_aplm.comparison._side_by_side import SideBySide
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.results._report import Section, and_list, p_text
 
@@ -11,7 +11,7 @@ _USUAL = 0.05
 
 
 def verdict_section(
-    both: Comparison, fit: FitEvidence, terms: pd.DataFrame, p: pd.Series
+    both: SideBySide, fit: FitEvidence, terms: pd.DataFrame, p: pd.Series
 ) -> Section:
     """The section on the `formula_terms` in `terms`. `p` has the p-values of the fit's tests."""
     ours, theirs, free = terms["fit_selected"], terms["posterior_selected"], ~terms["kept"]
@@ -23,25 +23,32 @@ def verdict_section(
     lines = [f"{who}: {and_list(terms.index[at])}." for who, at in verdicts.items() if at.any()]
     if not (free & (ours | theirs)).any() and not both.formula_terms["kept"].all():
         lines.append("Neither the fit nor the posterior selects any candidate.")
-    table = marking_kept(terms)[["fit_selected", "posterior_selected", "inclusion"]]
-    table = table.set_axis(["fit", "posterior", "inclusion"], axis=1).assign(p_value=p)
-    before = both.posterior.selection["prior_inclusion"][terms.index[free]]
-    if len(starts := {f"{value:.2g}" for value in before}) > 1:
-        table.insert(3, "prior_inclusion", before)
-        prior = ", and prior_inclusion is that before the data"
-    else:
-        prior = f", which was {starts.pop()} before the data" if starts else ""
-    key = (
-        f"inclusion is the posterior probability that the term is in the model{prior}. p_value "
-        f"tests the whole term {fit.source}, and is not adjusted for the number of terms."
+    table = terms.filter(items=["fit_selected", "posterior_selected", "inclusion"]).astype(object)
+    table = table.rename(columns=lambda name: name.removesuffix("_selected")).mask(
+        terms["kept"], axis=0
     )
-    paragraphs = [lines, _shapes(both, fit, p)]
+    table.loc[terms["kept"], ["fit", "posterior"]] = "kept"
+    key = "inclusion is the posterior probability that the term is in the model"
+    before = both.posterior.selection.get("prior_inclusion", pd.Series()).filter(terms.index[free])
+    if len(starts := {f"{value:.2g}" for value in before}) > 1:
+        table["prior_inclusion"] = before
+        key += ", and prior_inclusion is that before the data"
+    elif starts:
+        key += f", which was {starts.pop()} before the data"
+    key = f"{key}. " if "inclusion" in table else ""
+    key += (
+        f"p_value tests the whole term {fit.source}, and is not adjusted for the number of terms."
+    )
+    table["p_value"] = p
+    paragraphs = [lines if fit.selects else [], _shapes(both, fit, p)]
     if len(terms):
         paragraphs.append([key, *_seeming_conflicts(fit, terms, table["p_value"])])
     return Section("Which terms matter", table, [" ".join(own) for own in paragraphs if own])
 
 
-def _shapes(both: Comparison, fit: FitEvidence, p: pd.Series) -> list[str]:
+def _shapes(both: SideBySide, fit: FitEvidence, p: pd.Series) -> list[str]:
+    if "fit_class" not in both.smooths:
+        return []
     lines, classes = [], (both.fit.smooths["class"], both.posterior.smooths["class"])
     for smooth, ours, theirs in zip(fit.smooths.itertuples(), *classes, strict=True):
         judged = fit.blocks["open"][fit.blocks["term"] == smooth.label].any()

@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._arguments import choice
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, first_of_each_topic
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._build import encode_new, read_new
 from bayes_aplm.design._design import Design
@@ -28,8 +28,9 @@ from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import key_columns, number_subjects
 from bayes_aplm.design.table._unequal import read_weights
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.results._ranges import warn_beyond_ranges
+from bayes_aplm.results._ranges import range_notes
 from bayes_aplm.results._scenarios import Workers
+from bayes_aplm.storage._refusal import not_saved
 
 Function: TypeAlias = Callable[[Table, int], Floats]
 """Of a table with so many rows, a row of numbers for each."""
@@ -43,12 +44,12 @@ _MOST_CELLS = 4_000_000
 _MOST_TABLES = 4
 """Under a link every draw visits every row, so only so many imputed tables are averaged over."""
 # Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
-GROUP_SLACK = 0.05
+_GROUP_SLACK = 0.05
 _STILL = 0.25
 """A column stands still if its spread is below this share of that in the rows fitted."""
 
 
-class Over(NamedTuple):
+class Population(NamedTuple):
     """The arguments that say what is averaged over, and what a posterior lends to the work."""
 
     data: Any = None
@@ -77,16 +78,18 @@ def _has(frame: pd.DataFrame | None, column: str) -> bool:
 class Averages:
     """Averages over the rows used, or the complete ones of `data`. A `grid` has `size` settings."""
 
-    def __init__(self, expansion: Expansion, over: Over) -> None:
+    def __init__(self, expansion: Expansion, population: Population) -> None:
         self.expansion, self.predictors = expansion, Predictors(expansion.design)
-        self.frame = None if over.data is None else as_frame(over.data)
-        average = over.average
+        self.frame = None if population.data is None else as_frame(population.data)
+        average = population.average
         if average is None:
             average = usual_average(expansion.design, self.frame)
         self._average_over = choice("value of average", average, AVERAGES)
         self._given: Table = {}
+        self.notes: list[Note] = []
+        """Those of the questions that have been asked so far."""
         if self.frame is not None:
-            complete, self._given = read_new(expansion.design, self.frame)
+            complete, self._given, self.notes = read_new(expansion.design, self.frame)
             self._complete = complete
             if not complete.any():
                 raise DataError("data has no complete row to average over.")
@@ -94,13 +97,13 @@ class Averages:
                 finding = (
                     f"{(~complete).sum():,} row(s) of data have missing values and are not used."
                 )
-                warn(Note("dropped_data", finding))
+                self.notes.append(Note("dropped_data", finding))
 
     def values(self, name: str) -> Values:
         return self._of_population.values(name) if self.frame is None else self._given[name]
 
     @cached_property
-    def _population(self) -> tuple[Design, Ints | slice, Floats | float]:
+    def _stacked(self) -> tuple[Design, Ints | slice, Floats | float]:
         """The design whose rows are averaged over, the row used that each of them stands for, and
         its share of that row. Imputed tables are stacked."""
         design = self.expansion.design
@@ -114,7 +117,7 @@ class Averages:
 
     @cached_property
     def _of_population(self) -> Predictors:
-        design = self._population[0]
+        design = self._stacked[0]
         return self.predictors if design is self.expansion.design else Predictors(design)
 
     @cached_property
@@ -130,21 +133,19 @@ class Averages:
     @cached_property
     def _encoded(self) -> tuple[Floats, Floats, Floats | float]:
         """The rows' linear columns, arguments of smooths and offsets."""
-        design = self._population[0]
+        design = self._stacked[0]
         if self.frame is not None:
             new = encode_new(design, self.frame)
+            self.notes += new.notes
             return new.x, new.z, new.offset
         if (rows := design.stored_rows) is None:
-            raise APLMError(
-                "Means average over the subjects' rows, and the result was saved with rows=False. "
-                "Pass the rows to average over as data=."
-            )
+            raise not_saved("the subjects' rows", "Pass the rows to average over as data=.")
         return rows.x, rows.z, rows.offsets
 
     @cached_property
     def weights(self) -> Floats | None:
         """Each row's share of the average, unless all are equal."""
-        (design, origin, shares), sampling = self._population, self._sampling_weights()
+        (design, origin, shares), sampling = self._stacked, self._sampling_weights()
         if self._average_over == "rows" and sampling is None and isinstance(origin, slice):
             return None
         offset, own = self._encoded[2], sampling
@@ -206,10 +207,11 @@ class Averages:
     def means(self, grid: Table, size: int) -> Estimand:
         """The mean at each setting, on the scale of the link."""
         out = np.tile(np.average(self.columns, axis=0, weights=self.weights), (size, 1))
-        self._warn_of_held(self.predictors.readers, grid)
+        self._note_held(self.predictors.readers, grid)
         if grid:
             part = self._part(grid)
             out[:, part.columns] = self._average(part, grid, size, part)
+            self._note_ranges(part)
         return self.expansion.predictors(out)
 
     def changes(
@@ -218,8 +220,9 @@ class Averages:
         """For each pair of a predictor's `values`, the mean at the second less that at the first,
         over `per`. The settings vary fastest."""
         part, both = self._part([name]), crossed(name, values, grid, size)
-        self._warn_of_held(part.varied, both)
+        self._note_held(part.varied, both)
         found = self._average(part, both, len(values) * size, part)
+        self._note_ranges(part)
         less, at = paired(pairs, size)
         return self._contrast(part, (found[at] - found[less]) / per)
 
@@ -251,7 +254,7 @@ class Averages:
 
     def _plain_slope(self, name: str, grid: Table, size: int) -> Estimand | None:
         """The slope of a number that enters only as its own column."""
-        self._warn_of_held([], grid, [name])
+        self._note_held([], grid, [name])
         out, k = np.zeros((size, self.expansion.width)), self.predictors.plain[name]
         out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
         return self.expansion.contrast(out)
@@ -259,11 +262,12 @@ class Averages:
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
         """The average derivative by differences, which must not depend on the step."""
         part = self._part([name])
-        self._warn_of_held(part.varied, grid, [name])
+        self._note_held(part.varied, grid, [name])
         coarse, fine = (
-            self._average(part, grid, size, self._differences(part, name, grid, step), warn=warn)
-            for step, warn in ((10 * STEP, False), (STEP, True))
+            self._average(part, grid, size, self._differences(part, name, grid, step))
+            for step in (10 * STEP, STEP)
         )
+        self._note_ranges(part)
         if (np.abs(coarse - fine) > 0.02 * np.abs(fine).max(axis=1, keepdims=True)).any():
             return None
         return self._contrast(part, fine)
@@ -284,23 +288,21 @@ class Averages:
 
     def _two_values(self, name: str) -> Floats | None:
         """The values of a number that has only two in the rows fitted."""
-        design = self.expansion.design
-        known = design.two_valued  # older files have none, or lack the plain columns
-        if known is not None and (name in known or name not in self.predictors.plain):
-            return known.get(name)
-        if design.stored_rows is None:  # an older file without rows leaves only the new ones
-            return np.arange(2.0) if np.isin(self.values(name), (0, 1)).all() else None
-        values = self.predictors.values(name)
-        return np.unique(values) if two_valued(values) else None
+        if self.predictors.has_values(name):
+            values = self.predictors.values(name)
+            return np.unique(values) if two_valued(values) else None
+        # Without the rows, a number that is a plain column counts if `data` has only 0 and 1.
+        is_dummy = name in self.predictors.plain and np.isin(self.values(name), (0, 1)).all()
+        return self.expansion.design.two_valued.get(name, np.arange(2.0) if is_dummy else None)
 
-    def _warn_of_held(
+    def _note_held(
         self, read: Iterable[str], given: Collection[str], moved: Iterable[str] = ()
     ) -> None:
-        """Warn of columns that stay as they are, and should not: a product whose factor changes,
+        """Note the columns that stay as they are, and should not: a product whose factor changes,
         and a time in `data` that stands still. The answer depends on those `read`."""
         for product in self.expansion.design.products:
             if product[0] not in given and not {*given, *moved}.isdisjoint(product[1:]):
-                warn(product_note(product))
+                self.notes.append(product_note(product))
         for name in read if self.frame is not None else ():
             if name not in given and self._stands_still(name):
                 finding = (
@@ -308,18 +310,15 @@ class Averages:
                     "not for the whole follow-up."
                 )
                 remedy = f"Set {name!r} with at=, or pass all the visits."
-                warn(Note("still_time", finding, remedy, terms=(name,)))
+                self.notes.append(Note("still_time", finding, remedy, terms=(name,)))
 
     def _stands_still(self, name: str) -> bool:
         """Whether `data` barely varies the time, or another column that counts the visits."""
         design = self.expansion.design
         now = pd.Series(np.asarray(self._given[name]))
-        if design.stored_rows is None:
+        if not self.predictors.has_values(name):
             return name == design.time and now.nunique() == 1
-        try:
-            fitted = pd.Series(np.asarray(self.predictors.values(name)))
-        except APLMError:  # the first format kept some columns only in coded form
-            return False
+        fitted = pd.Series(np.asarray(self.predictors.values(name)))
         first = fitted[design.rows.clusters.visit == 0]
         if fitted.dtype.kind != "f":
             return now.nunique() == 1 and (name == design.time or first.nunique() == 1)
@@ -329,18 +328,18 @@ class Averages:
     def _part(self, focus: Collection[str]) -> Part:
         return Part(self.expansion, self.predictors, focus)
 
-    def _average(
-        self, part: Part, grid: Table, size: int, function: Function, warn: bool = True
-    ) -> Floats:
+    def _note_ranges(self, part: Part) -> None:
+        """Note where the part has been evaluated beyond the data."""
+        self.notes += first_of_each_topic(part.notes)
+        self.notes += range_notes(self.expansion, part.seen, _GROUP_SLACK)
+
+    def _average(self, part: Part, grid: Table, size: int, function: Function) -> Floats:
         """The mean of `function` over the rows, for each setting."""
         others, which = self._distinct(part, grid)
         shares = np.bincount(which, self.weights if others else None)
         shares = shares / shares.sum()
         runs = self._evaluate(part, grid, size, function, others)
-        found = np.concatenate([shares @ run for run in runs])
-        if warn:
-            warn_beyond_ranges(self.expansion, part.seen, GROUP_SLACK)
-        return found
+        return np.concatenate([shares @ run for run in runs])
 
     def _evaluate(
         self, part: Part, grid: Table, size: int, function: Function, others: Table

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import choice, switch
+from bayes_aplm.core._arguments import choice, flag
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design.table._columns import in_user_units, read_points
 from bayes_aplm.results._effects import ESTIMATES
-from bayes_aplm.results._ranges import warn_beyond_range, warn_of_swings
+from bayes_aplm.results._ranges import beyond_range
 from bayes_aplm.results._uncertainty import Draws, Normal
 
 
@@ -24,28 +25,26 @@ class Bands(NamedTuple):
     simultaneous: bool
 
 
-def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> pd.DataFrame:
+def curve_table(expansion: Expansion, name: str, at: Any, bands: Bands) -> Noted:
     if groups := _group_curves(expansion, name):
         parts = {k: curve_table(expansion, curve.name, at, bands) for k, curve in groups.items()}
         by = expansion.design.smooths[next(iter(groups.values())).smooth].variables[0].name
-        return pd.concat(parts, names=[by]).reset_index(0).reset_index(drop=True)
+        table = pd.concat({level: part.table for level, part in parts.items()}, names=[by])
+        notes = [note for part in parts.values() for note in part.notes]
+        return Noted(table.reset_index(0).reset_index(drop=True), notes)
     curve, found = named_curve(expansion, name), bands.uncertainty
-    points, estimand = ask_curve(expansion, curve, at)
-    unit = expansion.design.smooth_unit(curve.smooth)
+    points, estimand, notes = ask_curve(expansion, curve, at)
     whole, freedom = expansion.curve(curve, curve.grid()), bands.freedom(curve)
     if found.lacks(whole):
         values = np.full((len(points), 4), [0, np.nan, np.nan, np.nan])
-    elif switch("simultaneous", bands.simultaneous):
+    elif flag("simultaneous", bands.simultaneous):
         values = found.band(estimand, whole, bands.level, freedom)
     else:
         values = found.interval(estimand, bands.level, freedom)
-    found.warn_of_unseen(estimand)
-    steps = np.diff(whole.value(found.mean))
-    if not np.allclose(steps, steps[0], atol=0):  # a curve that was selected as a line is steady
-        warn_of_swings(expansion, curve, read_points("at", points, unit))
+    notes += found.notes_on(estimand)
     table = pd.DataFrame(values, columns=ESTIMATES)
     table.insert(0, "at", points)
-    return table
+    return Noted(table, notes)
 
 
 def named_curve(expansion: Expansion, name: str) -> Curve:
@@ -55,12 +54,12 @@ def named_curve(expansion: Expansion, name: str) -> Curve:
     return curves[choice("smooth", bare, curves)]
 
 
-def ask_curve(expansion: Expansion, curve: Curve, at: Any) -> tuple[Any, Estimand]:
-    """The points in the user's units, and the curve's values there."""
+def ask_curve(expansion: Expansion, curve: Curve, at: Any) -> tuple[Any, Estimand, list[Note]]:
+    """The points in the user's units, the curve's values there, and any note on their range."""
     unit = expansion.design.smooth_unit(curve.smooth)
     points = curve.grid() if at is None else read_points("at", at, unit)
-    warn_beyond_range(expansion.design, curve, points)
-    return in_user_units(points, unit), expansion.curve(curve, points)
+    notes = list(beyond_range(expansion.design, curve, points))
+    return in_user_units(points, unit), expansion.curve(curve, points), notes
 
 
 def _group_curves(expansion: Expansion, label: str) -> dict[Any, Curve]:

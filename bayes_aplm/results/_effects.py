@@ -1,6 +1,6 @@
 """The arguments of `means` and `effects`, as labelled estimands, and their tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import as_list, choice, flag, listing, switch, unknown
+from bayes_aplm.core._arguments import as_list, choice, coverage, flag, listing, unknown
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import Note, each_once, gathering, warn
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.core._types import Bools
 from bayes_aplm.design._estimands import Difference, Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
@@ -19,10 +19,9 @@ from bayes_aplm.design._predictors import Predictors, as_values
 from bayes_aplm.design.table._columns import Values, read_points
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.response._links import IDENTITY, LOG, LOGIT
-from bayes_aplm.results._averages import Averages, Over, crossed
+from bayes_aplm.results._averages import Averages, Population, crossed
 from bayes_aplm.results._contrasts import Effect
 from bayes_aplm.results._nonlinear import NonlinearAverages
-from bayes_aplm.results._report import Section
 
 ESTIMATES = ["estimate", "se", "lower", "upper"]
 MEASURES = {"difference": IDENTITY, "ratio": LOG, "odds_ratio": LOGIT}
@@ -35,7 +34,7 @@ class Inference(Protocol):
     @property
     def expansion(self) -> Expansion: ...
 
-    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         """`estimate, se, lower, upper`, and any further columns."""
 
 
@@ -44,6 +43,7 @@ class Question(NamedTuple):
 
     estimand: Estimand
     settings: pd.DataFrame
+    notes: list[Note]
     effects: Sequence[Effect] = ()
 
     @property
@@ -51,21 +51,12 @@ class Question(NamedTuple):
         return np.asarray(np.isfinite(self.estimand.rows).all(axis=1))
 
 
-def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> pd.DataFrame:
+def answer(source: Inference, question: Question, level: float, simultaneous: bool) -> Noted:
     """The estimates, with a row of NaN for each quantity that the data do not define."""
-    joint = switch("simultaneous", simultaneous)
-    table = source.infer(question.estimand[known := question.defined], level, joint)
-    return table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
-
-
-def effect_section(heading: str, table: Callable[[], pd.DataFrame], *lines: str) -> Section:
-    """A table of effects for a summary, which neither warns nor fails: it says why instead."""
-    try:
-        with gathering() as remarks:
-            found = table()
-    except APLMError as error:
-        return Section(heading, None, [not_shown("Not shown.", error)])
-    return Section(heading, found, [*lines, *remarks] if len(found) else [])
+    joint, known = flag("simultaneous", simultaneous), question.defined
+    table, notes = source.infer(question.estimand[known], coverage(level), joint)
+    table = table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+    return Noted(table, [*question.notes, *notes])
 
 
 def not_shown(opening: str, error: APLMError) -> Note:
@@ -83,23 +74,23 @@ class Compared(NamedTuple):
     measure: str = "difference"
 
 
-@each_once()
-def ask_means(expansion: Expansion, at: Any, over: Over, geometric: bool = False) -> Question:
-    averages, design = _averages(expansion, over, "difference"), expansion.design
+def ask_means(
+    expansion: Expansion, at: Any, population: Population, geometric: bool = False
+) -> Question:
+    averages, design = _averages(expansion, population, "difference"), expansion.design
     labels, grid = _read_grid(averages, at)
     means = Inverse.of(averages.means(grid, len(labels)), design.family.link_function)
     if flag("geometric", geometric):
         if not (design.family.additive and design.encoder.terms.logs_response):
             raise APLMError("Geometric means need a Gaussian response that is written as log(y).")
         means = Ratio.of(means, LOG)
-    return _checked(Question(means, labels))
+    return _checked(Question(means, labels, averages.notes))
 
 
-@each_once()
 def ask_effects(
-    expansion: Expansion, variables: Any, at: Any, compared: Compared, over: Over
+    expansion: Expansion, variables: Any, at: Any, compared: Compared, population: Population
 ) -> Question:
-    averages = _averages(expansion, over, compared.measure)
+    averages = _averages(expansion, population, compared.measure)
     return effects_among(averages, variables, at, compared)
 
 
@@ -114,7 +105,7 @@ def effects_among(averages: Averages, variables: Any, at: Any, compared: Compare
         along = change[0]
         grid, size = crossed(along, ends, grid, size), 2 * size
     rows, parts, rough = [], [], []
-    for name in _read_variables(predictors, variables, compared, grid, along):
+    for name in _read_variables(averages, variables, compared, grid, along):
         own, found = _effects_of(averages, name, compared, grid, size)
         if found is None:
             rough.append(name)
@@ -132,31 +123,32 @@ def effects_among(averages: Averages, variables: Any, at: Any, compared: Compare
         remedy = f"Ask for a change, as in effects({rough[0]!r}, between=(a, b))."
         if variables is not None:
             raise APLMError(f"{finding} {remedy}")
-        warn(Note("no_slope", finding, remedy, terms=tuple(rough)))
+        averages.notes.append(Note("no_slope", finding, remedy, terms=tuple(rough)))
     effects = Stacked.of(parts, averages.expansion.width)
     if compared.measure != "difference":
         effects = Ratio.of(effects, LOG)
-    return _checked(Question(effects, settings, rows))
+    return _checked(Question(effects, settings, averages.notes, rows))
 
 
-def _averages(expansion: Expansion, over: Over, measure: str) -> Averages:
+def _averages(expansion: Expansion, population: Population, measure: str) -> Averages:
     """What averages in this measure. For a log(y) response, a difference is already the log
     of a ratio of geometric means."""
     design, scale = expansion.design, MEASURES[choice("measure", measure, MEASURES)]
     if scale is LOGIT and not design.family.is_share:
         raise APLMError('An odds ratio needs family="binomial". Use measure="ratio".')
     if design.family.additive and (scale is IDENTITY or design.encoder.terms.logs_response):
-        return Averages(expansion, over)
-    return NonlinearAverages(expansion, over, scale)
+        return Averages(expansion, population)
+    return NonlinearAverages(expansion, population, scale)
 
 
 def _read_variables(
-    predictors: Predictors, variables: Any, compared: Compared, grid: Table, along: str
+    averages: Averages, variables: Any, compared: Compared, grid: Table, along: str
 ) -> list[str]:
     """The predictors that are asked about. By default these are all outside the grid, or for a
     change those whose effect the model lets change."""
     if variables is None and compared.between is not None:
         raise APLMError('between needs the variable that it is for, as in effects("dose", ...).')
+    predictors = averages.predictors
     names = [name for name in predictors.explanatory if name not in grid]
     if variables is not None:
         names = list(dict.fromkeys(map(predictors.named, as_list(variables))))
@@ -173,7 +165,7 @@ def _read_variables(
     if variables is None:
         return [name for name in names if name not in steady]
     if steady:
-        warn(note)
+        averages.notes.append(note)
     return names
 
 
@@ -266,5 +258,5 @@ def _checked(question: Question) -> Question:
             "lack."
         )
         remedy = "Fix the other factor with at=, or merge levels."
-        warn(Note("empty_cell", finding, remedy))
+        question.notes.append(Note("empty_cell", finding, remedy))
     return question

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import LEVEL, coverage
-from bayes_aplm.core._notes import collecting
+from bayes_aplm.core._arguments import LEVEL
+from bayes_aplm.core._notes import Noted
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import MOST_VISITS, Predictors
 from bayes_aplm.design.table._columns import in_user_units
@@ -36,11 +36,11 @@ class Evidence:
     def __init__(self, result: Result) -> None:
         design, schedule = result._design, result._design.schedule
         self.result, self._design, self._expansion = result, design, result._expansion
-        self.formula = design.formula
+        self.formula, self.notes = design.formula, result._notes
         self.response = design.response
         self.family = design.family
         self.family_lines = describe_family(design)
-        self.row_lines, self.imputed = describe_rows(design), design.imputation is not None
+        self.row_lines = describe_rows(design)
         self.mean_label = design.family.mean_label(design.response)
         self.cluster = design.cluster_label
         self.n_rows = design.n_rows
@@ -173,8 +173,11 @@ class Evidence:
             and len(values := np.unique(self._expansion.observed(curve))) <= MOST_VISITS
         ):
             at = in_user_units(values, self._design.smooth_unit(curve.smooth))
-        with collecting():  # the result has said where its curves rest on too little
-            return self.result.smooth(name, at, level, simultaneous=simultaneous)
+        return self.curve(name, at, level, simultaneous)
+
+    def curve(self, name: str, at: Any, level: float, simultaneous: bool = False) -> pd.DataFrame:
+        """`smooth` without its notes, since the result has said where it rests on too little."""
+        return self.result._smooth(name, at, level, simultaneous).table
 
     def points_with_data(self, name: str) -> Any:
         """Where to measure a curve: at its column's values if they are few, and else at those
@@ -212,16 +215,17 @@ class Evidence:
 
     def mean_profiles(
         self, names: list[str], level: float, average: str | None, limits: tuple[Any, Any] | None
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    ) -> tuple[Noted, pd.DataFrame]:
         """The adjusted and the `observed` means, by `along` and `by`, which stand for the `names`.
 
         `limits` are the first and the last value of `along` that are wanted.
         """
         grid, observed = observed_means(self._design, names, limits, self.per_exposure(average))
-        source, over = self.result._inference, self.result._over(None, average)
-        question = ask_means(source.expansion, grid, over)
+        source, population = self.result._inference, self.result._population(None, average)
+        question = ask_means(source.expansion, grid, population)
         settings = question.settings.set_axis(observed.columns[:-1], axis=1)
-        return settings.join(answer(source, question, coverage(level), False)), observed
+        found, notes = answer(source, question, level, False)
+        return Noted(settings.join(found), notes), observed
 
     def effects(
         self,
@@ -233,9 +237,9 @@ class Evidence:
         level: float = LEVEL,
         simultaneous: bool = False,
         **compared: Any,
-    ) -> pd.DataFrame:
+    ) -> Noted:
         """The result's `effects`, with each `effect` as a record in place of its labels."""
-        asked = Compared(**compared), self.result._over(data, average)
+        asked = Compared(**compared), self.result._population(data, average)
         return self.result._effects(variables, at, *asked, level, simultaneous)
 
     @property
@@ -243,17 +247,17 @@ class Evidence:
         """The column `estimate` of the result's `coefficients`."""
         return self.result._estimates
 
-    def intervals(self, level: float, names: Collection[str]) -> pd.DataFrame:
-        """Those rows of `coefficients` that it has, with each interval around its `estimate`."""
+    def coefficients(self, level: float, names: Collection[str]) -> pd.DataFrame:
+        """Those rows of the result's `coefficients` that it has."""
         at = np.flatnonzero(self.result._columns.isin(names))
-        return around_estimates(self.result._coefficients(level, at))
+        return self.result._coefficients(level, at).table
 
     def coefficients_of_effects(self, level: float) -> pd.DataFrame:
         """The linear coefficients in the model that means and effects come from."""
         source = self.result._inference
         if self.debiased:
-            return self.intervals(level, self.names)
-        return source.infer(source.expansion.coefficients(), level, False)
+            return around_estimates(self.coefficients(level, self.names))
+        return source.infer(source.expansion.coefficients(), level, False).table
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
         found, model = self.result._uncertainty, self.result._model.unweighted()

@@ -14,16 +14,14 @@ from bayes_aplm.design.table._columns import Values
 from bayes_aplm.errors import APLMError
 from bayes_aplm.response._links import IDENTITY, Link
 from bayes_aplm.results._averages import (
-    GROUP_SLACK,
     STEP,
     Averages,
     Function,
-    Over,
     Pairs,
+    Population,
     crossed,
     paired,
 )
-from bayes_aplm.results._ranges import warn_beyond_ranges
 from bayes_aplm.results._scenarios import Scenarios
 
 
@@ -82,10 +80,10 @@ class _Averaged(Estimand):
 class NonlinearAverages(Averages):
     """Changes and slopes are those of the means on some `scale`."""
 
-    def __init__(self, expansion: Expansion, over: Over, scale: Link) -> None:
-        super().__init__(expansion, over)
+    def __init__(self, expansion: Expansion, population: Population, scale: Link) -> None:
+        super().__init__(expansion, population)
         self.scale, self.family = scale, expansion.design.family
-        self.workers = over.workers
+        self.workers = population.workers
 
     def means(self, grid: Table, size: int) -> Estimand:
         rows, scenarios = super().means(grid, size).rows, self._scenarios(grid, grid, size)
@@ -104,7 +102,7 @@ class NonlinearAverages(Averages):
             return None
         linear = super()._plain_slope(name, grid, size)
         assert linear is not None
-        self._warn_of_held(self.predictors.readers, grid, [name])
+        self._note_held(self.predictors.readers, grid, [name])
         steady = linear.rows[0] / self.family.scale
         scenarios = replace(self._scenarios([], grid, size), steady=steady)
         return _Averaged(linear.rows, scenarios, self.scale, np.arange(size))
@@ -128,8 +126,8 @@ class NonlinearAverages(Averages):
             return np.concatenate(list(self._evaluate(part, grid, size, function, others)))
 
         values = evaluated(part) if part.columns else np.zeros((size, 1, 0))
-        self._warn_of_held(self.predictors.readers, grid, moved)
-        warn_beyond_ranges(self.expansion, part.seen, GROUP_SLACK)
+        self._note_held(self.predictors.readers, grid, moved)
+        self._note_ranges(part)
         rows = len(self.columns)
         shares = np.full(rows, 1 / rows) if self.weights is None else self.weights
         scenarios = Scenarios(

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
-from bayes_aplm.core._notes import Note, announce, warn
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._structure import Structure
@@ -23,7 +23,7 @@ from bayes_aplm.design.table._columns import as_frame
 from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.design.table._unequal import read_new_scales
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.results._ranges import warn_beyond_ranges
+from bayes_aplm.results._ranges import range_notes
 from bayes_aplm.results._uncertainty import Draws, Normal
 from bayes_aplm.working._model import WorkingModel
 
@@ -40,6 +40,7 @@ class _History:
     """For each new row; NaN if it has no subject or time."""
     unit: Ints
     """For each new row, its outer unit in the history; −1 if it has none."""
+    notes: list[Note]
 
 
 def predict(
@@ -50,8 +51,8 @@ def predict(
     history: Any,
     observation: bool,
     level: float,
-) -> Floats:
-    """(estimate, se, lower, upper) for each row; NaN for an incomplete one."""
+) -> tuple[Floats, list[Note]]:
+    """(estimate, se, lower, upper) for each row, NaN for an incomplete one; and the notes."""
     expansion, structure, family = model.expansion, model.structure, model.design.family
     if not family.has_likelihood and (history is not None or observation):
         raise APLMError(
@@ -59,18 +60,19 @@ def predict(
             "marginal model has no law for one subject's next value. Leave out history and "
             "interval, or simulate from the model that to_pymc returns."
         )
+    notes: list[Note] = []
     if history is not None:
-        frame, history = with_subject_means(model.design, frame, as_frame(history, "history"))
-    complete, x, z, _, offset = encode_new(expansion.design, frame)
-    warn_beyond_ranges(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
+        history = as_frame(history, "history")
+        (frame, history), notes = with_subject_means(model.design, frame, history)
+    complete, x, z, _, offset, remarks = encode_new(expansion.design, frame)
+    notes += remarks
+    notes += range_notes(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
     contrasts, out = columns[:, :-1], np.full((len(frame), 4), np.nan)
     if history is None and not observation:
-        uncertainty.warn_of_unseen(
-            means := Inverse.of(expansion.predictors(columns), family.link_function)
-        )
+        means = Inverse.of(expansion.predictors(columns), family.link_function)
         out[places] = uncertainty.interval(means, level, freedom_of(contrasts))
-        return out
+        return out, [*notes, *uncertainty.notes_on(means)]
     if history is None:
         past = _no_history(expansion, structure, frame)
     else:
@@ -88,7 +90,7 @@ def predict(
     out[:, 1] *= family.slope(out[:, 0])
     out[:, [0, 2, 3]] = family.mean(out[:, [0, 2, 3]])
     out[complete] += np.outer(offset, [1, 0, 1, 1])
-    return out
+    return out, notes + past.notes
 
 
 class _Conditioner:
@@ -150,29 +152,28 @@ class _NestedConditioner:
 def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:
     """New subjects. Only a variance that changes over time needs their times."""
     n, empty = len(frame), np.zeros(0, dtype=np.int64)
-    coordinates = np.zeros(n)
+    coordinates, notes = np.zeros(n), list[Note]()
     if not structure.stationary:
         time = expansion.design.times_of(frame)
         if time is None:
             codes = number_subjects(expansion.design.cluster, frame)[0]
         else:
             codes = np.arange(n)
-        coordinates = _coordinates(structure, codes, pd.RangeIndex(n), time)[0]
+        coordinates, _, _, notes = _coordinates(structure, codes, pd.RangeIndex(n), time)
     nobody = Clusters(np.zeros(1, dtype=np.int64), pd.Index([]), np.zeros(0), empty)
     none = np.full(n, -1)
-    return _History(np.zeros((0, expansion.width + 1)), nobody, none, coordinates, none)
+    return _History(np.zeros((0, expansion.width + 1)), nobody, none, coordinates, none, notes)
 
 
 def _coordinates(
     structure: Structure, codes: Ints, labels: pd.Index, time: Floats | None
-) -> tuple[Floats, Ints, Ints]:
-    """Each row's coordinate, then the rows in the order of visits, and their visit numbers."""
+) -> tuple[Floats, Ints, Ints, list[Note]]:
+    """Each row's coordinate, the rows in the order of visits, their visit numbers, and notes."""
     ordered, visit = order_visits(codes, time)
     clusters = group_rows(codes[ordered], labels, None if time is None else time[ordered], visit)
     coordinates = np.full(len(codes), np.nan)
     coordinates[ordered] = structure.coordinates(clusters)
-    announce(structure.check_forecast(clusters))
-    return coordinates, ordered, visit
+    return coordinates, ordered, visit, structure.check_forecast(clusters)
 
 
 def _read_history(
@@ -183,9 +184,9 @@ def _read_history(
     codes, labels = number_subjects(design.cluster, history, frame)
     times = design.times_of(history), design.times_of(frame)
     time = None if design.time is None else np.r_[times]
-    coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
+    coordinates, ordered, visit, notes = _coordinates(structure, codes, labels, time)
 
-    complete, x, z, y, offset = encode_new(design, history, response=True)
+    complete, x, z, y, offset, remarks = encode_new(design, history, response=True)
     scales = read_new_scales(design.schedule, history, "history")
     known = complete & ~np.isnan(scales).any(axis=1)
     usable: Bools = np.r_[known, np.zeros(len(frame), dtype=np.bool_)][ordered]
@@ -194,7 +195,7 @@ def _read_history(
         raise DataError("history has no complete row. Leave it out to predict the population mean.")
     if len(rows) < size:
         finding = f"{size - len(rows):,} row(s) of history have missing values and are not used."
-        warn(Note("dropped_history", finding))
+        notes.append(Note("dropped_history", finding))
     clusters = group_rows(codes[rows], labels, None if time is None else time[rows], visit[usable])
     clusters = replace(clusters, weight=scales[rows, 0], level=scales[rows, 1].astype(np.int64))
     structure.check(clusters)
@@ -208,6 +209,6 @@ def _read_history(
     if len(absent := np.unique(new[(place[new] < 0) & (unit[new] < 0) & (new >= 0)])):
         finding = "history has no rows for {}. They are predicted as new subjects."
         named = finding.format(f"{design.cluster_label} {listing(labels[absent])}")
-        warn(Note("no_history", finding.format(f"{len(absent):,} subject(s)"), named=named))
+        notes.append(Note("no_history", finding.format(f"{len(absent):,} subject(s)"), named=named))
     matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
-    return _History(matrix, clusters, place[new], coordinates[size:], unit[new])
+    return _History(matrix, clusters, place[new], coordinates[size:], unit[new], notes + remarks)

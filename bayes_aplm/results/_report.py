@@ -52,6 +52,8 @@ def format_cell(value: Any, column: object = None) -> str:
         return str(value)
     if column in ("p_value", "p_holm", "p_fdr"):
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column == "missing_information":
+        return f"{value:.0%}"
     if column in ("r_hat", "inclusion", "prior_inclusion", "frequency"):
         return f"{value:.3f}"
     if value == 0 or column == "ess" or 1e3 <= abs(value) < 1e7:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, number, switch
-from bayes_aplm.core._notes import Note, texts
+from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, number
+from bayes_aplm.core._notes import Note, Noted, announce, texts, unique
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
@@ -19,7 +19,7 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import as_frame
-from bayes_aplm.results._averages import Over
+from bayes_aplm.results._averages import Population
 from bayes_aplm.results._contrasts import effect_table, labelled
 from bayes_aplm.results._curves import Bands, curve_table
 from bayes_aplm.results._effects import (
@@ -176,8 +176,7 @@ class Result(Reported, ABC):
         that whole range at once; the default band holds point by point. A smooth that a fit drops
         is 0, with no band.
         """
-        bands = self._uncertainty, self._curve_freedom, coverage(level), simultaneous
-        return curve_table(self._expansion, name, at, Bands(*bands))
+        return self._smooth(name, at, level, simultaneous).announced()
 
     def means(
         self,
@@ -203,9 +202,10 @@ class Result(Reported, ABC):
         `geometric=True` carries the means of a `log(y)` response back to the units of y.
         A fit's means come from the full model, whatever was selected.
         """
-        source, level = self._inference, coverage(level)
-        question = ask_means(source.expansion, at, self._over(data, average), geometric)
-        found = answer(source, question, level, simultaneous)
+        question = ask_means(
+            self._inference.expansion, at, self._population(data, average), geometric
+        )
+        found = answer(self._inference, question, level, simultaneous).announced()
         return labelled(question.settings, found.drop(columns="p_value", errors="ignore"))
 
     def effects(
@@ -237,8 +237,12 @@ class Result(Reported, ABC):
         A fit's effects come from the full model, so they hold for dropped terms too. With wide
         data they come from double selection, and the default is the selected predictors.
         """
-        compared, over = Compared(between, change, pairs, measure), self._over(data, average)
-        return effect_table(self._effects(variables, at, compared, over, level, simultaneous))
+        compared, population = (
+            Compared(between, change, pairs, measure),
+            self._population(data, average),
+        )
+        found = self._effects(variables, at, compared, population, level, simultaneous)
+        return effect_table(found.announced())
 
     def vcov(self) -> pd.DataFrame:
         """The covariance matrix that goes with the errors of `coefficients()`; NaN without one.
@@ -262,9 +266,10 @@ class Result(Reported, ABC):
         if observation or history is not None:
             self._require_own_law("A forecast for one subject")
         frame, level = as_frame(data), coverage(level)
-        values = predict(
+        values, notes = predict(
             self._model, self._uncertainty, self._freedom, frame, history, observation, level
         )
+        announce(notes)
         return pd.DataFrame(values, frame.index, ESTIMATES)
 
     def residuals(self, kind: str = "raw") -> pd.Series:
@@ -307,11 +312,11 @@ class Result(Reported, ABC):
         A file holds no code. It keeps the name and the numbers of your own penalty, prior or
         covariance, and a call that needs more says so.
         """
-        write((self if switch("rows", rows) else self._without_rows())._without_code(), path)
+        write((self if flag("rows", rows) else self._without_rows())._without_code(), path)
 
-    def _coefficients(self, level: float, at: Ints) -> pd.DataFrame:
+    def _coefficients(self, level: float, at: Ints) -> Noted:
         """Some rows of `coefficients`, in increasing order."""
-        return self.coefficients(level).iloc[at]
+        return Noted(self.coefficients(level).iloc[at])
 
     def _covariance_of(self, at: Ints) -> Floats:
         """Some rows and columns of `vcov`."""
@@ -323,19 +328,31 @@ class Result(Reported, ABC):
         values = self._expansion.linear(self._uncertainty.mean)
         return pd.Series(values, self._columns, name="estimate")
 
-    def _effects(
-        self, variables: Any, at: Any, compared: Compared, over: Over, level: float, joint: bool
-    ) -> pd.DataFrame:
-        """Each `effect` as a record, beside its estimates."""
-        question = self._ask_effects(variables, at, compared, over)
-        found = answer(self._inference, question, coverage(level), joint)
-        return found.assign(effect=pd.Series(question.effects, found.index, object))
+    def _smooth(self, name: str, at: Any, level: float, simultaneous: bool) -> Noted:
+        bands = Bands(self._uncertainty, self._curve_freedom, coverage(level), simultaneous)
+        return curve_table(self._expansion, name, at, bands)
 
-    def _ask_effects(self, variables: Any, at: Any, compared: Compared, over: Over) -> Question:
+    def _effects(
+        self,
+        variables: Any,
+        at: Any,
+        compared: Compared,
+        population: Population,
+        level: float,
+        joint: bool = False,
+    ) -> Noted:
+        """Each `effect` as a record, beside its estimates."""
+        question = self._ask_effects(variables, at, compared, population)
+        found, notes = answer(self._inference, question, level, joint)
+        return Noted(found.assign(effect=pd.Series(question.effects, found.index, object)), notes)
+
+    def _ask_effects(
+        self, variables: Any, at: Any, compared: Compared, population: Population
+    ) -> Question:
         predictors = Predictors(self._design)
         if variables is compared.between is compared.change is None and self._wide:
             variables = predictors.read_by(self.selected_terms, at)
-        question = ask_effects(self._inference.expansion, variables, at, compared, over)
+        question = ask_effects(self._inference.expansion, variables, at, compared, population)
         names = {effect.variable for effect in question.effects}
         within = {name for name in names if self._is_within(predictors, name)}
         effects = [
@@ -353,14 +370,14 @@ class Result(Reported, ABC):
     def _require_own_law(self, what: str) -> None:
         """Refuse what needs the library's likelihood, if the result does not rest on it."""
 
-    def _over(self, data: Any, average: str | None) -> Over:
-        return Over(data, average)
+    def _population(self, data: Any, average: str | None) -> Population:
+        return Population(data, average)
 
     def _without_rows(self) -> Self:
         design = replace(self._design, stored_rows=None, notes=())
         left_out = "Saved without the subjects' rows or the notes on the data, which may name them."
         own = (note.anonymous for note in self._notes if note not in self._design.notes)
-        notes = tuple(dict.fromkeys([Note("without_rows", left_out, category=None), *own]))
+        notes = unique([Note("without_rows", left_out, category=None), *own])
         return replace(self, _expansion=replace(self._expansion, design=design), _notes=notes)
 
     def _without_code(self) -> Self:

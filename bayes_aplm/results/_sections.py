@@ -4,15 +4,17 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import FEW_TO_SELECT
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._design import Design
-from bayes_aplm.results._effects import effect_section
+from bayes_aplm.errors import APLMError
+from bayes_aplm.results._contrasts import effect_table
+from bayes_aplm.results._effects import Compared, not_shown
 from bayes_aplm.results._report import Section
 from bayes_aplm.results._result import Result
 
 _MOST_ROWS = 30
-MISSING_INFORMATION = "missing_information is the share of the variance that imputed values cause."
 
 
 def describe_data(result: Result) -> list[str]:
@@ -37,9 +39,6 @@ def describe_rows(design: Design) -> list[str]:
         )
     if design.imputation:
         lines.append(design.imputation.describe(design.n_rows))
-        lines.append(
-            "Residuals and the checks of assumptions are those of the first imputed table."
-        )
     return lines
 
 
@@ -89,8 +88,6 @@ def calibration_section(result: Result, what: str) -> Section:
     ]
     if not result._calibration.by_sandwich:
         table, lines = table.drop(columns=["ratio", "df"]), [what]
-    if result._design.imputation:
-        lines.append(f"factor allows for the imputed values. {MISSING_INFORMATION}")
     if result._calibration.by_sandwich and (count := result._design.n_units) < FEW_TO_SELECT:
         who = result._design.unit_noun
         lines.append(f"With {count} {who} only strong effects can be selected. Read the intervals.")
@@ -102,18 +99,21 @@ def calibration_section(result: Result, what: str) -> Section:
 
 def own_effects_section(result: Result, level: float, heading: str) -> Section:
     """The effects, unless they would only repeat the coefficients."""
-
-    def table() -> pd.DataFrame:
-        found = result.effects(level=level).set_index(["variable", "contrast"])
-        return found.drop(columns="df", errors="ignore")
-
     simple = all(
         len(term.variables) == 1 and term.variables[0].is_column for term in result._design.terms
     )
     if simple and result._design.family.additive and not (result._design.modifiers or result._wide):
         return Section(heading)
+    try:
+        table, notes = result._effects(
+            None, None, Compared(), result._population(None, None), level
+        )
+    except APLMError as error:
+        return Section(heading, None, [not_shown("Not shown.", error)])
+    table = effect_table(table).set_index(["variable", "contrast"])
     key = "A factor's effects are differences of adjusted means; a number's is its average slope."
-    return effect_section(heading, table, key)
+    lines: list[str | Note] = [key, *notes] if len(table) else []
+    return Section(heading, table.drop(columns="df", errors="ignore"), lines)
 
 
 def covariance_section(result: Result, table: pd.DataFrame) -> Section:

@@ -4,14 +4,14 @@ The fit knows the coefficients through a normal approximation, and the posterior
 Coefficients, curves and predictions are all written against what the two have in common.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._estimands import Contrast, Estimand, Ratio
 from bayes_aplm.response._links import Link
@@ -44,7 +44,7 @@ class Normal:
     model: Floats | None = None
     """Beside `unseen`, the whole model-based covariance."""
     curve_freedom: dict[str, float] = field(default_factory=dict)
-    """The degrees of freedom of the curves that do not take the least of their coefficients'."""
+    """The degrees of freedom of each curve, by name."""
     floor: Floats | None = None
     """A covariance below whose variance no estimate's may fall."""
     between: Floats | None = None
@@ -78,6 +78,12 @@ class Normal:
         """θ and the estimate, as a single draw."""
         return self.theta[:1], self.mean[None]
 
+    def pooling_columns(self, contrasts: Floats, known: Bools) -> dict[str, Floats]:
+        """What imputed tables add to a table of the contrasts; NaN for those not `known`."""
+        if self.between is None:
+            return {}
+        return {"missing_information": np.where(known, self.missing_information(contrasts), np.nan)}
+
     def missing_information(self, contrasts: Floats) -> Floats:
         """The share λ of each contrast's variance that lies between imputed tables."""
         return self._quadratic(contrasts, self.between) / np.maximum(
@@ -102,7 +108,8 @@ class Normal:
         ]
         return 2 * self._quadratic(contrasts, self.unseen) > np.min(whole, axis=0) + 1e-300
 
-    def warn_of_unseen(self, estimand: Estimand) -> None:
+    def notes_on(self, estimand: Estimand) -> Iterator[Note]:
+        """A note if some of its quantities are `untestable`."""
         if count := int(self.untestable(estimand.gradient(self.mean)).sum()):
             finding = (
                 f"{count:,} of these estimates rest on single subjects, whose variation a robust "
@@ -110,7 +117,7 @@ class Normal:
                 "unreliable."
             )
             remedy = "Ask where more subjects were seen, or simplify the model."
-            warn(Note("unseen_estimates", finding, remedy))
+            yield Note("unseen_estimates", finding, remedy)
 
     def interval(self, estimand: Estimand, level: float, freedom: Floats | None = None) -> Floats:
         """Pointwise intervals. By default each takes the least freedom of its coefficients."""
@@ -178,7 +185,7 @@ class Draws:
     """(S, k) covariance parameters."""
     heavy_tails: bool = False
     """Whether quantities that are not linear in the coefficients are summarised by quantiles."""
-    imputed_theta: Floats | None = None
+    imputed_theta: Floats = field(default_factory=lambda: np.empty((0, 0)))
     """REML's θ in each imputed table. The draws of θ rest on the first."""
 
     @property
@@ -201,8 +208,9 @@ class Draws:
         """At most `most` evenly spaced draws."""
         return slice(None, None, -(-len(self.theta) // most))
 
-    def warn_of_unseen(self, estimand: Estimand) -> None:
-        """Draws see all the variance."""
+    def notes_on(self, estimand: Estimand) -> Iterable[Note]:
+        """Draws see all the variance, and so have none."""
+        return ()
 
     def interval(self, estimand: Estimand, level: float, freedom: None = None) -> Floats:
         """Equal-tailed intervals. Here and below, degrees of freedom do not apply."""
@@ -254,13 +262,6 @@ class Draws:
 def tails(level: float) -> tuple[float, float]:
     """The shares of a distribution below the two limits of its equal-tailed interval."""
     return (1 - level) / 2, (1 + level) / 2
-
-
-def own_if_clearly_more(own: Any, least: Any) -> Any:
-    """A quantity's own degrees of freedom, where the least of its coefficients' would widen its 95%
-    interval by over a tenth; else that least."""
-    wide, right = (special.stdtrit(np.minimum(df, 1e12), 0.975) for df in (least, own))
-    return np.where(wide > 1.1 * right, own, least)
 
 
 def enclosing(pointwise: Floats, joint: Floats) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.errors import APLMWarning, ConvergenceWarning, DataWarning, StorageError
 from bayes_aplm.storage._tags import CLASSES, TAGS, saved_fields, stored
 from bayes_aplm.storage._zones import encode_zone, in_zone
@@ -83,7 +83,7 @@ def _encode_label(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         raise StorageError(f"A {type(value).__name__} is not one of the package's own classes.")
     finding = f"Labels of type {type(value).__name__} are saved as text."
-    warn(Note("labels_saved_as_text", finding))
+    announce([Note("labels_saved_as_text", finding)])
     return str(value)
 
 

@@ -79,7 +79,7 @@ def read(path: str | PathLike[str]) -> Any:
             arrays = {name: np.asarray(variable[...]) for name, variable in file.variables.items()}
             if _checksum(arrays) != file.attrs["sha256"]:
                 raise ValueError("its checksum does not match")
-        manifest = migrate(json.loads(arrays["manifest"].tobytes()), version)
+        manifest = migrate(json.loads(arrays["manifest"].tobytes()), version, arrays)
         result = decode(manifest, arrays)
         if manifest["tag"] not in ("fit", "posterior"):
             raise StorageError(f"{shown} holds no fit or posterior. Load a file made by save().")

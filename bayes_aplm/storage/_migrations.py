@@ -4,8 +4,13 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
+from formulaic.transforms.contrasts import HelmertContrasts, PolyContrasts, SumContrasts
+
+from bayes_aplm.storage._codec import decode, encode
 from bayes_aplm.storage._zones import dateutil_name
 
 # Version 1 named each object by its class. Of two classes with one name it could save only one.
@@ -47,12 +52,17 @@ _TAGS_OF_CLASSES = {
 }
 
 
-def _from_version_1(node: dict[str, Any]) -> dict[str, Any]:
+_CONTRASTS = SumContrasts, HelmertContrasts, PolyContrasts
+
+
+def _from_version_1(node: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
     if node.keys() == {"class", "fields"}:
         tag = _TAGS_OF_CLASSES[node["class"]]
         fields = {key.lstrip("_"): item for key, item in node["fields"].items()}
         if tag == "design":
             fields["term_sizes"] = {"tuple": _term_sizes(fields)}
+            if rows := fields["stored_rows"]:
+                rows["fields"]["columns"] = encode(_factors(fields, arrays), arrays)
         if tag in ("fit", "posterior"):
             fields["scope"] = {"tag": "scope", "fields": {"selectable": fields.pop("selectable")}}
         return {"tag": tag, "fields": fields}
@@ -93,6 +103,24 @@ def sizes_from_names(columns: list[str], terms: list[list[str]]) -> list[int]:
         sizes.append(stop - start)
         start = stop
     return sizes
+
+
+def _factors(design: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """The (codes, levels) of each factor, which version 1 holds only as its coded columns."""
+    x, found = decode(design["stored_rows"]["fields"]["x"], arrays), {}
+    for name, levels in decode(design["encoder"]["fields"]["levels"], arrays).items():
+        own = re.compile(rf"{re.escape(name)}\[(?:T\.)?((?:(?!\]:).)*)\]", re.DOTALL)
+        labels = {
+            k: hit[1] for k, n in enumerate(design["names"]["tuple"]) if (hit := own.fullmatch(n))
+        }
+        codings = [np.equal.outer(list(map(str, levels)), list(labels.values()))]
+        codings += [kind().get_coding_matrix(levels) for kind in _CONTRASTS]
+        column = re.sub(r"^(?:C|factor|as\.factor)\(`?(.+?)`?[,)].*", r"\1", name)
+        for coding in (np.asarray(c, float) for c in codings if c.shape[1] == len(labels) > 0):
+            same = np.isclose(x[:, None, list(labels)], coding).all(axis=2)
+            if (same.sum(axis=1) == 1).all():
+                found[column] = same.argmax(axis=1).astype(np.int32), levels
+    return found
 
 
 def _from_version_2(node: dict[str, Any]) -> dict[str, Any]:
@@ -138,7 +166,7 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "rests_on_one": False,
         "covariance_choice": "",
         "modifiers": _NO_TUPLE,
-        "two_valued": None,
+        "two_valued": _NO_DICT,
         "products": _NO_TUPLE,
         "n_outer": 0,
         "noun": {"tuple": ["subject", "subjects"]},
@@ -146,13 +174,13 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     },
     "diagnostics": {"sampler": "nuts"},
     "encoder": {"aliases": _NO_DICT, "averaged": _NO_DICT},
-    "expansion": {"choices": _NO_TUPLE, "swings": _NO_DICT},
+    "expansion": {"choices": _NO_TUPLE},
     "family.gaussian": {"firth": False},
     "finding": {"checked": True, "named": ""},
     "fit": dict.fromkeys(["calibration", "statistics", "snapshot", "nesting", "theta_spread"]),
     "formula": {"offsets": _NO_TUPLE},
     "full_model": {"selected": None},
-    "note": {"remedy": "", "terms": _NO_TUPLE, "figures": _NO_DICT, "named": ""},
+    "note": {"remedy": "", "terms": _NO_TUPLE, "named": ""},
     "path": {"deviance": None, "scores": None},
     "posterior": dict.fromkeys(["calibration", "recoding", "levels", "latent"])
     | {"trends": _NO_DICT, "tune": 400, "target_accept": 0.9},
@@ -187,6 +215,11 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "unpenalised": {"coefficients": None},
     "variable": {"code": None},
 }
+_EARLIER = "an earlier release saved this result. Fit it again."
+_NOT_CHECKED = {
+    "tag": "finding",
+    "fields": {"concern": False, "text": _EARLIER, "checked": False, "named": ""},
+}
 _NAMES_ROWS = re.compile(
     r"events (in the|where)|has no data between|^Values of|as from time|, such as .+, (have|appear)"
 )
@@ -197,16 +230,38 @@ def _from_version_4(node: dict[str, Any]) -> dict[str, Any]:
     if "tag" in node:
         node["fields"] = _ABSENT_FIELDS.get(node["tag"], {}) | node["fields"]
     match node:
-        case {"tag": "note", "fields": fields} if _NAMES_ROWS.search(fields["finding"]):
-            fields["named"] = fields["finding"]
-            fields["finding"] = "A finding that names some rows is left out."
+        case {"tag": "note", "fields": fields}:
+            fields.pop("figures", None)  # its words hold them
+            if _NAMES_ROWS.search(fields["finding"]):
+                fields["named"] = fields["finding"]
+                fields["finding"] = "A finding that names some rows is left out."
+        case {"tag": "calibration", "fields": {"missing": None} as fields}:
+            fields["missing"] = 0.0
+        case {"tag": "uncertainty.draws", "fields": {"imputed_theta": None} as fields}:
+            fields["imputed_theta"] = encode(np.empty((0, 0)), {})
+        case {"tag": "expansion", "fields": fields}:
+            fields.pop("swings", None)  # they served only a warning
+        case {"tag": "design", "fields": fields}:
+            fields["two_valued"] = fields["two_valued"] or _NO_DICT
+        case {"tag": "fit", "fields": fields}:
+            fields["nesting"] = fields["nesting"] or _NOT_CHECKED
+            fields["snapshot"] = fields["snapshot"] or _own_snapshot(fields)
         case {"tag": "penalty.saved", "fields": fields}:
             del fields["corners"]
     return node
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
-FORMAT_VERSION = len(_STEPS) + 1
+def _own_snapshot(fit: dict[str, Any]) -> dict[str, Any] | None:
+    """Before version 2, a fit without rows kept no full model. One without a penalty is its own."""
+    expansion, settings = fit["expansion"]["fields"], fit["settings"]["fields"]
+    if expansion["design"]["fields"]["stored_rows"] or settings["penalty"] or settings["model"]:
+        return None
+    fields = {"bases": expansion["bases"], "normal": fit["uncertainty"]}
+    fields |= dict.fromkeys(["tests", "likelihood", "coefficients"])
+    return {"tag": "unpenalised", "fields": fields}
+
+
+FORMAT_VERSION = 5
 
 
 def _applied(step: Callable[[Any], Any], node: Any) -> Any:
@@ -218,8 +273,9 @@ def _applied(step: Callable[[Any], Any], node: Any) -> Any:
     return node
 
 
-def migrate(manifest: Any, version: int) -> Any:
-    """A manifest of `version` in the current format."""
-    for step in _STEPS[version - 1 :]:
+def migrate(manifest: Any, version: int, arrays: dict[str, Any]) -> Any:
+    """A manifest of `version` in the current format. It may add to the file's `arrays`."""
+    first = partial(_from_version_1, arrays=arrays)
+    for step in (first, _from_version_2, _from_version_3, _from_version_4)[version - 1 :]:
         manifest = _applied(step, manifest)
     return manifest

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
 
 
 def dateutil_name(text: str) -> str | None:
@@ -23,7 +23,7 @@ def encode_zone(zone: Any) -> dict[str, Any]:
     if (offset := zone.utcoffset(None)) is not None:
         return {"seconds": offset.total_seconds(), "label": zone.tzname(None)}
     finding = f"The time zone {zone!r} has no portable name, so times are saved in UTC."
-    warn(Note("zone_saved_as_utc", finding))
+    announce([Note("zone_saved_as_utc", finding)])
     return {"name": "UTC"}
 
 
@@ -39,5 +39,5 @@ def in_zone(times: pd.DatetimeIndex, zone: dict[str, Any]) -> pd.DatetimeIndex:
     except (KeyError, TypeError, ValueError):
         pass
     finding = f"This machine lacks the time zone {zone['name']!r}; times are in UTC."
-    warn(Note("zone_read_as_utc", finding))
+    announce([Note("zone_read_as_utc", finding)])
     return times

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.errors import StorageError
 from bayes_aplm.storage._atomic import replacing
 
@@ -42,7 +42,7 @@ class Checkpoint:
                     records[replicate] = json.loads(path.read_text())
                 except ValueError:
                     finding = f"{path.name} is damaged, so that replicate is run again."
-                    warn(Note("damaged_checkpoint", finding))
+                    announce([Note("damaged_checkpoint", finding)])
         return records
 
     def add(self, record: dict[str, Any]) -> None:

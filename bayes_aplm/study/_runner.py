@@ -9,7 +9,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import is_shown
 from bayes_aplm.datasets import Truth
 from bayes_aplm.errors import APLMError, ConvergenceWarning
@@ -116,7 +116,7 @@ def run_study(
             f"{len(failures)} of {len(study.runs)} runs failed; see failures. The first, of "
             f"{failures['method'].iloc[0]!r}: {failures['error'].iloc[0]}"
         )
-        warn(Note("failed_runs", finding, category=ConvergenceWarning))
+        announce([Note("failed_runs", finding, category=ConvergenceWarning)])
     return study
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.response._family import Family
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
-from bayes_aplm.working._leverage import EXACT, find_unseen
+from bayes_aplm.working._leverage import EXACT, find_full_leverage
 from bayes_aplm.working._rubin import barnard_rubin, between, mean_solution
 from bayes_aplm.working._sandwich import Corrected, robust_meats
 
@@ -37,7 +38,7 @@ class Calibration:
     """Above 1 where a discrete response's scale is estimated below 1."""
     by_sandwich: bool = True
     """False if the covariance is trusted, and only imputed values widen the errors."""
-    missing: Floats | None = None
+    missing: Floats | float = 0.0
     imputations: int = 1
     """The share λ of the variance that lies between so many imputed tables."""
 
@@ -46,7 +47,7 @@ class Calibration:
         """r = ratio·t_ν(tail)/z(tail), and at least `least`. Imputed values raise it by
         1/√(1 − λ), and by the same allowance for the degrees of freedom of that."""
         found = np.maximum(self.ratio * self._caution(self.freedom), self.least)
-        if self.missing is None:
+        if self.imputations == 1:
             return found
         freedom = barnard_rubin(np.inf, self.missing, self.imputations)
         return found * self._caution(freedom) / np.sqrt(1 - self.missing)
@@ -55,8 +56,8 @@ class Calibration:
         return special.stdtrit(np.minimum(freedom, 1e12), self.tail) / special.ndtri(self.tail)
 
     def table(self, blocks: Blocks) -> pd.DataFrame:
-        columns = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
-        if self.missing is not None:
+        columns: dict[str, Any] = {"ratio": self.ratio, "df": self.freedom, "factor": self.factors}
+        if self.imputations > 1:
             columns["missing_information"] = self.missing
         labels = [block.label for block in blocks]
         index = pd.Index([*labels, *(f"{labels[k]} trend" for k in self.trends)], name="term")
@@ -99,10 +100,8 @@ def calibrate(
         for own, full in tables[1:]:
             robust = _robust(own, full, Corrected(own, Point.unpenalised(full)))
             squares.append(_ratios(full.inverse, robust, contrasts))
-        least = regression.shortfall(first.theta, family) ** 0.5
+        least = regression.underdispersion(first.theta, family) ** 0.5
         found = replace(found, ratio=np.mean(squares, axis=0) ** 0.5, freedom=freedom, least=least)
-    if len(tables) == 1:
-        return found
     solutions = [full for _, full in tables]
     spread = between(np.array([full.coefficients for full in solutions]))
     increase = _ratios(mean_solution(solutions).inverse, spread, contrasts)
@@ -113,7 +112,7 @@ def calibrate(
 def _robust(regression: Regression, full: Solution, corrected: Corrected) -> Floats:
     """CR2, in which the model-based variance stands in for what the sandwich cannot see."""
     meat = robust_meats(regression, full.theta, [full.coefficients])[0]
-    unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
+    unseen = find_full_leverage(regression, Point.unpenalised(full), meat, EXACT)
     return corrected.covariance() + (0 if unseen is None else unseen.exact)
 
 

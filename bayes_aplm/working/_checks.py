@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
@@ -14,6 +13,7 @@ from bayes_aplm.core._thresholds import (
     MOST_SHARE,
 )
 from bayes_aplm.design._design import Design
+from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._link_checks import Fitted, link_notes
 
 
@@ -22,16 +22,15 @@ class Checked(NamedTuple):
 
     design: Design
     unseen: str = ""
-    """From `describe_unseen`."""
+    """A phrase for the terms that rest on units which are fitted exactly."""
     no_full_model: str = ""
     """Why there is none, if the covariance was estimated on it nonetheless."""
     misfit: Sequence[str] = ()
-    """From `misfit_smooths`."""
+    """The smooths whose bases do not fit."""
     se: str = ""
     """A fit's kind of standard error."""
     fitted: Fitted | None = None
-    calibration: pd.DataFrame | None = None
-    """The table of the result's calibration."""
+    calibration: Calibration | None = None
 
 
 def _single_subjects(checked: Checked) -> Iterator[Note]:
@@ -94,19 +93,18 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
 
 def _few_imputations(checked: Checked) -> Iterator[Note]:
     """The Monte Carlo error of a pooled estimate is √(λ/m) of its standard error."""
-    if (about := checked.design.imputation) is None or checked.calibration is None:
+    if checked.calibration is None:
         return
-    shares = checked.calibration["missing_information"]
-    errors = np.sqrt(shares / about.count)
-    if len(terms := errors.index[errors > MOST_IMPUTATION_ERROR]):
+    share, count = np.max(checked.calibration.missing), checked.calibration.imputations
+    if (error := math.sqrt(share / count)) > MOST_IMPUTATION_ERROR:
         finding = (
-            f"{about.count} imputations are too few for {listing(terms)}, of whose information up "
-            f"to {shares.max():.0%} is missing. Other imputations would move an estimate by about "
-            f"{errors.max():.2f} standard errors."
+            f"{count} imputations are too few: up to {share:.0%} of a term's information is "
+            f"missing. Other imputations would move an estimate by about {error:.2f} standard "
+            "errors."
         )
-        enough = max(10 * math.ceil(10 * shares.max()), 20)
-        remedy = f"Impute {enough} tables." if about.seed is None else f"Pass imputations={enough}."
-        yield Note("few_imputations", finding, remedy, figures={"enough": enough})
+        enough = max(10 * math.ceil(10 * share), 20)
+        remedy = f"Pass imputations={enough}, or that many tables."
+        yield Note("few_imputations", finding, remedy)
 
 
 _CHECKS = (

@@ -5,10 +5,8 @@ import numpy as np
 from bayes_aplm.core._limits import require_joint
 from bayes_aplm.core._thresholds import MOST_COLUMNS, MOST_SHARE
 from bayes_aplm.core._types import Ints
-from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._rank import subject_rank
-from bayes_aplm.errors import DataError
 
 
 def why_no_full_model(expansion: Expansion) -> str:
@@ -28,16 +26,6 @@ def has_many_candidates(expansion: Expansion) -> bool:
     """Whether the linear columns exceed 200, or half the rows, or leave no full model."""
     many = expansion.n_linear - 1 > min(MOST_COLUMNS, expansion.design.n_rows / 2)
     return many or bool(why_no_full_model(expansion))
-
-
-def require_full_model_to_pool(design: Design) -> None:
-    """Refuse imputed values where there is no full model, on which imputing and pooling rest."""
-    if reason := why_no_full_model(with_knots(design)[0]):
-        raise DataError(
-            f"{reason}, so there is no full model, which imputing and pooling need. Use fewer "
-            "terms, or leave out the candidates that have missing values, or pass one table with "
-            'missing="drop".'
-        )
 
 
 def crowding_rank(expansion: Expansion, columns: Ints | slice = slice(None)) -> int:

@@ -10,7 +10,7 @@ from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
-from bayes_aplm.design._rank import Named, require_independent
+from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design.table._clusters import Clusters, Grouping
 from bayes_aplm.errors import DataError
 from bayes_aplm.response._family import Family
@@ -88,7 +88,7 @@ class Regression:
         matrix: Floats,
         grouping: Grouping,
         structure: Structure,
-        names: list[Named],
+        names: list[str],
         support: Ints | None,
         memory: Memory,
     ) -> None:
@@ -131,7 +131,7 @@ class Regression:
         misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
         return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
 
-    def shortfall(self, theta: Floats, family: Family) -> float:
+    def underdispersion(self, theta: Floats, family: Family) -> float:
         """How many times a discrete response's estimated scale is below the nominal 1, if it is.
 
         Rows without events have almost no residual, and so lower the estimate for all.
@@ -161,7 +161,7 @@ class Regression:
         return np.append(self.start - coefficients, 1)
 
 
-def require_estimable(columns: Floats, clusters: Clusters, names: list[Named]) -> None:
+def require_estimable(columns: Floats, clusters: Clusters, names: list[str]) -> None:
     """Refuse columns that no regression could take."""
     _require_room(columns, clusters)
     require_independent(columns.T @ columns, names)

@@ -21,8 +21,8 @@ NEARLY = 0.9
 _REAL_SHARE = 0.25
 
 
-class Unseen(NamedTuple):
-    """Parts of the model-based covariance of a regression's coefficients."""
+class FullLeverage(NamedTuple):
+    """The parts of a regression's model-based covariance where one unit has all the leverage."""
 
     exact: Floats
     """Along the directions in which one unit is fitted exactly."""
@@ -32,7 +32,9 @@ class Unseen(NamedTuple):
     """How many are fitted exactly."""
 
 
-def find_unseen(regression: Regression, point: Point, meat: Floats, least: float) -> Unseen | None:
+def find_full_leverage(
+    regression: Regression, point: Point, meat: Floats, least: float
+) -> FullLeverage | None:
     """What the sandwich misses in directions with a leverage above `least`, if there are any.
 
     `meat` is the unpenalised fit's. It is small along every such direction, which spares most
@@ -55,7 +57,7 @@ def find_unseen(regression: Regression, point: Point, meat: Floats, least: float
         return None
     loadings, leverage, hit = map(np.concatenate, zip(*found, strict=True))
     exact, whole = loadings[leverage > EXACT], loadings * np.sqrt(leverage)[:, None]
-    return Unseen(exact.T @ exact, whole.T @ whole, int(hit.sum()))
+    return FullLeverage(exact.T @ exact, whole.T @ whole, int(hit.sum()))
 
 
 def _largest_leverages(white: Floats, full: Solution, units: Partition) -> Floats:
@@ -70,8 +72,8 @@ def _largest_leverages(white: Floats, full: Solution, units: Partition) -> Float
     return bounds
 
 
-def describe_unseen(
-    expansion: Expansion, regression: Regression, full: Solution, unseen: Unseen | None
+def describe_full_leverage(
+    expansion: Expansion, regression: Regression, full: Solution, unseen: FullLeverage | None
 ) -> str:
     """The terms that owe a real share of their variance to units that are fitted exactly, and the
     visit at which they do, as a phrase; empty if there are none."""

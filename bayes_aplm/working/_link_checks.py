@@ -65,7 +65,7 @@ def _overdispersion(fitted: Fitted) -> Iterator[Note]:
             "selected."
         )
         remedy = f'Pass family="{wider}".'
-        yield Note("overdispersed", finding, remedy, figures={"scale": scale})
+        yield Note("overdispersed", finding, remedy)
 
 
 def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
@@ -88,7 +88,7 @@ def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:
             "It is still a valid working covariance, but not the true one: rely on robust errors, "
             "or use covariance='independence'."
         )
-        yield Note("impossible_correlation", finding, remedy, figures={"share": share})
+        yield Note("impossible_correlation", finding, remedy)
 
 
 def _empty_cells(fitted: Fitted) -> Iterator[Note]:
@@ -107,13 +107,13 @@ def _empty_cells(fitted: Fitted) -> Iterator[Note]:
             "predictor."
         )
         yield Note("complete_separation", finding, remedy)
-    if cells := cells_without_events(model) or name_rows(model, edge):
+    if (cells := cells_without_events(model)) or edge.any():
         finding = (
             "The response has {}. Bias reduction keeps the estimates there finite, but they "
             "are set by that adjustment, and only the side of an interval nearer to no effect is "
             "informative."
         )
-        named = finding.format(cells)
+        named = finding.format(cells or name_rows(model, edge))
         yield Note("empty_cells", finding.format(ONE_OUTCOME), category=None, named=named)
 
 
@@ -141,5 +141,4 @@ def _few_events(fitted: Fitted) -> Iterator[Note]:
             finding,
             remedy,
             DataWarning if errors > 2 else None,
-            figures={"events": events},
         )

@@ -1,17 +1,18 @@
 """A design with its bases and its covariance structure: what both engines work on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._rank import Named
 from bayes_aplm.design.table._clusters import Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
 
@@ -103,6 +104,15 @@ class WorkingModel:
         resample = Resample(grouping, self.matrix[rows], places)
         return replace(self, resample=resample, linearisation=near)
 
+    def folds(self, fold_of: Ints) -> Iterator[tuple["WorkingModel", "WorkingModel", Bools]]:
+        """For each fold: the model on the other units, the model on its own, and which those are.
+
+        `fold_of` gives each unit's fold.
+        """
+        for fold in tracked(np.unique(fold_of), "Cross-validation"):
+            held = fold_of == fold
+            yield self.on_units(np.flatnonzero(~held)), self.on_units(np.flatnonzero(held)), held
+
     def linearised(self, eta: Floats) -> Linearisation:
         """The model linearised at η = Dc."""
         family = self.design.family
@@ -131,7 +141,7 @@ class WorkingModel:
         """The regression on some of the columns, and then on `further` ones (n, m)."""
         matrix = np.column_stack([self.matrix[:, support], further, self.matrix[:, -1]])
         names = [self.expansion.named_columns[k] for k in support]
-        names += [Named("a further column", "number")] * further.shape[1]
+        names += ["a further column"] * further.shape[1]
         return Regression(matrix, self.grouping, self.structure, names, None, self.design.memory)
 
     def whiten(self, theta: Floats, columns: Floats) -> Floats:

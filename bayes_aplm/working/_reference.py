@@ -3,7 +3,7 @@
 Nobody has asked for it, so it must not fail for want of Firth's adjustment.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -38,20 +38,16 @@ def with_firth(design: Design) -> Design:
     return replace(design, family=design.family.with_firth())
 
 
-def firth_if_needed(family: Family, attempt: Callable[[bool], T]) -> T:
-    """`attempt(firth)`, where the user has not said whether to use Firth's adjustment.
-
-    A probability always gets it. Another response does if the plain attempt separates or diverges.
-    """
-    if not family.reweighted or family.reduces_bias:
-        return attempt(family.reduces_bias)
-    if not family.is_share:
+def firth_if_needed(attempt: Callable[[bool], T], needed: bool = False) -> T:
+    """`attempt(firth)`: without Firth's adjustment, unless that is known to be `needed`, or the
+    attempt separates or diverges."""
+    if not needed:
         with suppress(SeparationError, DivergenceError):
             return attempt(False)
     return attempt(True)
 
 
-def require_finite_estimates(notes: list[Note]) -> None:
+def require_finite_estimates(notes: Iterable[Note]) -> None:
     """Raise a fit's warning of separation as an error, so that Firth's adjustment is tried."""
     for note in notes:
         if note.kind == SEPARATED:
@@ -66,7 +62,7 @@ def reference_fit(model: WorkingModel, support: Ints | None = None) -> Solved:
         require_finite_estimates(solved.notes)
         return solved
 
-    solved = firth_if_needed(model.design.family, attempt)
+    solved = firth_if_needed(attempt, model.design.family.is_share)
     return solved._replace(model=replace(solved.model, expansion=model.expansion))
 
 
@@ -99,7 +95,8 @@ def fitted_family(model: WorkingModel, support: Ints | None) -> Family:
 
 def _independent_fit(model: WorkingModel, support: Ints | None) -> tuple[WorkingModel, Floats]:
     return firth_if_needed(
-        model.design.family, lambda firth: under_independence(_adjusted(model, firth), support)
+        lambda firth: under_independence(_adjusted(model, firth), support),
+        model.design.family.is_share,
     )
 
 

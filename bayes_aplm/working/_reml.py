@@ -210,12 +210,6 @@ def _boundary_notes(objective: _Objective, u: Floats) -> list[Note]:
         notes.append(Note("lopsided_variances", finding, remedy, ConvergenceWarning))
     if vanished.any():
         notes.append(boundary_note(names[vanished].tolist()))
-    if "serial" in names[vanished] and "rate" in kinds:
-        finding = "With no serial variance, the value of 'decay' means nothing."
-        notes.append(Note("idle_decay", finding, category=None))
-    elif ((kinds == "rate") & (np.abs(u) > 6)).any():
-        finding = "REML puts 'decay' near a boundary: the data barely determine it."
-        notes.append(Note("vague_decay", finding, category=None))
     if (extreme := objective.is_correlation & (np.minimum(share, 1 - share) < _NEAR_BOUND)).any():
         finding = (
             f"REML puts {listing(names[extreme])} at the boundary of the valid range, where the "

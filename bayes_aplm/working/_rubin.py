@@ -12,15 +12,16 @@ _NOTHING = 1e-12
 
 
 def between(estimates: Floats) -> Floats:
-    """(1 + 1/m)·B, where B is the covariance of the estimates (m, p) between the tables."""
+    """(1 + 1/m)·B, where B is the covariance of the estimates (m, p) between the tables.
+
+    It is 0 for one table.
+    """
     m, centred = len(estimates), estimates - estimates.mean(axis=0)
-    return (1 + 1 / m) / (m - 1) * (centred.T @ centred)
+    return (1 + 1 / m) / max(m - 1, 1) * (centred.T @ centred)
 
 
 def mean_solution(solutions: Sequence[Solution]) -> Solution:
     """The mean estimate, with the mean information. θ is the first table's."""
-    if len(solutions) == 1:
-        return solutions[0]
     information = np.mean([own.information for own in solutions], axis=0)
     estimate = np.mean([own.coefficients for own in solutions], axis=0)
     misfit = float(np.mean([own.misfit for own in solutions]))

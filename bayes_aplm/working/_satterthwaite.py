@@ -27,7 +27,7 @@ class Curvature:
     def __init__(self, regression: Regression, theta: Floats) -> None:
         self._regression, self._theta = regression, theta
         structure, residual = regression.structure, regression.residual_variance
-        room = _room(structure, theta)
+        room = _distance_to_bound(structure, theta)
         size = np.where(structure.kinds == "deviation", room**2, room)
         size = size / np.where(
             structure.is_variance | (structure.kinds == "deviation"), residual, 1
@@ -115,7 +115,7 @@ def wald_limits(structure: Structure, thetas: Floats, covariance: Floats, tail: 
     `thetas` has a row for each imputed table, and `covariance` is that of the first.
     """
     theta, reported = thetas[0], np.column_stack(list(structure.report(thetas).values()))
-    known, room = np.isfinite(np.diag(covariance)), _room(structure, theta)
+    known, room = np.isfinite(np.diag(covariance)), _distance_to_bound(structure, theta)
     steps = _STEP * np.diag(room)[known]
     above, below = (
         np.column_stack(list(structure.report(np.atleast_2d(at)).values()))
@@ -123,8 +123,7 @@ def wald_limits(structure: Structure, thetas: Floats, covariance: Floats, tail: 
     )
     slopes = (above - below) / (2 * _STEP * room[known, None])
     se = np.sqrt(np.einsum("ik,ij,jk->k", slopes, covariance[np.ix_(known, known)], slopes))
-    if len(thetas) > 1:
-        se = np.sqrt(se**2 + np.diag(between(reported)))
+    se = np.sqrt(se**2 + np.diag(between(reported)))
     centre = reported.mean(axis=0)
     out, z = np.full((len(theta), 3), np.nan), special.ndtri(tail) * np.array([-1, 1])
     for k in np.flatnonzero(known):
@@ -143,7 +142,7 @@ def _limits(value: float, steps: Floats, lower: float, upper: float) -> Floats:
     return value + steps
 
 
-def _room(structure: Structure, theta: Floats) -> Floats:
+def _distance_to_bound(structure: Structure, theta: Floats) -> Floats:
     """Each parameter's distance from the nearest end of its range, or else its typical size."""
     lower = np.array([parameter.lower for parameter in structure.parameters])
     bounded = np.isin(structure.kinds, ("correlation", "cosine"))

@@ -1,7 +1,5 @@
 """Naming the rows that drive an estimate to infinity, as they have no events or only events."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 
@@ -9,11 +7,10 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import SEPARATED, Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._predictors import Predictors
-from bayes_aplm.design.table._columns import in_user_units, is_factor
 from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.working._model import WorkingModel
 
-_MOST_PREDICTORS, _MOST_CELLS, _FEW_VALUES = 30, 4, 12
+_MOST_CELLS = 4
 ONE_OUTCOME = "no events, or only events, in some rows"
 
 
@@ -31,7 +28,8 @@ def separation_note(model: WorkingModel, lost: Bools) -> Note:
         "Pass bias_reduction=True to fit, which keeps them finite; or merge levels, or use fewer "
         "knots."
     )
-    named = finding.format(name_rows(model, lost))
+    cells = "" if model.resample else cells_without_events(model)
+    named = finding.format(cells or name_rows(model, lost))
     return Note(SEPARATED, finding.format(ONE_OUTCOME), remedy, ConvergenceWarning, named=named)
 
 
@@ -40,21 +38,16 @@ def at_the_edge(model: WorkingModel, means: Floats) -> Bools:
 
 
 def name_rows(model: WorkingModel, lost: Bools) -> str:
-    places = np.arange(len(lost)) if model.resample is None else model.resample.rows
-    parts = []
-    for what, alike in (("no events", model.y == 0), ("only events", model.y > 0)):
-        if (rows := lost & alike).any():
-            cells = _cells(model, places, rows, alike)
-            labels = model.design.rows.labels[places[rows]]
-            where = f"where {'; or '.join(cells)}" if cells else f"with index {listing(labels)}"
-            parts.append(f"{what} in the {rows.sum():,} row(s) {where}")
-    return ", and ".join(parts)
+    """A phrase for the `lost` rows, which have one outcome, with their index labels."""
+    places = np.flatnonzero(lost) if model.resample is None else model.resample.rows[lost]
+    labels = listing(model.design.rows.labels[places])
+    return f"no events, or only events, in the {len(places):,} row(s) with index {labels}"
 
 
 def cells_without_events(model: WorkingModel) -> str:
     """A phrase for the cells of the terms' factors that have no events, or only events."""
     predictors, found = Predictors(model.design), dict[str, list[str]]()
-    binary, outcomes = set(model.design.two_valued or ()), {"no events": model.y == 0}
+    binary, outcomes = set(model.design.two_valued), {"no events": model.y == 0}
     if model.design.family.is_share:
         outcomes["only events"] = model.y == 1
     named = np.zeros(len(model.y), dtype=np.bool_)
@@ -80,45 +73,3 @@ def cells_without_events(model: WorkingModel) -> str:
 
 def _is(name: str, value: object) -> str:
     return f"{name} is {value:.6g}" if isinstance(value, float) else f"{name} is {value!r}"
-
-
-def _cells(model: WorkingModel, places: np.ndarray, rows: Bools, alike: Bools) -> list[str]:
-    """A few conditions on one or two predictors, which cover the rows and hold no other outcome."""
-    predictors = Predictors(model.design)
-    conditions: dict[str, Bools] = {}
-    for name in predictors.explanatory[:_MOST_PREDICTORS]:
-        conditions |= _conditions(predictors, name, places, rows, alike)
-    pairs = combinations(list(conditions.items())[: 2 * _MOST_PREDICTORS], 2)
-    conditions |= {f"{a} and {b}": first & second for (a, first), (b, second) in pairs}
-    pure = {text: at for text, at in conditions.items() if at.any() and alike[at].all()}
-    found, left = list[str](), rows.copy()
-    while pure and left.any() and len(found) < _MOST_CELLS:
-        best = max(pure, key=lambda text: (pure[text] & left).sum())
-        if not (pure[best] & left).any():
-            break
-        found.append(best)
-        left &= ~pure.pop(best)
-    return found if left.sum() <= rows.sum() / 4 else []
-
-
-def _conditions(
-    predictors: Predictors, name: str, places: np.ndarray, rows: Bools, alike: Bools
-) -> dict[str, Bools]:
-    """Each level that the rows have, and the stretch at either end of a number that is `alike`."""
-    given = predictors.values(name)
-    values, unit = np.asarray(given)[places], predictors.encoder.units[name]
-
-    def text(value: float) -> str:
-        return str(in_user_units(np.array([value]), unit)[0]) if unit else f"{value:.6g}"
-
-    if is_factor(given):
-        return {_is(name, level): values == level for level in pd.unique(values[rows])}
-    found = {}
-    if len(np.unique(values)) <= _FEW_VALUES:
-        found = {f"{name} is {text(value)}": values == value for value in np.unique(values[rows])}
-    rest = values[~alike]
-    if len(rest) and (above := values > rest.max()).any():
-        found[f"{name} is {text(values[above].min())} or more"] = above
-    if len(rest) and (below := values < rest.min()).any():
-        found[f"{name} is {text(values[below].max())} or less"] = below
-    return found

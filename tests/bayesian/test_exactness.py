@@ -12,10 +12,18 @@ from threadpoolctl import threadpool_limits
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian._psplines import pspline
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.design.formula._parser import Smooth, Variable
 from tests import dense
-from tests.helpers import COVARIANCES, NUTS, PLAIN_POSTERIOR, model, moments, quick_sample, ragged
+from tests.helpers import (
+    COVARIANCES,
+    NUTS,
+    PLAIN_POSTERIOR,
+    collecting,
+    model,
+    moments,
+    quick_sample,
+    ragged,
+)
 
 FIXED = {"variance": 1.2, "rho": 0.5}
 

@@ -17,12 +17,12 @@ import bayes_aplm as ba
 from bayes_aplm.bayesian.chains._convergence import convergence
 from bayes_aplm.bayesian.gibbs import _leapfrog
 from bayes_aplm.bayesian.gibbs import _sampler as _gibbs
-from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
+from bayes_aplm.bayesian.gibbs._coordinates import constrain
 from bayes_aplm.core import _progress
-from bayes_aplm.core._notes import collecting
 from tests.helpers import (
     COVARIANCES,
     PLAIN_POSTERIOR,
+    collecting,
     model,
     moments,
     panel,
@@ -113,8 +113,8 @@ def test_the_prior_of_theta_is_that_of_the_pymc_model(name, spike_slab):
         priors, spike_slab._blocks, structure, spike_slab._design, {}
     )
     with pm.Model() as built:
-        theta = hierarchy.theta(pm, hierarchy.constants())
-    values, size, rows = built.value_vars, len(structure.fixed), layout(hierarchy)
+        theta = hierarchy.theta.variables(pm, hierarchy.constants())
+    values, size, rows = built.value_vars, len(structure.fixed), hierarchy.theta.rows()
     outputs = [built.replace_rvs_by_values([theta])[0], built.logp()]
     function = built.compile_fn(outputs, inputs=values, mode="FAST_COMPILE")
     edges = np.cumsum([built.initial_point()[value.name].size for value in values])[:-1]

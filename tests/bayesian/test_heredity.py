@@ -11,9 +11,8 @@ from scipy import special, stats
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian._predictive import prior_draws
-from bayes_aplm.core._notes import collecting
 from tests import dense
-from tests.helpers import COVARIANCES, model, moments, quick_sample
+from tests.helpers import COVARIANCES, collecting, model, moments, quick_sample
 
 FIXED = {"variance": 1.0, "rho": 0.3}
 TERMS = {"prior": "spike_slab", "select": "terms", "sampler": "gibbs"}
@@ -96,7 +95,7 @@ def test_an_interactions_probabilities_match_enumeration(case, sampler):
     )
     expected = np.array([sum(p for own, p in exact.items() if label in own) for label in labels])
     assert 0.1 < expected[-1 if len(labels) == 7 else 3] < 0.9  # or the case would test little
-    drawn = posterior._blocks.by_term(posterior._included).reshape(4, 4_000, -1)
+    drawn = posterior._blocks.by_term(posterior._support.included).reshape(4, 4_000, -1)
     error = moments(1.0 * drawn)[1][0]
     assert error.max() < 0.04
     assert (np.abs(posterior.selection["inclusion"] - expected) < 4 * error).all()

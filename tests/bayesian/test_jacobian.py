@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
-from tests.helpers import ROOT, model, quick_sample, ragged
+from tests.helpers import ROOT, collecting, model, quick_sample, ragged
 
 DATA = ragged(40).assign(y=lambda d: np.exp(d["y"] / 3), base=lambda d: 1 + d["z2"])
 DATA = DATA.sample(frac=1, random_state=0)

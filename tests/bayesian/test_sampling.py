@@ -10,7 +10,6 @@ from scipy import stats
 import bayes_aplm as ba
 from bayes_aplm.bayesian._predictive import prior_draws
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
-from bayes_aplm.bayesian.nuts import _density
 from comparisons.common import CD4
 from tests import dense
 from tests.helpers import BY_COLUMNS, NUTS, PLAIN_POSTERIOR, model, quick_sample, ragged, run_python
@@ -50,17 +49,14 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
 
 
 @pytest.mark.slow
-def test_warm_caches_give_the_same_draws_without_compiling(tmp_path):
+def test_warm_caches_give_the_same_draws(tmp_path):
     """Models that separate processes have cached must not be confused when one loads both."""
     code = """
-from numba.core import event
 from bayes_aplm.priors import Lasso
 from tests.helpers import NUTS, model, quick_sample, ragged
-with event.install_recorder("numba:run_pass") as passes:
-    for prior in map(Lasso, %r):
-        found = quick_sample(model(ragged()), prior=prior, **NUTS)
-        print(float(found.trace["sample_stats"]["lp"].sum()), found.coefficients()["se"].sum())
-print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buffer))
+for prior in map(Lasso, %r):
+    found = quick_sample(model(ragged()), prior=prior, **NUTS)
+    print(float(found.trace["sample_stats"]["lp"].sum()), found.coefficients()["se"].sum())
 """
     caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     *cold, warm = (
@@ -69,11 +65,11 @@ print(sum(step.data["module"].startswith("bayes_aplm") for _, step in passes.buf
     )
     assert [lines[0] for lines in cold] == warm[:3]
     assert len({line.split()[0] for line in warm[:3]}) == 3  # a prior's numbers are in the key
-    assert int(cold[0][1]) > int(warm[3]) == 0
 
 
-def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(posterior, monkeypatch, capsys):
-    monkeypatch.delattr(_density, "Density")
+def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(data, monkeypatch, capsys):
+    posterior = quick_sample(model(data), prior="horseshoe", **NUTS)
+    monkeypatch.delattr(nutpie, "compile_pymc_model")
     data = ragged(90, seed=5)
     second = model(data.assign(y=-data["y"])).sample(seed=1, prior="horseshoe", **NUTS)
     assert (
@@ -95,14 +91,16 @@ def test_an_interrupt_gives_no_result(data, monkeypatch):
     sampler = Interrupted()
     monkeypatch.setattr(nutpie, "sample", lambda *model, **options: sampler)
     with pytest.raises(KeyboardInterrupt):
-        model(data).sample(sampler="nuts", progress=False)
+        model(data).sample(prior="horseshoe", progress=False, **NUTS)
     assert sampler.cancelled
 
 
-@pytest.mark.filterwarnings("ignore:.*lies far from the fit")
+@pytest.mark.filterwarnings("ignore:.*(lies far from the fit|selected in different ways)")
 def test_a_poor_run_warns_and_shows_in_the_summary(data, fit):
     with pytest.warns(ba.ConvergenceWarning) as warned:
-        poor = model(data).sample(draws=30, tune=30, target_accept=0.05, seed=1, progress=False)
+        poor = model(data).sample(
+            prior="horseshoe", draws=30, tune=30, target_accept=0.05, seed=1, **NUTS
+        )
     assert poor.divergences > 0
     for phrase in ("diverged", "R-hat is above", "effective sample size"):
         assert any(phrase in str(warning.message) for warning in warned)

@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian import _trends
-from bayes_aplm.core._notes import collecting
 from comparisons.trends import FORMULA, simulate
-from tests.helpers import EVERY_PRIOR, model, quick_sample, quickest_sampler
+from tests.helpers import EVERY_PRIOR, collecting, model, quick_sample, quickest_sampler
 
 SAFE = {"select": "terms", "trust_covariance": False}
 LAST = {"week": 12}

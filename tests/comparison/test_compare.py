@@ -167,7 +167,7 @@ def test_latex_and_html(data, tmp_path):
     assert {row.count(" & ") for row in rows} == {12}
     comparison.to_html(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 2
+    assert re.findall(r'(?:src|href)="(.{14})', page) == ["data:image/png"] * 4
     assert "<script" not in page
 
 

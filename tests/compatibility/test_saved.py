@@ -59,8 +59,9 @@ def objects_in(node):
 def test_no_file_relies_on_the_default_of_a_class(path):
     with h5netcdf.File(path) as file:
         version, manifest = int(file.attrs["format_version"]), file["manifest"][...].tobytes()
+        arrays = {name: own[...] for name, own in file.variables.items()}
     assert version == RELEASES[path.parent.name]
-    for node in objects_in(migrate(json.loads(manifest), version)):
+    for node in objects_in(migrate(json.loads(manifest), version, arrays)):
         assert node["fields"].keys() == saved_fields(CLASSES[node["tag"]]).keys(), node["tag"]
 
 

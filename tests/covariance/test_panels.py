@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance import AR1, RandomSlopes
 from tests import dense
 from tests.helpers import (
@@ -21,6 +20,7 @@ from tests.helpers import (
     NUTS,
     ROOT,
     assert_same_fit,
+    collecting,
     model,
     moments,
     quick_sample,
@@ -309,7 +309,7 @@ def test_bad_weights_name_their_rows(value):
         ({"variance_by": "time", "covariance": "unstructured"}, "already has a variance"),
         ({"variance_by": "time", "formula": "change ~ x1"}, "does not vary"),
         ({"covariance": "slopes", "time": None}, "time="),
-        ({"formula": "y ~ x1 + (time | id)"}, "cluster='id', time='time' and covariance='slopes'"),
+        ({"formula": "y ~ x1 + (time | id)"}, "pass time='t' and covariance='slopes'"),
         ({"formula": "y ~ x1 + (1 + time || id)"}, r"RandomSlopes\(rho=0\)"),
         ({"covariance": "atuo"}, "Did you mean 'auto'"),
     ],

@@ -16,7 +16,7 @@ def data():
 
 def terms(data, formula):
     expansion = model(data, formula).fit(penalty=None)._expansion
-    names = np.array([column.label for column in expansion.named_columns])
+    names = np.array(expansion.named_columns)
     return {t.label: (names[t.columns].tolist(), set(t.margins)) for t in expansion.terms}
 
 

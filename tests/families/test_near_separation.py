@@ -8,10 +8,9 @@ from scipy import special
 
 import bayes_aplm as ba
 from bayes_aplm.bayesian._intercept import with_shifted_intercept
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.results._uncertainty import Draws
 from bayes_aplm.working._reference import reference_fit
-from tests.helpers import COVARIANCES, model, quick_sample
+from tests.helpers import COVARIANCES, collecting, model, quick_sample
 
 SAFE = {"select": "terms", "trust_covariance": False}
 

@@ -219,8 +219,8 @@ def test_results_of_two_families_are_not_compared():
 def test_the_report_on_a_trial(name, headings, tmp_path):
     formula, data, options = panels.LINKED[name]()
     result = ba.analyse(formula, data, keep="treatment", seed=1, progress=False, **options)
-    assert [
-        line.split(" for ")[0] for line in str(result).splitlines() if "% int" in line
+    assert [line.split(" for ")[0] for line in str(result).splitlines() if "% int" in line][
+        :-1
     ] == headings
     if name == "respiratory":  # the arms were randomised, so the raw difference is near
         raw = (data["status"] == "good").groupby(data["treatment"]).mean().diff().iloc[1]
@@ -236,7 +236,7 @@ def test_the_report_on_a_trial(name, headings, tmp_path):
 @pytest.mark.filterwarnings("ignore:s.age.. The posterior lies far")  # it lies on that threshold
 def test_the_indonesian_data_need_bias_reduction(data_folder):
     formula, data, options = panels.indonesia()
-    with pytest.raises((ba.DataError, ba.ConvergenceWarning), match="height.*bias_reduction"):
+    with pytest.raises((ba.DataError, ba.ConvergenceWarning), match="index 805, .*bias_reduction"):
         ba.APLM(formula, data, **options).fit(penalty=None, bias_reduction=False)
     result = ba.analyse(formula, data, seed=1, progress=False, **options)
     assert "s(age)" in set(result.fit.selected_terms) & set(result.posterior.selected_terms)

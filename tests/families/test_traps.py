@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons.random_studies.generator import draw_study
 from tests.families.shared import PANEL, model
+from tests.helpers import collecting
 
 LINE = "arm + x"
 EVENT = PANEL["event"] == 1
@@ -74,7 +74,7 @@ def test_a_response_that_the_family_cannot_have(case, columns, message):
         (
             "I(k / n) ~ x",
             {"family": "binomial", "weights": "n"},
-            "trials=.*weights= is a precision",
+            "trials=.*weights= does not count",
         ),
         ("k ~ x", {"family": "poisson", "trials": "n"}, "offset"),
         ("count ~ x:offset(days)", {"family": "poisson"}, "stand alone"),
@@ -106,6 +106,7 @@ EMPTY = [
 @pytest.mark.parametrize(("case", "response"), [("logit", "event"), ("poisson", "count")])
 def test_a_cell_without_events(case, response, terms, empty, cell, covariance):
     aplm = model(case, covariance, terms, PANEL.assign(**{response: PANEL[response] * ~empty}))
+    cell = r"row.s. with index \d" if terms == "s(z)" else f"where {cell}"
     # A curve may stop just short of infinity, which is a warning, and so an error here.
     with pytest.raises((ba.DataError, ba.ConvergenceWarning), match=f"no events.*{cell}.*bias_red"):
         aplm.fit(penalty=None, bias_reduction=False)
@@ -114,7 +115,7 @@ def test_a_cell_without_events(case, response, terms, empty, cell, covariance):
         found = fit.predict(PANEL)["estimate"]
     assert found.min() > 0
     if terms != "s(z)" or found.min() < 1e-5:
-        assert re.search(f"no events.* where {cell}", " ".join(fit.notes))
+        assert re.search(f"no events.* {cell}", " ".join(fit.notes))
     assert found[empty].mean() < 0.15 * found[~empty].mean()
 
 

@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons.curves import simulate
 from comparisons.random_studies.generator import draw_study
 from tests.helpers import (
     COVARIANCES,
     EVERY_PRIOR,
     assert_same_fit,
+    collecting,
     model,
     quick_sample,
     quickest_sampler,

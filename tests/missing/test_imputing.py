@@ -1,5 +1,7 @@
 """`missing="impute"`: its laws against closed forms, and its answers against complete data."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,10 +12,10 @@ from scipy import special
 
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
-from bayes_aplm.core._notes import collecting, gathering
+from bayes_aplm.core._notes import gathering
 from bayes_aplm.imputation import _impute
 from comparisons import missing as study
-from tests.helpers import quick_sample
+from tests.helpers import collecting, quick_sample
 from tests.remedies.shared import assert_near, follows, table, warned
 
 SAFE = {"select": "terms", "trust_covariance": False}
@@ -237,7 +239,7 @@ def test_what_cannot_be_imputed():
     with pytest.raises(ba.DataError, match="no full model, which imputing and pooling need"):
         imputed("y ~ .", wide)
     holes = punched(data.assign(top=data["x"] + np.exp(data["y"] / 9) / 9), rng, share=0.3)
-    with pytest.raises(ba.DataError, match="reads several columns.* Compute it as a column"):
+    with pytest.raises(ba.DataError, match="imputed values .* compute it as a column"):
         imputed("y ~ log(top - x)", holes)
     gaps = imputed("y ~ log(gap)", holes.assign(gap=holes["top"] - holes["x"]).assign(y=data["x"]))
     assert (gaps.imputed_tables()[0]["gap"] > 0).all()
@@ -274,7 +276,7 @@ def test_more_imputations_steady_the_answer():
     holes = punched(data, rng, share=0.35)
     with warned("few_imputations") as notes:
         imputed("y ~ arm + x", holes, 4).fit(penalty=None)
-    enough = int(notes[0].figures["enough"])
+    enough = int(re.search(r"imputations=(\d+)", notes[0].remedy)[1])
     with gathering() as notes:
         first, second = (
             imputed("y ~ arm + x", holes, enough, imputation_seed=k).fit(penalty=None).effects("x")

@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.working._rubin import barnard_rubin, joint_freedom
-from tests.helpers import ROOT, quick_sample
+from tests.helpers import ROOT, collecting, quick_sample
 
 pytestmark = pytest.mark.filterwarnings("ignore:6 imputations are too few")
 REFERENCE = json.loads((ROOT / "tests/reference/pooled.json").read_text())
@@ -108,7 +107,7 @@ def test_a_refit_pools_the_selected_model():
         (lambda d: d.assign(a=d["a"].mask(d["b"] > 1)), "'a' is missing in other rows"),
         (lambda d: d.assign(g=1.0 * (d["g"] == "p")), "'g' has another type"),
         (lambda d: d.drop(columns="b"), "table 2: .*'b'"),
-        (lambda d: "file.csv", "each of a list of imputed tables, must be a pandas"),
+        (lambda d: "file.csv", "must be a pandas"),
     ],
 )
 def test_tables_that_differ_are_refused(change, message):

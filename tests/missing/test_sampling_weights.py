@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons import missing as study
-from tests.helpers import quick_sample
+from tests.helpers import collecting, quick_sample
 from tests.remedies.shared import assert_near, follows, table, warned
 
 

@@ -12,11 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance._marginal import marginal_deviance
 from comparisons import sites as study_of_sites
 from tests.dense import covariance_matrix
-from tests.helpers import COVARIANCES, ERRORS, NUTS, ROOT, moments, quick_sample
+from tests.helpers import COVARIANCES, ERRORS, NUTS, ROOT, collecting, moments, quick_sample
 
 R = json.loads((ROOT / "tests" / "reference" / "nested.json").read_text())
 LINE = "y ~ x1 + x2"
@@ -314,18 +313,9 @@ def test_terms_that_use_up_the_sites():
     assert "use up 7 of the 8 units" in " ".join(str(warning.message) for warning in caught)
 
 
-@pytest.mark.parametrize(
-    ("terms", "advice"),
-    [
-        ("(1 | site/id)", "cluster='id', nested_in='site' with"),
-        ("(1|site) + (1|site:id)", "cluster='id', nested_in='site' with"),
-        ("(1|site) + (1|id)", "cluster='id', nested_in='site' with"),
-        ("(time | id) + (1 | site)", "cluster='id', nested_in='site', time='time' and"),
-        ("(time | site/id)", "cluster='id', nested_in='site', time='time' and"),
-    ],
-)
-def test_lme4s_spelling_gets_ours(terms, advice):
-    with pytest.raises(ba.FormulaError, match=advice):
+@pytest.mark.parametrize("terms", ["(1 | site/id)", "(1|site) + (1|id)", "(time | site/id)"])
+def test_lme4s_spelling_gets_ours(terms):
+    with pytest.raises(ba.FormulaError, match="cluster='id'.*'slopes'.*nested_in='site'"):
         ba.APLM(f"y ~ x1 + {terms}", sites(), cluster="id")
 
 

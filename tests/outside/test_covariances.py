@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.covariance._marginal import marginal_deviance
 from tests.families import shared
-from tests.helpers import ROOT, model, moments, quick_sample, ragged
+from tests.helpers import ROOT, collecting, model, moments, quick_sample, ragged
 from tests.outside.pieces import car1, exponential, with_noise
 from tests.outside.test_penalties import assert_within_errors
 from tests.remedies.shared import assert_near, effect, fit, follows, table, warned

@@ -12,11 +12,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
-from bayes_aplm.frequentist.paths._lines import lines_of
+from bayes_aplm.frequentist.paths._lines import piecewise_linear
 from comparisons import common
 from tests.families import shared
-from tests.helpers import model, panel, ragged
+from tests.helpers import collecting, model, panel, ragged
 from tests.outside.pieces import Log, OwnMCP
 
 LINEAR = "y ~ x1 + x2 + x3 + x4"
@@ -104,7 +103,7 @@ def test_the_traced_line_follows_any_curved_derivative(power, scale, log_size):
 
     size = 10**log_size
     assert_allclose(
-        np.interp(size, *lines_of(Curved()).at(1)), Curved().derivative(size, 1), atol=3e-5
+        np.interp(size, *piecewise_linear(Curved()).at(1)), Curved().derivative(size, 1), atol=3e-5
     )
 
 

@@ -12,9 +12,17 @@ from scipy import stats
 import bayes_aplm as ba
 from bayes_aplm.bayesian._arviz import container
 from bayes_aplm.bayesian._own_prior import examined
-from bayes_aplm.core._notes import collecting
 from tests.families import shared
-from tests.helpers import NUTS, PLAIN_POSTERIOR, model, moments, panel, quick_sample, ragged
+from tests.helpers import (
+    NUTS,
+    PLAIN_POSTERIOR,
+    collecting,
+    model,
+    moments,
+    panel,
+    quick_sample,
+    ragged,
+)
 from tests.outside.pieces import OwnHorseshoe, car1, exponential
 from tests.outside.test_covariances import NOISY, with_roles
 

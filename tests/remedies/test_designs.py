@@ -12,10 +12,9 @@ from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
-from bayes_aplm.core._notes import collecting
 from comparisons import crossed
-from tests.helpers import quick_sample
-from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table, warned
+from tests.helpers import collecting, quick_sample
+from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table
 from tests.report.test_focus import analyse, flat
 
 
@@ -126,8 +125,8 @@ def test_an_average_over_exposure_is_the_pooled_rate():
     assert_allclose(effect(found, measure="ratio")["estimate"], pooled[1] / pooled[0], rtol=1e-6)
 
 
-@follows("swinging_curve")
-def test_a_curve_that_swings_in_a_gap_of_its_group_is_flagged_on_those_rows(tmp_path):
+@pytest.mark.filterwarnings("ignore:.*extrapolation")
+def test_a_curve_that_swings_in_a_gap_of_its_group_has_a_wide_interval_there():
     """The visits are those of nlme's Soybean."""
     days = [range(14, 78, 7), [14, 20, 27, 34, 41, 55, 69, 84], [15, 23, 30, 37, 43, 51, 64, 79]]
     rows = [(plot, "abc"[plot % 3], day) for plot in range(48) for day in days[plot % 3]]
@@ -139,20 +138,12 @@ def test_a_curve_that_swings_in_a_gap_of_its_group_is_flagged_on_those_rows(tmp_
     data["y"] = truth(data["day"]) + rng.normal(size=len(data))
     model = ba.APLM("y ~ s(day, by=year)", data, cluster="id", time="day")
     found = model.fit(penalty=None, se="corrected", knots="auto")
-    found.save(tmp_path / "fit.nc", rows=False)
     for gap in ({"year": "b", "day": 78}, {"year": "a", "day": 79}):
-        with warned("swinging_curve"):
-            assert found.means(gap)["se"].item() > 0.5
-        with warned("swinging_curve"):
-            ba.load(tmp_path / "fit.nc").means(gap, data=data)
-    with warned("swinging_curve"):
-        found.smooth("year[b]:s(day)")
-    with warned("swinging_curve"):
-        found.predict(data[:1].assign(year="b", day=78))
+        assert found.means(gap)["se"].item() > 0.5
+        assert_near(found.means(gap), truth(gap["day"]))
     assert_near(found.means({"year": "b", "day": [55, 69, 84]}), truth(np.array([55, 69, 84])))
     steady = quick_sample(model, sampler="gibbs").means({"year": "b", "day": 78})
-    with warned("swinging_curve"):
-        assert steady["se"].item() < found.means({"year": "b", "day": 78})["se"].item() / 2
+    assert steady["se"].item() < found.means({"year": "b", "day": 78})["se"].item() / 2
     assert_near(steady, truth(78))
 
 
@@ -170,7 +161,7 @@ def test_items_that_cross_the_subjects_are_a_concern_whose_remedy_tests_the_item
 
 
 def test_crossed_random_effects_are_not_called_nested():
-    with pytest.raises(ba.FormulaError, match="If the two cross, .* keep C\\(item\\)"):
+    with pytest.raises(ba.FormulaError, match="crossed random effects are not offered"):
         fit("y ~ arm + (1 | id) + (1 | item)", table()[1])
 
 
@@ -228,7 +219,7 @@ def test_a_product_of_two_signs_is_still_found():
 @follows("shared_ids")
 def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects():
     data, formula = crossover(3), "y ~ trt + C(period)"
-    advice = "crossover, pass cluster='period' and nested_in='id'.* stacked imputations"
+    advice = "crossover .* pass cluster='period' and nested_in='id'.* stacked imputations"
     with pytest.warns(ba.DataWarning, match=advice):
         ba.APLM(formula, data, cluster="id", time="week")
     with collecting():
@@ -255,7 +246,7 @@ def test_a_binary_response_with_other_codes_is_told_their_cause():
     data = table()[1].assign(y=lambda d: 1.0 * (d["y"] > 1))
     with pytest.raises(ba.DataError, match=r"as in I\(y == 1\)"):
         fit("y ~ arm", data.assign(y=2 * data["y"] - 1), family="binomial")
-    with pytest.raises(ba.DataError, match="-99.* stands for a missing value"):
+    with pytest.raises(ba.DataError, match="index 0, 1, 2, 3, 4.* a missing value as NaN"):
         fit("y ~ arm", data.assign(y=data["y"].mask(data.index < 5, -99)), family="binomial")
 
 
@@ -280,7 +271,7 @@ def test_a_missing_site_and_a_focus_in_the_offset_are_named():
 
 def test_text_is_no_flag(tmp_path):
     model = ba.APLM("y ~ arm + s(level)", table()[1], cluster="id")
-    found = model.fit(reestimate=0)
+    found = model.fit()
     for call in (
         lambda: model.fit(reestimate="no"),
         lambda: found.effects(simultaneous="no"),

@@ -86,7 +86,7 @@ def test_a_binary_response_gets_risks_within_their_range():
     assert fit("y ~ level", data, family="binomial").means(at)["estimate"].between(0, 1).all()
 
 
-@follows("dot_lacks", "dot_keeps")
+@follows("dot_lacks")
 def test_the_dot_is_told_what_is_meant():
     data = table()[1]
 
@@ -96,8 +96,7 @@ def test_the_dot_is_told_what_is_meant():
     with warned("dot_lacks"):
         assert "week" not in terms("y ~ . + arm:week")
     assert terms("y ~ . + arm:week + arm + week") == {"level", "arm", "week", "arm:week"}
-    with warned("dot_keeps"):
-        assert len(terms("y ~ .^2 - level")) == 5
+    assert len(terms("y ~ .^2 - level")) == 5
     assert terms("y ~ (. - level)^2") == {"week", "arm", "week:arm"}
 
 

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons import assumptions as planted
-from tests.helpers import COVARIANCES, model, ragged
+from tests.helpers import COVARIANCES, collecting, model, ragged
 
 ROWS = ["dropout", "within_between", "nesting", "influence", "shape", "covariance"]
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
-from tests.helpers import model, panel, quick_sample
+from tests.helpers import collecting, model, panel, quick_sample
 
 BTHEB = "bdi ~ baseline + drug + length + treatment*C(month)"
 

@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.results._report import format_interval
 from comparisons.random_studies import selection
 from tests.helpers import panel
@@ -198,14 +197,11 @@ def test_a_report_without_progress_shows_no_bar_when_it_is_printed(monkeypatch, 
     assert capsys.readouterr().err != ""
 
 
-def test_missing_rows_are_blamed_only_for_what_they_cause():
+def test_a_column_that_dropped_rows_make_constant():
     data = panel()
     data.loc[data["arm"] == data["arm"].iloc[0], "x1"] = np.nan
-    with collecting(), pytest.raises(ba.APLMError, match="This may be the cause"):
+    with pytest.raises(ba.DataError, match="'arm' is constant.* no missing value"):
         ba.APLM("y ~ x1 + arm", data, cluster="id")
-    with collecting(), pytest.raises(ba.APLMError) as caught:
-        ba.APLM("y ~ x1", data, cluster="id", family="poisson")
-    assert "This may be the cause" not in str(caught.value)
 
 
 def test_a_report_on_many_candidates_says_so_when_it_selects_none():

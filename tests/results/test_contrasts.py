@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from tests.dense import covariance_matrix
-from tests.helpers import COVARIANCES, ERRORS, ROOT, model, panel, quick_sample, ragged
+from tests.helpers import COVARIANCES, ERRORS, ROOT, collecting, model, panel, quick_sample, ragged
 
 R = json.loads((ROOT / "tests" / "reference" / "small_sample.json").read_text())
 STUDIES = {

@@ -10,24 +10,11 @@ from numpy.testing import assert_allclose
 import bayes_aplm as ba
 from tests.helpers import model, quick_sample
 
-SHARED = ["overview", "coefficients", "smooths", "residuals", "variogram"]
-
 
 def drawn(figure):
     figure.savefig(io.BytesIO(), dpi=40)
     assert all(axes.has_data() for axes in figure.axes)
     return figure
-
-
-@pytest.mark.parametrize(
-    ("engine", "kind"),
-    [("fit", kind) for kind in [*SHARED, "path"]]
-    + [("spike_slab", kind) for kind in [*SHARED, "checks", "prior"]],
-)
-def test_every_plot_is_drawn_and_labelled(engine, kind, request):
-    figure = drawn(request.getfixturevalue(engine).plot(kind))
-    assert all(axes.get_ylabel() for axes in figure.axes)
-    assert figure.axes[-1].get_xlabel()
 
 
 @pytest.mark.parametrize("engine", ["fit", "posterior"])

@@ -13,10 +13,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.frequentist.inference._tests import adjusted
 from tests.compatibility import first_release
-from tests.helpers import ROOT, assert_same_fit, model, panel, quick_sample
+from tests.helpers import ROOT, assert_same_fit, collecting, model, panel, quick_sample
 
 REFERENCE = json.loads((ROOT / "tests" / "reference" / "effects.json").read_text())
 FORMULA = "y ~ x1 + x3*site + log(x4 + 2) + s(z1, by=arm)"
@@ -357,11 +356,11 @@ def test_files_of_version_1(covariance):
         )
         assert "Linear terms" in result.summary()
         if "poly" in result._design.formula:
-            with pytest.raises(ba.APLMError, match="only in coded form"):
+            with pytest.raises(ba.APLMError, match="values of 'x3'.*did not keep"):
                 result.effects("x3")
     bare = ba.load(release / f"{covariance}-bare-fit.nc")
     assert len(ba.load(release / f"{covariance}-rows-fit.nc").tests()) > 3
-    with pytest.raises(ba.APLMError, match="rows=False left out"):
+    with pytest.raises(ba.APLMError, match="full model.*rows=False"):
         bare.tests()
 
 

@@ -12,7 +12,7 @@ from tests.families.shared import model as linked
 from tests.helpers import ROOT, model, quick_sample, ragged
 
 
-def test_a_saved_note_keeps_its_kind_and_figures(tmp_path):
+def test_a_saved_note_keeps_its_kind(tmp_path):
     data = ragged()
     data.loc[data.index[:3], "x1"] = np.nan
     with pytest.warns(ba.DataWarning, match="3 of"):
@@ -20,7 +20,7 @@ def test_a_saved_note_keeps_its_kind_and_figures(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = ba.load(tmp_path / "fit.nc")
     assert loaded.notes == fit.notes
-    assert (loaded._notes[0].kind, loaded._notes[0].figures) == ("dropped_rows", {"rows": 3})
+    assert loaded._notes[0].kind == "dropped_rows"
 
 
 @pytest.mark.parametrize("release", ["21c84b4", "aa3f8bb", "17cdad9"])

@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons.panels import chicks
 from comparisons.real_panels import NOISE, with_noise
 from tests import dense
-from tests.helpers import model, moments, panel
+from tests.helpers import collecting, model, moments, panel
 
 WRONG = ba.covariance.Independence(variance=1.5)
 FORMULA = "y ~ x1 + x2 + site"

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.bayesian._models import within_false_share
+from bayes_aplm.bayesian._selection import within_false_share
 from tests.helpers import model, panel, quick_sample
 
 FORMULA = "y ~ x1 + x2 + x3 + x4 + site + arm + s(z1) + s(z2)"

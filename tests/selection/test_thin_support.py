@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
-from bayes_aplm.core._notes import collecting
 from comparisons.thin_designs import (
     last_visit,
     markers,
@@ -17,7 +16,7 @@ from comparisons.thin_designs import (
     subjects,
     two_signals,
 )
-from tests.helpers import COVARIANCES, model, quick_sample
+from tests.helpers import COVARIANCES, collecting, model, quick_sample
 
 LATE = {"week": [8, 12]}
 
@@ -177,15 +176,15 @@ def test_a_candidate_that_is_the_sum_of_two_others(tmp_path):
         "x1 = x11 + x12"
     )
     found, _ = analysed("y ~ . - z1 - z2", data.eval("y = y + 3 * x1"), "time", keep="x1")
-    with pytest.warns(ba.DataWarning, match="1 row.s. are NaN: other candidates reproduce"):
+    with pytest.warns(ba.DataWarning, match="Other candidates reproduce 'x1'"):
         effects = found.fit.effects(["x1", "x5"])
     assert effects["estimate"].isna().tolist() == [True, False]
     with pytest.warns(ba.DataWarning, match="Other candidates reproduce 'x1'"):
         assert np.isnan(found.fit.tests()["p_value"]["x1"])
-    assert "other candidates reproduce" in " ".join(str(found).split())
-    with pytest.warns(ba.DataWarning, match="3 row.s. are NaN"):
-        found.fit.save(tmp_path / "fit.nc", rows=False)
-    assert "x5" in ba.load(tmp_path / "fit.nc").summary()
+    assert "Other candidates reproduce" in " ".join(str(found).split())
+    found.fit.save(tmp_path / "fit.nc", rows=False)
+    with pytest.warns(ba.DataWarning, match="Other candidates reproduce 'x1', 'x11', 'x12'"):
+        assert ba.load(tmp_path / "fit.nc").coefficients()["debiased"].isna().sum() == 3
 
 
 def test_wide_data_without_an_intercept():

@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.frequentist.paths._descent import descend
-from bayes_aplm.frequentist.paths._lines import lines_of
+from bayes_aplm.frequentist.paths._lines import piecewise_linear
 from bayes_aplm.frequentist.paths._screening import Candidates
 from tests import dense
-from tests.helpers import COVARIANCES, ERRORS, model, quick_sample
+from tests.helpers import COVARIANCES, ERRORS, collecting, model, quick_sample
 
 FORMULA = "y ~ . + s(z1) + s(z2)"
 TRUE = ["x1", "x2", "x5", "site", "s(z1)", "s(z2)"]
@@ -56,7 +55,7 @@ def test_the_result_is_reml_on_the_selected_terms(found):
 
 @pytest.mark.parametrize("penalty", ba.penalties._REGISTRY)
 def test_screening_gives_the_path_of_plain_descent(found, penalty):
-    lines = lines_of(ba.penalties._REGISTRY[penalty]())
+    lines = piecewise_linear(ba.penalties._REGISTRY[penalty]())
     blocks, matrix = found._blocks, found._expansion.training_matrix()
     candidates = Candidates(matrix.T[:-1].copy(), blocks, ~blocks.open, blocks.open)
     response = candidates.projected(5 * matrix[:, -1])
@@ -156,7 +155,7 @@ def test_saving_plots_the_bootstrap_and_the_comparison(found, tmp_path):
     found.save(tmp_path / "bare.nc", rows=False)
     bare = ba.load(tmp_path / "bare.nc")
     assert bare.tests().equals(found.tests())
-    with pytest.raises(ba.APLMError, match="Double selection needs the subjects' rows"):
+    with pytest.raises(ba.APLMError, match="the subjects' rows, for double selection"):
         bare.effects("x1")
     assert len(found.plot("coefficients").axes[0].get_yticklabels()) == len(found.selected)
     for kind in ("overview", "path", "effects"):

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.generative._latent import Latent
-from bayes_aplm.bayesian.nuts._density import SCALES, THETA
+from bayes_aplm.bayesian.nuts._compiled import SCALES, THETA
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Tensor
 from bayes_aplm.covariance._structure import Reduced
@@ -90,14 +90,12 @@ def dispersion_of(family: Family, hierarchy: Hierarchy) -> Tensor:
 
 
 def symbolic_model(
-    hierarchy: Hierarchy, latent: Latent, family: Family, sizes: Sizes
-) -> tuple[pm.Model, list[Tensor]]:
-    """What NUTS samples, with the data of `collapsed_model`. The `family` has the centre 0."""
-    constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
-    owners, width = pt.lvector("owners"), len(hierarchy.owners)
-    data = [pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
+    hierarchy: Hierarchy, latent: Latent, family: Family, sizes: Sizes, *symbols: Tensor
+) -> pm.Model:
+    """What NUTS samples, from the symbols of `compiled_model`. The `family` has the centre 0."""
+    (constants, owners, *data), width = symbols, len(hierarchy.owners)
     with pm.Model(model=None) as model:
-        theta = pm.Deterministic(THETA, hierarchy.theta(pm, constants))
+        theta = pm.Deterministic(THETA, hierarchy.theta.variables(pm, constants))
         scales = pm.Deterministic(SCALES, hierarchy.scales(pm, constants))
         c, table = scales[owners] * pm.Normal("standardised", shape=width), data[0]
         # The product is with the whole table, which is contiguous.
@@ -106,4 +104,4 @@ def symbolic_model(
         mean = family.conditional_mean(predictor, b, v, pt)
         given = mean, table[:, TRIALS], dispersion_of(family, hierarchy)
         pm.Potential("likelihood", family.log_law(table[:, RESPONSE], *given, pt).sum())
-    return model, [constants, owners, *data]
+    return model

@@ -17,7 +17,7 @@ from bayes_aplm.bayesian._laws import OutsideDraws
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian.generative._pymc import Origin
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import announce
+from bayes_aplm.core._notes import announce, unique
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError
@@ -62,7 +62,8 @@ def read_draws(model: Any, trace: Any) -> Posterior:
     draws, notes = with_heavy_tails(working, Draws(coefficients, found.theta))
     posterior = assembled(working, origin.covariance, origin.scope, coding, draws, found, "pymc")
     notes += posterior._problems + run_checks(Checked(working.design))
-    return replace(posterior, _notes=working.design.notes + announce(notes))
+    announce(notes)
+    return replace(posterior, _notes=unique([*working.design.notes, *notes]))
 
 
 def _group(trace: Any, name: str) -> xr.Dataset | None:

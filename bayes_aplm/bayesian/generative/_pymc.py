@@ -19,7 +19,6 @@ from bayes_aplm.bayesian.generative._linked import (
     pack_rows,
 )
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import announce
 from bayes_aplm.core._types import Ints, Tensor
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
@@ -100,7 +99,6 @@ def generative_model(
 ) -> pm.Model:
     """See `APLM.to_pymc`."""
     expansion, design = bases.expansion, bases.expansion.design
-    announce(bases.notes)
     working, order = WorkingModel.of(expansion, covariance), np.argsort(design.rows.source)
     latent = Latent(covariance, design) if likelihood and not design.family.has_likelihood else None
     coding = Coding.of(working, Blocks(expansion, scope), priors, (latent or working).structure)
@@ -146,7 +144,7 @@ def _coordinates(expansion: Expansion, order: Ints) -> dict[str, Any]:
 
 def _covariance_parameters(hierarchy: Hierarchy, constants: Tensor) -> Tensor:
     """θ. Each free parameter is added to the open model by name, in the data's units."""
-    theta, structure = hierarchy.theta(pm, constants), hierarchy.structure
+    theta, structure = hierarchy.theta.variables(pm, constants), hierarchy.structure
     named = structure.report(theta[None, :], pt).items()
     for (name, value), free in zip(named, structure.free, strict=True):
         if free:

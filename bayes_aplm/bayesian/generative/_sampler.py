@@ -16,7 +16,7 @@ from bayes_aplm.bayesian.generative._linked import (
     pack_rows,
     symbolic_model,
 )
-from bayes_aplm.bayesian.nuts._density import compiled_density
+from bayes_aplm.bayesian.nuts._compiled import SCALES, THETA, compiled_model
 from bayes_aplm.bayesian.nuts._sampler import draw_from
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._types import Floats
@@ -47,12 +47,13 @@ def run_generative(
         columns.shape[1],
     )
     build = partial(symbolic_model, hierarchy, latent, family.standardised(0.0), sizes)
-    density = compiled_density((hierarchy.shape, shape), build, run.progress)
-    draws, statistics = draw_from(density, hierarchy, pack_rows(model, latent, columns), run, seed)
-    found = density.constrain(draws, hierarchy.constants())
-    coefficients = found.scales[:, hierarchy.owners] * density.part(draws, "standardised")
-    dispersion = found.shared.get("dispersion_root", np.zeros(len(draws))) ** 2 + LEAST_DISPERSION
-    return Generated(found.scales, coefficients, LatentDraws(found.theta, dispersion), statistics)
+    data = pack_rows(model, latent, columns)
+    compiled = compiled_model((hierarchy.shape, shape), build, hierarchy, data, run.progress)
+    draws, statistics = draw_from(compiled, run, seed)
+    theta, scales = draws[THETA], draws[SCALES]
+    coefficients = scales[:, hierarchy.owners] * draws["standardised"]
+    dispersion = draws.get("dispersion_root", np.zeros(len(theta))) ** 2 + LEAST_DISPERSION
+    return Generated(scales, coefficients, LatentDraws(theta, dispersion), statistics)
 
 
 def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
-from bayes_aplm.bayesian.gibbs._coordinates import constrain, layout
+from bayes_aplm.bayesian.gibbs._coordinates import constrain
 from bayes_aplm.bayesian.gibbs._laplace import laplace
 from bayes_aplm.core._native import specialised, subroutine, times_rows
 from bayes_aplm.core._types import Floats, Ints
@@ -128,7 +128,11 @@ class ThetaChain:
         self, hierarchy: Hierarchy, reduced: Reduced, tune: int, rng: np.random.Generator
     ) -> None:
         structure = hierarchy.structure
-        self.rows, self.reduced, self.size = layout(hierarchy), reduced, int(structure.free.sum())
+        self.rows, self.reduced, self.size = (
+            hierarchy.theta.rows(),
+            reduced,
+            int(structure.free.sum()),
+        )
         self.state, self.root = np.zeros((2, self.size)), np.eye(self.size)
         # A jittered start. Many correlations far from 0 would make a nearly singular matrix.
         self.state[0] = rng.uniform(-1, 1, self.size) * min(1, 2 / math.sqrt(self.size or 1))
@@ -140,14 +144,11 @@ class ThetaChain:
             self.state[0] /= 2
         self.move = _compiled(*structure.arithmetic)
         self.pace = _FINE if structure.is_cheap else _USUAL
-        self.pace = _CAREFUL if hierarchy.weakly_identified else self.pace
+        self.pace = _CAREFUL if hierarchy.theta.weakly_identified else self.pace
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0
         self.history, self.ends = np.empty((tune, 2, self.size)), set((_WINDOWS * tune).astype(int))
         self.structure, self.rng = structure, rng
         self.restarts = set((_RESTARTS * tune).astype(int)) if self.size > _MOST_LEARNT else set()
-        if self.size:  # An empty trajectory compiles it, while a helper compiles the other moves.
-            still = np.zeros(self.size), 0.0, np.zeros(len(self.gram) - 1)
-            self.move(self.state.copy(), self.rows, self.root, 0.0, 0, *still, *reduced)
 
     def advance(
         self, done: int, coefficients: Floats, momentum: Floats, exponential: float, jitter: float

@@ -19,8 +19,8 @@ from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
 from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
-from bayes_aplm.core._native import inner_loop, is_cached, kernel, subroutine
-from bayes_aplm.core._progress import progress_bar
+from bayes_aplm.core._native import inner_loop, kernel, subroutine
+from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
 from bayes_aplm.covariance._structure import Reduced
@@ -152,11 +152,6 @@ def _update(
     return taken
 
 
-def is_compiled() -> bool:
-    """Whether this machine has run the sampler before."""
-    return is_cached(_update)
-
-
 def _proposals(
     rng: np.random.Generator, near: int, fresh: int, size: int, shortest: float
 ) -> tuple[Floats, Floats]:
@@ -229,7 +224,7 @@ def run_gibbs(
     """The hyperparameters, the coefficients, the degrees of freedom under each scale, and the
     statistics of θ's moves."""
     stop, total = Event(), run.chains * (run.tune + run.draws)
-    with progress_bar("Sampling", total) as bar, ThreadPoolExecutor(run.threads) as pool:
+    with tracked(range(total), "Sampling") as bar, ThreadPoolExecutor(run.threads) as pool:
 
         def tick(draws: int) -> bool:
             with bar.get_lock():

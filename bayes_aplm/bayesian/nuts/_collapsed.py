@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch import numba_funcify
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy
 from bayes_aplm.bayesian.chains._conditional import spread_scales
-from bayes_aplm.bayesian.nuts._density import SCALES, THETA
-from bayes_aplm.core._internals import pytensor_jit, register_op
-from bayes_aplm.core._native import kernel, source_key
+from bayes_aplm.bayesian.nuts._compiled import SCALES, THETA
+from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._nested import kernels
@@ -96,24 +97,22 @@ class CollapsedLikelihood(Op):
         return [[k < 2] for k in range(len(node.inputs))]
 
 
-@register_op(CollapsedLikelihood)
-def _compile(op: CollapsedLikelihood, node: Apply, **options: Any) -> tuple[Any, int]:
-    return pytensor_jit(_evaluator(op.structure, op.scaled, op.nested)), int(source_key(), 16)
+@numba_funcify.register(CollapsedLikelihood)
+def _compile(op: CollapsedLikelihood, **options: Any) -> Any:
+    return numba.njit(_evaluator(op.structure, op.scaled, op.nested))
 
 
-def collapsed_model(hierarchy: Hierarchy) -> tuple[pm.Model, list[Tensor]]:
-    """The model that NUTS samples, with only scales and covariance parameters, and its data.
+def collapsed_model(hierarchy: Hierarchy, constants: Tensor, *data: Tensor) -> pm.Model:
+    """The model that NUTS samples, with only scales and covariance parameters.
 
-    The data are symbolic: `Hierarchy.constants`, `owners`, and the three parts of `Reduced`.
+    The arguments stand for `Hierarchy.constants`, its `owners`, and the three parts of `Reduced`.
     """
-    constants = pt.vector("constants", dtype="float64", shape=hierarchy.constants().shape)
-    data = [pt.lvector("owners"), pt.dmatrix("table"), pt.dvector("values"), pt.lvector("indices")]
     with pm.Model(model=None) as model:
-        theta = pm.Deterministic(THETA, hierarchy.theta(pm, constants, straighten=True))
+        theta = pm.Deterministic(THETA, hierarchy.theta.variables(pm, constants, straighten=True))
         own = pm.Deterministic(SCALES, hierarchy.own_scales(pm, constants))
         scales = hierarchy.heredity.graph(own)
         likelihood = CollapsedLikelihood(*hierarchy.structure.arithmetic)(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])
         if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample
             pm.Normal("idle")
-    return model, [constants, *data]
+    return model

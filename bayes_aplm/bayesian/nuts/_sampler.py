@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import nutpie
 
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Hyperparameters
 from bayes_aplm.bayesian.chains._run import Run
-from bayes_aplm.bayesian.nuts._callbacks import sampler_model
 from bayes_aplm.bayesian.nuts._collapsed import collapsed_model
-from bayes_aplm.bayesian.nuts._density import Density, compiled_density
+from bayes_aplm.bayesian.nuts._compiled import SCALES, THETA, compiled_model
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._structure import Reduced
 from bayes_aplm.errors import APLMError
@@ -32,23 +32,18 @@ def run_nuts(
     hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
 ) -> tuple[Hyperparameters, dict[str, Any]]:
     """The draws from the collapsed model, and NUTS's statistics."""
-    density = compiled_density(hierarchy.shape, partial(collapsed_model, hierarchy), run.progress)
-    if hierarchy.weakly_identified:
+    build = partial(collapsed_model, hierarchy)
+    compiled = compiled_model(hierarchy.shape, build, hierarchy, reduced, run.progress)
+    if hierarchy.theta.weakly_identified:
         run = replace(run, target_accept=max(run.target_accept, _SHORT_STEPS))
-    draws, statistics = draw_from(density, hierarchy, reduced, run, seed)
-    return density.constrain(draws, hierarchy.constants()), statistics
+    draws, statistics = draw_from(compiled, run, seed)
+    return Hyperparameters(draws.pop(THETA), draws.pop(SCALES), draws), statistics
 
 
-def draw_from(
-    density: Density, hierarchy: Hierarchy, reduced: Reduced, run: Run, seed: int
-) -> tuple[Floats, dict[str, Any]]:
-    """Draws of x, chain after chain, and NUTS's statistics."""
-    size, constants = len(density.centre), hierarchy.constants()
-    # A chain drops needless terms at once, but may never find one that needs several margins.
-    raised = hierarchy.thresholds() if len(hierarchy.heredity.needs) else {}
-    start = partial(density.start, raised=raised)
+def draw_from(compiled: Any, run: Run, seed: int) -> tuple[dict[str, Floats], dict[str, Any]]:
+    """The draws of each variable, chain after chain, and NUTS's statistics."""
     sampler = nutpie.sample(
-        sampler_model(density.callback, size, start, constants, hierarchy.owners, reduced),
+        compiled,
         draws=run.draws,
         tune=run.tune,
         chains=run.chains,
@@ -71,4 +66,5 @@ def draw_from(
     statistics = {
         ours: trace["sample_stats"][name].to_numpy() for name, ours in _STATISTICS.items()
     }
-    return trace["posterior"]["x"].to_numpy().reshape(-1, size), statistics
+    drawn = trace["posterior"].data_vars.items()
+    return {name: np.concatenate(own.to_numpy()) for name, own in drawn}, statistics

@@ -17,12 +17,18 @@ from formulaic.parser.types import ASTNode
 
 from bayes_aplm.core._limits import MAX_EXPANSION_STEPS, require_columns
 from bayes_aplm.design.formula._expressions import outside_quotes
-from bayes_aplm.design.table._crossing import crossing_remedy
 from bayes_aplm.errors import FormulaError, LimitError
 
 V = TypeVar("V", bound=Hashable)
 
 _DOT = "_dot_"
+_RANDOM_EFFECTS = (
+    "Random effects are not written in the formula. For (1 | id), pass cluster='id' and "
+    "covariance='exchangeable'. For (t | id), pass time='t' and covariance='slopes'. For "
+    "(t || id), use covariance.RandomSlopes(rho=0). For (1 | site/id), add "
+    "nested_in='site'. That holds only if each id belongs to one site: crossed "
+    "random effects are not offered. docs/from_r.md has more."
+)
 
 
 class Algebra(Generic[V]):
@@ -41,7 +47,7 @@ class Algebra(Generic[V]):
                 piece = self._stand_in(read(piece, kind == "name"))
                 self._spelling[piece] = token.token
             elif kind == "operator" and "|" in piece:
-                raise FormulaError(_random_effects_advice(text))
+                raise FormulaError(_RANDOM_EFFECTS)
             pieces.append(f"%{piece}%" if kind == "operator" and piece.isalpha() else piece)
         self._source, self.has_dot = " ".join(pieces), _DOT in pieces
         self._named = set(self._stand_ins)
@@ -112,36 +118,6 @@ class Algebra(Generic[V]):
                 "The formula is too long for its parser. Write a dot for all remaining columns, "
                 'as in "y ~ . + s(z)", or group the terms in parentheses.'
             ) from None
-
-
-def _random_effects_advice(formula: str) -> str:
-    found = re.findall(r"\(([^()|]*)(\|+)\s*([\w.:/\s]+?)\s*\)", formula) or [("1", "|", "id")]
-    # (1 | site/id), (1 | site) + (1 | site:id), and (1 | site) + (t | id)
-    left, bars, groups = max(found[::-1], key=lambda part: (part[0].strip() != "1", ":" in part[2]))
-    names = re.findall(r"[\w.]+", groups)
-    others = [
-        name for part in found for name in re.findall(r"[\w.]+", part[2]) if name != names[-1]
-    ]
-    roles = f"cluster={names[-1]!r}" + (f", nested_in={others[0]!r}" if others else "")
-    if slopes := [name for name in re.findall(r"[\w.]+", left) if not name.isdigit()]:
-        covariance = "'slopes'" if bars == "|" else "covariance.RandomSlopes(rho=0)"
-        advice = (
-            f"{roles}, time={slopes[0]!r} and covariance={covariance} for a random intercept and a "
-            "random slope in that one column."
-        )
-    else:
-        advice = (
-            f"{roles} with covariance='exchangeable' for a random intercept, 'slopes' to add a "
-            "random slope, or 'rsm' to add serial correlation."
-        )
-    if others:
-        advice += " nested_in names the outer level, which gets an intercept alone."
-    if others and len(names) == 1:  # only a slash or a colon says that one is inside the other
-        advice += (
-            f" That holds only if each {names[0]} belongs to one {others[0]}. If the two cross, it "
-            f"makes errors too small. {crossing_remedy(others[0], names[0])}"
-        )
-    return f"Random effects such as (1|id) are not written in the formula. Pass {advice}"
 
 
 def _leaves(tree: Any) -> Iterator[tuple[Any, bool]]:

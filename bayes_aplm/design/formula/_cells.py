@@ -122,9 +122,7 @@ def thin_support(
         "p-values and selection are unreliable, and robust errors are far too small."
     )
     remedy = "Merge rare levels, or remove the term."
-    return [
-        Note("thin_support", finding, remedy, terms=tuple(found), figures=dict(found))
-    ], 1 in found.values()
+    return [Note("thin_support", finding, remedy, terms=tuple(found))], 1 in found.values()
 
 
 def alias_note(names: Sequence[str]) -> Note:

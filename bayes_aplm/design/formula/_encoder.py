@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -20,17 +20,11 @@ from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import require_columns, require_memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.design._rank import Named
 from bayes_aplm.design.formula._cells import alias_note, find_aliases, has_hollow_cell
 from bayes_aplm.design.formula._expressions import FACTOR_USAGE, Coded, evaluate
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
-from bayes_aplm.design.table._columns import (
-    Values,
-    as_numbers,
-    is_factor,
-    label_notes,
-    require_finite,
-)
+from bayes_aplm.design.table._columns import Values, as_numbers, is_factor, require_finite
+from bayes_aplm.design.table._misread import label_notes
 from bayes_aplm.errors import DataError, FormulaError
 from bayes_aplm.storage._tags import stored
 
@@ -189,13 +183,6 @@ class Encoder:
             return columns[variable.name]
         return evaluate(variable.expression, columns, self.state)
 
-    def named(self, names: Sequence[str], term_sizes: Sequence[int]) -> list[Named]:
-        """The linear columns, for a refusal. Those of factors alone count as a factor's."""
-        coded = [all(v.name in self.levels for v in term) for term in self.terms.linear]
-        flags = [*([True] if self.terms.intercept else []), *np.repeat(coded, term_sizes or 0)]
-        pairs = zip(names, flags, strict=True)
-        return [Named(name, "factor" if flag else "number") for name, flag in pairs]
-
     def _vector(
         self, variable: Variable, columns: Mapping[str, Values], labels: pd.Index
     ) -> Floats:
@@ -279,8 +266,8 @@ def _learn_levels(name: str, coded: Coded, notes: list[Note]) -> list[Any]:
         notes.append(Note("empty_levels", finding, terms=(name,)))
     if len(levels) < 2:
         raise DataError(
-            f"{name!r} is constant: its only level with rows is {listing(levels)}. "
-            "Remove it from the formula."
+            f"{name!r} is constant: its only level in the rows used, which have no missing value, "
+            f"is {listing(levels)}. Remove it from the formula."
         )
     notes.extend(label_notes(name, levels))
     if (base := getattr(coded.contrasts, "base", None)) not in levels and isinstance(

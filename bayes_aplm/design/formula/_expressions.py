@@ -19,7 +19,7 @@ from formulaic.transforms.contrasts import Contrasts
 
 from bayes_aplm.core._arguments import unknown
 from bayes_aplm.core._limits import MAX_KNOTS
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note
 from bayes_aplm.design.table._columns import Values, as_numbers, is_factor
 from bayes_aplm.errors import APLMError, DataError, FormulaError, LimitError
 
@@ -304,8 +304,10 @@ class _Interpreter(ast.NodeVisitor):
                 f"{ast.unparse(node)} asks for too many columns; the limit is {MAX_KNOTS}."
             )
         learnt, values = self.state.setdefault(ast.unparse(node), {}), as_numbers(arguments[0])
-        if "lower_bound" in learnt and "extrapolation" not in options:
-            _check_range(ast.unparse(node), values, learnt, refuse=name == "bs")
+        if name == "bs" and (problem := _beyond_range(node, values, learnt)):
+            raise DataError(
+                f"{problem} Predict within it, or use s(...) or cr(...), which continue as lines."
+            )
         value = _LEARNING[name](values, *arguments[1:], **options, _state=learnt)
         if name == "cr" and learnt["constraints"] is None:  # its functions add up to 1
             return FactorValues(value, spans_intercept=True, drop_field=1)
@@ -324,13 +326,22 @@ def _coded(values: Values, /, contrasts: Any = None, levels: Any = None) -> Code
     return Coded(values, contrasts, levels)
 
 
-def _check_range(code: str, values: Values, learnt: dict[str, Any], *, refuse: bool) -> None:
-    low, high = learnt["lower_bound"], learnt["upper_bound"]
-    if beyond := int(((values < low) | (values > high)).sum()):
-        problem = f"{beyond:,} value(s) lie beyond the range of {code}, {low:.6g} to {high:.6g}."
-        if refuse:
-            raise DataError(
-                f"{problem} Predict within it, or use s(...) or cr(...), which continue as lines."
-            )
-        finding = f"{problem} It is continued as a straight line: this is extrapolation."
-        warn(Note("extrapolation", finding, terms=(code,)))
+def extrapolation_notes(columns: Mapping[str, Values], state: dict[str, Any]) -> Iterator[Note]:
+    """A note for each spline that `state` has learnt, and whose range these columns leave."""
+    for code, learnt in state.items():
+        call = parse(code)
+        if isinstance(call, ast.Call) and set(column_names(call, list(columns))) <= set(columns):
+            values = as_numbers(_Interpreter(columns, state).visit(call.args[0]))
+            if problem := _beyond_range(call, values, learnt):
+                finding = f"{problem} It is continued as a straight line: this is extrapolation."
+                yield Note("extrapolation", finding, terms=(code,))
+
+
+def _beyond_range(call: ast.Call, values: Values, learnt: dict[str, Any]) -> str:
+    """A sentence, if a spline meets values beyond its range and was not told what to do there."""
+    if "lower_bound" not in learnt or any(own.arg == "extrapolation" for own in call.keywords):
+        return ""
+    low, high, code = learnt["lower_bound"], learnt["upper_bound"], ast.unparse(call)
+    if not (beyond := int(((values < low) | (values > high)).sum())):
+        return ""
+    return f"{beyond:,} value(s) lie beyond the range of {code}, {low:.6g} to {high:.6g}."

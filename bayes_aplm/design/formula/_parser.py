@@ -179,7 +179,7 @@ def _dot_notes(
     free: list[str],
     available: list[str],
 ) -> list[Note]:
-    """Warnings where the dot may stand for less, or for more, than its writer meant."""
+    """A warning if the dot may stand for less than its writer meant."""
     whole = [term[0] for term in parsed.linear if len(term) == 1 and _holds_its_line(term[0])]
     settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
     settled += parsed.offsets
@@ -195,15 +195,6 @@ def _dot_notes(
             )
             remedy = "Add them to the formula, or subtract them to show that this is meant."
             notes.append(Note("dot_lacks", finding, remedy, terms=tuple(labels)))
-    inside = {v for term in parsed.linear if len(term) > 1 for v in term} & set(dot)
-    removed = [v for v in algebra.mentioned(added=False) if (v,) not in parsed.linear]
-    if names := [v.name for v in removed if v in inside]:
-        finding = (
-            f"Subtracting {listing(names)} leaves the interactions that the dot makes with it, as "
-            "in R."
-        )
-        remedy = f"To remove a column from those too, write (. - {names[0]}) for the dot."
-        notes.append(Note("dot_keeps", finding, remedy, terms=tuple(names)))
     return notes
 
 

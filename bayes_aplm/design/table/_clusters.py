@@ -190,8 +190,9 @@ class Grouping(NamedTuple):
         ), rows
 
     def folds(self, number: int, seed: int | None) -> Ints:
-        """A balanced random assignment of the units to `number` folds."""
-        return np.random.default_rng(seed).permutation(len(self.units)) % number
+        """A balanced random assignment of the units to folds. A resample's repeats share one."""
+        codes, distinct = pd.factorize(self.units.labels)
+        return np.random.default_rng(seed).permutation(len(distinct))[codes] % number
 
 
 @stored("schedule")
@@ -221,7 +222,7 @@ class Schedule:
     nested_in: str = field(default="", compare=False)
     """The column of the outer units, if there is one."""
     limits: tuple[float, float] = field(default=(0.0, 1.0), compare=False)
-    """The first and the last time. Older files lack them, and have no structure that needs them."""
+    """The first and the last time."""
     sampling: str = field(default="", compare=False)
     """The column of sampling weights, if there is one."""
 

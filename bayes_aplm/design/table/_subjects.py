@@ -11,7 +11,8 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design.table._clusters import Clusters
-from bayes_aplm.design.table._columns import get_series, label_notes
+from bayes_aplm.design.table._columns import get_series
+from bayes_aplm.design.table._misread import label_notes
 from bayes_aplm.errors import DataError
 
 Key: TypeAlias = str | tuple[str, ...]
@@ -109,21 +110,11 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
     )
     finding = f"{len(ids):,} id(s) {repeat}"
     named = f"{len(ids):,} id(s), such as {listing(ids[:3])}, {repeat}"
-    inner = [f"by {name}" for name in found]
     apart, within = " and ".join(found), found[0] if len(found) == 1 else found
-    if len(rows.drop_duplicates(inner)) == len(rows.drop_duplicates(["id", *inner])):
-        remedy = (
-            f"Each {apart} lies within one {unit}, so these look like subjects "
-            f"nested in units. Pass cluster={within!r} and "
-            f"nested_in={key_columns(key)[0]!r}. Clustering by the subjects alone would make the "
-            "errors too small."
-        )
-    else:
-        remedy = (
-            f"If an id means the same subject or unit in each {apart}, as in a crossover, pass "
-            f"cluster={within!r} and nested_in={key_columns(key)[0]!r}. If the ids start again, "
-            f"for different subjects, pass cluster={[*found, *key_columns(key)]}. If the rows are "
-            f"stacked imputations, either overstates the data: pass a list with a table for "
-            f"each {apart} as data."
-        )
+    remedy = (
+        f"If each {apart} lies within one {unit}, as in a crossover or a clinic, pass "
+        f"cluster={within!r} and nested_in={key_columns(key)[0]!r}. If the ids start again, for "
+        f"different subjects, pass cluster={[*found, *key_columns(key)]}. If the rows are stacked "
+        f"imputations, either overstates the data: pass a list with a table for each {apart}."
+    )
     return [Note("shared_ids", finding, remedy, terms=tuple(found), named=named)]

@@ -11,10 +11,10 @@ from bayes_aplm.design.table._columns import (
     as_numbers,
     is_factor,
     read_column,
-    refuse_digit_dates,
     require_finite,
     require_unit,
 )
+from bayes_aplm.design.table._misread import refuse_digit_dates
 from bayes_aplm.errors import DataError
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import collecting
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools
@@ -23,7 +22,7 @@ from bayes_aplm.frequentist.assumptions._shape import shape
 from bayes_aplm.frequentist.assumptions._within_between import within_between
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.frequentist.routes._route import Route
-from bayes_aplm.results._averages import Averages, Over
+from bayes_aplm.results._averages import Averages, Population
 from bayes_aplm.results._effects import Compared, effects_among
 from bayes_aplm.working._link_checks import Fitted
 
@@ -38,17 +37,17 @@ def check_assumptions(
     chosen: Bools,
     used: Covariance,
     variables: list[str],
-    nesting: Finding | None,
+    nesting: Finding,
 ) -> dict[str, Finding]:
     """Each check's finding. The effects of `variables` are the targets.
 
     `source` is None if the rows were not saved. `chosen` marks the selected blocks.
     """
     found = dict.fromkeys(_ROWS, unchecked("the result was saved with rows=False."))
-    found["nesting"] = nesting or unchecked("an earlier release saved this result. Fit it again.")
+    found["nesting"] = nesting
     if source is not None:
         fitted = Fitted(source.model, source.point.full.theta, source.normal.mean)
-        with collecting(), showing(False):  # the fit has given its own warnings
+        with showing(False):
             targets = _targets(source, variables[:_MOST_VARIABLES])
             checks: dict[str, Callable[[], Finding]] = {
                 "dropout": lambda: dropout(fitted),
@@ -75,7 +74,7 @@ def table_of_findings(found: dict[str, Finding]) -> pd.DataFrame:
 
 def _targets(source: Unpenalised, variables: list[str]) -> Targets:
     """Each variable's effect as a report gives it, and late in the study if it may change."""
-    averages, design = Averages(source.expansion, Over()), source.expansion.design
+    averages, design = Averages(source.expansion, Population()), source.expansion.design
     predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
     means: list[bool] = []
     for name in variables:

@@ -9,10 +9,10 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.results._uncertainty import Normal, own_if_clearly_more
+from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._full_model import crowding_rank
 from bayes_aplm.working._gls import Point, Regression
-from bayes_aplm.working._leverage import EXACT, NEARLY, Unseen, find_unseen
+from bayes_aplm.working._leverage import EXACT, NEARLY, FullLeverage, find_full_leverage
 from bayes_aplm.working._sandwich import Corrected
 from bayes_aplm.working._satterthwaite import Satterthwaite
 
@@ -51,9 +51,9 @@ def small_sample(
     return Satterthwaite(regression, point, scales[regression.columns])
 
 
-def look_for_unseen(
+def missed_variance(
     expansion: Expansion, regression: Regression, point: Point, se: str, meat: Floats
-) -> Unseen | None:
+) -> FullLeverage | None:
     """What errors of this kind miss, given the unpenalised fit's `meat`.
 
     Model-based ones miss nothing, unless the columns leave no subjects to estimate V from.
@@ -62,7 +62,7 @@ def look_for_unseen(
         regression.structure.correlates and crowding_rank(expansion, regression.columns)
     ):
         return None
-    return find_unseen(regression, point, meat, NEARLY if se == "robust" else EXACT)
+    return find_full_leverage(regression, point, meat, NEARLY if se == "robust" else EXACT)
 
 
 def uncertainty(
@@ -71,7 +71,7 @@ def uncertainty(
     point: Point,
     se: str,
     meat: Floats,
-    unseen: Unseen | None,
+    unseen: FullLeverage | None,
     transform: Floats | None = None,
     small: SmallSample | None = None,
     freedom: bool = True,
@@ -89,7 +89,9 @@ def uncertainty(
     if isinstance(small, Corrected):
         # With few events CR2 is too often far too small.
         family = expansion.design.family
-        floor = model * regression.shortfall(theta[0], family) if family.reduces_bias else None
+        floor = (
+            model * regression.underdispersion(theta[0], family) if family.reduces_bias else None
+        )
         normal = replace(normal, covariance=small.covariance(), floor=floor)
     elif ERRORS[se].robust:
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)
@@ -116,10 +118,6 @@ def _with_freedom(
         points = expansion.curve(
             curve, np.quantile(expansion.observed(curve), np.linspace(0.1, 0.9, 9))
         )
-        curves[curve.name], place = (points, min(own(points))), expansion.slices[curve.smooth]
-        freedom[place] = np.minimum(freedom[place], curves[curve.name][1])
-    normal, apart = replace(normal, freedom=freedom), {}
-    for name, (points, its) in curves.items():
-        if own_if_clearly_more(its, least := normal.least_freedom(points.rows).min()) != least:
-            apart[name] = its
-    return replace(normal, curve_freedom=apart)
+        curves[curve.name], place = min(own(points)), expansion.slices[curve.smooth]
+        freedom[place] = np.minimum(freedom[place], curves[curve.name])
+    return replace(normal, freedom=freedom, curve_freedom=curves)

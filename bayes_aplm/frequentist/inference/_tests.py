@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks, Scope
 from bayes_aplm.design._estimands import Contrast
@@ -19,7 +19,6 @@ from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._sandwich import Corrected
 
-NO_ROOT = "Or else the estimating equations did not converge: try covariance='independence'."
 TEST_COLUMNS = ["df", "df_denominator", "statistic", "p_value"]
 
 
@@ -119,7 +118,7 @@ def table_of_tests(
     confounded: Collection[str],
     lacks_root: bool,
     who: str,
-) -> pd.DataFrame:
+) -> Noted:
     """The tests as a table. `who` names the independent units."""
     index = pd.Index(list(tests), name="term")
     table = pd.DataFrame(list(tests.values()), index, TEST_COLUMNS, float).astype({"df": int})
@@ -128,15 +127,21 @@ def table_of_tests(
     table.loc[known, ["p_holm", "p_fdr"]] = np.column_stack(
         adjusted(table["p_value"].to_numpy()[known], untested)
     )
-    if confounded:
-        finding = f"Other candidates reproduce {listing(confounded)}, so the p-value is NaN."
-        warn(Note("confounded", finding, NO_ROOT if lacks_root else "", terms=tuple(confounded)))
-    if len(thin := index[~known & ~index.isin(confounded)]):
-        warn_of_thin(thin, who)
-    return table
+    notes = confounded_notes(confounded, lacks_root)
+    return Noted(table, notes + untestable_notes(index[~known & ~index.isin(confounded)], who))
 
 
-def warn_of_thin(names: Collection[str], who: str) -> None:
+def confounded_notes(names: Collection[str], lacks_root: bool) -> list[Note]:
+    """A note on the terms that have no answer by double selection, if there are any."""
+    finding = f"Other candidates reproduce {listing(names)} exactly, so the answer is NaN."
+    remedy = "Remove the column that is computed from others."
+    if lacks_root:
+        remedy += " Or else the equations did not converge: try covariance='independence'."
+    return [Note("confounded", finding, remedy, terms=tuple(names))] if len(names) else []
+
+
+def untestable_notes(names: Collection[str], who: str) -> list[Note]:
+    """A note on the terms that too few independent units inform, if there are any."""
     finding = f"Too few {who} inform {listing(names)} for a robust test, so the p-value is NaN."
     remedy = 'Merge levels or use fewer knots, or trust the covariance with se="satterthwaite".'
-    warn(Note("no_robust_test", finding, remedy, terms=tuple(names)))
+    return [Note("no_robust_test", finding, remedy, terms=tuple(names))] if len(names) else []

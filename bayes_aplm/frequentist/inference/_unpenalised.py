@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,30 +12,25 @@ import pandas as pd
 from scipy import linalg
 
 from bayes_aplm.core._arguments import LEVEL, choice
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
-from bayes_aplm.errors import APLMError
-from bayes_aplm.frequentist.inference._errors import look_for_unseen, small_sample, uncertainty
+from bayes_aplm.frequentist.inference._errors import missed_variance, small_sample, uncertainty
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
-from bayes_aplm.results._averages import Averages, Over
+from bayes_aplm.results._averages import Averages, Population
 from bayes_aplm.results._effects import ESTIMATES
 from bayes_aplm.results._uncertainty import Normal, enclosing, unlinked
+from bayes_aplm.storage._refusal import not_saved
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._deviance import Deviance
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
 from bayes_aplm.working._sandwich import robust_meats
-
-NOT_SAVED = (
-    "This needs the full model, which the release that saved this result with rows=False left "
-    "out. Fit the model again, or load a file saved with its rows."
-)
 
 
 @stored("unpenalised")
@@ -94,7 +89,7 @@ class Answers(ABC):
         return wald_table(self.normal, self.expansion, at)
 
     @one_blas_thread()
-    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         """A function of dropped coefficients alone has no interval."""
         normal, (estimand, link) = self.normal, estimand.linked
         gradient = estimand.gradient(normal.mean)
@@ -107,16 +102,15 @@ class Answers(ABC):
                 values, normal.band(estimand, estimand[varies], level, freedom.min())
             )
         values[~varies, 1:] = np.nan
-        normal.warn_of_unseen(estimand)
         table = pd.DataFrame(unlinked(values, link), columns=ESTIMATES)
         table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
         if self.has_freedom:
             table["df"] = np.where(real | ~varied, freedom, np.nan)
-        if normal.between is not None:
-            table["missing_information"] = np.where(
-                varies, normal.missing_information(gradient), np.nan
-            )
-        return table
+        table = table.assign(**normal.pooling_columns(gradient, varies))
+        return Noted(table, [*normal.notes_on(estimand), *self._freedom_notes(gradient)])
+
+    def _freedom_notes(self, gradient: Floats) -> Iterable[Note]:
+        return ()
 
     def snapshot(self) -> Snapshot:
         design, likelihood = self.expansion.design, None
@@ -139,29 +133,28 @@ class Saved(Answers):
     @property
     def tests(self) -> dict[str, Floats]:
         if self._snapshot.tests is None:
-            raise APLMError(NOT_SAVED)
+            raise not_saved("the full model")
         return self._snapshot.tests
 
     @property
     def likelihood(self) -> dict[str, float]:
         if self._snapshot.likelihood is None:
-            raise APLMError(NOT_SAVED)
+            raise not_saved("the full model")
         return self._snapshot.likelihood
 
     def freedom(self, gradient: Floats) -> Floats:
         if self._selects_again:
-            raise APLMError(
-                "Double selection needs the subjects' rows, and the result was saved with "
-                "rows=False. Load a file saved with its rows."
-            )
+            raise not_saved("the subjects' rows, for double selection")
+        return self.normal.least_freedom(gradient)
+
+    def _freedom_notes(self, gradient: Floats) -> Iterator[Note]:
         if np.isfinite(self.normal.freedom).any() and ((gradient != 0).sum(axis=1) > 1).any():
             finding = (
                 "The result was saved without its rows or its code, so a contrast cannot get its "
                 "own degrees of freedom. It takes the least of its coefficients', which is "
                 "approximate."
             )
-            warn(Note("approximate_freedom", finding))
-        return self.normal.least_freedom(gradient)
+            yield Note("approximate_freedom", finding)
 
 
 class Unpenalised(Answers):
@@ -185,7 +178,7 @@ class Unpenalised(Answers):
         self.point = Point.unpenalised(regression.solve(theta))
         self.small = small_sample(self.expansion, regression, self.point, se)
         meat = robust_meats(regression, theta, [self.point.coefficients])[0]
-        self.unseen = look_for_unseen(self.expansion, regression, self.point, se, meat)
+        self.unseen = missed_variance(self.expansion, regression, self.point, se, meat)
         self.normal = uncertainty(
             regression,
             self.expansion,
@@ -197,6 +190,11 @@ class Unpenalised(Answers):
             freedom=freedom,
         )
         self.normal = self.normal if sparse else self.normal.padded()
+
+    @property
+    def first(self) -> "Unpenalised":
+        """The model of the first table, and there is only one."""
+        return self
 
     @property
     def has_freedom(self) -> bool:
@@ -256,6 +254,6 @@ class Unpenalised(Answers):
 
 def dependence_on(expansion: Expansion, variable: str) -> Floats:
     """The contrasts that are 0 if the mean is free of a predictor."""
-    averages = Averages(expansion, Over())
+    averages = Averages(expansion, Population())
     name = choice("variable", averages.predictors.named(variable), averages.predictors.explanatory)
     return averages.dependence(name)

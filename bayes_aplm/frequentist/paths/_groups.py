@@ -9,7 +9,7 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.frequentist.paths._descent import descend
-from bayes_aplm.frequentist.paths._lines import Lines
+from bayes_aplm.frequentist.paths._lines import PiecewiseLinear
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.working._gls import Solution
@@ -23,9 +23,9 @@ def charges(sizes: Ints, single: float) -> Floats:
     return np.where(sizes > 0, special.chdtri(np.maximum(sizes, 1), special.chdtrc(1, single)), 0)
 
 
-def geometric_grid(top: float, lines: Lines) -> Floats:
+def geometric_grid(top: float, derivative: PiecewiseLinear) -> Floats:
     """Values of λ up to `top`, from one that drops only estimates far within their errors."""
-    bottom = min(_LEAST_LAM, lines.lam_for(0.5))
+    bottom = min(_LEAST_LAM, derivative.lam_for(0.5))
     return np.geomspace(bottom, top, 2 + int(_POINTS_PER_DECADE * math.log10(top / bottom)))
 
 
@@ -63,16 +63,16 @@ class GroupProblem:
         if not self.open.any():
             return np.zeros(1)
         sizes = np.maximum(self._norms(self.columns @ self.response), self._norms(self.unpenalised))
-        largest, lines = max((sizes / self.weights).max(), 1), self.settings.lines
-        top = max(1.05 * largest, lines.lam_for(1.04 * largest))
-        return np.append(0, geometric_grid(top, lines))
+        largest, derivative = max((sizes / self.weights).max(), 1), self.settings.derivative
+        top = max(1.05 * largest, derivative.lam_for(1.04 * largest))
+        return np.append(0, geometric_grid(top, derivative))
 
     def propose(self, lam: float) -> tuple[Bools, bool]:
         """The better of the models reached from no block and from all, with their margins."""
         if lam == 0 or not self.open.any():
             return self.blocks.sizes > 0, True
         found, starts = [], (np.zeros(len(self.response)), self.unpenalised.copy())
-        corners = self.settings.lines.at(lam)
+        corners = self.settings.derivative.at(lam)
         for b in starts:
             residual, lams = self.response - b @ self.columns, lam * self.weights
             converged = descend(self.columns, residual, b, self.edges, lams, corners)

@@ -41,7 +41,7 @@ class SavedPenalty(Penalty):
         return self.name
 
 
-class Lines:
+class PiecewiseLinear:
     """One line that serves every λ, as it does whenever p′ doubles with β and λ together."""
 
     def __init__(self, corners: Floats) -> None:
@@ -68,7 +68,7 @@ class Lines:
         return _entry_of(self._corners)
 
 
-class _Tabulated(Lines):
+class _Tabulated(PiecewiseLinear):
     """A line for each λ, for a penalty whose shape changes with it."""
 
     def __init__(self, penalty: Penalty) -> None:
@@ -97,12 +97,12 @@ class _Tabulated(Lines):
         return math.exp(log_lam)
 
 
-def lines_of(penalty: Penalty | None) -> Lines:
+def piecewise_linear(penalty: Penalty | None) -> PiecewiseLinear:
     """A penalty's lines. One whose derivative the solvers could not use is refused."""
     if penalty is None:
-        return Lines(np.zeros((2, 1)))
+        return PiecewiseLinear(np.zeros((2, 1)))
     if isinstance(penalty, _BrokenLine) and type(penalty).derivative is _BrokenLine.derivative:
-        return Lines(np.transpose(penalty._corners()))
+        return PiecewiseLinear(np.transpose(penalty._corners()))
     lams = np.array([1.0, 1e-4, 0.037, 23.0])
     slopes = _slopes(penalty, _SIZES, lams)
     if not slopes[0, 0] > 1e-4 * slopes[0, _SIZES <= 1].max():
@@ -115,7 +115,7 @@ def lines_of(penalty: Penalty | None) -> Lines:
         raise APLMError(f"The derivative of {penalty} must grow with lam, and it does not.")
     if not np.allclose(slopes, slopes[0], rtol=1e-9, atol=1e-12):
         return _Tabulated(penalty)
-    return Lines(_traced(penalty, slopes[0]))
+    return PiecewiseLinear(_traced(penalty, slopes[0]))
 
 
 def _slopes(penalty: Penalty, sizes: Floats, lams: Floats) -> Floats:

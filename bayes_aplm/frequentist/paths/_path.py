@@ -31,7 +31,7 @@ class Path:
     bic: Floats
     converged: Bools
     deviance: Floats | None = None
-    """−2 log-likelihood up to a constant, as the selection saw it. Older files lack it."""
+    """−2 log-likelihood up to a constant, as the selection saw it. A refit has none."""
     scores: Floats | None = None
     """The criterion's, unless that is BIC."""
 
@@ -98,7 +98,7 @@ class Problem:
     def solve(self, lam: float) -> tuple[Floats, Floats, bool]:
         """b, the diagonal of n_T·Σ_λ and convergence, for λₖ = λ·SEₖ times its weight."""
         lams = lam * self.se * self.open * self.weights
-        penalty = lams, self.settings.lines.at_each(lams), self.floors
+        penalty = lams, self.settings.derivative.at_each(lams), self.floors
         problem = self.curvature, self.score, self.unpenalised
         return _lqa.iterate(*problem, *penalty, self.se, self.rows, _lqa.MAX_ITERATIONS)
 

@@ -12,7 +12,7 @@ from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.frequentist.paths._descent import descend
 from bayes_aplm.frequentist.paths._groups import charges, geometric_grid, orthonormalise
-from bayes_aplm.frequentist.paths._lines import Lines
+from bayes_aplm.frequentist.paths._lines import PiecewiseLinear
 from bayes_aplm.working._model import WorkingModel
 
 _NEAR = 0.9
@@ -26,7 +26,7 @@ def extended_charge(rows: int, candidates: int) -> float:
     return math.log(rows) + 2 * math.log(max(candidates / MOST_EXPECTED, 1))
 
 
-class Room(NamedTuple):
+class SubjectBudget(NamedTuple):
     """A model may spend at most half of the subjects on columns that are constant in each."""
 
     spent: Ints | int = 0
@@ -34,10 +34,10 @@ class Room(NamedTuple):
     most: float = math.inf
 
 
-def subject_room(model: WorkingModel, blocks: Blocks) -> Room:
+def subject_budget(model: WorkingModel, blocks: Blocks) -> SubjectBudget:
     clusters = model.grouping.clusters
     constant = ~blocks.holding(~clusters.constant(model.matrix[:, :-1]))
-    return Room(blocks.sizes * constant, len(clusters) / 2)
+    return SubjectBudget(blocks.sizes * constant, len(clusters) / 2)
 
 
 class Candidates:
@@ -47,9 +47,14 @@ class Candidates:
     """
 
     def __init__(
-        self, columns: Floats, blocks: Blocks, fixed: Bools, open: Bools, room: Room | None = None
+        self,
+        columns: Floats,
+        blocks: Blocks,
+        fixed: Bools,
+        open: Bools,
+        budget: SubjectBudget | None = None,
     ) -> None:
-        self.room = room or Room()
+        self.budget = budget or SubjectBudget()
         self.columns, self.blocks, self.fixed = columns, blocks, fixed & (blocks.sizes > 0)
         self.edges, self.rows = np.r_[0, np.cumsum(blocks.sizes)], columns.shape[1]
         self.basis = np.linalg.qr(columns[self.blocks.columns_of(fixed)].T)[0].T
@@ -81,7 +86,7 @@ class Candidates:
         self,
         response: Floats,
         factors: Floats,
-        lines: Lines,
+        derivative: PiecewiseLinear,
         grid: Floats | None = None,
         multipliers: Floats | float = 1.0,
     ) -> tuple[Floats, Bools, Floats, Bools]:
@@ -94,7 +99,7 @@ class Candidates:
         found: list[tuple[float, Bools, float, bool]] = []
         scores, least, size_of_best = dict[bytes, float](), math.inf, 0
         weights = multipliers * np.sqrt(np.maximum(costs, 1e-300) / self.single)
-        for lam, active, converged in self._path(response, weights, lines, grid):
+        for lam, active, converged in self._path(response, weights, derivative, grid):
             chosen = self.blocks.closed(active) & self.open
             at = self.blocks.columns_of(chosen)
             if found and not self.has_room(chosen):
@@ -111,8 +116,8 @@ class Candidates:
 
     def has_room(self, chosen: Bools) -> bool:
         """Whether these open blocks leave enough of the rows, and of the subjects."""
-        spent = (chosen * self.room.spent).sum()
-        return bool(self.blocks.sizes @ chosen <= self.most and spent <= self.room.most)
+        spent = (chosen * self.budget.spent).sum()
+        return bool(self.blocks.sizes @ chosen <= self.most and spent <= self.budget.most)
 
     def misfit(self, response: Floats, at: Ints) -> float:
         """(n − k − 1)·log(RSS/RSS₀) for the columns `at`, which with the fixed ones make k."""
@@ -129,7 +134,7 @@ class Candidates:
         return max(float(1 - explained / (response @ response)), 1e-14)
 
     def _path(
-        self, response: Floats, weights: Floats, lines: Lines, grid: Floats | None
+        self, response: Floats, weights: Floats, derivative: PiecewiseLinear, grid: Floats | None
     ) -> Iterator[tuple[float, Bools, bool]]:
         """For falling λ, the blocks that are not 0. Each starts from the one before.
 
@@ -142,10 +147,10 @@ class Candidates:
         gradient = self.norms(self.columns @ residual) * units
         active = np.zeros(len(sizes), np.bool_)
         if grid is None:
-            top = max(lines.lam_for(max(gradient.max(), 1)), 1)
-            grid = geometric_grid(1.05 * top, lines)
+            top = max(derivative.lam_for(max(gradient.max(), 1)), 1)
+            grid = geometric_grid(1.05 * top, derivative)
         for lam in grid[::-1]:
-            corners, entry = lines.at(lam), lines.entry(lam)
+            corners, entry = derivative.at(lam), derivative.entry(lam)
             working = active | (gradient > _NEAR * entry)
             while True:
                 at, edges = self.blocks.columns_of(working), np.r_[0, np.cumsum(sizes[working])]

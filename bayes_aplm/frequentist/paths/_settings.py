@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._blocks import Block
-from bayes_aplm.frequentist.paths._lines import Lines, SavedPenalty, lines_of
+from bayes_aplm.frequentist.paths._lines import PiecewiseLinear, SavedPenalty, piecewise_linear
 from bayes_aplm.penalties import Penalty
 from bayes_aplm.storage._tags import TAGS, stored, unsaved
 
@@ -57,8 +57,8 @@ class Settings:
         return self.penalty is not None and (self.grid is None or bool(self.grid.any()))
 
     @cached_property
-    def lines(self) -> Lines:
-        return lines_of(self.penalty)
+    def derivative(self) -> PiecewiseLinear:
+        return piecewise_linear(self.penalty)
 
     def multipliers(self, blocks: Iterable[Block]) -> Floats:
         """What multiplies the λ of each block of whole terms."""

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._outside import blaming, needs_code
-from bayes_aplm.core._progress import showing, tracked
+from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.frequentist.paths._path import Path
@@ -46,12 +46,8 @@ def judged(route: Route, path: Path, theta: Floats, factors: Floats | float = 1.
 def _cross_validated(route: Route, lams: Floats, theta: Floats) -> Floats:
     """Each λ's loss on held-out units, when the covariance and the path come from the others."""
     model, criterion = route.model, route.settings.criterion
-    codes, distinct = pd.factorize(model.grouping.units.labels)  # a resample repeats its units
-    fold_of = np.random.default_rng(criterion.seed).permutation(len(distinct))[codes]
-    fold_of %= criterion.folds
     settings, total = replace(route.settings, grid=lams, criterion=Criterion()), np.zeros(len(lams))
-    for fold in tracked(np.unique(fold_of), "Cross-validation"):
-        rest, held = (model.on_units(np.flatnonzero((fold_of == fold) == own)) for own in (0, 1))
+    for rest, held, _ in model.folds(model.grouping.folds(criterion.folds, criterion.seed)):
         try:
             with showing(False):
                 found = replace(route, model=rest, settings=settings).select().path

@@ -8,18 +8,19 @@ weakly tied to both.
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._notes import Note, warn
+from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Blocks
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.frequentist.inference._tests import NO_ROOT
+from bayes_aplm.frequentist.inference._tests import confounded_notes
 from bayes_aplm.frequentist.inference._unpenalised import Unpenalised, wald_table
 from bayes_aplm.frequentist.routes._partners import Partners
 from bayes_aplm.results._uncertainty import Normal
@@ -50,11 +51,8 @@ class DoubleSelection(Unpenalised):
         for k in tracked(sorted(set(owners.tolist()) - set(self._by_block)), "Double selection"):
             self._by_block[k] = self._coefficients_of(k)
         rows = zip(owners.tolist(), at, strict=True)
-        found = np.reshape(
-            [self._by_block[k][c - blocks[k].columns.start] for k, c in rows], (-1, 4)
-        )
-        self._warn_of_lost(int(np.isnan(found[:, 0]).sum()))
-        return found
+        found = [self._by_block[k][c - blocks[k].columns.start] for k, c in rows]
+        return np.reshape(found, (-1, 4))
 
     def _coefficients_of(self, k: int) -> Floats:
         """The `wald_table` of block k. A coefficient's meaning depends on the terms above it, so
@@ -72,7 +70,7 @@ class DoubleSelection(Unpenalised):
         return np.full((len(at), 4), np.nan)
 
     @one_blas_thread()
-    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> pd.DataFrame:
+    def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         """Rows that read the same terms share a model. Joint intervals are Šidák's."""
         if not len(estimand):
             return super().infer(estimand, level, False)
@@ -87,15 +85,17 @@ class DoubleSelection(Unpenalised):
         for row, terms in enumerate(asked):
             which.setdefault(terms.tobytes(), []).append(row)
         level = level ** (1 / len(estimand)) if simultaneous else level
-        tables, lost = [], 0
+        tables, notes, lost = [], list[Note](), np.zeros(len(self.blocks), dtype=np.bool_)
         for rows in tracked(which.values(), "Double selection"):
             if (model := self._model(asked[rows[0]])) is None:
-                lost += len(rows)
+                lost |= direct[rows[0]]
             else:
-                tables.append(model.infer(estimand[rows], level, False).set_axis(rows))
-        self._warn_of_lost(lost)
-        found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False)
-        return found.reindex(range(len(estimand)))
+                table, remarks = model.infer(estimand[rows], level, False)
+                tables.append(table.set_axis(rows))
+                notes += remarks
+        notes += confounded_notes([b.label for b in compress(self.blocks, lost)], self.lacks_root)
+        found = pd.concat(tables) if tables else super().infer(estimand[:0], level, False).table
+        return Noted(found.reindex(range(len(estimand))), notes)
 
     def _with_interactions(self, direct: Bools) -> Bools:
         """The blocks (..., blocks) and those above them. At a reference level an interaction's
@@ -105,15 +105,6 @@ class DoubleSelection(Unpenalised):
             if self.blocks[margin].term and self.blocks[above].term != self.blocks[margin].term:
                 asked[..., above] |= direct[..., margin]
         return asked
-
-    def _warn_of_lost(self, lost: int) -> None:
-        if lost:
-            finding = (
-                f"{lost:,} row(s) are NaN: other candidates reproduce their terms exactly, so the "
-                "effects cannot be told apart."
-            )
-            remedy = "Remove the column that is computed from others."
-            warn(Note("confounded", finding, f"{remedy} {NO_ROOT}" if self.lacks_root else remedy))
 
     def test(self, contrasts: Floats) -> Floats:
         with one_blas_thread():

@@ -15,7 +15,7 @@ from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.frequentist._misfit import misfit_smooths
-from bayes_aplm.frequentist.inference._errors import look_for_unseen, uncertainty
+from bayes_aplm.frequentist.inference._errors import missed_variance, uncertainty
 from bayes_aplm.frequentist.inference._pooled import pooled, unpenalised
 from bayes_aplm.frequentist.inference._unpenalised import Answers
 from bayes_aplm.frequentist.paths._groups import GroupProblem
@@ -34,7 +34,7 @@ from bayes_aplm.working._calibration import Calibration, calibrate
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
-from bayes_aplm.working._leverage import Unseen, describe_unseen
+from bayes_aplm.working._leverage import FullLeverage, describe_full_leverage
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import Solved, solve_model
 from bayes_aplm.working._rubin import between, mean_solution
@@ -112,7 +112,7 @@ class FullRoute(Route):
             found.notes,
             pooled(normals, expansion),
             *evidence,
-            describe_unseen(expansion, regression, full, unseen[0]),
+            describe_full_leverage(expansion, regression, full, unseen[0]),
             crowded,
             misfit_smooths(expansion, regression, full),
         )
@@ -123,18 +123,18 @@ class FullRoute(Route):
 
     def _errors(
         self, table: _Table, quadratic: Solution, se: str, freedom: bool
-    ) -> tuple[Normal, Floats, Unseen | None]:
+    ) -> tuple[Normal, Floats, FullLeverage | None]:
         """The selected model's errors in one table; its full model's meat, and what that misses."""
         regression, expansion = table.solved.regression, table.solved.model.expansion
         point, full = table.point, Point.unpenalised(table.point.full)
         meat, full_meat = robust_meats(
             regression, point.full.theta, [point.coefficients, full.coefficients]
         )
-        unseen = look_for_unseen(expansion, regression, full, se, full_meat)
+        unseen = missed_variance(expansion, regression, full, se, full_meat)
         if table.refitted is not None and (self.scope.whole or self.settings.trust):
             normal = _refitted_errors(table.refitted, point, se, freedom)
         elif self.scope.whole or self.settings.trust:
-            own = unseen and look_for_unseen(expansion, regression, point, se, full_meat)
+            own = unseen and missed_variance(expansion, regression, point, se, full_meat)
             normal = uncertainty(regression, expansion, point, se, meat, own, freedom=freedom)
         else:  # a linear map of the full model's estimate, through the calibrated information
             shrinkage = replace(point, full=quadratic).bread @ quadratic.information
@@ -175,8 +175,6 @@ class FullRoute(Route):
     def _by_table(self, point: Point, seen: list[Solution]) -> list[Floats]:
         """Each table's estimate under the one selection: its refit, or under a penalty the pooled
         estimate plus the shrunken departure of its full model."""
-        if len(seen) == 1:
-            return [point.coefficients]
         if self.scope.whole:
             dropped = ~point.active
             return [own.restricted(dropped, np.zeros(dropped.sum())) for own in seen]
@@ -186,7 +184,10 @@ class FullRoute(Route):
     def _quadratic(
         self, regressions: list[Regression], seen: list[Solution]
     ) -> tuple[Solution, Calibration | None]:
-        full, as_it_is = mean_solution(seen), self.settings.trust and len(seen) == 1
+        full, as_it_is = (
+            mean_solution(seen),
+            not self.model.design.needs_calibration(self.settings.trust),
+        )
         if as_it_is and not self.scope.whole:
             return full, None
         coding = recode(self.blocks, regressions[0].matrix).matrix.toarray()
@@ -229,7 +230,7 @@ def _refitted_errors(model: WorkingModel, point: Point, se: str, freedom: bool) 
     meat, full_meat = robust_meats(
         regression, point.full.theta, [point.coefficients, point.full.coefficients]
     )
-    unseen = look_for_unseen(model.expansion, regression, point, se, full_meat)
+    unseen = missed_variance(model.expansion, regression, point, se, full_meat)
     return uncertainty(regression, model.expansion, point, se, meat, unseen, freedom=freedom)
 
 
@@ -244,9 +245,8 @@ def _wald_statistics(full: Solution, blocks: Blocks) -> Floats:
 
 def _full_model(tables: list[Solution], meats: Sequence[Floats], expansion: Expansion) -> FullModel:
     full, meat = mean_solution(tables), np.mean(meats, axis=0)
-    if len(tables) > 1:
-        spread = between(np.array([own.coefficients for own in tables]))
-        meat += full.information @ spread @ full.information
+    spread = between(np.array([own.coefficients for own in tables]))
+    meat += full.information @ spread @ full.information
     contrasts = expansion.coefficients().rows
     influence = contrasts @ full.inverse
     slopes = np.arange(expansion.width) < expansion.n_linear

@@ -9,7 +9,7 @@ from bayes_aplm.design._blocks import Blocks, recode
 from bayes_aplm.frequentist.paths._scores import sandwiches
 from bayes_aplm.frequentist.paths._screening import (
     Candidates,
-    subject_room,
+    subject_budget,
     whitened_blocks,
 )
 from bayes_aplm.working._model import WorkingModel
@@ -25,7 +25,7 @@ class Partners:
 
     def __init__(self, model: WorkingModel, blocks: Blocks, theta: Floats) -> None:
         self.model, self.blocks, self.theta = model, blocks, theta
-        self._room, self._found = subject_room(model, blocks), dict[int, Ints]()
+        self._budget, self._found = subject_budget(model, blocks), dict[int, Ints]()
         self._products: tuple[int, Floats] = -1, np.empty(0)
 
     def of(self, k: int) -> Bools:
@@ -109,4 +109,4 @@ class Partners:
         """All the other blocks, with the `fixed` ones projected out."""
         coded = recode(self.blocks, self.model.matrix).applied(self.model.matrix)
         white = whitened_blocks(self.model, coded, self.theta)[:-1]
-        return Candidates(white, self.blocks, fixed, ~fixed, self._room)
+        return Candidates(white, self.blocks, fixed, ~fixed, self._budget)

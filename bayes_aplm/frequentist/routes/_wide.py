@@ -19,13 +19,13 @@ from bayes_aplm.frequentist._misfit import misfit_smooths
 from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._scores import Scores, scores_at
-from bayes_aplm.frequentist.paths._screening import Candidates, subject_room, whitened_blocks
+from bayes_aplm.frequentist.paths._screening import Candidates, subject_budget, whitened_blocks
 from bayes_aplm.frequentist.routes._criteria import judged
 from bayes_aplm.frequentist.routes._double_selection import DoubleSelection
 from bayes_aplm.frequentist.routes._route import Estimate, Route, Selection, path_notes
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._deviance import for_selection
-from bayes_aplm.working._leverage import describe_unseen
+from bayes_aplm.working._leverage import describe_full_leverage
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
 
@@ -58,20 +58,24 @@ class WideRoute(Route):
                 "The terms in keep have more columns than half the rows. Keep fewer. "
                 "Those of a focus are kept too."
             )
-        room = subject_room(model, self.blocks)
+        budget = subject_budget(model, self.blocks)
         chosen, seen, notes = fixed, list[bytes](), list[Note]()
         for _ in tracked(range(_MOST_ROUNDS), "Selecting"):
             solved = solve_model(self.model, self.blocks.columns_of(chosen))
             near, remarks = for_selection(solved, self.blocks)
             coded[:, -1] = near.model.matrix[:, -1]
             white = whitened_blocks(near.model, coded, solved.theta)
-            candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open, room)
+            candidates = Candidates(white[:-1], self.blocks, fixed, self.blocks.open, budget)
             beside = partial(
                 scores_at, candidates, response=white[-1], units=units, theta=solved.theta
             )
             factors = np.ones(len(chosen)) if settings.trust else beside(chosen).calibration.factors
             lams, models, scores, converged = candidates.search(
-                white[-1], factors, settings.lines, settings.grid, settings.multipliers(self.blocks)
+                white[-1],
+                factors,
+                settings.derivative,
+                settings.grid,
+                settings.multipliers(self.blocks),
             )
             if not np.isfinite(scores).any():
                 raise DataError(
@@ -113,7 +117,7 @@ class WideRoute(Route):
         estimate = Estimate(found.path, found.notes, selected.normal, statistics=scores.statistics)
         estimate = replace(
             estimate,
-            unseen=describe_unseen(*fitted, selected.unseen),
+            unseen=describe_full_leverage(*fitted, selected.unseen),
             misfit=misfit_smooths(*fitted),
         )
         if self.settings.trust:

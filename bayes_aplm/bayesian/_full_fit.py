@@ -1,29 +1,30 @@
 """What the posterior learns from the sandwich of the full model, with the fit's bases."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_aplm.bayesian._trends import split_trends
-from bayes_aplm.core._notes import Note
+from bayes_aplm.core._notes import UNCALIBRATED, Note
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._blocks import Blocks, Scope, recode
 from bayes_aplm.errors import DataError
 from bayes_aplm.working._calibration import Calibration, calibrate
 from bayes_aplm.working._deviance import for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point
-from bayes_aplm.working._leverage import EXACT, describe_unseen, find_unseen
+from bayes_aplm.working._leverage import EXACT, describe_full_leverage, find_full_leverage
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._reference import Reference, reference_fit
 from bayes_aplm.working._reweighting import Solved
 from bayes_aplm.working._sandwich import robust_meats
 
 
-class Robust(NamedTuple):
-    """The calibration, and what the checks need."""
+class FullFit(NamedTuple):
+    """The full model's calibration and linearisation, and what its checks have found."""
 
     calibration: Calibration | None
     unseen: str
@@ -32,27 +33,37 @@ class Robust(NamedTuple):
     """Under a link, that of the likelihood. It is the reference fit's unless some term nearly
     separates the events."""
     reference: Linearisation | None = None
-    imputed: Sequence[Solved] = ()
-    """With imputed tables, the full model of each, as the calibration saw it."""
+    solved: Sequence[Solved] = ()
+    """The full model as the calibration saw it: of the data, or of each imputed table."""
+
+    @property
+    def thetas(self) -> Floats:
+        return np.array([own.theta for own in self.solved])
+
+    def tables(self, model: WorkingModel) -> Iterator[tuple[WorkingModel, Floats]]:
+        """Each table of a model with other bases, at its own linearisation, with its own θ."""
+        for table, own in zip(model.completed(), self.solved, strict=True):
+            yield replace(table, linearisation=own.model.linearisation), own.theta
 
 
-def _uncalibrated(model: WorkingModel, reference: Reference, scope: Scope, cause: str) -> Robust:
+def _uncalibrated(model: WorkingModel, reference: Reference, scope: Scope, cause: str) -> FullFit:
     """What a posterior gets where the full model cannot be fitted, for this `cause`."""
+    model.design.require_one_table("A posterior without the full model", cause)
     finding = (
         "The posterior trusts the covariance, because it can be calibrated only on the full model."
     )
     remedy = f"If the covariance is wrong, rely on the fit's selection. {cause}"
-    notes = [Note("uncalibrated", finding, remedy)]
+    notes = [Note(UNCALIBRATED, finding, remedy)]
     if not model.design.family.reweighted:
-        return Robust(None, "", notes)
+        return FullFit(None, "", notes)
     solved = reference_fit(model, reference.columns)
     near, remarks = for_selection(solved, Blocks(model.expansion, scope))
-    return Robust(None, "", notes + remarks, near.model.linearisation, solved.model.linearisation)
+    return FullFit(None, "", notes + remarks, near.model.linearisation, solved.model.linearisation)
 
 
 def look_at_full_model(
     model: WorkingModel, reference: Reference, scope: Scope, trust: bool | None
-) -> Robust:
+) -> FullFit:
     """Calibrate, unless the covariance is trusted and nothing is imputed.
 
     If `trust` is None, it calibrates unless the full model cannot be fitted.
@@ -61,8 +72,8 @@ def look_at_full_model(
     """
     model = replace(model, expansion=reference.expansion)
     expansion, reweighted = model.expansion, model.design.family.reweighted
-    if trust and not expansion.design.imputation:
-        return Robust(None, "", [])
+    if not expansion.design.needs_calibration(trust):
+        return FullFit(None, "", [])
     lack = why_no_full_model(expansion)
     try:
         if lack and trust is False and not reweighted:
@@ -71,7 +82,7 @@ def look_at_full_model(
             return _uncalibrated(model, reference, scope, f"{lack}.")
         tables = list(map(reference_fit, tracked(model.completed(), "Imputed tables")))
     except DataError as error:
-        if expansion.design.imputation or (reweighted and (lack or reference.columns is None)):
+        if reweighted and (lack or reference.columns is None):
             raise
         if trust is None:
             return _uncalibrated(model, reference, scope, str(error))
@@ -84,8 +95,8 @@ def look_at_full_model(
     thin = ""
     if not trust:
         meat = robust_meats(regression, full.theta, [full.coefficients])[0]
-        unseen = find_unseen(regression, Point.unpenalised(full), meat, EXACT)
-        thin = describe_unseen(expansion, regression, full, unseen)
+        unseen = find_full_leverage(regression, Point.unpenalised(full), meat, EXACT)
+        thin = describe_full_leverage(expansion, regression, full, unseen)
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
@@ -93,4 +104,4 @@ def look_at_full_model(
     seen = [(near.regression, near.regression.solve(near.theta)) for near in nears]
     calibration = calibrate(seen, blocks, to_blocks, trends, model.design.family, bool(trust))
     lines = nears[0].model.linearisation, model.linearisation
-    return Robust(calibration, thin, by_table[0], *lines, nears if nears[1:] else ())
+    return FullFit(calibration, thin, by_table[0], *lines, nears)

@@ -1,22 +1,22 @@
-"""The report of `analyse`, which reads from the top like a short results section."""
+"""The report of a comparison, which reads from the top like a short results section."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_aplm.comparison._comparison import Comparison
+from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.comparison._effects import ReportedEffects
-from bayes_aplm.core._notes import AT_BOUNDARY, FAR, Note, gathering
-from bayes_aplm.core._progress import showing
+from bayes_aplm.comparison._side_by_side import SideBySide
+from bayes_aplm.core._notes import AT_BOUNDARY, FAR, Note, Noted
 from bayes_aplm.core._thresholds import FEW_TO_SELECT, POOR_FIT_RATIO
 from bayes_aplm.errors import APLMError
+from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._summary import describe_equations
 from bayes_aplm.frequentist.assumptions._finding import Finding
-from bayes_aplm.frequentist.assumptions._table import table_of_findings
+from bayes_aplm.report._agreement import agreement_section, describe_disagreements
 from bayes_aplm.report._focus import Focus, describe_tests
 from bayes_aplm.report._headlines import Headlines
 from bayes_aplm.report._measures import Measure, shown_measures
@@ -25,13 +25,6 @@ from bayes_aplm.report._verdicts import verdict_section
 from bayes_aplm.results._effects import not_shown
 from bayes_aplm.results._profiles import MOST_GROUPS
 from bayes_aplm.results._report import Section, and_list
-from bayes_aplm.results._sections import MISSING_INFORMATION
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_LITTLE_OVERLAP = 0.5
-_STIFF = 1.5
 
 
 class _Effects(NamedTuple):
@@ -42,37 +35,28 @@ class _Effects(NamedTuple):
     others: pd.DataFrame
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Comparison):
-    """What `analyse` returns: a `Comparison` whose summary is written for a first reading."""
+@dataclass(frozen=True, eq=False)
+class Report:
+    """The sections on `both` results, whose evidence `fit` and `posterior` are."""
 
-    focus: str | None = None
-    """The variable that the report opens with."""
-    _notes: tuple[Note, ...] = field(default=(), kw_only=True)
-    _progress: bool = field(default=True, kw_only=True)
+    both: SideBySide
+    fit: FitEvidence
+    posterior: PosteriorEvidence
+    focus: str | None
+    notes: tuple[Note, ...]
 
-    def assumptions(self) -> pd.DataFrame:
-        """The fit's checks of assumptions, judged by the effect of the `focus` if there is one."""
-        return table_of_findings(self._findings)
-
-    def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
-        """The plots of a `Comparison`, with the means and the effects that the report shows."""
-        with showing(self._progress):
-            return super().plot(kind, ax=ax)
-
-    def to_html(self, path: str | PathLike[str]) -> None:
-        """Write the report, its figures and both summaries as one self-contained file."""
-        with showing(self._progress):
-            super().to_html(path)
-
-    def _sections(self, figure: Callable[[str], str]) -> list[Section]:
+    def sections(self, figure: Callable[[str], str]) -> list[Section]:
+        """`figure` gives the markup of a kind of plot."""
+        both, fit = self.both, self.fit
         data = Section("Data and covariance", None, self._data())
-        terms = verdict_section(self, self._of_fit, self._brief(self.formula_terms), self._tests[0])
+        terms = verdict_section(
+            both, fit, self.brief(both.formula_terms), self._tests.table["p_value"]
+        )
         effects = [self._effect_table(found) for found in self._effects[0]]
         differences = Section("Where the two differ", None, self._differences())
         opening = [self._focus_table(found) for found in self._effects[0] if found.focus]
         doubts = [
-            Section("Assumptions", None, describe_assumptions(self._findings)),
+            Section("Assumptions", None, describe_assumptions(self.findings)),
             Section("What to be wary of", None, self._cautions()),
         ]
         if opening:
@@ -81,26 +65,31 @@ class Analysis(Comparison):
         else:
             means = Section("Means", figure=figure("means"))
             body = [data, terms, *effects, means, differences, *doubts]
-        if self._of_fit.imputed:
-            body.append(Section("Imputed values", figure=figure("imputations"), folded=True))
         return [
             *body,
+            agreement_section(both, fit, self.brief(both.terms)),
+            Section("Imputed values", figure=figure("imputations"), folded=True),
             Section("Methods", None, self._methods(), folded=True),
             Section("Plot of the effects", figure=figure("effects"), folded=True),
             Section("Selection, intervals and curves", figure=figure("overview"), folded=True),
             Section("Residuals", figure=figure("residuals"), folded=True),
         ]
 
+    def brief(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table's rows; for wide data, only those that either side selects."""
+        return table[table["fit_selected"] | table["posterior_selected"] | (not self.fit.wide)]
+
     @cached_property
-    def _findings(self) -> dict[str, Finding]:
-        with showing(self._progress):
-            return self._of_fit.findings(self.focus)
+    def findings(self) -> dict[str, Finding]:
+        """The checks of assumptions, by name."""
+        return self.fit.findings(self.focus)
 
     @property
-    def _profiles(self) -> dict[str, Any]:
+    def profiles(self) -> dict[str, Any]:
+        """The options of the plot of means."""
         if self.focus is None:
             return {}
-        variables, axes = self._of_fit.variables, {"along": self.focus}
+        variables, axes = self.fit.variables, {"along": self.focus}
         few = 0 < len(variables.groups(self.focus)) <= MOST_GROUPS
         if few and not variables.follows_time(self.focus):
             times = filter(variables.follows_time, variables.explanatory)
@@ -109,7 +98,9 @@ class Analysis(Comparison):
         limits = focus.limits(axes["along"]) if focus else None
         return axes | {"limits": limits}
 
-    def _reported_effects(self) -> ReportedEffects:
+    @property
+    def leading_effects(self) -> ReportedEffects:
+        """The effects in the first measure, those of the focus first."""
         found, remarks = self._effects
         if not found:
             raise APLMError(remarks[0].text)
@@ -120,7 +111,7 @@ class Analysis(Comparison):
         return ReportedEffects(pd.concat(parts, ignore_index=True), measure.name, len(parts[0]))
 
     def _data(self) -> list[str]:
-        fit = self._of_fit
+        fit = self.fit
         clusters = f"{fit.n_clusters:,} {fit.subjects}"
         lines = [
             fit.formula,
@@ -138,50 +129,52 @@ class Analysis(Comparison):
         return lines
 
     @cached_property
-    def _tests(self) -> tuple[pd.Series, list[Note]]:
-        """The p-value of each term, and the remarks that the tests made."""
-        with gathering() as remarks, showing(self._progress):
-            return self.fit.tests()["p_value"], remarks
+    def _tests(self) -> Noted:
+        try:
+            return self.fit.tests
+        except APLMError as error:  # a file may lack them
+            return Noted(pd.DataFrame({"p_value": []}), [not_shown("No tests are shown.", error)])
 
     @cached_property
     def _effects(self) -> tuple[list[_Effects], list[Note]]:
-        """The effects in each measure, and the remarks that they made."""
-        found, name, sides = [], self.focus, (self._of_fit, self._of_posterior)
+        """The effects in each measure, and their notes."""
+        found, notes, name, p = [], list[Note](), self.focus, self._tests.table["p_value"]
         try:
-            with gathering() as remarks, showing(self._progress):
-                for measure in shown_measures(self._of_fit, name is not None):
-                    headlines = Headlines(*sides, measure=measure.name, level=self.level)
-                    focus = None if name is None else Focus(headlines, name, self._tests[0])
-                    found.append(_Effects(measure, focus, headlines.table(without=name)))
+            for measure in shown_measures(self.fit, name is not None):
+                headlines = Headlines(
+                    self.fit, self.posterior, measure=measure.name, level=self.both.level
+                )
+                focus = None if name is None else Focus(headlines, name, p)
+                found.append(_Effects(measure, focus, headlines.table(without=name)))
+                notes += headlines.notes
         except APLMError as error:
             return [], [not_shown("No effects are shown.", error)]
-        return found, remarks
+        return found, notes
 
     def _focus_table(self, found: _Effects) -> Section:
         measure, focus, _ = found
         assert focus is not None
-        intervals = f"{100 * self.level:g}% intervals"
+        intervals = f"{100 * self.both.level:g}% intervals"
         if found is not self._effects[0][0]:
             heading = f"The same as {measure.singular}s"
             return Section(heading, focus.table(), [measure.key], folded=True)
         key = (
             f"{measure.key_of(focus.effects)} Brackets hold {intervals}. "
-            f"Report the fit's, which are found {self._of_fit.source}."
+            f"Report the fit's, which are found {self.fit.source}."
         )
-        key += f" {MISSING_INFORMATION}" if self._of_fit.imputed else ""
         warning = []
-        if concerns := [name for name, finding in self._findings.items() if finding.concern]:
+        if concerns := [name for name, finding in self.findings.items() if finding.concern]:
             warning = [f"Before you rely on this, read about {and_list(concerns)} below."]
         return Section(
-            f"The effect of {self.focus} on {self._of_fit.response}",
+            f"The effect of {self.focus} on {self.fit.response}",
             focus.table(),
             [" ".join([key, *focus.key()])],
-            lead=[*focus.answer(measure.singular), *describe_tests(self._of_fit, focus), *warning],
+            lead=[*focus.answer(measure.singular), *describe_tests(self.fit, focus), *warning],
         )
 
     def _effect_table(self, found: _Effects) -> Section:
         measure, first = found.measure, found is self._effects[0][0]
-        heading = f"{measure.heading}, with {100 * self.level:g}% intervals"
+        heading = f"{measure.heading}, with {100 * self.both.level:g}% intervals"
         if self.focus is not None:
             heading = f"Other {heading[0].lower()}{heading[1:]}"
         if found.others.empty:
@@ -189,86 +182,59 @@ class Analysis(Comparison):
         key = measure.key_of(found.others)
         if first:
             key += (
-                f" Report the fit's: they are estimated {self._of_fit.source}, so selection does "
+                f" Report the fit's: they are estimated {self.fit.source}, so selection does "
                 f"not distort them. The posterior pulls weak effects towards {measure.null}."
             )
-            key += f" {MISSING_INFORMATION}" if self._of_fit.imputed else ""
         table = ReportedEffects(found.others, measure.name).shown()
         return Section(heading, table, [key], folded=not first)
 
     def _differences(self) -> list[str]:
-        lines = self._describe_disagreements()
-        terms, disputed = self.formula_terms, (self.reasons["kind"] != FAR).any()
-        if terms["agree"].all() and not (disputed or terms["kept"].all()):
+        both, by_term = self.both, self.fit.whole or self.posterior.whole
+        lines = describe_disagreements(both.reasons, self.fit.blocks, by_term)
+        terms, disputed = both.formula_terms, (both.reasons["kind"] != FAR).any()
+        if terms["agree"].all() and self.fit.selects and not (disputed or terms["kept"].all()):
             lines.insert(0, "They select the same terms.")
-        if self._effects[0]:
-            effects = self._reported_effects()
-            lines += describe_shrinkage(self._of_fit, self.posterior.selection, effects, self.focus)
-            null, found = self._effects[0][0].measure.null, effects.table
-            lower, upper = (found.filter(like=end) - null for end in ("lower", "upper"))
-            clear = (lower.to_numpy() * upper.to_numpy() > 0).T
-            apart = found[(found["overlap"] < _LITTLE_OVERLAP) & (clear[0] | clear[1])]
-            if names := [effect.variable for effect in apart["effect"]]:
-                lines.append(
-                    f"The two intervals for {and_list(names)} share less "
-                    "than half their length. The fit's allows for every candidate, while the "
-                    "posterior shrinks weak terms and smooths its curves."
-                )
-        return lines + self._stiff_curves()
-
-    def _stiff_curves(self) -> list[str]:
-        lines, edf = [], self.posterior.smooths["edf"]
-        for smooth, used in zip(self._of_fit.smooths.itertuples(), edf, strict=True):
-            if used > _STIFF * (allowed := smooth.width):
-                lines.append(
-                    f"The posterior's {smooth.label} has {used:.0f} degrees of freedom, and the "
-                    f"fit's at most {allowed}. The fit may credit other terms with what its curve "
-                    "misses: raise knots= in s(...) to see."
-                )
+        if self._effects[0] and self.posterior.exact_zeros:
+            selection, effects = both.posterior.selection, self.leading_effects
+            lines += describe_shrinkage(self.fit, selection, effects, self.focus)
         return lines
 
     def _cautions(self) -> list[str | Note]:
         ordinary = " That is an ordinary result: a simpler covariance would fit as well."
-        notes = (note for note in self._notes if note.kind != FAR)  # it is said above
+        notes = (note for note in self.notes if note.kind != FAR)  # it is said above
         lines = [note.text + ordinary if note.kind == AT_BOUNDARY else note for note in notes]
-        if (count := self._of_fit.n_clusters) < FEW_TO_SELECT:
+        if (count := self.fit.n_clusters) < FEW_TO_SELECT:
             lines.append(
-                f"With {count} {self._of_fit.subjects} only strong effects can be selected, and "
+                f"With {count} {self.fit.subjects} only strong effects can be selected, and "
                 "the choice of covariance is uncertain."
             )
-        table = self.fit.calibration
-        if table is not None and not (self._of_fit.wide or self._of_fit.schedule.sampling):
+        table = self.both.fit.calibration
+        if table is not None and not (self.fit.wide or self.fit.schedule.sampling):
             ratios = table["ratio"][table["ratio"] > POOR_FIT_RATIO].sort_values(ascending=False)
             if len(ratios):
                 allows = "and the intervals allow"
-                if not self._of_fit.errors.robust:
+                if not self.fit.errors.robust:
                     allows = 'allows, but only the intervals of se="corrected" would,'
                 lines.append(
                     "The covariance does not fit well: the robust errors of "
                     f"{and_list(ratios.index)} are up to {ratios.max():.1f} times the model-based "
                     f"ones. The selection {allows} for that. weights= or variance_by= may help."
                 )
-        lines += [*self._tests[1], *self._effects[1]]
-        terms = self.formula_terms
+        lines += [*self._tests.notes, *self._effects[1]]
+        terms = self.both.formula_terms
         if not (terms["fit_selected"] & terms["posterior_selected"]).all():
             lines.append("A term that is not selected may still have an effect: read its interval.")
         return lines
 
     def _methods(self) -> list[str]:
-        run, criterion = self._of_posterior, "an extended BIC" if self._of_fit.wide else "BIC"
-        who = "Both are" if run.calibrated else "The fit is"
-        linked = describe_equations(self._of_fit.family, self._of_fit.se)
-        if linked:
-            linked[0] += " The posterior is a quasi-posterior, on their working regression."
+        fit, posterior = self.fit, self.posterior
+        calibrated = " It is a quasi-posterior, calibrated by the sandwich."
         return [
-            *linked,
-            f"The fit selects whole terms by SCAD and {criterion}. Its effects are found "
-            f"{self._of_fit.source}. Standard errors: {self._of_fit.errors.description}. "
-            "The posterior has a spike-and-slab prior, and selects a term whose "
-            f"inclusion exceeds 0.5. {who} calibrated by robust errors, in case the covariance is "
-            f"wrong. The sampler ran {run.chains} chains of {run.draws:,} draws with seed "
-            f"{self.posterior.seed}; the least effective sample size is "
-            f"{self.posterior.diagnostics['ess'].min():,.0f}.",
+            *describe_equations(fit.family, fit.se),
+            f"Fit: {fit.penalty} Its effects are found {fit.source}. Standard errors: "
+            f"{fit.errors.description}.",
+            f"Posterior: {posterior.prior} A term is selected when {posterior.rule}."
+            f"{calibrated if posterior.calibrated else ''} {posterior.sampling}",
         ]
 
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._notes import gathering
 from bayes_aplm.core._types import Bools, Ints
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._imputed import Imputation, Imputed
@@ -18,21 +16,12 @@ from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._request import Columns, Request, read_table
 from bayes_aplm.design._response import Reader
 from bayes_aplm.design._subject_means import subject_means
-from bayes_aplm.design.table._columns import Values, as_frame, get_series, is_factor
+from bayes_aplm.design.table._columns import Values, get_series, is_factor
 from bayes_aplm.errors import APLMError, DataError
 
 _ALIKE = (
     "Imputed tables must hold the same rows in the same order, and differ only in imputed values."
 )
-
-
-def read_frames(data: Any) -> list[pd.DataFrame]:
-    """The argument `data`: one table, or a list of imputed ones."""
-    if not isinstance(data, list | tuple):
-        return [as_frame(data)]
-    if not data:
-        raise DataError("data is an empty list. Pass a table, or a list of imputed tables.")
-    return [as_frame(own, "data, or each of a list of imputed tables,") for own in data]
 
 
 def with_tables(design: Design, request: Request, frames: list[pd.DataFrame]) -> Design:
@@ -90,12 +79,11 @@ def _encoded(
     rows, encoder, index = design.rows, design.encoder, design.rows.labels
     for number, given in enumerate(tables, 1):
         try:
-            with gathering():  # the first table has given the warnings
-                values = given | subject_means(encoder, given, rows.clusters, index)
-                reader = Reader(encoder, values, index, request.roles.trials)
-                y = reader.read(request.family, rows.trials, False, False).y
-                linear = encoder.linear(values, index)
-                z, offset = encoder.smooths(values, index), encoder.offset(values, index)
+            values = given | subject_means(encoder, given, rows.clusters, index)
+            reader = Reader(encoder, values, index, request.roles.trials)
+            y = reader.read(request.family, rows.trials, False).y
+            linear = encoder.linear(values, index)
+            z, offset = encoder.smooths(values, index), encoder.offset(values, index)
             for name, levels in encoder.levels.items():
                 if lost := [level for level in levels if not (linear.values[name] == level).any()]:
                     raise DataError(
