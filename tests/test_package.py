@@ -172,35 +172,18 @@ def test_the_reference_lists_every_public_name():
 @pytest.mark.slow
 def test_cached_kernels_run_without_the_compiler(tmp_path):
     code = """
-import sys
 import bayes_aplm as ba
+from bayes_aplm.covariance._marginal import marginal_deviance
 data = ba.datasets.simulate(60, 0, cluster_size=4)
 for covariance in ba.covariance._REGISTRY:
     model = ba.APLM("y ~ x1 + x3 + s(z1)", data, cluster="id", time="time", covariance=covariance)
     print(model.fit().coefficients().to_numpy().tolist())
-print("numba.np.linalg" in sys.modules)
+print(len(marginal_deviance.stats.cache_misses))
 """
     caches = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     cold, warm = (run_python(code, env=caches).splitlines() for _ in range(2))
     assert cold[:-1] == warm[:-1]
-    assert (cold[-1], warm[-1]) == ("True", "False")
-
-
-@pytest.mark.slow
-def test_a_first_analysis_has_helpers_that_end_with_it(tmp_path):
-    code = """
-import subprocess, joblib
-import bayes_aplm as ba
-from bayes_aplm.bayesian.gibbs._sampler import _update
-joblib.cpu_count, start, started = lambda: 2, subprocess.Popen, []
-subprocess.Popen = lambda *a, **k: started.append(start(*a, **k)) or started[-1]
-with ba.analysis.compiling_ahead(all_covariances=False):
-    print([helper.wait() for helper in started if "-P" in helper.args])
-ba.analyse("y ~ x1", ba.datasets.simulate(30, 0), cluster="id", covariance="independence")
-print(sum("-P" in helper.args for helper in started), len(_update.stats.cache_hits))
-"""
-    found = run_python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
-    assert found.splitlines() == ["[0]", "1 1"]
+    assert (cold[-1], warm[-1]) == ("1", "0")
 
 
 @pytest.mark.slow

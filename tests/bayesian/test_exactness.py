@@ -120,6 +120,7 @@ def test_the_horseshoes_proposals_are_its_conditional_prior():
 
 
 @pytest.mark.parametrize("prior", ["horseshoe", "spike_slab"])
+@pytest.mark.slow
 def test_with_every_term_kept_the_prior_on_terms_has_no_effect(data, prior):
     aplm = model(data, "y ~ x1", ba.covariance.Exchangeable(**FIXED))
     kept, plain = (

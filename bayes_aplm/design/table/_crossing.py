@@ -41,7 +41,7 @@ def find_crossings(
         if name in used or _is_measurement(column := frame.iloc[:, k], source[:_PROBES]):
             continue
         try:
-            codes = pd.factorize(column.array.take(source), use_na_sentinel=False)[0]
+            codes = column.array.take(source).factorize(use_na_sentinel=False)[0]
         except (TypeError, NotImplementedError):  # cells such as lists group nobody
             continue
         sizes = np.bincount(codes)
