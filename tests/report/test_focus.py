@@ -187,3 +187,10 @@ def test_a_legend_lies_outside_its_panel(focused):
     (axes,) = figure.axes
     assert axes.get_legend().get_window_extent().y0 >= axes.get_window_extent().y1
     assert np.isfinite(axes.lines[0].get_ydata()).all()
+
+
+def test_compare_takes_a_focus_as_analyse_does(focused):
+    again = ba.compare(focused.fit, focused.posterior, focus="treatment")
+    assert flat(again).startswith("The effect of treatment on bdi")
+    assert flat(again) == flat(focused)
+    assert "The effect of treatment" not in flat(ba.compare(focused.fit, focused.posterior))

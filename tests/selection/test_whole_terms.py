@@ -62,7 +62,7 @@ def test_the_posterior_is_free_of_the_coding(prior, trust):
         rows = posterior._expansion.training_matrix()[::25, :-1]
         draws = posterior._uncertainty.coefficients @ rows.T
         if prior == "spike_slab":
-            included = posterior._blocks.by_term(posterior._included)[:, [3, 5, 6, 8, 10]]
+            included = posterior._blocks.by_term(posterior._support.included)[:, [3, 5, 6, 8, 10]]
             draws = np.c_[draws, included + 1e-9 * draws[:, :5]]
         found.append(moments(draws.reshape(2, 1_000, -1)))
     (one, error), (two, its_error) = found
