@@ -204,9 +204,9 @@ class APLM:
             That implies `select="columns"`, `trust_covariance=True`, `knots=4` and `se="robust"`,
             each unless it is given, and the paper's errors in `coefficients`.
         se
-            `"corrected"` (the default: CR2 and t intervals), `"robust"` (the plain sandwich),
-            `"model"`, or `"satterthwaite"` (model-based, with t and F as in lmerTest).
-            It never changes an estimate.
+            `"corrected"` (the default: CR2, or CR3 for a skewed response, and t intervals),
+            `"robust"` (the plain sandwich), `"model"`, or `"satterthwaite"` (model-based, with t
+            and F as in lmerTest). It never changes an estimate.
         keep
             Terms that are never penalised. A factor's name keeps all its columns.
         zero_below

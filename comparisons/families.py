@@ -1,5 +1,6 @@
-"""Do the intervals of `analyse` cover under a link, and does its selection leave noise out?"""
+"""Under a link, do the intervals cover, and are real terms selected and noise left out?"""
 
+from argparse import Namespace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,12 +9,15 @@ import pandas as pd
 from scipy import special
 
 import bayes_aplm as ba
-from comparisons import common
+from comparisons import common, methods_study
 from comparisons import real_panels as noise
 from comparisons.panels import LINKED
 
 FORMULA = "y ~ arm + x1 + x2 + x3 + s(z1)"
 ARM, SLOPES = 0.6, (1.6, 0.8, 0.0)
+RUN = common.SHORT_RUN | {"tune": 200}
+SEED = 1
+FEW = "negative binomial, 30 subjects"
 ODDS = "arm, odds ratio"
 ERRORS = ba.covariance.RSM(noise=0.3, intercept=0.4, serial=0.3, decay=0.5)
 
@@ -70,10 +74,13 @@ def true_effects(seed: int, scenario: str) -> tuple[pd.DataFrame, ba.Truth]:
 
 def effects(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     family, rows = data.attrs["family"], {}
-    options = {"cluster": "id", "time": "time", "family": family, "keep": "arm", "seed": seed}
-    result = ba.analyse(f"{FORMULA} + offset(known)", data, **options)
+    model = ba.APLM(f"{FORMULA} + offset(known)", data, cluster="id", time="time", family=family)
+    results = {
+        "fit": model.fit(keep="arm"),
+        "posterior": model.sample(keep="arm", seed=seed, **RUN),
+    }
     for side, names in (("fit", ["arm", "x1", "x2"]), ("posterior", ["arm"])):
-        ask, binary = getattr(result, side).effects, family == "binomial"
+        ask, binary = results[side].effects, family == "binomial"
         for name in names:
             rows[f"{side}: {name}"] = ask(name, measure="difference" if binary else "ratio")
         if binary:
@@ -81,29 +88,54 @@ def effects(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     return pd.concat(rows.values()).set_axis(list(rows))[["estimate", "lower", "upper"]]
 
 
-def main() -> None:
-    options, conditions = common.arguments(__doc__, replicates=400), {"scenario": list(SCENARIOS)}
-    study = common.run_study(
-        "families", options, true_effects, {"analyse": effects}, conditions=conditions
-    )
+def coverage(options: Namespace, scenarios: list[str], replicates: int) -> pd.DataFrame:
+    more = {"conditions": {"scenario": scenarios}, "replicates": replicates, "seed": SEED}
+    study = common.run_study("families", options, true_effects, {"defaults": effects}, **more)
     by_term = study.by_term.droplevel("method")
     table = pd.Series(common.with_error(by_term, "coverage", 3), by_term.index).unstack(sort=False)
-    table = table.join(study.performance.droplevel("method")[["failed", "warned"]])
+    counts = study.performance.droplevel("method")[["failed", "warned"]]
+    return table.join(counts).assign(runs=replicates)
+
+
+def selection(options: Namespace, replicates: int) -> str:
+    names = "SCAD, as in the paper", "backward BIC", *methods_study.SIDES
+    methods = {name: methods_study.METHODS[name] for name in names}
+    more = {"conditions": {"scenario": list(methods_study.LINKS)}, "replicates": replicates}
+    study = common.run_study("links", options, methods_study.special, methods, seed=SEED, **more)
+    return common.measures(study.performance, {"FDR": 3, "power": 3, "RMSE": 2}, "failed")
+
+
+def main() -> None:
+    options = common.arguments(__doc__, replicates=300)
+    others = [name for name in SCENARIOS if name != FEW]
+    table = pd.concat(
+        [
+            coverage(options, others, options.replicates),
+            coverage(options, [FEW], 10 * options.replicates // 3),
+        ]
+    )
     panels = {name: load() for name, load in LINKED.items()}
     panels["epilepsy, as Poisson"] = LINKED["epilepsy"]()
     panels["epilepsy, as Poisson"].options["family"] = "poisson"
-    methods = {"fit": noise.fit, "posterior": partial(noise.sample, **common.SHORT_RUN)}
-    few = options.replicates // 4
+    methods = {"fit": noise.fit, "posterior": partial(noise.sample, **RUN)}
+    few = options.replicates // 3
     common.publish(
         options,
         "families",
         "Events, counts and amounts",
+        "Both engines have their defaults, but each posterior has one chain of 500 draws.",
         "## Coverage",
-        f'`analyse` on `{FORMULA}`, with `keep="arm"`, in {options.replicates} runs of each '
-        f"scenario. {common.about(simulate)} The table has the share of the runs whose 95% "
+        f'The model is `{FORMULA}`, with `keep="arm"`. {common.about(simulate)} '
+        "The table has the share of the runs whose 95% "
         "interval covers the true effect, with Monte Carlo errors, and the numbers that fail and "
         "that warn. An effect is a risk difference for an event, and else a ratio.",
-        common.markdown(table.reset_index()),
+        common.markdown(table.fillna("").reset_index()),
+        "## Selection",
+        f"The paper's design and curves, in {options.replicates // 2} runs of 100 subjects with "
+        "five visits and a correlation of 0.5. The coefficients are scaled so that the weakest is "
+        "found only some of the time. SCAD and backward selection trust an exchangeable "
+        "covariance, and keep both curves.",
+        selection(options, options.replicates // 2),
         "## Unrelated candidates",
         f"Ten candidates are added to each model. {noise.with_noise.__doc__} The table has the "
         f"shares of {few} runs that select one or more of the ten.",

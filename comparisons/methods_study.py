@@ -136,7 +136,7 @@ def main() -> None:
     options = common.arguments(__doc__, replicates=150)
     run, scenarios = (
         partial(common.run_study, "methods", options),
-        {"scenario": ["interactions", *LINKS]},
+        {"scenario": ["interactions"]},
     )
     study = run(crossed, METHODS, conditions=FACTORS, effects=SIDES[0])
     further = run(special, METHODS, conditions=scenarios, effects=SIDES[0])
@@ -150,7 +150,7 @@ def main() -> None:
         options,
         "methods_study",
         "Seven methods, side by side",
-        f"{options.replicates} replicates of each of 37 conditions, in which {failed} runs failed. "
+        f"{options.replicates} replicates of each of 33 conditions, in which {failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
         "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
         "its effects. The others take the errors to be exchangeable, but the lasso takes them to "
@@ -163,7 +163,7 @@ def main() -> None:
         ),
         "## The two sides of `analyse`",
         common.measures(alike, {"identical": 2, "jaccard": 2, "overlap": 2}),
-        f"## Interactions, and other families\n\n{common.about(special)}",
+        f"## Interactions\n\n{common.about(special)}",
         common.measures(further.performance, MEASURES),
     )
 

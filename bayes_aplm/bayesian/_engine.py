@@ -8,10 +8,11 @@ import numpy as np
 from bayes_aplm.bayesian import _coding
 from bayes_aplm.bayesian._coding import Coding
 from bayes_aplm.bayesian._collapsed import Sampled, draw_collapsed
-from bayes_aplm.bayesian._full_fit import FullFit, look_at_full_model
+from bayes_aplm.bayesian._full_fit import FullFit, look_at_full_model, relinearised
+from bayes_aplm.bayesian._heavy_tails import with_heavy_tails
 from bayes_aplm.bayesian._hierarchy import Priors
-from bayes_aplm.bayesian._intercept import with_heavy_tails, with_shifted_intercept
 from bayes_aplm.bayesian._laws import OutsideDraws, law_of
+from bayes_aplm.bayesian._pilot import pilot_draws
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
@@ -54,26 +55,27 @@ def sample(
     require_joint(expansion.width - 1)
     generative = trust and not design.family.has_likelihood
     latent = _latent(covariance, design, runs[0]) if generative else None
+    blocks = Blocks(expansion, scope)
     if latent is None:
         full_fit = look_at_full_model(model, reference, scope, trust)
+        if design.family.reweighted:
+            pilot = pilot_draws(model, blocks, priors, full_fit)
+            full_fit = relinearised(full_fit, model, pilot, reference, scope)
         model = replace(model, linearisation=full_fit.linearisation)
     structure, calibration = (latent or model).structure, full_fit.calibration
     width = 3 * (expansion.width + len(structure.fixed))
     cells = [run.chains * (run.draws + run.tune) * width for run in runs]
     require_memory("The draws", cells[0], "Lower draws, tune or chains.", MAX_DRAW_BYTES)
-    blocks = Blocks(expansion, scope)
     coding = Coding.of(model, blocks, priors, structure)
     if calibration is not None:
         matrix = _coding.widened(coding, blocks, calibration, full_fit.tables(model))
         coding = coding._replace(matrix=matrix)
     if seed is None:
         seed = int(np.random.default_rng().integers(2**31))
-    sampled, model = model, replace(model, linearisation=full_fit.reference)
     for run in (run for run, own in zip(runs, cells, strict=True) if 8 * own <= MAX_DRAW_BYTES):
-        found = _drawn(sampled, covariance, coding, latent, run, seed)
+        found = _drawn(model, covariance, coding, latent, run, seed)
         draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
         draws, heavy = with_heavy_tails(model, draws)
-        draws, unshifted = with_shifted_intercept(model, draws)
         posterior = assembled(model, covariance, scope, coding, draws, found, run.sampler)
         if posterior._diagnostics.has_mixed:
             break
@@ -87,7 +89,7 @@ def sample(
         _workers=Workers.of(run.cores),
     )
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += posterior._problems + full_fit.notes + heavy + unshifted + _weight_notes(design)
+    notes += posterior._problems + full_fit.notes + heavy + _weight_notes(design)
     notes += excess_variation(posterior._law, np.random.default_rng(seed)) if latent else []
     checked = Checked(design, full_fit.unseen, fitted=fitted, calibration=calibration)
     notes += run_checks(checked)

@@ -29,12 +29,14 @@ class FullFit(NamedTuple):
     calibration: Calibration | None
     unseen: str
     notes: list[Note]
-    linearisation: Linearisation | None = None
-    """Under a link, that of the likelihood. It is the reference fit's unless some term nearly
-    separates the events."""
-    reference: Linearisation | None = None
     solved: Sequence[Solved] = ()
-    """The full model as the calibration saw it: of the data, or of each imputed table."""
+    """The full model as the calibration saw it: of the data, or of each imputed table. Under a
+    link it is the reference model, if there is no full one."""
+
+    @property
+    def linearisation(self) -> Linearisation | None:
+        """Under a link, that of the likelihood."""
+        return self.solved[0].model.linearisation if self.solved else None
 
     @property
     def thetas(self) -> Floats:
@@ -46,7 +48,7 @@ class FullFit(NamedTuple):
             yield replace(table, linearisation=own.model.linearisation), own.theta
 
 
-def _uncalibrated(model: WorkingModel, reference: Reference, scope: Scope, cause: str) -> FullFit:
+def _uncalibrated(model: WorkingModel, reference: Reference, cause: str) -> FullFit:
     """What a posterior gets where the full model cannot be fitted, for this `cause`."""
     model.design.require_one_table("A posterior without the full model", cause)
     finding = (
@@ -56,9 +58,7 @@ def _uncalibrated(model: WorkingModel, reference: Reference, scope: Scope, cause
     notes = [Note(UNCALIBRATED, finding, remedy)]
     if not model.design.family.reweighted:
         return FullFit(None, "", notes)
-    solved = reference_fit(model, reference.columns)
-    near, remarks = for_selection(solved, Blocks(model.expansion, scope))
-    return FullFit(None, "", notes + remarks, near.model.linearisation, solved.model.linearisation)
+    return FullFit(None, "", notes, [reference_fit(model, reference.columns)])
 
 
 def look_at_full_model(
@@ -68,7 +68,7 @@ def look_at_full_model(
 
     If `trust` is None, it calibrates unless the full model cannot be fitted.
 
-    Under a link, the posterior is linearised at that model, or else at the `reference` columns.
+    Under a link this is only a start for `relinearised`, and the first table serves.
     """
     model = replace(model, expansion=reference.expansion)
     expansion, reweighted = model.expansion, model.design.family.reweighted
@@ -79,19 +79,44 @@ def look_at_full_model(
         if lack and trust is False and not reweighted:
             model.regression()  # more columns than rows are refused
         if lack:
-            return _uncalibrated(model, reference, scope, f"{lack}.")
-        tables = list(map(reference_fit, tracked(model.completed(), "Imputed tables")))
+            return _uncalibrated(model, reference, f"{lack}.")
+        models = model.completed()[: 1 if reweighted else None]
+        tables = list(map(reference_fit, tracked(models, "Imputed tables")))
     except DataError as error:
         if reweighted and (lack or reference.columns is None):
             raise
         if trust is None:
-            return _uncalibrated(model, reference, scope, str(error))
+            return _uncalibrated(model, reference, str(error))
         raise DataError(
             "trust_covariance=False needs the full model to be fitted without a prior, so use "
             f"fewer terms or leave that argument out. {error}"
         ) from None
+    return _calibrated(tables, scope, bool(trust))
+
+
+def relinearised(
+    start: FullFit, model: WorkingModel, draws: Floats, reference: Reference, scope: Scope
+) -> FullFit:
+    """Under a link, `start` with each table linearised for `draws` of `model`'s coefficients."""
+    first, tables = start.solved[0], []
+    blocks = Blocks(reference.expansion, scope)
+    bases = replace(model, expansion=reference.expansion).completed()
+    notes = for_selection(first, blocks)[1]
+    for own, fitted in zip(tracked(model.completed(), "Imputed tables"), bases, strict=True):
+        near = replace(fitted, linearisation=own.around(draws).linearisation)
+        regression = near.regression(first.regression.support)
+        solved = Solved(near, regression, regression.estimate_covariance().theta, [])
+        # Near separation the likelihood is so lopsided that no draw comes close to the null.
+        tables.append(for_selection(solved, blocks, ratio=1)[0] if notes else solved)
+    found = start._replace(solved=tables)
+    if start.calibration is not None:
+        found = _calibrated(tables, scope, trust=False)
+    return found._replace(notes=start.notes + notes)
+
+
+def _calibrated(tables: list[Solved], scope: Scope, trust: bool) -> FullFit:
     model, regression, theta, *_ = tables[0]
-    full = regression.solve(theta)
+    expansion, full = model.expansion, regression.solve(theta)
     thin = ""
     if not trust:
         meat = robust_meats(regression, full.theta, [full.coefficients])[0]
@@ -100,8 +125,6 @@ def look_at_full_model(
     blocks = Blocks(expansion, scope)
     recoding, trends = split_trends(model, blocks, recode(blocks, regression.matrix))
     to_blocks = np.linalg.inv(recoding.matrix.toarray()).astype(np.float64)
-    nears, by_table = zip(*(for_selection(own, blocks) for own in tables), strict=True)
-    seen = [(near.regression, near.regression.solve(near.theta)) for near in nears]
-    calibration = calibrate(seen, blocks, to_blocks, trends, model.design.family, bool(trust))
-    lines = nears[0].model.linearisation, model.linearisation
-    return FullFit(calibration, thin, by_table[0], *lines, nears)
+    seen = [(own.regression, own.regression.solve(own.theta)) for own in tables]
+    calibration = calibrate(seen, blocks, to_blocks, trends, trust)
+    return FullFit(calibration, thin, [], tables)

@@ -8,8 +8,6 @@ FEW_TO_SELECT = 20
 """Below this, the calibration's t factor lets only strong effects through, and a report says so."""
 FEW_OUTER_UNITS = 30
 """Below this, t is clearly wider than the normal law, so nesting has a price worth naming."""
-FEW_FOR_SANDWICH = 40
-"""With fewer units, even the corrected sandwich is too small for overdispersed counts."""
 FEW_FOR_RSM = 100
 """Below this, RSM's components lie on a bent ridge, where both samplers need short steps."""
 LEAST_FREEDOM = 4
@@ -22,6 +20,8 @@ WEAK_TEST = 3
 # Robust errors over model-based ones.
 LARGE_RATIO = 1.3
 """At this ratio, a 5% test that trusts the covariance rejects in 13% of null studies."""
+WRONG_SPREAD = 0.25
+"""The standard deviation of log ratio under a wrong covariance. It makes `LARGE_RATIO` usual."""
 POOR_FIT_RATIO = 1.5
 """A calibrated result allows for the ratio, so its report speaks only of this larger one."""
 
@@ -61,7 +61,7 @@ EXTREME_RESIDUAL = 6.0
 TURNING_SHIFT = 1.25
 """A subject must move a term's |z| this far, since anyone can tip a term on the threshold."""
 OVERDISPERSED = 1.5
-"""A variance this many times the family's gives the largest counts clearly too much weight."""
+"""Counts whose variance is this many times their mean get the jackknife's errors."""
 MOST_IMPUTATION_ERROR = 0.15
 """In standard errors. Twenty imputations stay below it until 45% of the information is missing."""
 MOST_AUTOCORRELATION = 0.3

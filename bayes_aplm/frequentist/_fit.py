@@ -21,6 +21,7 @@ from bayes_aplm.frequentist._bootstrap import Bootstrap, bootstrap
 from bayes_aplm.frequentist.assumptions._finding import Finding
 from bayes_aplm.frequentist.assumptions._table import check_assumptions, table_of_findings
 from bayes_aplm.frequentist.inference._errors import ERRORS
+from bayes_aplm.frequentist.inference._intervals import agreeing_intervals
 from bayes_aplm.frequentist.inference._pooled import Pooled, unpenalised
 from bayes_aplm.frequentist.inference._tests import (
     TEST_COLUMNS,
@@ -51,7 +52,7 @@ from bayes_aplm.results._sections import (
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal, tails, wald_intervals
+from bayes_aplm.results._uncertainty import Normal, tails
 from bayes_aplm.storage._refusal import not_saved
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._reweighting import solve_model
@@ -240,7 +241,7 @@ class Fit(Result):
         smooths = pd.DataFrame(bases, self._smooth_index, ["knots", "degree"])
         smooths = smooths.join(self.smooths.astype({"edf": int}).rename(columns={"edf": "df"}))
         knots = [] if self._knot_scores is None else ["Knots chosen by cross-validation."]
-        errors = f"Standard errors: {ERRORS[self._se].description}."
+        errors = f"Standard errors: {ERRORS[self._se].describe(self._design.family)}."
         method = [_summary.describe_penalty(route, self._path), errors]
         method += _summary.describe_equations(self._design.family, self._se)
         likelihood = _summary.describe_likelihood(lambda: self._likelihood, route)
@@ -294,12 +295,15 @@ class Fit(Result):
             notes = confounded_notes(lost, self._inference.lacks_root)
         else:
             found = np.tile([0, np.nan, np.nan, np.nan], (len(at), 1))
-            found[selected] = wald_table(normal, self._expansion, at[selected])
+            if self._design.family.discrete and not self._settings.selects:  # it may separate
+                found[selected] = self._inference.coefficients(at[selected])
+            else:
+                found[selected] = wald_table(normal, self._expansion, at[selected])
         centre, se, freedom, p = found.T
         table = {"estimate": estimates[at] * selected + 0.0}
         if self._settings.debiased:
             table["debiased"] = centre
-        lower, upper = wald_intervals(centre, se**2, freedom, level).T[2:]
+        lower, upper = agreeing_intervals(found, level).T[2:]
         table |= {"se": se, "lower": lower, "upper": upper, "selected": selected, "p_value": p}
         if self._has_freedom:
             table["df"] = freedom
@@ -433,7 +437,7 @@ class Fit(Result):
 
     def _snapshot_to_save(self) -> Snapshot:
         snapshot, every = self._inference.snapshot(), np.arange(len(self._columns))
-        if self._debiases and self._route.selects_again:
+        if self._route.selects_again or self._design.family.discrete:
             return replace(snapshot, coefficients=self._inference.coefficients(every))
         return snapshot
 

@@ -232,7 +232,7 @@ class Report:
         return [
             *describe_equations(fit.family, fit.se),
             f"Fit: {fit.penalty} Its effects are found {fit.source}. Standard errors: "
-            f"{fit.errors.description}.",
+            f"{fit.errors.describe(fit.family)}.",
             f"Posterior: {posterior.prior} A term is selected when {posterior.rule}."
             f"{calibrated if posterior.calibrated else ''} {posterior.sampling}",
         ]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_aplm.core._arguments import choice, number
+from bayes_aplm.core._thresholds import OVERDISPERSED
 from bayes_aplm.core._types import Bools, Floats, Tensor
 from bayes_aplm.response._family import Family, Fault, learnt
 from bayes_aplm.response._links import IDENTITY, NUMPY, SHARE_LINKS, Link
@@ -138,7 +139,13 @@ class Poisson(_Count):
         return 2 * special.kl_div(y, mean)
 
     def describe(self, response: str) -> str:
-        return f"Poisson family, log link: a mean is the expected count of {response}."
+        text = f"Poisson family, log link: a mean is the expected count of {response}."
+        if self.skewed:
+            text += (
+                " The counts are overdispersed. Robust errors allow for that, and "
+                'family="negative_binomial" may give shorter intervals.'
+            )
+        return text
 
     def law(self, mean: Floats, trials: Any, dispersion: Any) -> Any:
         return _stats().poisson(mean)
@@ -148,6 +155,15 @@ class Poisson(_Count):
 
     def pymc_law(self, pm: Any, mean: Tensor, trials: Any, dispersion: Any) -> tuple[Any, ...]:
         return pm.Poisson, mean
+
+    @property
+    def learns_variance(self) -> bool:
+        return True
+
+    def refitted(self, y: Floats, means: Floats) -> tuple[Self, bool]:
+        """The family, told whether the counts are overdispersed."""
+        scale = np.mean((y - means) ** 2 / np.maximum(means, _EDGE))
+        return replace(self, _skewed=bool(scale > OVERDISPERSED)), True
 
 
 @stored("family.negative_binomial")
@@ -161,6 +177,7 @@ class NegativeBinomial(_Count):
     alpha: float | None = None
     _estimate: float = learnt(1.0)
     """What stands in for an `alpha` of None."""
+    _skewed: bool = learnt(True)
     name, dispersed, if_underdispersed = "negative_binomial", True, "poisson"
 
     def __post_init__(self) -> None:
@@ -221,6 +238,7 @@ class NegativeBinomial(_Count):
 class Gamma(Family):
     """A positive amount whose spread is proportional to its mean, with the log link."""
 
+    _skewed: bool = learnt(True)
     name, dispersed = "gamma", True
 
     def variance(self, mean: Tensor) -> Tensor:

@@ -41,6 +41,7 @@ class Family(ABC):
     _centre: float = learnt(0.0)
     _scale: float = learnt(1.0)
     _firth: bool = learnt(False)
+    _skewed: bool = learnt(False)
     name: ClassVar[str]
     reweighted: ClassVar[bool] = True
     """Whether the variance follows the mean, so that a fit solves estimating equations."""
@@ -117,11 +118,11 @@ class Family(ABC):
 
     @property
     def learns_variance(self) -> bool:
-        """Whether the variance function has a parameter that `refitted` estimates."""
+        """Whether `refitted` learns something about the variance from the data."""
         return False
 
     def refitted(self, y: Floats, means: Floats) -> tuple[Self, bool]:
-        """The family with that parameter estimated at these means, and whether it has settled."""
+        """The family with what it learns at these means, and whether that has settled."""
         return self, True
 
     @property
@@ -141,6 +142,11 @@ class Family(ABC):
     def reduces_bias(self) -> bool:
         """Whether the estimating equations have Firth's adjustment."""
         return self._firth
+
+    @property
+    def skewed(self) -> bool:
+        """Whether a large response raises its own fitted variance so far that CR2 is too small."""
+        return self._skewed
 
     @property
     def additive(self) -> bool:

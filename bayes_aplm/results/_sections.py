@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._notes import Note
@@ -86,6 +87,8 @@ def calibration_section(result: Result, what: str) -> Section:
         f"The covariance is not trusted. {what} ratio is the robust standard error over the "
         "model-based one. factor adds an allowance for the degrees of freedom, and is at least 1."
     ]
+    if np.any(result._calibration.doubt < 1):
+        lines[0] += " For events, a ratio above 1 counts only as far as it is not noise."
     if not result._calibration.by_sandwich:
         table, lines = table.drop(columns=["ratio", "df"]), [what]
     if result._calibration.by_sandwich and (count := result._design.n_units) < FEW_TO_SELECT:

@@ -151,6 +151,7 @@ def _from_version_3(node: dict[str, Any]) -> dict[str, Any]:
 _NO_TUPLE: dict[str, Any] = {"tuple": []}
 _NO_DICT: dict[str, Any] = {"dict": []}
 _BIC = {"tag": "criterion", "fields": {"kind": "bic", "name": "BIC", "folds": 5, "seed": 0}}
+_LINKED = "binomial", "poisson", "negative_binomial", "gamma"
 # By tag, what a file before version 5 means when it lacks a field.
 _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "basis": {"chosen": ""},
@@ -160,6 +161,7 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "by_sandwich": True,
         "missing": None,
         "imputations": 1,
+        "doubt": 1.0,
     },
     "clusters": dict.fromkeys(["weight", "level", "unit", "sampling"]),
     "design": {
@@ -175,7 +177,8 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "diagnostics": {"sampler": "nuts"},
     "encoder": {"aliases": _NO_DICT, "averaged": _NO_DICT},
     "expansion": {"choices": _NO_TUPLE},
-    "family.gaussian": {"firth": False},
+    "family.gaussian": {"firth": False, "skewed": False},
+    **{f"family.{name}": {"skewed": False} for name in _LINKED},
     "finding": {"checked": True, "named": ""},
     "fit": dict.fromkeys(["calibration", "statistics", "snapshot", "nesting", "theta_spread"]),
     "formula": {"offsets": _NO_TUPLE},

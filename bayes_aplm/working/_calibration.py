@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._thresholds import WRONG_SPREAD
 from bayes_aplm.core._types import Floats
 from bayes_aplm.design._blocks import Blocks
-from bayes_aplm.response._family import Family
 from bayes_aplm.storage._tags import stored
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import EXACT, find_full_leverage
@@ -41,12 +41,15 @@ class Calibration:
     missing: Floats | float = 0.0
     imputations: int = 1
     """The share λ of the variance that lies between so many imputed tables."""
+    doubt: Floats | float = 1.0
+    """The share of a ratio's excess over 1 that counts. It is below 1 only for events."""
 
     @property
     def factors(self) -> Floats:
         """r = ratio·t_ν(tail)/z(tail), and at least `least`. Imputed values raise it by
         1/√(1 − λ), and by the same allowance for the degrees of freedom of that."""
-        found = np.maximum(self.ratio * self._caution(self.freedom), self.least)
+        ratio = self.ratio - (1 - self.doubt) * np.maximum(self.ratio - 1, 0)
+        found = np.maximum(ratio * self._caution(self.freedom), self.least)
         if self.imputations == 1:
             return found
         freedom = barnard_rubin(np.inf, self.missing, self.imputations)
@@ -77,7 +80,6 @@ def calibrate(
     blocks: Blocks,
     to_blocks: Floats,
     trends: Mapping[int, int],
-    family: Family,
     trust: bool = False,
 ) -> Calibration:
     """Each block's calibration, from the full model of one table or of each imputed one.
@@ -100,13 +102,29 @@ def calibrate(
         for own, full in tables[1:]:
             robust = _robust(own, full, Corrected(own, Point.unpenalised(full)))
             squares.append(_ratios(full.inverse, robust, contrasts))
-        least = regression.underdispersion(first.theta, family) ** 0.5
+        least = regression.underdispersion(first.theta) ** 0.5
         found = replace(found, ratio=np.mean(squares, axis=0) ** 0.5, freedom=freedom, least=least)
+        if regression.family.is_share:
+            found = replace(found, doubt=_doubt(found.ratio, freedom * list(map(len, contrasts))))
     solutions = [full for _, full in tables]
     spread = between(np.array([full.coefficients for full in solutions]))
     increase = _ratios(mean_solution(solutions).inverse, spread, contrasts)
     missing = increase / (increase + np.maximum(found.ratio, found.least) ** 2)
     return replace(found, missing=missing, imputations=len(tables))
+
+
+def _doubt(ratios: Floats, freedom: Floats) -> Floats:
+    """For each block, the probability that its ratio differs from 1 by more than noise.
+
+    The noise in log ratio is normal with the variance 1/2ν. A wrong covariance adds a normal of
+    its own, to a share of the blocks whose prior is uniform.
+    """
+    noise = 1 / (2 * np.minimum(freedom, 1e6))
+    spreads = np.sqrt([noise, noise + WRONG_SPREAD**2])
+    right, wrong = -((np.log(np.maximum(ratios, 1e-3)) / spreads) ** 2) / 2 - np.log(spreads)
+    shares = np.linspace(0.025, 0.975, 20)[:, None]
+    either = np.logaddexp(wrong + np.log(shares), right + np.log1p(-shares))
+    return special.softmax(either.sum(axis=1)) @ (shares * np.exp(wrong - either))
 
 
 def _robust(regression: Regression, full: Solution, corrected: Corrected) -> Floats:

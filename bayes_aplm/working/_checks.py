@@ -118,4 +118,4 @@ _CHECKS = (
 
 def run_checks(checked: Checked) -> list[Note]:
     notes = [note for check in _CHECKS for note in check(checked)]
-    return notes + (link_notes(checked.fitted, checked.se) if checked.fitted else [])
+    return notes + (link_notes(checked.fitted) if checked.fitted else [])

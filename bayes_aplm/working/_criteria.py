@@ -48,6 +48,6 @@ def criteria(
     regression = model.regression(support)
     fitted, free = regression.estimate_covariance(), int(model.structure.free.sum())
     notes += fitted.notes
-    deviance = -2 * regression.log_likelihood(fitted.theta, model.design.family)
+    deviance = -2 * regression.log_likelihood(fitted.theta)
     bic = deviance + free * math.log(regression.rows - regression.width)
     return {"parameters": free, "aic": deviance + 2 * free, "bic": bic}, fitted.theta

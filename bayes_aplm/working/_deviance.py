@@ -7,6 +7,7 @@ keeps the design effect of the Wald statistic that it replaces (Rao and Scott 19
 
 from collections.abc import Iterator
 from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import linalg, special
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import DEVIANCE_RANGE, DEVIANCE_RATIO
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._blocks import Block, Blocks
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import Solved
@@ -35,48 +36,65 @@ class Understated(NamedTuple):
 
 
 class Deviance:
-    """The deviance of a discrete response's means from those of an estimate.
+    """The deviance of some means from those of an estimate.
 
     The estimate's means stand in for the data, so that it is least there, whatever the working
-    covariance, and with Firth's adjustment too.
+    covariance, and with Firth's adjustment too. Wald's statistic has the weights of the `model`'s
+    linearisation, and understates the evidence if the deviance is over `ratio` times as large.
     """
 
-    def __init__(self, model: WorkingModel, columns: Ints, coefficients: Floats) -> None:
+    def __init__(
+        self,
+        model: WorkingModel,
+        columns: Ints,
+        coefficients: Floats,
+        ratio: float = DEVIANCE_RATIO,
+    ) -> None:
+        self._least_ratio = ratio
         self._model, self._family, self._coefficients = model, model.design.family, coefficients
         self._x = model.matrix[:, columns]
         self._eta = self._x @ coefficients
-        self._means, self._weights = self._mean(self._eta), model.linearised(self._eta).root ** 2
+        assert model.linearisation is not None
+        self._means, self._weights = self._mean(self._eta), model.linearisation.root**2
         self._inverse = linalg.pinvh(self._x.T @ (self._x * self._weights[:, None]))
 
-    def understated(self, contrasts: Floats) -> Understated | None:
-        """The deviance's test that the contrasts (d, columns) are 0; None if Wald's serves."""
-        estimate, loadings = contrasts @ self._coefficients, self._inverse @ contrasts.T
+    def understated(self, contrasts: Floats, null: float = 0.0) -> Understated | None:
+        """The deviance's test that contrasts (d, columns) equal `null`; None if Wald's serves."""
+        estimate, loadings = contrasts @ self._coefficients - null, self._inverse @ contrasts.T
         solved = np.linalg.lstsq(contrasts @ loadings, estimate)[0]
         wald = float(estimate @ solved)
         least, most = special.chdtri(len(contrasts), 2 * special.ndtr(-np.array(DEVIANCE_RANGE)))
         if wald > most or np.abs(move := self._x @ (loadings @ solved)).max() < _LEAST_MOVE:
             return None
-        least = max(least, DEVIANCE_RATIO * wald)
+        least = max(least, self._least_ratio * wald)
         if self._by_row(self._eta - move).sum() < least:  # Wald's own fit gives an upper bound
             return None
-        eta = self._restricted(contrasts)
+        eta = self._restricted(self._x @ linalg.null_space(contrasts), self._eta - move)
         if (parts := self._by_row(eta)).sum() < least:
             return None
         secants = parts / np.maximum((eta - self._eta) ** 2, 1e-6)
         return Understated(float(parts.sum() / wald), np.maximum(secants, self._weights))
 
-    def _restricted(self, contrasts: Floats) -> Floats:
-        """η with the least deviance under the hypothesis, by scoring with halved steps."""
-        x, eta = self._x @ linalg.null_space(contrasts), np.zeros(len(self._x))
-        deviance = self._by_row(eta).sum()
+    def over_wald(self, kept: Bools) -> float:
+        """The deviance of the model of the `kept` columns, over its Wald statistic."""
+        eta = _projected(x := self._x[:, kept], self._weights, self._eta)
+        wald = self._weights @ (self._eta - eta) ** 2
+        return float(self._by_row(self._restricted(x, eta)).sum() / wald) if wald > 1e-6 else 1.0
+
+    def _restricted(self, x: Floats, start: Floats) -> Floats:
+        """The η of the form `start` + x·c with the least deviance, by scoring with halved steps.
+
+        If the shortest such η is better than `start`, scoring begins there.
+        """
+        starts = start, start - _projected(x, np.ones(len(x)), start)
+        deviance, eta = min(((self._by_row(e).sum(), e) for e in starts), key=itemgetter(0))
         for _ in range(_MOST_STEPS):
             _, root, slope = self._model.linearised(eta)
-            residuals = (self._means - self._mean(eta)) / slope
-            step = x @ np.linalg.lstsq(x * root[:, None], residuals * root)[0]
+            step = _projected(x, root**2, (self._means - self._mean(eta)) / slope)
             while (after := self._by_row(eta + step).sum()) > deviance + 1e-9:
                 step /= 2
             eta, gain, deviance = eta + step, deviance - after, after
-            if gain < 1e-6:
+            if gain < 1e-4:
                 break
         return eta
 
@@ -87,17 +105,27 @@ class Deviance:
         return self._model.trials * self._family.deviance(self._means, self._mean(eta))
 
 
-def for_selection(solved: Solved, blocks: Blocks) -> tuple[Solved, list[Note]]:
+def _projected(x: Floats, weights: Floats, values: Floats) -> Floats:
+    """The fitted values of weighted least squares."""
+    weighted = x.T * weights
+    return x @ np.linalg.lstsq(weighted @ x, weighted @ values)[0]
+
+
+def for_selection(
+    solved: Solved, blocks: Blocks, ratio: float = DEVIANCE_RATIO
+) -> tuple[Solved, list[Note]]:
     """The regression on which to select: `solved` itself, unless some block nearly separates.
 
-    Then rows gain weight, so that dropping such a block costs its deviance. The estimate and the
-    Pearson residuals stay as they are.
+    Such a block's deviance is over `ratio` times its Wald statistic. Rows then gain weight, so that
+    dropping it costs its deviance. The estimate and the Pearson residuals stay as they are.
     """
     model, regression, theta, *_ = solved
     if model.linearisation is None or not model.design.family.discrete:
         return solved, []
     coefficients, columns = regression.solve(theta).coefficients, regression.columns
-    found = list(_understated_blocks(Deviance(model, columns, coefficients), columns, blocks))
+    found = list(
+        _understated_blocks(Deviance(model, columns, coefficients, ratio), columns, blocks)
+    )
     notes = [_note([block.term for block, _ in found])] if found else []
     if not (raised := [own.weights for block, own in found if block.open]):
         return solved, notes
@@ -132,8 +160,7 @@ def _understated_blocks(
 def _note(terms: list[str]) -> Note:
     finding = (
         f"Through {listing(dict.fromkeys(terms))}, the model gives some rows almost no events, or "
-        "almost only events. Wald's statistic then understates the evidence, so the tests and the "
-        "selection use the deviance. A fit's intervals on the scale of the link are still Wald's, "
-        "and reach too far towards no effect."
+        "almost only events. Wald's statistic then understates the evidence, so the tests, the "
+        "intervals and the selection use the deviance."
     )
     return Note("deviance_used", finding, category=None, terms=tuple(terms))

@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from bayes_aplm.core._limits import require_joint
-from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
 from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.design._design import Design
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design.table._clusters import Clusters, Grouping
 from bayes_aplm.errors import DataError
-from bayes_aplm.response._family import Family
 from bayes_aplm.working._reml import Reml, reml
 
 
@@ -90,10 +89,11 @@ class Regression:
         structure: Structure,
         names: list[str],
         support: Ints | None,
-        memory: Memory,
+        design: Design,
     ) -> None:
         self.matrix, self.structure, self.support = matrix, structure, support
-        (self.clusters, self.units), self._memory = grouping, memory
+        (self.clusters, self.units), self._memory = grouping, design.memory
+        self.family = design.family
         self.rows, self.width = len(matrix), matrix.shape[1] - 1
         self.columns = np.arange(self.width) if support is None else support
         _require_room(matrix[:, :-1], self.clusters)
@@ -131,12 +131,12 @@ class Regression:
         misfit = float(gram[-1, -1] - step @ gram[:-1, -1])
         return Solution(theta, gram[:-1, :-1], inverse, self.start + step, misfit)
 
-    def underdispersion(self, theta: Floats, family: Family) -> float:
+    def underdispersion(self, theta: Floats) -> float:
         """How many times a discrete response's estimated scale is below the nominal 1, if it is.
 
         Rows without events have almost no residual, and so lower the estimate for all.
         """
-        if not family.discrete:
+        if not self.family.discrete:
             return 1.0
         return max(1 / self.structure.typical_variance(theta, self.clusters), 1)
 
@@ -146,11 +146,11 @@ class Regression:
         out[self.columns] = values
         return out
 
-    def log_likelihood(self, theta: Floats, family: Family) -> float:
+    def log_likelihood(self, theta: Floats) -> float:
         """The restricted log-likelihood, for the standardised columns."""
         gram, log_det, _ = self.structure.gram(theta, *self.reduced)
         squares = marginal_deviance(gram, np.ones(self.width), 0.0)[0]
-        return float(family.log_density(squares, log_det, self.rows - self.width))
+        return float(self.family.log_density(squares, log_det, self.rows - self.width))
 
     def whitened(self, theta: Floats) -> Floats:
         """L⁻¹·`matrix`, for LL' = V."""

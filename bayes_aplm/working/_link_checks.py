@@ -4,18 +4,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._thresholds import FEW_FOR_SANDWICH, OVERDISPERSED
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import DataWarning
 from bayes_aplm.response._links import LOGIT
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._separation import ONE_OUTCOME, at_the_edge, cells_without_events, name_rows
-
-_RARE = 0.01
 
 
 class Fitted(NamedTuple):
@@ -27,45 +23,11 @@ class Fitted(NamedTuple):
     coefficients: Floats
 
 
-def link_notes(fitted: Fitted, se: str = "") -> list[Note]:
-    """`se` is a fit's kind of standard error."""
+def link_notes(fitted: Fitted) -> list[Note]:
     if not fitted.model.design.family.reweighted:
         return []
-    checks = [_few_for_skewed_counts] if se == "corrected" else []
-    checks += [_overdispersion, _impossible_correlation, _empty_cells, _few_events]
+    checks = _impossible_correlation, _empty_cells, _few_events
     return [note for check in checks for note in check(fitted)]
-
-
-def _few_for_skewed_counts(fitted: Fitted) -> Iterator[Note]:
-    """A large count raises its own fitted variance, and so hides more of itself than CR2 allows."""
-    design, family = fitted.model.design, fitted.model.design.family
-    if not family.discrete or design.n_clusters >= FEW_FOR_SANDWICH:
-        return
-    means = fitted.model.means(fitted.coefficients)
-    if family.variance(means).sum() > OVERDISPERSED * means.sum():
-        finding = (
-            f"With {design.n_clusters} {design.noun[1]} and overdispersed counts, the fit's errors "
-            "are about a tenth too small. Its 95% intervals cover about 92%, and a p-value between "
-            "0.03 and 0.05 is doubtful."
-        )
-        remedy = "For intervals that cover 95%, pass level=0.97."
-        yield Note("few_for_skewed_counts", finding, remedy)
-
-
-def _overdispersion(fitted: Fitted) -> Iterator[Note]:
-    model, _, coefficients = fitted
-    if not (wider := model.design.family.if_overdispersed):
-        return
-    spare = max(len(model.y) - int(np.count_nonzero(coefficients)), len(model.y) // 2)
-    scale = (model.pearson(coefficients) ** 2).sum() / spare
-    if scale > OVERDISPERSED and special.chdtrc(spare, spare * scale) < _RARE / 10:
-        finding = (
-            f"The counts are overdispersed: their variance is {scale:.1f} times their mean. That "
-            "scale is estimated, but the largest counts still weigh too much, and noise may be "
-            "selected."
-        )
-        remedy = f'Pass family="{wider}".'
-        yield Note("overdispersed", finding, remedy)
 
 
 def _impossible_correlation(fitted: Fitted) -> Iterator[Note]:

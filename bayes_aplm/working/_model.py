@@ -121,6 +121,24 @@ class WorkingModel:
         root = slope * np.sqrt(self.trials / family.variance(mean))
         return Linearisation(eta + (self.y - mean) / slope, root, slope)
 
+    def around(self, draws: Floats) -> "WorkingModel":
+        """Linearised for some draws of c (S, width): each row has the mean of its information over
+        them, and the mean of its score.
+
+        The draws are first given one overall level. With few units that level is very uncertain,
+        and its tails would decide the means.
+        """
+        etas = draws @ self.matrix[:, :-1].T
+        levels = np.average(etas, axis=1, weights=self.linearised(etas.mean(axis=0)).root ** 2)
+        etas -= (levels - levels.mean())[:, None]
+        responses, roots, slopes = self.linearised(etas)
+        weights = (roots**2).mean(axis=0)
+        scores = (roots**2 * (responses - etas)).mean(axis=0)
+        near = Linearisation(
+            etas.mean(axis=0) + scores / weights, weights**0.5, slopes.mean(axis=0)
+        )
+        return replace(self, linearisation=near)
+
     def at(self, coefficients: Floats) -> "WorkingModel":
         """Linearised at c, so that its residuals there are those of the data."""
         if not self.design.family.reweighted:
@@ -135,14 +153,14 @@ class WorkingModel:
             matrix = self._new_matrix()
         else:
             matrix, names = self.matrix.take(np.append(support, -1), 1), [names[k] for k in support]
-        return Regression(matrix, self.grouping, self.structure, names, support, self.design.memory)
+        return Regression(matrix, self.grouping, self.structure, names, support, self.design)
 
     def augmented(self, support: Ints, further: Floats) -> Regression:
         """The regression on some of the columns, and then on `further` ones (n, m)."""
         matrix = np.column_stack([self.matrix[:, support], further, self.matrix[:, -1]])
         names = [self.expansion.named_columns[k] for k in support]
         names += ["a further column"] * further.shape[1]
-        return Regression(matrix, self.grouping, self.structure, names, None, self.design.memory)
+        return Regression(matrix, self.grouping, self.structure, names, None, self.design)
 
     def whiten(self, theta: Floats, columns: Floats) -> Floats:
         """L⁻¹·columns, for LL' = V."""

@@ -41,6 +41,7 @@ class Corrected:
 
     With bread = CC' and U = L⁻¹DC, the hat matrix is UU', and a cluster's residuals are
     multiplied by Aᵢ = (I − UᵢUᵢ')^(−1/2), a pseudo-inverse where the cluster is fitted exactly.
+    For a skewed response the power is −1, which gives the jackknife, CR3 (Mancl and DeRouen 2001).
     """
 
     def __init__(self, regression: Regression, point: Point) -> None:
@@ -52,7 +53,7 @@ class Corrected:
         white = regression.whitened(point.full.theta)
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
-        self.adjusted = self._adjusted(-0.5)
+        self.adjusted = self._adjusted(-1 if regression.family.skewed else -0.5)
 
     def covariance(self) -> Floats:
         """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
@@ -100,7 +101,7 @@ class Corrected:
         """For each unit and contrast: how far the unit moves the estimate, the model-based variance
         of that, and the unit's part of the CR2 variance. V is held as it is."""
         loadings, residual = (contrasts @ self.root).T, self.residual[:, None]
-        g, sums = self.adjusted @ loadings, self.units.sums
+        g, sums = self._adjusted(-0.5) @ loadings, self.units.sums
         return sums(self._adjusted(-1) @ loadings * residual), sums(g**2), sums(g * residual) ** 2
 
     def _adjusted(self, power: float) -> Floats:

@@ -4,12 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import optimize, special
 
 import bayes_aplm as ba
-from bayes_aplm.bayesian._intercept import with_shifted_intercept
-from bayes_aplm.results._uncertainty import Draws
-from bayes_aplm.working._reference import reference_fit
 from tests.helpers import COVARIANCES, collecting, model, quick_sample
 
 SAFE = {"select": "terms", "trust_covariance": False}
@@ -58,14 +55,71 @@ def test_the_statistic_is_the_deviance_of_the_table_with_firths_half_events(even
     assert_allclose(fit.joint_test("arm")["statistic"], 240 * parts.sum(), rtol=1e-4)
 
 
+def profile_limits(events):
+    """Of the log odds ratio, in the table with Firth's half events."""
+    risks = (np.array([20, events]) + 0.5) / 121
+
+    def excess(effect):
+        def deviance(level):
+            means = special.expit([level, level + effect])
+            parts = special.rel_entr(risks, means) + special.rel_entr(1 - risks, 1 - means)
+            return 240 * parts.sum()
+
+        return optimize.minimize_scalar(deviance, bounds=(-8, 2)).fun - 1.96**2
+
+    estimate = np.diff(special.logit(risks))[0]
+    return [optimize.brentq(excess, estimate, estimate + way) for way in (-10, 5)]
+
+
+@pytest.mark.parametrize("events", [0, 1, 2])
+def test_the_interval_is_near_the_profile_likelihoods(events):
+    aplm = model(trial(events), "y ~ arm", ba.covariance.Independence(1), family="binomial")
+    with collecting():
+        row = aplm.fit(penalty=None, se="model").coefficients().iloc[1]
+    assert_allclose(row[["lower", "upper"]].to_numpy(float), profile_limits(events), rtol=0.08)
+
+
+def routes(tmp_path):
+    data = trial(0)
+    noise = pd.DataFrame(np.random.default_rng(1).normal(size=(240, 150))).add_prefix("x")
+    holed = data.assign(x=data["x"].mask(data.index % 20 == 0))
+    fit = model(data, "y ~ arm + x", family="binomial").fit()
+    fit.save(tmp_path / "fit.nc", rows=False)
+    yield from (fit, fit.refit(), ba.load(tmp_path / "fit.nc"))
+    yield model(data, "y ~ arm + x", family="poisson").fit()
+    yield model(data.join(noise), "y ~ .", family="binomial").fit()
+    yield model(holed, "y ~ arm + x", family="binomial", missing="impute", imputations=3).fit()
+
+
+def test_the_interval_reaches_zero_at_the_level_of_the_test(tmp_path):
+    with collecting():
+        for fit in routes(tmp_path):
+            p = fit.tests()["p_value"]["arm"]
+            row = fit.coefficients(level=1 - p).iloc[1]
+            assert p < 1e-4
+            assert row["p_value"] == pytest.approx(p)
+            assert row["upper"] == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize(("family", "measure"), [("binomial", "odds_ratio"), ("poisson", "ratio")])
+def test_a_ratio_has_the_interval_of_its_coefficient(family, measure):
+    with collecting():
+        fit = model(trial(0), "y ~ arm", family=family).fit()
+    limits = ["lower", "upper"]
+    ratio = fit.effects("arm", measure=measure).iloc[0][limits].to_numpy(float)
+    assert_allclose(np.log(ratio), fit.coefficients().iloc[1][limits].to_numpy(float), rtol=1e-5)
+
+
 def test_an_interaction_with_an_empty_cell_is_found():
     data = rows(40).assign(a=lambda d: d["id"] % 2, b=lambda d: d["id"] // 20)
     events = np.array([[12, 12], [16, 0]])[data["a"], data["b"]]
     order = np.random.default_rng(0).permuted(np.tile(np.arange(40), (4, 1)), axis=1)
     place = order[2 * data["a"] + data["b"], data.groupby(["a", "b"]).cumcount()]
     result = analysed("y ~ a*b", data.assign(y=1 * (place < events)))[0]
-    wald = result.fit.effects("a", change={"b": (0, 1)}, measure="odds_ratio")["p_value"].item()
+    row = result.fit.effects("a", change={"b": (0, 1)}, measure="odds_ratio").iloc[0]
+    wald = 2 * special.ndtr(-abs(np.log(row["estimate"])) * row["estimate"] / row["se"])
     assert result.fit.tests()["p_value"]["a:b"] < 0.002 < 0.01 < wald
+    assert row["p_value"] == pytest.approx(result.fit.tests()["p_value"]["a:b"])
     assert "a:b" in result.fit.selected_terms
 
 
@@ -118,24 +172,17 @@ def three_sites(seed):
     return ba.datasets.simulate(60, seed, family="negative_binomial", covariance=errors, **design)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_heavy_tails_do_not_carry_off_a_posteriors_mean(seed, tmp_path):
-    data = three_sites(seed)
-    result, warned = analysed("y ~ x1 + x2", data, "negative_binomial", nested_in="site")
-    result.posterior.save(tmp_path / "posterior.nc")
-    posterior = ba.load(tmp_path / "posterior.nc")
-    assert any("is its median" in text for text in warned)
-    mean = posterior.means().iloc[0]
-    assert mean["estimate"] == pytest.approx(posterior.mean_draws()["mean"].median())
-    assert mean["estimate"] == pytest.approx(data["y"].mean(), rel=0.25)
-    assert mean["se"] < mean["upper"]
-    assert posterior.predict(data)["estimate"].mean() == pytest.approx(data["y"].mean(), rel=0.25)
-
-
-def test_an_intercept_that_cannot_be_corrected_gets_a_warning():
-    fit = model(three_sites(0), "y ~ x1", family="negative_binomial").fit(penalty=None)
-    working, found = reference_fit(fit._model).model, fit._uncertainty
-    wild = found.mean + np.random.default_rng(0).normal(0, [0, 5], (200, 2))
-    draws, (note,) = with_shifted_intercept(working, Draws(wild, np.tile(found.theta, (200, 1))))
-    assert_allclose(draws.coefficients, wild)
-    assert note.category is ba.DataWarning
+def test_heavy_tails_do_not_carry_off_a_posteriors_mean(tmp_path):
+    medians = 0
+    for data in map(three_sites, range(3)):
+        result, warned = analysed("y ~ x1 + x2", data, "negative_binomial", nested_in="site")
+        result.posterior.save(tmp_path / "posterior.nc")
+        posterior = ba.load(tmp_path / "posterior.nc")
+        mean, level = posterior.means().iloc[0], pytest.approx(data["y"].mean(), rel=0.25)
+        assert mean["estimate"] == level
+        assert mean["se"] < mean["upper"]
+        assert posterior.predict(data)["estimate"].mean() == level
+        if any("is its median" in text for text in warned):
+            assert mean["estimate"] == pytest.approx(posterior.mean_draws()["mean"].median())
+            medians += 1
+    assert medians

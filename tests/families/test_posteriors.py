@@ -180,11 +180,13 @@ def test_a_generative_poisson_model_says_when_counts_vary_too_much():
 
 
 def test_analyse_says_each_finding_once():
-    with pytest.warns(ba.DataWarning, match="overdispersed") as caught:
+    data = PANEL.assign(event=1 * (PANEL["x"] > 0))
+    with pytest.warns(ba.DataWarning, match="without a single error") as caught:
         result = ba.analyse(
-            "count ~ x", PANEL, cluster="id", time="visit", family="poisson", seed=1
+            "event ~ x", data, cluster="id", time="visit", family="binomial", seed=1
         )
-    assert len(caught) == str(result).count("overdispersed") == 1
+    assert sum("without a single error" in str(own.message) for own in caught) == 1
+    assert " ".join(str(result).split()).count("without a single error") == 1
 
 
 def test_what_is_not_offered_is_refused_with_the_alternative():

@@ -178,13 +178,15 @@ def test_equations_that_do_not_converge_say_so(monkeypatch):
         model("logit", terms=LINE).fit(penalty=None, bias_reduction=False)
 
 
-def test_overdispersion_names_the_negative_binomial():
-    with pytest.warns(ba.DataWarning, match='overdispersed.*"negative_binomial"'):
-        fit = model("poisson", terms=LINE).fit(penalty=None)
+def test_overdispersed_counts_get_the_jackknife_and_the_summary_says_so():
+    fit = model("poisson", terms=LINE).fit(penalty=None)
+    assert "overdispersed" in flat(fit)
+    assert "jackknife (CR3)" in flat(fit)
     assert fit.covariance_parameters["variance"] > 2
     counts = np.random.default_rng(0).poisson(PANEL["days"] / 3)
     fit = model("poisson", terms=LINE, data=PANEL.assign(count=counts)).fit(penalty=None)
     assert fit.covariance_parameters["variance"] == pytest.approx(1, abs=0.3)
+    assert "with the CR2 correction" in flat(fit)
 
 
 def test_the_summary_says_that_an_odds_ratio_is_marginal():

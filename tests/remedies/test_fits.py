@@ -10,7 +10,6 @@ import bayes_aplm as ba
 from bayes_aplm.frequentist.paths import _lqa
 from bayes_aplm.frequentist.routes import _full
 from bayes_aplm.working import _reml, _reweighting
-from comparisons import families
 from tests.helpers import BY_COLUMNS
 from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table, warned
 
@@ -222,17 +221,6 @@ def test_a_candidate_that_others_reproduce_is_told_apart_once_one_is_removed():
     assert_near(effect(found, "x3"), 3)
 
 
-@follows("overdispersed")
-def test_overdispersed_counts_get_the_negative_binomial():
-    rng, data = table(300)
-    data["y"] = rng.poisson(rng.gamma(1, np.exp(1 + data["level"])))
-    with warned("overdispersed"):
-        poisson = fit("y ~ level", data, family="poisson").coefficients().loc["level"]
-    found = fit("y ~ level", data, family="negative_binomial").coefficients().loc["level"]
-    assert_near(found, 1)
-    assert found["se"] < poisson["se"]
-
-
 @follows("impossible_correlation")
 def test_a_correlation_that_binary_rows_cannot_have_gives_way_to_independence():
     rng, data = table()
@@ -271,30 +259,3 @@ def test_a_predictor_that_made_the_response_is_removed_and_so_are_spare_terms():
     assert crowded.means()["estimate"].item() > 1.4 * data["y"].mean()
     assert_near(effect(firth("y ~ arm")), raw_difference(data["y"], data), errors=0.1)
     assert_allclose(firth("y ~ arm").means()["estimate"], (data["y"].sum() + 1) / 482, rtol=1e-4)
-
-
-def counts(family, subjects, seed):
-    data = families.simulate(families.Scenario(family, subjects, 0.5), seed)[0]
-    return fit(f"{families.FORMULA} + offset(known)", data, "id", "exchangeable", family=family)
-
-
-@pytest.mark.parametrize(
-    ("family", "subjects", "warns"),
-    [("negative_binomial", 30, True), ("negative_binomial", 40, False), ("poisson", 30, False)],
-)
-def test_only_few_subjects_with_overdispersed_counts_are_warned(family, subjects, warns):
-    with warned() as notes:
-        counts(family, subjects, 0)
-    assert ("few_for_skewed_counts" in {note.kind for note in notes}) == warns
-
-
-@pytest.mark.slow
-@follows("few_for_skewed_counts")
-def test_a_higher_level_covers_for_few_subjects_with_overdispersed_counts():
-    truth, runs, covered = np.exp([families.ARM, *families.SLOPES[:2]]), 300, []
-    with warned("few_for_skewed_counts"):
-        for seed in range(runs):
-            found = counts("negative_binomial", 30, seed)
-            rows = found.effects(["arm", "x1", "x2"], measure="ratio", level=0.97)
-            covered.append(((rows["lower"] < truth) & (truth < rows["upper"])).mean())
-    assert abs(np.mean(covered) - 0.95) < 3 * stats.sem(covered)

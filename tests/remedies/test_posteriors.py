@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_aplm.bayesian import _intercept
 from bayes_aplm.bayesian.gibbs import _leapfrog
 from tests.helpers import model
-from tests.remedies.shared import assert_near, effect, fit, follows, table, warned
+from tests.remedies.shared import assert_near, effect, follows, table, warned
 
 QUIET = {"seed": 1, "progress": False}
 
@@ -45,17 +44,6 @@ def test_loo_is_taken_without_its_influential_cluster():
     assert_near(rest.coefficients().loc["x"], 1)
     # What leaving out costs is about the number of parameters.
     assert 2 < rest.loo().p < 6
-
-
-@follows("unshifted_intercept")
-def test_where_no_intercept_serves_the_fit_has_the_datas_mean(monkeypatch):
-    data = table()[1].assign(y=lambda d: 1 * (d["y"] > 3))
-    monkeypatch.setattr(_intercept, "_MOST_SHIFT", 1e-6)
-    with warned("unshifted_intercept"):
-        aplm = model(data, "y ~ arm", time="week", family="binomial")
-        aplm.sample(trust_covariance=False, sampler="gibbs", **QUIET)
-    found = fit("y ~ arm", data, family="binomial").means()
-    assert_allclose(found["estimate"], data["y"].mean())
 
 
 @pytest.mark.slow

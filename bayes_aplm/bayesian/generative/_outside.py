@@ -12,7 +12,7 @@ from pytensor.graph import ancestors, vectorize_graph
 
 from bayes_aplm.bayesian._coding import decoded
 from bayes_aplm.bayesian._engine import assembled, with_working_covariance
-from bayes_aplm.bayesian._intercept import with_heavy_tails
+from bayes_aplm.bayesian._heavy_tails import with_heavy_tails
 from bayes_aplm.bayesian._laws import OutsideDraws
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian.generative._pymc import Origin

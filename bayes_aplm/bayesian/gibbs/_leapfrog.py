@@ -121,6 +121,17 @@ def fisher_root(points: Floats, slopes: Floats) -> Floats:
     return np.ascontiguousarray(scale[:, None] * (half @ vectors) * values**-0.25)
 
 
+class HeldTheta(NamedTuple):
+    """Stands in for a `ThetaChain` that never moves."""
+
+    theta: Floats
+    gram: Floats
+    size: int = 0
+
+    def advance(self, *_: Any) -> tuple[float, float, int]:
+        return 1.0, 0.0, 0
+
+
 class ThetaChain:
     """One chain's θ and G = [D y]'V⁻¹[D y]. It learns its metric and step size during warm-up."""
 

@@ -7,6 +7,7 @@ the proposals are exchangeable under the prior.
 """
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from bayes_aplm.bayesian.chains._conditional import draw_given, spread_scales
 from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
-from bayes_aplm.bayesian.gibbs._leapfrog import ThetaChain
+from bayes_aplm.bayesian.gibbs._leapfrog import HeldTheta, ThetaChain
 from bayes_aplm.core._native import inner_loop, kernel, subroutine
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
@@ -176,15 +177,23 @@ def _fresh_proposals(hierarchy: Hierarchy) -> tuple[int, int]:
     return (8, 6) if cheap and hierarchy.size <= _MANY_SCALES else (hierarchy.proposing._sweeps, 2)
 
 
-def _chain(
-    hierarchy: Hierarchy, reduced: Reduced, run: Run, rng: np.random.Generator, tick: Any
+def run_chain(
+    hierarchy: Hierarchy,
+    walk: ThetaChain | HeldTheta,
+    tune: int,
+    draws: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], bool] = lambda _: False,
 ) -> list[Floats]:
-    """θ, the scales, the coefficients, their degrees of freedom and θ's statistics, by draw."""
+    """θ, the scales, the coefficients, their degrees of freedom and θ's statistics, by draw.
+
+    `tick` is told how many more draws are done, and says whether to stop.
+    """
     prior, owners, size = hierarchy.proposing, hierarchy.owners, hierarchy.size
     fresh, tries = _fresh_proposals(hierarchy)
     shared_size = prior._shared_size if hierarchy.terms else 0
-    others, total = _SHARED if shared_size else 0, run.tune + run.draws
-    walk, start = ThetaChain(hierarchy, reduced, run.tune, rng), np.full(1 + size, UNSHRUNK_SCALE)
+    others, total = _SHARED if shared_size else 0, tune + draws
+    start = np.full(1 + size, UNSHRUNK_SCALE)
     state = State(rng.uniform(-1, 1, size), start, np.ones(len(owners)), np.zeros(1 + size))
     common = rng.uniform(-1, 1, shared_size)
 
@@ -215,7 +224,7 @@ def _chain(
             statistics[s] = walk.advance(s, state.coefficients, momenta[i], few[i, 0], jitters[i])
         if tick(min(_BLOCK, total - first)):
             break
-    return [part[run.tune :] for part in (theta, scales, coefficients, freedom, statistics)]
+    return [part[tune:] for part in (theta, scales, coefficients, freedom, statistics)]
 
 
 def run_gibbs(
@@ -231,14 +240,17 @@ def run_gibbs(
                 bar.update(draws)
             return stop.is_set()
 
+        def chain(rng: np.random.Generator) -> list[Floats]:
+            walk = ThetaChain(hierarchy, reduced, run.tune, rng)
+            return run_chain(hierarchy, walk, run.tune, run.draws, rng, tick)
+
         try:
-            seeds = rng.spawn(run.chains)
-            running = [pool.submit(_chain, hierarchy, reduced, run, own, tick) for own in seeds]
+            running = [pool.submit(chain, own) for own in rng.spawn(run.chains)]
             while wait(running, 0.1).not_done:  # a wait without a limit can miss an interrupt
                 pass
         finally:
             stop.set()  # after an interrupt, the running chains end at their next block
-    chains = [chain.result() for chain in running]
+    chains = [own.result() for own in running]
     theta, scales, coefficients, freedom, moves = map(np.concatenate, zip(*chains, strict=True))
     rate, step, steps = moves.T.reshape(3, run.chains, run.draws)
     statistics = {"acceptance_rate": rate, "step_size": step, "n_steps": steps.astype(np.int64)}

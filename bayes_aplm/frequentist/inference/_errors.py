@@ -9,6 +9,7 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
+from bayes_aplm.response._family import Family
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._full_model import crowding_rank
 from bayes_aplm.working._gls import Point, Regression
@@ -24,11 +25,15 @@ class Kind(NamedTuple):
     robust: bool
     has_freedom: bool
 
+    def describe(self, family: Family) -> str:
+        """A phrase for these errors, under a family."""
+        return self.description.format("jackknife (CR3)" if family.skewed else "CR2")
+
 
 ERRORS = {
     "robust": Kind("cluster-robust (sandwich)", True, False),
     "corrected": Kind(
-        "cluster-robust with the CR2 correction; t intervals with Satterthwaite's df", True, True
+        "cluster-robust with the {} correction; t intervals with Satterthwaite's df", True, True
     ),
     "model": Kind("model-based, which trusts the covariance", False, False),
     "satterthwaite": Kind(
@@ -88,10 +93,8 @@ def uncertainty(
     small = small or small_sample(expansion, regression, point, se)
     if isinstance(small, Corrected):
         # With few events CR2 is too often far too small.
-        family = expansion.design.family
-        floor = (
-            model * regression.underdispersion(theta[0], family) if family.reduces_bias else None
-        )
+        firth = regression.family.reduces_bias
+        floor = model * regression.underdispersion(theta[0]) if firth else None
         normal = replace(normal, covariance=small.covariance(), floor=floor)
     elif ERRORS[se].robust:
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)

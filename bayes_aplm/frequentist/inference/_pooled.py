@@ -12,7 +12,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, upper_tail
-from bayes_aplm.frequentist.inference._unpenalised import Answers, Unpenalised
+from bayes_aplm.frequentist.inference._unpenalised import FromRows, Unpenalised
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
 from bayes_aplm.working._model import WorkingModel
@@ -64,7 +64,7 @@ def unpenalised(
     return Pooled(model, se, support, thetas, sparse)
 
 
-class Pooled(Answers):
+class Pooled(FromRows):
     """The `Unpenalised` model of each imputed table, by Rubin's rules."""
 
     def __init__(
@@ -83,22 +83,26 @@ class Pooled(Answers):
             self._solutions.append(own.point.full)
             self.notes += own.notes
             if k == 0:
-                self.first = own
+                self._first = own
         self.expansion, self.normal = model.expansion, pooled(normals, model.expansion)
         self.notes = first_of_each_topic(self.notes)
+
+    @property
+    def first(self) -> Unpenalised:
+        return self._first
 
     def freedom(self, gradient: Floats) -> Floats:
         shares = self.normal.missing_information(gradient)
         return barnard_rubin(self.first.freedom(gradient), shares, len(self._solutions))
 
-    def test(self, contrasts: Floats) -> Floats:
+    def test(self, contrasts: Floats, null: float = 0.0) -> Floats:
         """D1 (Li et al. 1991): Wald's F by the variance within the tables, over 1 + r, where r is
         the mean relative increase in variance."""
         normal, contrasts = self.normal, self.first.testable(contrasts)
         assert normal.between is not None
         floor = None if normal.floor is None else normal.floor - normal.between
         within = replace(normal, covariance=normal.covariance - normal.between, floor=floor)
-        d, complete, statistic, p = self.first.test_by(within, contrasts)
+        d, complete, statistic, p = self.first.test_by(within, contrasts, null)
         if np.isnan(p):
             return np.array([d, complete, statistic, p])
         own = normal.own(contrasts)

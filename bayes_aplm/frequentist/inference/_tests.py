@@ -55,13 +55,18 @@ def hypotheses(
 
 
 def wald(
-    contrasts: Floats, normal: Normal, small: SmallSample | None, at: Ints, ratio: float = 1.0
+    contrasts: Floats,
+    normal: Normal,
+    small: SmallSample | None,
+    at: Ints,
+    ratio: float = 1.0,
+    null: float = 0.0,
 ) -> Floats:
-    """(d, denominator df, F, p), for `ratio` times Wald's statistic.
+    """(d, denominator df, F, p), for `ratio` times Wald's statistic that the contrasts are `null`.
 
     Without a small-sample law, F is χ²/d.
     """
-    d, estimate = len(contrasts), contrasts @ normal.mean
+    d, estimate = len(contrasts), contrasts @ normal.mean - null
     covariance, own = replace(normal, floor=None).spread(Contrast(contrasts)), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     factor, freedom = (1, np.inf) if small is None else small.f_law(contrasts[:, at])

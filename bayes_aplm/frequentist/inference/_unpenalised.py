@@ -16,10 +16,11 @@ from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design._estimands import Estimand
+from bayes_aplm.design._estimands import Estimand, Ratio
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
 from bayes_aplm.frequentist.inference._errors import missed_variance, small_sample, uncertainty
+from bayes_aplm.frequentist.inference._intervals import agreeing_intervals
 from bayes_aplm.frequentist.inference._tests import hypotheses, term_blocks, wald
 from bayes_aplm.results._averages import Averages, Population
 from bayes_aplm.results._effects import ESTIMATES
@@ -43,7 +44,7 @@ class Snapshot:
     tests: dict[str, Floats] | None
     likelihood: dict[str, float] | None
     coefficients: Floats | None = None
-    """Where each coefficient has a model of its own, their `wald_table`."""
+    """The coefficients' `wald_table`, where `normal` alone does not give it."""
 
 
 def wald_table(normal: Normal, expansion: Expansion, at: Ints) -> Floats:
@@ -86,24 +87,39 @@ class Answers(ABC):
 
     def coefficients(self, at: Ints) -> Floats:
         """The `wald_table` of some linear columns, in increasing order."""
-        return wald_table(self.normal, self.expansion, at)
+        table = wald_table(self.normal, self.expansion, at)
+        return self.by_deviance(table, self.expansion.coefficients(at).rows)
+
+    def by_deviance(self, table: Floats, gradient: Floats) -> Floats:
+        """A `wald_table` with the deviance's test in those rows that nearly separate the events."""
+        return table
 
     @one_blas_thread()
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         """A function of dropped coefficients alone has no interval."""
-        normal, (estimand, link) = self.normal, estimand.linked
+        is_ratio, normal, (estimand, link) = (
+            isinstance(estimand, Ratio),
+            self.normal,
+            estimand.linked,
+        )
         gradient = estimand.gradient(normal.mean)
         values = normal.interval(estimand, level, freedom := self.freedom(gradient))
         sizes = np.abs(estimand.rows)  # what cancels in an average leaves rounding error
         real = (sizes * (normal.mean != 0)).max(axis=1) > 1e-10 * sizes.max(axis=1)
         varied = values[:, 1] > 0
+        p = normal.p_values(
+            gradient, values[:, 0] / np.where(varied, values[:, 1], np.nan), freedom
+        )
+        if is_ratio:
+            found = self.by_deviance(np.column_stack([values[:, :2], freedom, p]), gradient)
+            values, (freedom, p) = agreeing_intervals(found, level), found.T[2:]
         if (varies := real & varied).sum() > 1 and simultaneous:
             values = enclosing(
                 values, normal.band(estimand, estimand[varies], level, freedom.min())
             )
         values[~varies, 1:] = np.nan
         table = pd.DataFrame(unlinked(values, link), columns=ESTIMATES)
-        table["p_value"] = normal.p_values(gradient, values[:, 0] / values[:, 1], freedom)
+        table["p_value"] = np.where(varies, p, np.nan)
         if self.has_freedom:
             table["df"] = np.where(real | ~varied, freedom, np.nan)
         table = table.assign(**normal.pooling_columns(gradient, varies))
@@ -157,7 +173,28 @@ class Saved(Answers):
             yield Note("approximate_freedom", finding)
 
 
-class Unpenalised(Answers):
+class FromRows(Answers):
+    """Answers that can test any hypothesis, since they have the rows."""
+
+    @property
+    @abstractmethod
+    def first(self) -> "Unpenalised":
+        """The model of the data, or of the first imputed table."""
+
+    @abstractmethod
+    def test(self, contrasts: Floats, null: float = 0.0) -> Floats:
+        """(d, denominator df, F, p) of the hypothesis that the contrasts all equal `null`."""
+
+    @one_blas_thread()
+    def by_deviance(self, table: Floats, gradient: Floats) -> Floats:
+        table, nulls = table.copy(), gradient @ self.normal.mean - table[:, 0]
+        for k in np.flatnonzero(table[:, 3] > 0):
+            if self.first.understatement(gradient[k : k + 1], nulls[k]) > 1:
+                table[k, 2:] = self.test(gradient[k : k + 1], nulls[k])[[1, 3]]
+        return table
+
+
+class Unpenalised(FromRows):
     """GLS on all the columns or those of a `support`, with θ by REML on them unless it is given.
 
     Unless they are `sparse`, the errors have a row and a column of 0 for each column left out.
@@ -193,7 +230,6 @@ class Unpenalised(Answers):
 
     @property
     def first(self) -> "Unpenalised":
-        """The model of the first table, and there is only one."""
         return self
 
     @property
@@ -215,19 +251,22 @@ class Unpenalised(Answers):
                 return linalg.orth((contrasts * held).T, 1e-8).T
         return contrasts
 
-    def test(self, contrasts: Floats) -> Floats:
-        """(d, denominator df, F, p) of the hypothesis that they are all 0."""
-        return self.test_by(self.normal, contrasts)
+    def test(self, contrasts: Floats, null: float = 0.0) -> Floats:
+        return self.test_by(self.normal, contrasts, null)
 
-    def test_by(self, normal: Normal, contrasts: Floats) -> Floats:
+    @one_blas_thread()
+    def test_by(self, normal: Normal, contrasts: Floats, null: float) -> Floats:
         """`test`, with this estimate and these errors."""
         if not len(contrasts := self.testable(contrasts)):
             return np.array([0, np.nan, np.nan, np.nan])
-        at = self.regression.columns
-        with one_blas_thread():
-            understated = self._deviance and self._deviance.understated(contrasts[:, at])
-            ratio = understated.ratio if understated else 1.0
-            return wald(contrasts, normal, self.small, at, ratio)
+        ratio = self.understatement(contrasts, null)
+        return wald(contrasts, normal, self.small, self.regression.columns, ratio, null)
+
+    def understatement(self, contrasts: Floats, null: float) -> float:
+        """Near separation, the deviance of a hypothesis over its Wald statistic; and else 1."""
+        own = contrasts[:, self.regression.columns]
+        understated = self._deviance and self._deviance.understated(own, null)
+        return understated.ratio if understated else 1.0
 
     @cached_property
     def _deviance(self) -> Deviance | None:
@@ -245,7 +284,7 @@ class Unpenalised(Answers):
     @cached_property
     def likelihood(self) -> dict[str, float]:
         regression, design, at = self.regression, self.expansion.design, self.regression.columns
-        found = regression.log_likelihood(self.point.full.theta, design.family)
+        found = regression.log_likelihood(self.point.full.theta)
         found -= float(np.log(design.scaling.x_scale[at[at < len(design.names)]]).sum())
         parameters = len(at) + int(regression.structure.free.sum())
         bic = -2 * found + parameters * math.log(regression.rows - len(at))

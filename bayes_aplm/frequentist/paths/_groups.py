@@ -12,6 +12,7 @@ from bayes_aplm.frequentist.paths._descent import descend
 from bayes_aplm.frequentist.paths._lines import PiecewiseLinear
 from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
+from bayes_aplm.working._deviance import Deviance
 from bayes_aplm.working._gls import Solution
 
 _LEAST_LAM = 0.3
@@ -41,10 +42,19 @@ class GroupProblem:
     """½(b − b̂)'Q̈(b − b̂) + Σ_g p_λg(‖b_g‖) over the open blocks, as a least-squares problem.
 
     Each block of Q̈ is the identity, so b is in standard errors. λ_g = λ·√(charge_g/log n_T).
-    `quadratic` is the full model in the blocks' coding, calibrated if that was asked for.
+    `quadratic` is the full model in the blocks' coding, calibrated if that was asked for. Under a
+    link, `deviance` corrects each proposal's score for the curvature that the quadratic misses.
     """
 
-    def __init__(self, quadratic: Solution, blocks: Blocks, settings: Settings, rows: int) -> None:
+    def __init__(
+        self,
+        quadratic: Solution,
+        blocks: Blocks,
+        settings: Settings,
+        rows: int,
+        deviance: Deviance | None = None,
+    ) -> None:
+        self.deviance = deviance
         self.quadratic, self.blocks, self.settings = quadratic, blocks, settings
         self.charges = charges(blocks.sizes, math.log(rows))
         self.open = blocks.open & (blocks.sizes > 0) & (settings.penalty is not None)
@@ -87,7 +97,8 @@ class GroupProblem:
             out = ~np.repeat(chosen, self.blocks.sizes)
             root = np.linalg.cholesky(self.quadratic.inverse[np.ix_(out, out)])
             lost = linalg.solve_triangular(root, self.quadratic.coefficients[out], lower=True)
-            self._scores[key] = float(lost @ lost + self.charges[chosen].sum())
+            ratio = self.deviance.over_wald(~out) if self.deviance else 1.0
+            self._scores[key] = float(ratio * (lost @ lost) + self.charges[chosen].sum())
         return self._scores[key]
 
     def path(self, full: Solution) -> Path:

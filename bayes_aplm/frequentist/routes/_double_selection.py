@@ -64,9 +64,10 @@ class DoubleSelection(Unpenalised):
         at = np.array(block.columns, dtype=np.int64)
         with suppress(SeparationError):
             if (model := self._model(asked)) is not None:
-                freedom = model.normal.freedom.copy()
-                freedom[at] = model.freedom(self.expansion.coefficients(at).rows)
-                return wald_table(replace(model.normal, freedom=freedom), self.expansion, at)
+                rows, freedom = self.expansion.coefficients(at).rows, model.normal.freedom.copy()
+                freedom[at] = model.freedom(rows)
+                table = wald_table(replace(model.normal, freedom=freedom), self.expansion, at)
+                return model.by_deviance(table, rows)
         return np.full((len(at), 4), np.nan)
 
     @one_blas_thread()
@@ -106,10 +107,12 @@ class DoubleSelection(Unpenalised):
                 asked[..., above] |= direct[..., margin]
         return asked
 
-    def test(self, contrasts: Floats) -> Floats:
+    def test(self, contrasts: Floats, null: float = 0.0) -> Floats:
         with one_blas_thread():
             model = self._model(self.blocks.holding(np.abs(contrasts).sum(axis=0) > 1e-10))
-        return np.r_[len(contrasts), np.full(3, np.nan)] if model is None else model.test(contrasts)
+        if model is None:
+            return np.r_[len(contrasts), np.full(3, np.nan)]
+        return model.test(contrasts, null)
 
     @cached_property
     def tests(self) -> dict[str, Floats]:

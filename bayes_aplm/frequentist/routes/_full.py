@@ -31,7 +31,7 @@ from bayes_aplm.frequentist.routes._route import (
 )
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._calibration import Calibration, calibrate
-from bayes_aplm.working._deviance import for_selection
+from bayes_aplm.working._deviance import Deviance, for_selection
 from bayes_aplm.working._full_model import why_no_full_model
 from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import FullLeverage, describe_full_leverage
@@ -155,8 +155,11 @@ class FullRoute(Route):
         quadratic, calibration = self._quadratic([near.regression for near in nears], seen)
         regression, mean = solved[0].regression, mean_solution(seen)
         if self.scope.whole:
-            path = GroupProblem(quadratic, self.blocks, self.settings, regression.rows).path(mean)
-            path = judged(self, path, mean.theta)
+            deviance = None
+            if self.model.design.family.reweighted:
+                deviance = Deviance(nears[0].model, regression.columns, mean.coefficients)
+            problem = GroupProblem(quadratic, self.blocks, self.settings, regression.rows, deviance)
+            path = judged(self, problem.path(mean), mean.theta)
             ridge, active = np.zeros(len(used)), path.estimate != 0
         else:
             path, ridge, active = self._by_columns(regression, quadratic)
@@ -194,8 +197,8 @@ class FullRoute(Route):
         to_blocks = np.linalg.inv(coding).astype(np.float64)
         if as_it_is:
             return full.recoded(coding, to_blocks), None
-        tables, family = list(zip(regressions, seen, strict=True)), self.model.design.family
-        calibration = calibrate(tables, self.blocks, to_blocks, {}, family, self.settings.trust)
+        tables = list(zip(regressions, seen, strict=True))
+        calibration = calibrate(tables, self.blocks, to_blocks, {}, self.settings.trust)
         factors = calibration.by_column(self.blocks, {})
         return full.recoded(coding, to_blocks).widened(factors), calibration
 
