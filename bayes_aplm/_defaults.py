@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 from bayes_aplm.bayesian.chains._run import LONGER, Run
 from bayes_aplm.core._arguments import choice, count, flag, number
+from bayes_aplm.core._limits import MAX_CHAINS
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.inference._errors import ERRORS
 from bayes_aplm.priors import Prior
 
-_DRAWS, _TUNE, _TARGET_ACCEPT = 1_000, 400, 0.9
+_DRAWS, _TUNE, _TARGET_ACCEPT, _CAREFUL_ACCEPT = 1_000, 400, 0.9, 0.99
 
 
 class FitMethod(NamedTuple):
@@ -102,7 +103,7 @@ def sample_method(
         choice("sampler", sampler, ("nuts", "gibbs")),
         _DRAWS if draws is None else count("draws", draws, 10),
         _TUNE if tune is None else count("tune", tune, 10),
-        count("chains", chains),
+        count("chains", chains, most=MAX_CHAINS),
         None if cores is None else count("cores", cores),
         _TARGET_ACCEPT if target_accept is None else number("target_accept", target_accept, 0, 1),
         bool(progress),
@@ -110,6 +111,8 @@ def sample_method(
     if draws is not None:
         return SampleMethod(trust, (run,))
     longer = replace(run, draws=LONGER * _DRAWS, tune=run.tune if tune else LONGER * _TUNE)
+    if target_accept is None:
+        longer = replace(longer, target_accept=_CAREFUL_ACCEPT)
     return SampleMethod(trust, (run, longer))
 
 

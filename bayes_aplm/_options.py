@@ -11,13 +11,20 @@ import pandas as pd
 from bayes_aplm import covariance as structures
 from bayes_aplm import priors
 from bayes_aplm.bayesian._hierarchy import Priors
-from bayes_aplm.core._arguments import choice, count, named_or_instance, number, seed_or_none
-from bayes_aplm.core._limits import MAX_KNOTS
+from bayes_aplm.core._arguments import (
+    bounded_list,
+    choice,
+    count,
+    named_or_instance,
+    number,
+    seed_or_none,
+)
+from bayes_aplm.core._limits import MAX_GRID, MAX_KNOTS
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import named_terms
 from bayes_aplm.design._design import Design
-from bayes_aplm.errors import APLMError, LimitError
+from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist import _knots
 from bayes_aplm.frequentist.paths._settings import CRITERIA, Criterion
 
@@ -25,7 +32,8 @@ from bayes_aplm.frequentist.paths._settings import CRITERIA, Criterion
 def read_grid(lam: Any) -> Floats | None:
     if lam is None:
         return None
-    values = list(lam) if np.ndim(lam) else [lam]
+    several = isinstance(lam, range) or np.ndim(lam)
+    values = bounded_list("values of lam", lam, MAX_GRID) if several else [lam]
     if not values:
         raise APLMError("lam is empty. Give at least one value, or None.")
     return np.unique([number("lam", value, 0, closed=True) for value in values])
@@ -77,17 +85,14 @@ def read_knots(knots: Any) -> int | str | list[int]:
             return knots
         knots = _knots.PAPER_CANDIDATES
     single = isinstance(knots, Integral | Mapping) or not isinstance(knots, Iterable)
-    values = sorted({count("knots", value, 0) for value in ([knots] if single else knots)})
+    values = sorted({read_knot_count(value) for value in ([knots] if single else knots)})
     if not values:
         raise APLMError("knots is empty. Give at least one number.")
-    limited(values[-1])
     return values[0] if single else values
 
 
-def limited(knots: int) -> int:
-    if knots > MAX_KNOTS:
-        raise LimitError(f"knots={knots} exceeds the limit of {MAX_KNOTS}. Lower it.")
-    return knots
+def read_knot_count(knots: object) -> int:
+    return count("knots", knots, 0, MAX_KNOTS)
 
 
 def read_candidates(candidates: Any) -> dict[str, Covariance]:

@@ -8,7 +8,7 @@ from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage, 
 from bayes_aplm.core._notes import announce, gathering, unsaid
 from bayes_aplm.core._progress import showing
 from bayes_aplm.covariance import Covariance
-from bayes_aplm.design._hidden_terms import product_note
+from bayes_aplm.design._hidden_terms import product_error
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.families import Family
 from bayes_aplm.frequentist.inference._errors import ERRORS
@@ -94,7 +94,8 @@ def analyse(
             imputation_seed=imputation_seed,
             sampling_weights=sampling_weights,
         )
-        announce(map(product_note, model._design.products))
+        if products := model._design.products:  # the report is made of effects
+            raise product_error(products[0])
         if focus is not None:
             focus = (predictors := Predictors(model._design)).focus(focus)
             terms = [*predictors.terms_of(focus), *predictors.subject_mean_terms(focus)]

@@ -23,6 +23,7 @@ from bayes_aplm.core._arguments import (
     number,
     seed_or_none,
 )
+from bayes_aplm.core._limits import MAX_IMPUTATIONS
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
@@ -129,14 +130,17 @@ class APLM:
             raise APLMError(ordinal_remedy("y", "k"))
         working = named_or_instance("family", family, families._REGISTRY, families.Family)
         choice("value of missing", missing, ("drop", "raise", "impute"))
-        draws = count("imputations", imputations, 2), count("imputation_seed", imputation_seed, 0)
+        draws = (
+            count("imputations", imputations, 2, MAX_IMPUTATIONS),
+            count("imputation_seed", imputation_seed, 0),
+        )
         if trials is not None and not working.is_share:
             raise APLMError(
                 'trials needs family="binomial". For a count over some exposure, add '
                 "offset(log(exposure)) to the formula."
             )
-        key = nested_key(read_key(cluster), nested_in)
-        request = Request(formula, key, time, missing, roles, working)
+        key, restart = nested_key(read_key(cluster), nested_in), nested_in in as_list(cluster)
+        request = Request(formula, key, time, missing, roles, working, restart)
         with showing(progress):
             design, self._unused, self._completed = read_design(request, data, covariance, *draws)
         announce(design.notes)
@@ -375,8 +379,9 @@ class APLM:
             The (centre, scale) that the priors refer to. The default is the response's mean and
             standard deviation; give it to make the priors independent of the response.
         target_accept
-            NUTS's acceptance rate, by default 0.9. Raise it if there are divergences. Under RSM
-            with fewer than 100 clusters it is at least 0.995. The Gibbs sampler does not use it.
+            NUTS's acceptance rate, by default 0.9, and 0.99 in the longer run that divergences
+            bring about. Under RSM with fewer than 100 clusters it is at least 0.995. The Gibbs
+            sampler does not use it.
         cores
             How many chains run at once. The default is one for each core.
         select
@@ -472,7 +477,7 @@ class APLM:
         """
         choices = self._choices.for_latent_process if latent else self._choices
         if not isinstance(knots, str):
-            wanted = None if knots is None else _options.limited(count("knots", knots, 0))
+            wanted = None if knots is None else _options.read_knot_count(knots)
             design = _options.rescaled(choices.design, response_scale)
             return posterior_bases(design, wanted), choices.covariance
         choice("value of knots", knots, ("auto",))

@@ -93,7 +93,7 @@ def coverage(options: Namespace, scenarios: list[str], replicates: int) -> pd.Da
     study = common.run_study("families", options, true_effects, {"defaults": effects}, **more)
     by_term = study.by_term.droplevel("method")
     table = pd.Series(common.with_error(by_term, "coverage", 3), by_term.index).unstack(sort=False)
-    counts = study.performance.droplevel("method")[["failed", "warned"]]
+    counts = study.performance.droplevel("method")[["failed"]]
     return table.join(counts).assign(runs=replicates)
 
 
@@ -106,19 +106,19 @@ def selection(options: Namespace, replicates: int) -> str:
 
 
 def main() -> None:
-    options = common.arguments(__doc__, replicates=300)
+    options = common.arguments(__doc__, replicates=200)
     others = [name for name in SCENARIOS if name != FEW]
     table = pd.concat(
         [
             coverage(options, others, options.replicates),
-            coverage(options, [FEW], 10 * options.replicates // 3),
+            coverage(options, [FEW], 5 * options.replicates),
         ]
     )
     panels = {name: load() for name, load in LINKED.items()}
     panels["epilepsy, as Poisson"] = LINKED["epilepsy"]()
     panels["epilepsy, as Poisson"].options["family"] = "poisson"
     methods = {"fit": noise.fit, "posterior": partial(noise.sample, **RUN)}
-    few = options.replicates // 3
+    few = options.replicates // 2
     common.publish(
         options,
         "families",
@@ -127,15 +127,15 @@ def main() -> None:
         "## Coverage",
         f'The model is `{FORMULA}`, with `keep="arm"`. {common.about(simulate)} '
         "The table has the share of the runs whose 95% "
-        "interval covers the true effect, with Monte Carlo errors, and the numbers that fail and "
-        "that warn. An effect is a risk difference for an event, and else a ratio.",
+        "interval covers the true effect, with Monte Carlo errors, and the number that fail. "
+        "An effect is a risk difference for an event, and else a ratio.",
         common.markdown(table.fillna("").reset_index()),
         "## Selection",
-        f"The paper's design and curves, in {options.replicates // 2} runs of 100 subjects with "
-        "five visits and a correlation of 0.5. The coefficients are scaled so that the weakest is "
-        "found only some of the time. SCAD and backward selection trust an exchangeable "
+        f"The paper's design and curves, in {3 * options.replicates // 4} runs of 100 subjects "
+        "with five visits and a correlation of 0.5. The coefficients are scaled so that the "
+        "weakest is found only some of the time. SCAD and backward selection trust an exchangeable "
         "covariance, and keep both curves.",
-        selection(options, options.replicates // 2),
+        selection(options, 3 * options.replicates // 4),
         "## Unrelated candidates",
         f"Ten candidates are added to each model. {noise.with_noise.__doc__} The table has the "
         f"shares of {few} runs that select one or more of the ten.",

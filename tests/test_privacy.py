@@ -28,15 +28,6 @@ def separated(seed=0):
 
 ODD = {
     "a wild value": (lambda d: d.assign(y=d["y"].mask(d.index == d.index[9], 61.25)), {}),
-    "ids that look alike": (lambda d: d.replace({f"{SECRET}-1": f"{SECRET}-2 "}), {}),
-    "a subject in two sites": (
-        lambda d: d.assign(site=(np.arange(240) + (np.arange(240) == 19)) // 20),
-        {"nested_in": "site"},
-    ),
-    "ids that start again": (
-        lambda d: d.assign(id=np.tile(d["id"][:120], 2), clinic=np.arange(240) // 120),
-        {},
-    ),
     "separation": (lambda d: separated(), {"family": "binomial"}),
 }
 
@@ -80,11 +71,13 @@ def test_an_older_file_loses_its_rows_values_when_it_is_saved_again(tmp_path):
 
 def test_a_checkpoint_names_no_subject_and_tries_a_failure_again(tmp_path):
     def generate(seed):
-        return ODD["ids that look alike"][0](table(seed)), ba.Truth({"a": 1})
+        return table(seed), ba.Truth({"a": 1})
 
     def sound(data, seed):
         calls.append(seed)
-        return model(data, "y ~ a").fit()
+        found = model(data, "y ~ a").fit()
+        found.predict(data, history=data[:4])  # its warning names the subjects without a history
+        return found
 
     def run(formula):
         methods = {"fragile": lambda data, seed: model(data, formula).fit(), "sound": sound}
@@ -93,7 +86,7 @@ def test_a_checkpoint_names_no_subject_and_tries_a_failure_again(tmp_path):
     calls = []
     with pytest.warns(ba.ConvergenceWarning, match=SECRET):
         first = run("log(y) ~ a")
-    assert first.runs["warnings"].str.contains("differ only in case").any()
+    assert first.runs["warnings"].str.contains("history has no rows").any()
     assert not any(SECRET in path.read_text() for path in tmp_path.iterdir())
     second = run("y ~ a")
     assert len(calls) == 2

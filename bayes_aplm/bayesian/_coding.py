@@ -11,6 +11,7 @@ from bayes_aplm.bayesian._trends import split_trends
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._blocks import Blocks, Recoding, recode
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._model import WorkingModel
 
@@ -64,24 +65,47 @@ def widened(
 
     The likelihood keeps its peak ĉ and its residuals, and each block's spread grows by its r.
     `tables` has each table's model and θ. The first gives D and the residuals, and the peak is
-    that of them all.
+    that of them all. Sampling weights that grow over time make some visits far less certain than
+    others, which no factor for a block describes. K then widens those directions further.
     """
     matrix, shrink = coding.matrix, 1 / calibration.by_column(blocks, coding.trends)
-    whitened = (own.whiten(theta, recoded(own.matrix, coding.recoding)) for own, theta in tables)
-    grams = [white.T @ white for white in whitened]
+    grams, meat = [], None
+    for own, theta in tables:
+        white = own.whiten(theta, recoded(own.matrix, coding.recoding))
+        grams.append(white.T @ white)
+        if len(grams) == 1 and sampling_varies(own.grouping.clusters):
+            residuals = white @ np.append(-_peak(grams[0], blocks), 1)
+            scores = own.grouping.units.sums(white[:, :-1] * residuals[:, None])
+            meat = scores.T @ scores
     estimate, peak = _peak(grams[0], blocks), _peak(np.mean(grams, axis=0), blocks)
+    if meat is not None:
+        narrow = _up_to_sandwich(_steadied(grams[0], blocks), meat, shrink)
+        columns = matrix[:, :-1] @ narrow
+        return np.column_stack([columns, matrix @ np.append(-estimate, 1) + columns @ peak])
     out = matrix * np.append(shrink, 1)
     out[:, -1] -= matrix[:, :-1] @ (estimate - shrink * peak)
     return out
 
 
-def _peak(gram: Floats, blocks: Blocks) -> Floats:
-    """ĉ from the cross-products of a whitened [D y].
+def _up_to_sandwich(information: Floats, meat: Floats, shrink: Floats) -> Floats:
+    """K such that no direction has less variance under K'·information·K than the sandwich gives
+    it, or than it has for K = diag(`shrink`)."""
+    root = np.linalg.cholesky(information).T * shrink
+    influence = root @ np.linalg.inv(information)
+    ratios, vectors = np.linalg.eigh(influence @ meat @ influence.T)
+    damped = (vectors / np.sqrt(np.maximum(ratios, 1))) @ vectors.T
+    return shrink[:, None] * np.linalg.solve(root, damped @ root)
 
-    A P-spline may have more functions than the data determine, so a wide prior steadies it.
-    """
-    ridge = np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2
-    return np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1]).astype(np.float64)
+
+def _peak(gram: Floats, blocks: Blocks) -> Floats:
+    """ĉ from the cross-products of a whitened [D y]."""
+    return np.linalg.solve(_steadied(gram, blocks), gram[:-1, -1]).astype(np.float64)
+
+
+def _steadied(gram: Floats, blocks: Blocks) -> Floats:
+    """The information. A P-spline may have more functions than the data determine, so it gets
+    that of a wide prior too."""
+    return gram[:-1, :-1] + np.diag(np.repeat(blocks.of("curve"), blocks.sizes) / UNSHRUNK_SCALE**2)
 
 
 def interval_level(draws: Floats) -> float:

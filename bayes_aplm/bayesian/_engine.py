@@ -20,13 +20,12 @@ from bayes_aplm.bayesian.chains._diagnostics import diagnose
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
-from bayes_aplm.core._notes import Note, unique
+from bayes_aplm.core._notes import texts, unique
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.design._blocks import Blocks, Scope
 from bayes_aplm.design._design import Design
-from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import APLMError
 from bayes_aplm.results._scenarios import Workers
 from bayes_aplm.results._uncertainty import Draws
@@ -48,7 +47,8 @@ def sample(
 ) -> Posterior:
     """Draw from the posterior. `reference` has the fit's bases, and calibrates it.
 
-    A further one of the `runs` replaces one whose chains have not mixed, if its draws can be held.
+    A further one of the `runs` replaces one that has not mixed or diverges, if its draws can be
+    held. If that fails too, nothing is returned.
     """
     expansion, notes, design = bases.expansion, list(bases.notes), bases.expansion.design
     model, full_fit = WorkingModel.of(expansion, covariance), FullFit(None, "", [])
@@ -77,8 +77,16 @@ def sample(
         draws = Draws(_coding.decoded(found.coefficients, coding.recoding), found.theta)
         draws, heavy = with_heavy_tails(model, draws)
         posterior = assembled(model, covariance, scope, coding, draws, found, run.sampler)
-        if posterior._diagnostics.has_mixed:
+        diagnostics = posterior._diagnostics
+        curable = diagnostics.divergences and run.target_accept < runs[-1].target_accept
+        if diagnostics.has_mixed and not curable:
             break
+    if runs[1:] and diagnostics.has_failed(posterior._law.parameters):
+        raise APLMError(
+            f"The chains do not agree after {run.draws:,} draws each. "
+            f"{' '.join(texts(posterior._problems))} The draws of a run whose length you set with "
+            "draws= are returned as they are."
+        )
     posterior = replace(
         posterior,
         _uncertainty=replace(draws, imputed_theta=full_fit.thetas),
@@ -89,7 +97,7 @@ def sample(
         _workers=Workers.of(run.cores),
     )
     fitted = None if latent else Fitted(model, draws.theta.mean(axis=0), draws.mean)
-    notes += posterior._problems + full_fit.notes + heavy + _weight_notes(design)
+    notes += posterior._problems + full_fit.notes + heavy
     notes += excess_variation(posterior._law, np.random.default_rng(seed)) if latent else []
     checked = Checked(design, full_fit.unseen, fitted=fitted, calibration=calibration)
     notes += run_checks(checked)
@@ -146,16 +154,6 @@ def with_working_covariance(
         model.at(mean).whiten(theta, coding.matrix), coding.hierarchy, scales
     )
     return Sampled(np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, own)
-
-
-def _weight_notes(design: Design) -> list[Note]:
-    if not sampling_varies(design.rows.clusters):
-        return []
-    finding = (
-        "The posterior is widened by one factor for each term. So its intervals can be too narrow "
-        "at the visits with large sampling weights, and too wide at the others. The fit's are not."
-    )
-    return [Note("uneven_weights", finding, category=None)]
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:

@@ -68,7 +68,7 @@ def look_at_full_model(
 
     If `trust` is None, it calibrates unless the full model cannot be fitted.
 
-    Under a link this is only a start for `relinearised`, and the first table serves.
+    Under a link this only fits the first table, as a start for `relinearised`, which calibrates.
     """
     model = replace(model, expansion=reference.expansion)
     expansion, reweighted = model.expansion, model.design.family.reweighted
@@ -91,7 +91,7 @@ def look_at_full_model(
             "trust_covariance=False needs the full model to be fitted without a prior, so use "
             f"fewer terms or leave that argument out. {error}"
         ) from None
-    return _calibrated(tables, scope, bool(trust))
+    return FullFit(None, "", [], tables) if reweighted else _calibrated(tables, scope, bool(trust))
 
 
 def relinearised(
@@ -108,10 +108,9 @@ def relinearised(
         solved = Solved(near, regression, regression.estimate_covariance().theta, [])
         # Near separation the likelihood is so lopsided that no draw comes close to the null.
         tables.append(for_selection(solved, blocks, ratio=1)[0] if notes else solved)
-    found = start._replace(solved=tables)
-    if start.calibration is not None:
-        found = _calibrated(tables, scope, trust=False)
-    return found._replace(notes=start.notes + notes)
+    if any(note.kind == UNCALIBRATED for note in start.notes):
+        return FullFit(None, "", start.notes + notes, tables)
+    return _calibrated(tables, scope, trust=False)._replace(notes=notes)
 
 
 def _calibrated(tables: list[Solved], scope: Scope, trust: bool) -> FullFit:

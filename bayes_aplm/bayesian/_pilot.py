@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_aplm.bayesian._coding import Coding, decoded, recoded, widened
+from bayes_aplm.bayesian._coding import Coding, decoded, recoded
 from bayes_aplm.bayesian._full_fit import FullFit
 from bayes_aplm.bayesian._hierarchy import Priors
 from bayes_aplm.bayesian.gibbs._leapfrog import HeldTheta
@@ -26,26 +26,26 @@ _MOST_CELLS = 250_000
 
 
 def pilot_draws(model: WorkingModel, blocks: Blocks, priors: Priors, start: FullFit) -> Floats:
-    """Draws of the coefficients (S, width), with the covariance and the calibration of `start`.
+    """Draws of the coefficients (S, width), with the covariance of `start`.
 
+    They are not calibrated: widened draws can go where the likelihood is nothing like a normal one.
     The first round only moves away from the start. The later ones are pooled, which damps them.
     A prior that the Gibbs sampler cannot use is replaced by the horseshoe.
     """
     if not priors.linear._proposes:
         priors = replace(priors, linear=Horseshoe())
-    near, theta = replace(model, linearisation=start.linearisation), start.thetas[0]
+    near, (_, regression, theta, _) = (
+        replace(model, linearisation=start.linearisation),
+        start.solved[0],
+    )
     coding = Coding.of(near, blocks, priors, model.structure)
     rng = np.random.default_rng(0)  # so that the approximation is the same under every seed
     step, rounds = -(-_DRAWS // max(_MOST_CELLS // len(model.y), 10)), list[Floats]()
     for number in range(_ROUNDS):
         if number:
             near = near.around(np.vstack(rounds[1:] or rounds))
-        matrix = recoded(near.matrix, coding.recoding)
-        if start.calibration is not None:
-            own = coding._replace(matrix=matrix)
-            matrix = widened(own, blocks, start.calibration, [(near, theta)])
-        white = near.whiten(theta, matrix)
-        walk = HeldTheta(theta, white.T @ white)
+        white = near.whiten(theta, recoded(near.matrix, coding.recoding))
+        walk = HeldTheta(theta, white.T @ white / regression.underdispersion(theta))
         coded = run_chain(coding.hierarchy, walk, _TUNE, _DRAWS, rng)[2]
         rounds.append(decoded(coded[::step], coding.recoding))
     return np.vstack(rounds[1:])

@@ -63,6 +63,10 @@ class _Inference(NamedTuple):
     expansion: Expansion
     draws: Draws
 
+    @property
+    def estimate(self) -> Floats:
+        return self.draws.mean
+
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         values = self.draws.interval(estimand, level)
         if simultaneous and len(estimand) > 1:

@@ -1,6 +1,7 @@
 """The draws as ArviZ's container."""
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,16 @@ from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
+
+_TAKEN = {"beta", "prior_scale", "smooth_edf", "curve"}
+_AXES = {"chain", "draw", "term", "block", "smooth", "curve_name", "point", "row", "cluster"}
+
+
+def variable_name(name: str, taken: Collection[str]) -> str:
+    """A covariance parameter's name as ArviZ and PyMC can take it: with a slash as " per ", and
+    with an underscore after it if some variable or axis has that name."""
+    name = name.replace("/", " per ").replace("::", ":")
+    return f"{name}_" if name in taken or name in _AXES else name
 
 
 def unit_log_likelihood(law: Law) -> Floats:
@@ -58,7 +69,8 @@ def build_trace(
 
     variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
     labels: dict[str, Any] = {"term": list(design.names)}
-    variables |= {name: (v,) for name, v in law.parameters.items() if np.ptp(v) > 0}
+    free = {name: values for name, values in law.parameters.items() if np.ptp(values) > 0}
+    variables |= {variable_name(name, _TAKEN): (values,) for name, values in free.items()}
     if extras.scales.size:
         variables["prior_scale"], labels["block"] = (
             (extras.scales.to_numpy(), "block"),

@@ -1,5 +1,6 @@
 """`knots="auto"`: a smooth keeps its default basis, unless that swings or clearly does not fit."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -31,6 +32,8 @@ from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reference import reference_fit
 
 _KNOTS = range(2, 21)
+_NEARLY_ALL, _MORE_KNOTS = 17, (25, 32, 40, 50, 64)
+"""A curve that takes nearly all of those knots is offered more."""
 _MARGIN = 6.0
 """By how much a basis must beat the default in AIC."""
 _CHARGE, _ENOUGH_KNOTS = 1.5, 6
@@ -77,8 +80,12 @@ class _Smooth:
         """The bases to try: one that fits each of a few visits, or else even or quantile knots."""
         if self.through_visits is not None and len(self.distinct) <= _FEW_VISITS:
             return [self.through_visits]
-        found, degree = [self.through_visits], self.term.degree
-        for knots, placement in product(_KNOTS, ("uniform", "quantile")):
+        return [*filter(None, [self.through_visits]), *self.with_knots(_KNOTS)]
+
+    def with_knots(self, numbers: Iterable[int]) -> list[Basis]:
+        """The bases with so many even or quantile knots that the rows can carry."""
+        found, degree = [], self.term.degree
+        for knots, placement in product(numbers, ("uniform", "quantile")):
             plain = plain_basis(self.z, knots, degree, placement)
             chosen = "even" if placement == "uniform" else placement
             if plain.interior == knots:
@@ -145,15 +152,30 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
 
 
 def _best(model: WorkingModel, theta: Floats, others: Ints, smooth: _Smooth) -> Basis:
-    """The basis to start from, unless another beats it in AIC by the margin.
+    """The basis of a smooth, beside some `others` of the columns.
 
-    A departure starts from its common curve's new basis. None gains by being smaller.
+    A departure starts from its common curve's new basis.
     """
     names = [term.name for term in model.design.smooths]
     common, start = model.expansion.bases[names.index(smooth.term.name)], smooth.steady
     if smooth.term.by and common.chosen and smooth.carries(common):
         start = common
-    if start.width + 1 >= len(smooth.distinct) or not smooth.candidates:
+    best = _better(model, theta, others, smooth, start, smooth.candidates)
+    if best.interior < _NEARLY_ALL:
+        return best
+    return _better(model, theta, others, smooth, best, smooth.with_knots(_MORE_KNOTS))
+
+
+def _better(
+    model: WorkingModel,
+    theta: Floats,
+    others: Ints,
+    smooth: _Smooth,
+    start: Basis,
+    candidates: list[Basis],
+) -> Basis:
+    """`start`, unless a candidate beats it in AIC by the margin. None gains by being smaller."""
+    if start.width + 1 >= len(smooth.distinct) or not candidates:
         return start
     rows, white = model.design.rows, model.whiten(theta, model.matrix[:, np.append(others, -1)])
     fixed, spare = orthonormal(white[:, :-1], 1e-9), len(white) - len(others)
@@ -166,7 +188,7 @@ def _best(model: WorkingModel, theta: Floats, others: Ints, smooth: _Smooth) -> 
         return beyond(fixed, whitened(basis))
 
     copies = model.expansion.copies[smooth.j]
-    bases = [start, *(b for b in smooth.candidates if 2 * (b.width - start.width) * copies < spare)]
+    bases = [start, *(b for b in candidates if 2 * (b.width - start.width) * copies < spare)]
     gains = np.array([explained(response, fixed, whitened(b))[0] for b in tracked(bases, "Knots")])
     sizes, own = copies * np.maximum([basis.width for basis in bases], start.width), added(start)
     new = beyond(own, added(bases[int(np.argmax(gains - sizes))]))

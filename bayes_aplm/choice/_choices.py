@@ -54,6 +54,8 @@ class Choices:
     def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance]:
         """The design with its notes, and the covariance: if "auto", the best with these bases."""
         design, wanted = self._given, self._wanted
+        if wanted != "independence" and not isinstance(wanted, Independence):
+            _refuse_constant_response(design)
         if sampling_varies(design.rows.clusters):
             design, wanted = _independent(design, wanted)
         if wanted == "auto":
@@ -61,10 +63,8 @@ class Choices:
             candidates, limit = self._candidates()
             wanted, why = choose_covariance(expansion, candidates)
             design = replace(design, covariance_choice=f"{why} {limit}".strip())
-        covariance, notes = _adapt(
-            named_or_instance("covariance", wanted, _REGISTRY, Covariance), design
-        )
-        return replace(design, notes=(*design.notes, *notes)), covariance
+        covariance = named_or_instance("covariance", wanted, _REGISTRY, Covariance)
+        return replace(design, notes=(*design.notes, *_examined(covariance, design))), covariance
 
     def _candidates(self) -> tuple[dict[str, Covariance], str]:
         """The covariances that "auto" compares, and a sentence if something rules others out."""
@@ -116,19 +116,28 @@ def _with_fitted_family(design: Design) -> Design:
     return design
 
 
-def _adapt(covariance: Covariance, design: Design) -> tuple[Covariance, list[Note]]:
+def _refuse_constant_response(design: Design) -> None:
+    """Its correlation of 1 suits no covariance that estimates one."""
+    clusters, one = design.rows.clusters, design.noun[0]
+    if clusters.follows.sum() >= 10 and clusters.constant(design.rows.y[:, None])[0]:
+        raise DataError(
+            f"The response {design.response!r} never changes within a {one}. If it was measured "
+            f"once, keep one row for each {one}. If every row was measured, pass "
+            'covariance="independence", whose robust errors allow for that.'
+        )
+
+
+def _examined(covariance: Covariance, design: Design) -> list[Note]:
     """Check the covariance against the visits. Single rows leave only a variance to estimate."""
     structure = bind(covariance, design)
-    notes = structure.examine(design.rows)
     inner = structure.inner
     if (
-        design.schedule.largest > 1
-        or not inner.free[~inner.is_variance & (inner.kinds != "ratio")].any()
+        design.schedule.largest == 1
+        and inner.free[~inner.is_variance & (inner.kinds != "ratio")].any()
     ):
-        return covariance, notes
-    finding = (
-        "Every cluster has one row, so the correlation is not identified. The errors are treated "
-        "as independent."
-    )
-    remedy = f"Check that {design.cluster!r} identifies the subjects."
-    return Independence(covariance._fixed().get("variance")), [Note("single_rows", finding, remedy)]
+        raise DataError(
+            f"Every cluster has one row, so {covariance} has no correlation to estimate. If "
+            f"{design.cluster!r} numbers the rows, pass the subjects' column as cluster=. If each "
+            'subject has one row, pass covariance="independence".'
+        )
+    return structure.examine(design.rows)

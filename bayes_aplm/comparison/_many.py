@@ -138,7 +138,9 @@ def compare_many(results: Mapping[str, Any], level: float = LEVEL) -> Comparison
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise APLMError('compare_many takes two or more results by name, as {"SCAD": fit, ...}.')
-    level, sides = coverage(level), dict[str, Evidence]()
+    if len(named := {str(name): given for name, given in results.items()}) < len(results):
+        raise APLMError("Two of the results have names that read alike. Rename one.")
+    results, level, sides = named, coverage(level), dict[str, Evidence]()
     for name, given in results.items():
         if isinstance(given, Result):
             sides[name] = Evidence(given)

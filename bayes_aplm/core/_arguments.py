@@ -3,12 +3,13 @@
 import difflib
 import math
 from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bayes_aplm.errors import APLMError
+from bayes_aplm.errors import APLMError, LimitError
 
 T = TypeVar("T")
 
@@ -90,11 +91,20 @@ def number(
     raise APLMError(f"{what} must be {wanted}, not {given!r}.")
 
 
-def count(what: str, given: object, least: int = 1) -> int:
-    """`given` as an integer of at least `least`."""
+def count(what: str, given: object, least: int = 1, most: float = math.inf) -> int:
+    """`given` as an integer of at least `least`. The limit is `most`."""
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
         raise APLMError(f"{what} must be a whole number of at least {least}, not {given!r}.")
+    if int(given) > most:
+        raise LimitError(f"{what} is {given:,}; the limit is {most:,}. Lower it.")
     return int(given)
+
+
+def bounded_list(what: str, given: Iterable[T], most: int) -> list[T]:
+    """The values as a list. No more are read than show that they exceed the limit `most`."""
+    if len(values := list(islice(given, most + 1))) > most:
+        raise LimitError(f"There are more than {most:,} {what}, which is the limit. Give fewer.")
+    return values
 
 
 def flag(what: str, given: object) -> bool:

@@ -51,6 +51,8 @@ LEVEL_OF_CHECK = 0.02
 leave nine in ten sound studies in peace."""
 LEVEL_OF_WARNING = 0.001
 """The same for a warning about the data, which every call gives unasked."""
+LEVEL_OF_REFUSAL = 0.005
+"""The same for the refusal of numbers that behave as the codes of groups. Few models have any."""
 FEWEST_GROUPS = 5
 """A column with fewer values is a covariate, and no level of clustering."""
 UNLOGGED_OFFSET = 10.0
@@ -68,3 +70,5 @@ MOST_AUTOCORRELATION = 0.3
 """Successive imputations this alike understate the variance between them by about 4%."""
 MAX_R_HAT, MIN_ESS = 1.01, 400
 """The limits of Vehtari et al. (2021) for four chains."""
+FAILED_R_HAT = 1.1
+"""Above Gelman and Rubin's older limit, the chains describe different posteriors."""

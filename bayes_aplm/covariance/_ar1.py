@@ -13,7 +13,6 @@ from bayes_aplm.covariance import _kalman
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._moments import Moments, combine, empty_table
 from bayes_aplm.covariance._structure import Parameter, Reduced, order_notes, refuse_ties
-from bayes_aplm.design._design import Rows
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.storage._tags import stored
 
@@ -53,39 +52,6 @@ class _AR1(Moments):
         refuse_ties(clusters, "AR(1)")
         return order_notes(self.schedule)
 
-    def examine(self, rows: Rows) -> list[Note]:
-        clusters, notes = rows.clusters, super().examine(rows)
-        times, rank = np.unique(clusters.time, return_inverse=True)
-        steps = clusters.gaps(rank)[clusters.follows]
-        if 2 * len(times) > len(rank) or 4 * (steps == 1).sum() < len(steps):
-            return notes  # each subject has times of their own, so no visit can be called absent
-        fix = (
-            "To count the gaps, give the absent visits a row with a missing response, pass an "
-            "ordered categorical of the visits' names (not numbers) as time=, or use "
-            "covariance='car1'."
-        )
-        return notes + self._miscounted(clusters, rank, fix)
-
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
-        step, times = self.schedule.step, self.schedule.shared_times
-        if not (step or times):
-            return []
-        place = clusters.time / step if step else np.interp(clusters.time, times, range(len(times)))
-        fix = "To count the gaps, predict the visits in between too, or use covariance='car1'."
-        return self._miscounted(clusters, place, fix)
-
-    def _miscounted(self, clusters: Clusters, place: Any, fix: str) -> list[Note]:
-        """A warning where two rows are more visits apart on the schedule than AR(1) counts."""
-        closed = clusters.gaps(place) - clusters.gaps(self.coordinates(clusters)) > 0.5
-        if not closed.any():
-            return []
-        at = np.flatnonzero(closed)
-        gaps = f"AR(1) counts rows, so it closes {len(at):,} gap(s) where a subject skips a visit"
-        first = f"as from time {clusters.time[at[0] - 1]:.6g} to {clusters.time[at[0]]:.6g}"
-        harm = "It takes those rows as neighbours, which distorts their correlation."
-        named = f"{gaps}, {first}. {harm}"
-        return [Note("closed_gaps", f"{gaps}. {harm}", fix, named=named)]
-
     def coordinates(self, clusters: Clusters) -> Floats:
         return clusters.time if self.schedule.visits else clusters.visit.astype(np.float64)
 
@@ -116,7 +82,7 @@ class _AR1(Moments):
 @stored("covariance.ar1")
 @dataclass(frozen=True, repr=False)
 class AR1(Covariance):
-    """Cov(εⱼ, εₖ) = variance·rho^|j − k|, by visit order. A dropped visit keeps its place."""
+    """Cov(εⱼ, εₖ) = variance·rho^|j − k|, by visit order. A skipped visit keeps its place."""
 
     variance: float | None = None
     rho: float | None = None

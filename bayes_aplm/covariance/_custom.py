@@ -71,14 +71,13 @@ class _Custom(Dense, blocks=_bridge.blocks, pull=_bridge.pull):
                     )
         return order_notes(self.schedule)
 
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
+    def check_forecast(self, clusters: Clusters) -> None:
         times = clusters.time[clusters.by_size[-1][0]]
         if not self.function.is_pairwise(times):
             raise APLMError(
                 f"A forecast needs a covariance that depends on two rows' times alone, and that of "
                 f"{self.function.name} depends on their places. Write it in terms of times."
             )
-        return []
 
     def signal(self, theta: Tensor, a: Floats, b: Floats, xp: Any = np) -> Tensor:
         """The entry beside the diagonal, for a subject with just those two rows."""

@@ -198,9 +198,8 @@ class Structure(ABC):
         """Whether these clusters are too few to estimate θ, so that it must not win a ranking."""
         return False
 
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
-        """Remarks on a history and the rows to predict from it, taken as one series."""
-        return []
+    def check_forecast(self, clusters: Clusters) -> None:  # noqa: B027
+        """Refuse a history and the rows to predict from it, if they cannot be one series."""
 
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
         """The parameters by name, in the data's units, for θ of shape (S, k)."""
@@ -283,8 +282,8 @@ class Wrapper(Structure):
     def overreaches(self, clusters: Clusters) -> bool:
         return self.wrapped.overreaches(clusters)
 
-    def check_forecast(self, clusters: Clusters) -> list[Note]:
-        return self.wrapped.check_forecast(clusters)
+    def check_forecast(self, clusters: Clusters) -> None:
+        self.wrapped.check_forecast(clusters)
 
     def describe_priors(self, scale: float) -> list[str]:
         return self.wrapped.describe_priors(scale)

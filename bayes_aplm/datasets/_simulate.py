@@ -20,7 +20,7 @@ from bayes_aplm.core._arguments import (
     number,
     seed_or_none,
 )
-from bayes_aplm.core._limits import require_memory
+from bayes_aplm.core._limits import MAX_COLUMNS, require_memory
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance import Covariance, Exchangeable
 from bayes_aplm.design.table._clusters import Clusters, Schedule, group_rows
@@ -145,7 +145,8 @@ def simulate(  # type: ignore[misc]
     _check_family(working, trials, errors != "normal" or bool(weights or variance_by))
     rng = np.random.default_rng(seed_or_none(seed))
     slopes = [number("Each entry of beta", value) * number("signal", signal) for value in beta]
-    width = count("n_covariates", len(slopes) if n_covariates is None else n_covariates)
+    width = len(slopes) if n_covariates is None else n_covariates
+    width = count("n_covariates", width, most=MAX_COLUMNS)
     if any(slopes[width:]):
         raise APLMError(f"n_covariates={width} would cut off a non-zero coefficient. Shorten beta.")
     slopes = (slopes + [0.0] * width)[:width]

@@ -11,12 +11,8 @@ from bayes_aplm.core._notes import Note, unique
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._examine import examine, outnumber_subjects
-from bayes_aplm.design._hidden_terms import (
-    find_products,
-    group_code_notes,
-    product_note,
-    two_valued_numbers,
-)
+from bayes_aplm.design._group_codes import refuse_group_codes
+from bayes_aplm.design._hidden_terms import find_products, two_valued_numbers
 from bayes_aplm.design._jacobian import find_jacobian
 from bayes_aplm.design._missing import any_of, rows_used
 from bayes_aplm.design._modifiers import Modifier, build_modifier
@@ -24,13 +20,13 @@ from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design._request import Request, read_table
 from bayes_aplm.design._response import Reader
-from bayes_aplm.design._response_notes import offset_notes, response_notes
+from bayes_aplm.design._response_notes import refuse_unlogged_offset, response_notes
 from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
 from bayes_aplm.design.formula._cells import thin_support
 from bayes_aplm.design.formula._encoder import Encoder, Linear
 from bayes_aplm.design.formula._expressions import extrapolation_notes
 from bayes_aplm.design.formula._parser import ParsedFormula
-from bayes_aplm.design.table._clusters import Schedule, group_rows, order_visits
+from bayes_aplm.design.table._clusters import Schedule, group_rows, order_visits, shared_grid
 from bayes_aplm.design.table._columns import (
     Values,
     get_series,
@@ -39,14 +35,11 @@ from bayes_aplm.design.table._columns import (
     read_columns,
     require_unit,
 )
-from bayes_aplm.design.table._crossing import crossed_key_notes, find_crossings
+from bayes_aplm.design.table._crossing import find_crossings, refuse_crossed_key
 from bayes_aplm.design.table._groups import Unused, find_groups
 from bayes_aplm.design.table._nesting import nest
-from bayes_aplm.design.table._subjects import (
-    key_columns,
-    shared_id_notes,
-)
-from bayes_aplm.design.table._unequal import attach, attach_sampling, weights_note
+from bayes_aplm.design.table._subjects import check_shared_ids, key_columns
+from bayes_aplm.design.table._unequal import attach, attach_sampling
 from bayes_aplm.errors import DataError
 
 
@@ -78,12 +71,13 @@ def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]
 
 def _build(request: Request, frame: pd.DataFrame) -> Design:
     notes: list[Note] = []
-    formula, key, time, _, roles, family = request
-    table = read_table(request, frame, notes)
+    formula, key, time, _, roles, family, ids_restart = request
+    table = read_table(request, frame)
     terms, columns, codes, labels, clock = table[:5]
     weights, groups, trials, sampling = table.further
     cluster, complete = ", ".join(key_columns(key)), rows_used(request, table, frame.index, notes)
-    ordered, visit = order_visits(codes, None if clock is None else clock.values)
+    grid = () if clock is None else shared_grid(codes, clock.values)
+    ordered, visit = order_visits(codes, None if clock is None else clock.values, grid)
     source, visit = ordered[complete[ordered]], visit[complete[ordered]]
     clusters = group_rows(codes[source], labels, clock and clock.values[source], visit)
     if len(clusters) < 2:
@@ -92,10 +86,10 @@ def _build(request: Request, frame: pd.DataFrame) -> Design:
             "Pass the column that identifies the subjects as cluster=."
         )
 
-    schedule = Schedule.of(clusters, time is not None, table.visits)
+    schedule = replace(Schedule.of(clusters, time is not None, table.visits), grid=grid)
     if roles.nested_in is not None:
         (clusters, remarks), schedule = (
-            nest(clusters, key),
+            nest(clusters, key, ids_restart),
             replace(schedule, nested_in=roles.nested_in),
         )
         notes += remarks
@@ -112,12 +106,12 @@ def _build(request: Request, frame: pd.DataFrame) -> Design:
     values = values | learn_subject_means(encoder, values, clusters, index)
     available = list(values)
     logical = terms.response.is_column and is_logical(get_series(frame, terms.response.name))
-    y, family, counted, remarks_on_y = Reader(encoder, values, index, roles.trials).read(
+    y, family, counted = Reader(encoder, values, index, roles.trials).read(
         family, trials and trials.take(source), logical
     )
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
     if time is not None:
-        notes += shared_id_notes(key, frame, source, clusters)
+        notes += check_shared_ids(key, frame, source, clusters)
     linear = encoder.linear(values, index, notes)
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
@@ -130,11 +124,10 @@ def _build(request: Request, frame: pd.DataFrame) -> Design:
     )
     predictors = {name: values[name] for name in terms.columns(available, response=False)}
     products = find_products(predictors, len(clusters))
-    notes += [*thin, *remarks_on_y, *response_notes(terms.response.name, rows, family)]
-    notes += [*offset_notes(terms, rows, family), *crossed_key_notes(clusters, y)]
-    notes += [weights_note(roles.weights)] if roles.weights else []
-    notes += [replace(product_note(own), category=None) for own in products]  # coefficients hold
-    notes += group_code_notes(terms, linear.values, clusters)
+    notes += [*thin, *response_notes(terms.response.name, y, family)]
+    refuse_unlogged_offset(terms, rows, family)
+    refuse_crossed_key(clusters, y)
+    refuse_group_codes(terms, linear.values, rows, time)
     units = encoder.units | ({time: clock.unit} if time and clock else {})
     timed = (f"{name!r} is measured in {unit}." for name, unit in units.items() if unit)
     notes += [Note("unit", finding, category=None) for finding in timed]
@@ -194,28 +187,28 @@ def _support(terms: ParsedFormula, linear: Linear, rows: Rows, who: str) -> tupl
 
 def read_new(
     design: Design, frame: pd.DataFrame, *, response: bool = False
-) -> tuple[Bools, dict[str, Values], list[Note]]:
-    """Which new rows are complete, the model's columns in those, and notes on them."""
+) -> tuple[Bools, dict[str, Values]]:
+    """Which new rows are complete, and the model's columns in those."""
     encoder = design.encoder
-    (frame,), notes = with_subject_means(design, frame)
+    (frame,) = with_subject_means(design, frame)
     needed = encoder.terms.columns(list(encoder.units), response=response)
     columns = read_columns(frame, needed)
     for name, column in columns.items():
         if not is_factor(column.values):
             require_unit(name, column, encoder.units[name])
     complete = ~any_of((column.missing() for column in columns.values()), len(frame))
-    return complete, {name: column.take(complete) for name, column in columns.items()}, notes
+    return complete, {name: column.take(complete) for name, column in columns.items()}
 
 
 def encode_new(design: Design, frame: pd.DataFrame, *, response: bool = False) -> Encoded:
-    encoder, (complete, values, notes) = design.encoder, read_new(design, frame, response=response)
+    encoder, (complete, values) = design.encoder, read_new(design, frame, response=response)
     if not complete.any():
         x, z = np.empty((0, len(design.names))), np.empty((0, len(design.smooths)))
-        return Encoded(complete, x, z, np.empty(0), np.empty(0), notes)
+        return Encoded(complete, x, z, np.empty(0), np.empty(0), [])
     index = frame.index[complete]
     x, names, *_ = encoder.linear(values, index)
     if names != design.names:
         raise DataError(f"The new rows give the columns {listing(names)}, not the model's.")
     y = encoder.response(values, index) if response else np.zeros(len(index))
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
-    return Encoded(complete, x, z, y, offset, [*notes, *extrapolation_notes(values, encoder.state)])
+    return Encoded(complete, x, z, y, offset, list(extrapolation_notes(values, encoder.state)))

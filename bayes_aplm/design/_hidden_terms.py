@@ -1,47 +1,20 @@
-"""Columns that stand for something which the formula does not say: a factor, or a product."""
+"""Columns that stand for something which the formula does not say: a dummy, or a product."""
 
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._parser import ParsedFormula
-from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.design.table._columns import Values, is_factor
+from bayes_aplm.errors import DataError
 
 _MOST_CODES = 8
 _MOST_COLUMNS = 120
 _MOST_ROWS = 2_000
 _PROBES = 8
-
-
-def group_code_notes(
-    terms: ParsedFormula, values: Mapping[str, Values], clusters: Clusters
-) -> list[Note]:
-    """A remark on numbers such as 1, 2, 3 that stand in `by`, or are constant in each subject."""
-    modifiers, found = {smooth.by.name for smooth in terms.smooths if smooth.by}, []
-    for variable in terms.linear_variables:
-        column = values[name := variable.name]
-        if not variable.is_column or is_factor(column) or column[0] not in range(_MOST_CODES + 1):
-            continue
-        codes = np.sort(pd.unique(column))
-        counted = (
-            codes[0] in (0, 1) and (np.diff(codes) == 1).all() and 2 < len(codes) <= _MOST_CODES
-        )
-        if counted and (name in modifiers or clusters.constant(column[:, None])[0]):
-            found.append(name)
-    if not found:
-        return []
-    finding = (
-        f"{listing(found)}: a few consecutive whole numbers are read as a number, so each step has "
-        "the same effect."
-    )
-    remedy = f"If they are the codes of groups, write C({found[0]})."
-    return [Note("group_codes", finding, remedy, None, terms=tuple(found))]
 
 
 def two_valued_numbers(
@@ -118,14 +91,14 @@ def _is_counterbalanced(columns: Floats, given: list[Values]) -> bool:
     return any(map(is_factor, given)) or not np.array_equal(given[0], given[1] * given[2])
 
 
-def product_note(product: tuple[str, str, str]) -> Note:
-    """The warning that means and effects hold a product of two predictors fixed."""
+def product_error(product: tuple[str, str, str]) -> DataError:
+    """The refusal of a mean or an effect that would hold a product of two predictors fixed."""
     c, a, b = product
     what, term = (
         (f"square of {a!r}", f"I({a}^2)") if a == b else (f"product of {a!r} and {b!r}", f"{a}:{b}")
     )
-    finding = (
-        f"Column {c!r} is the {what}, but means and effects hold it fixed while they change "
-        f"{listing(dict.fromkeys([a, b]))}, so they are wrong."
+    return DataError(
+        f"Column {c!r} is the {what}, but a mean or an effect would hold it fixed while it changes "
+        f"{listing(dict.fromkeys([a, b]))}. Write {term} in its place. To hold it fixed after all, "
+        f"read a fit's coefficients(), or set {c!r} with at=."
     )
-    return Note("product", finding, f"Write {term} in its place.", terms=product)

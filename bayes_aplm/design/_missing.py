@@ -37,7 +37,7 @@ def rows_used(request: Request, table: Columns, index: pd.Index, notes: list[Not
             if not (used := used & ~zero).any():
                 raise DataError(f"The weights {name!r} are all 0.")
             finding = f"{zero.sum():,} row(s) have the weight 0 in {name!r}, and are left out."
-            notes.append(Note("zero_weights", finding))
+            notes.append(Note("dropped_rows", finding, category=None))
     return used
 
 

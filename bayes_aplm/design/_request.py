@@ -1,10 +1,9 @@
 """What a model asks of a table, and the table's columns that play those parts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Ints
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
 from bayes_aplm.design.table._columns import (
@@ -14,8 +13,9 @@ from bayes_aplm.design.table._columns import (
     read_column,
     read_columns,
 )
-from bayes_aplm.design.table._misread import require_real_factor
-from bayes_aplm.design.table._subjects import Key, id_notes, key_columns, number_subjects
+from bayes_aplm.design.table._labels import refuse_blanks, refuse_cases
+from bayes_aplm.design.table._misread import misread_as_text, require_real_factor
+from bayes_aplm.design.table._subjects import Key, key_columns, number_subjects, require_clear_ids
 from bayes_aplm.design.table._times import read_time
 from bayes_aplm.design.table._unequal import read_weights
 from bayes_aplm.errors import FormulaError
@@ -42,6 +42,8 @@ class Request(NamedTuple):
     missing: str
     roles: Roles
     family: Family
+    ids_restart: bool = False
+    """Whether `cluster` named the column of `nested_in` too."""
 
     @property
     def fixed(self) -> list[str]:
@@ -68,9 +70,9 @@ class Columns(NamedTuple):
     """The columns that only terms read, and that can therefore be imputed."""
 
 
-def read_table(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Columns:
+def read_table(request: Request, frame: pd.DataFrame) -> Columns:
     """Read the formula and every column that the model needs."""
-    formula, key, time, _, roles, _ = request
+    formula, key, time, _, roles, *_ = request
     codes, labels = number_subjects(key, frame)
     clock, visits = (None, ()) if time is None else read_time(frame, time)
     available = list(map(str, frame.columns.tolist()))
@@ -83,9 +85,11 @@ def read_table(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Colu
         for name in (roles.variance_by, roles.trials)
     )
     reserved = {*key_columns(key), time, roles.weights, roles.trials, roles.sampling_weights}
-    terms, remarks = parse_formula(formula, available, {name for name in reserved if name})
+    terms = parse_formula(formula, available, {name for name in reserved if name})
     columns = read_columns(frame, terms.columns(available, response=True))
-    notes += [*remarks, *_check_roles(terms, columns), *id_notes(key, labels)]
+    _check_roles(terms, columns)
+    require_clear_ids(key, frame, labels)
+    _require_clear_levels(terms, columns | ({roles.variance_by: groups} if groups else {}))
 
     absent = {name: column.missing() for name, column in columns.items()}
     absent |= {name: get_series(frame, name).isna().to_numpy() for name in key_columns(key)}
@@ -99,10 +103,22 @@ def read_table(request: Request, frame: pd.DataFrame, notes: list[Note]) -> Colu
     return Columns(terms, columns, codes, labels, clock, visits, further, absent, covariates)
 
 
-def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> list[Note]:
+def _check_roles(terms: ParsedFormula, columns: dict[str, Column]) -> None:
     predictors = [*terms.linear_variables, *(smooth.variable for smooth in terms.smooths)]
     if terms.response in predictors:
         raise FormulaError(f"The response {terms.response.name!r} is also a predictor. Remove it.")
     bare = (columns[variable.name] for variable in terms.linear_variables if variable.is_column)
-    factors = (column for column in bare if is_factor(column.values))
-    return [note for f in factors for note in require_real_factor(f.values, f.declared)]
+    for column in bare:
+        if is_factor(column.values):
+            require_real_factor(column.values, column.declared)
+
+
+def _require_clear_levels(terms: ParsedFormula, columns: dict[Any, Column]) -> None:
+    """A categorical column has the levels that its user means. In `C`, case may matter."""
+    for name, column in columns.items():
+        if is_factor(column.values) and not column.declared:
+            in_c, levels = name in terms.factor_columns, column.values.cat.categories
+            if in_c or not misread_as_text(column.values):  # that has a message of its own
+                refuse_blanks(name, levels)
+            if not in_c:
+                refuse_cases(name, levels)

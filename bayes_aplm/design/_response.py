@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note, texts
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design._response_notes import grade_remedies, ordinal_remedy
 from bayes_aplm.design.formula._encoder import Encoder
 from bayes_aplm.design.formula._expressions import Coded
 from bayes_aplm.design.table._columns import Values, is_factor
-from bayes_aplm.design.table._misread import label_notes
+from bayes_aplm.design.table._labels import refuse_cases
 from bayes_aplm.errors import DataError
 from bayes_aplm.response._families import is_fractional
 from bayes_aplm.response._family import Family
@@ -32,7 +31,6 @@ class Response(NamedTuple):
     y: Floats
     family: Family
     trials: Floats | None = None
-    notes: tuple[Note, ...] = ()
 
 
 class Reader(NamedTuple):
@@ -112,28 +110,26 @@ class Reader(NamedTuple):
         levels = declared if len(declared) <= 2 else [k for k in declared if k in present]
         if len(levels) > 2 or not present.issubset(levels):
             fix = f"Choose the event, as in I({self.name} == {levels[-1]!r})."
-            if faults := label_notes(self.name, present):  # that would make them non-events
-                fix = " ".join(texts(faults))
+            refuse_cases(self.name, present)  # a choice would make the others non-events
             raise DataError(
                 f"The binomial family needs two levels, and the response {self.name!r} has "
                 f"{listing(sorted(present, key=str), 10)}. {fix}"
             )
+        if coded.levels is None:
+            self._refuse_reversal(levels)
         event = levels[1] if len(levels) == 2 else None
         y = 1.0 * (np.asarray(factor, dtype=object) == event)
         label = f"{event:g}" if isinstance(event, float) else repr(event)
-        return Response(y, family.counting(label, ""), notes=self._reversal_notes(levels))
+        return Response(y, family.counting(label, ""))
 
-    def _reversal_notes(self, levels: list[Any]) -> tuple[Note, ...]:
-        """A warning when the second level, which is the event, reads like the absence of one."""
-        absent = [bool(_ABSENCES.fullmatch(str(level).strip().casefold())) for level in levels]
-        if absent != [False, True]:
-            return ()
-        finding = (
-            f"The event is {levels[1]!r}, the second level of {self.name!r}. So risks are those of "
-            f"{levels[1]!r}, and effects have the opposite sign to those on {levels[0]!r}."
-        )
-        remedy = f"To choose the event, write I({self.name} == {levels[0]!r}) as the response."
-        return (Note("reversed_event", finding, remedy, terms=(self.name,)),)
+    def _refuse_reversal(self, levels: list[Any]) -> None:
+        """Refuse a second level, which would be the event, that reads like the absence of one."""
+        if [bool(_ABSENCES.fullmatch(str(level).casefold())) for level in levels] == [False, True]:
+            raise DataError(
+                f"The event would be {levels[1]!r}, the second level of {self.name!r}, which reads "
+                f"like the absence of one. Choose the event: write I({self.name} == {levels[0]!r}) "
+                f"or I({self.name} == {levels[1]!r}) as the response."
+            )
 
     def _successes(self, family: Family, trials: Any) -> Response:
         column = self.trials_column

@@ -8,6 +8,7 @@ from bayes_aplm.core._types import Floats
 from bayes_aplm.design._design import Rows
 from bayes_aplm.design.formula._cells import two_valued
 from bayes_aplm.design.formula._parser import ParsedFormula
+from bayes_aplm.errors import DataError
 from bayes_aplm.response._families import is_fractional
 from bayes_aplm.response._family import Family
 from bayes_aplm.response._links import LOG
@@ -30,41 +31,30 @@ def grade_remedies(name: str, y: Floats) -> list[str]:
     return [ordinal_remedy(name, int(np.median(np.unique(y)[1:])))]
 
 
-def offset_notes(terms: ParsedFormula, rows: Rows, family: Family) -> list[Note]:
-    """A warning when the response follows the offset's log far better than the offset."""
+def refuse_unlogged_offset(terms: ParsedFormula, rows: Rows, family: Family) -> None:
+    """Refuse an offset whose log the response follows far better."""
     offset, column = rows.offset, terms.offset_column
     if family.link_function is not LOG or offset is None or not column or offset.min() <= 0:
-        return []
+        return
 
     def deviance(logs: Floats) -> float:
         shape = np.exp(np.maximum(logs - logs.max(), -300))
         return float(family.deviance(rows.y, shape * rows.y.sum() / shape.sum()).sum())
 
     logged = deviance(np.log(offset))
-    if deviance(offset) - logged <= UNLOGGED_OFFSET * logged / len(rows.clusters):
-        return []
-    finding = (
-        f"An offset is added on the log scale, so the mean is taken to grow as exp({column}). The "
-        f"response follows {column} itself far better, so effects and means are probably wrong."
-    )
-    remedy = f"If {column} is an exposure, write offset(log({column}))."
-    return [Note("unlogged_offset", finding, remedy, terms=(column,))]
-
-
-def response_notes(name: str, rows: Rows, family: Family) -> list[Note]:
-    """Remarks on the response's values."""
-    notes = _gaussian_notes(name, rows.y) if family.has_likelihood else []
-    if rows.clusters.follows.sum() >= 10 and rows.clusters.constant(rows.y[:, None])[0]:
-        finding = (
-            f"The response {name!r} never changes within a subject, so the repeated rows add "
-            "nothing, and their correlation of 1 makes errors unreliable."
+    if deviance(offset) - logged > UNLOGGED_OFFSET * logged / len(rows.clusters):
+        raise DataError(
+            f"An offset is added on the log scale, so offset({column}) makes the mean grow as "
+            f"exp({column}). The response follows {column} itself far better. If it is an "
+            f"exposure, write offset(log({column})). If it is a logarithm already, write "
+            f"offset(I({column}))."
         )
-        notes.append(Note("constant_response", finding, "Keep one row for each."))
-    return notes
 
 
-def _gaussian_notes(name: str, y: Floats) -> list[Note]:
-    """Remarks on a response that looks as if it belonged to another family."""
+def response_notes(name: str, y: Floats, family: Family) -> list[Note]:
+    """Remarks on a Gaussian response that looks as if it belonged to another family."""
+    if not family.has_likelihood:
+        return []
     if two_valued(y):
         finding = (
             f"The response {name!r} has only two values, so this is a linear probability model."

@@ -5,14 +5,13 @@ or an effect moves x, and the effect of x is the one within subjects.
 """
 
 import ast
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design.formula._encoder import Encoder
@@ -87,17 +86,15 @@ def subject_means(
     return {name: _means(column, clusters.membership) for name, column in own.items()}
 
 
-def with_subject_means(
-    design: Design, *frames: pd.DataFrame
-) -> tuple[Sequence[pd.DataFrame], list[Note]]:
-    """The frames with those columns, from each subject's rows in all of them, and any note.
+def with_subject_means(design: Design, *frames: pd.DataFrame) -> Sequence[pd.DataFrame]:
+    """The frames with those columns, from each subject's rows in all of them.
 
     Frames that already have the columns are left as they are.
     """
     encoder = design.encoder
     names = [name for text in encoder.averaged for name in mean_columns(parse(text), encoder.units)]
     if all(name in frame.columns for frame in frames for name in names):
-        return frames, []
+        return frames
     try:
         codes, labels = number_subjects(design.cluster, *frames)
     except DataError as error:
@@ -111,11 +108,11 @@ def with_subject_means(
         both = pd.concat([_read(encoder, text, sources, frame) for frame in frames])
         found |= {str(name): _means(own.to_numpy(), codes) for name, own in both.items()}
     ends = np.cumsum([0, *map(len, frames)])
-    filled = [
+    _require_all_rows(design, codes, labels, names)
+    return [
         frame.assign(**{name: own[first:last] for name, own in found.items()})
         for frame, first, last in zip(frames, ends, ends[1:], strict=False)
     ]
-    return filled, list(_few_rows(design, codes, labels))
 
 
 def _read(encoder: Encoder, text: str, sources: list[str], frame: pd.DataFrame) -> pd.DataFrame:
@@ -162,19 +159,17 @@ def _means(values: Floats, codes: Ints) -> Floats:
     return np.where(codes >= 0, means, np.nan)
 
 
-def _few_rows(design: Design, codes: Ints, labels: pd.Index) -> Iterator[Note]:
-    """A note on subjects with fewer rows than in the fit, and of new ones with a single row."""
+def _require_all_rows(design: Design, codes: Ints, labels: pd.Index, names: list[str]) -> None:
+    """Refuse subjects with fewer rows than in the fit, and new ones with a single row."""
     sizes, expected = np.bincount(codes[codes >= 0], minlength=len(labels)), np.full(len(labels), 2)
     if design.stored_rows is not None:
         fitted = design.rows.clusters
         place = fitted.labels.get_indexer(labels)
         expected = np.where(place >= 0, fitted.sizes[place], 2)
     if (few := (sizes > 0) & (sizes < expected)).any():
-        some = (
+        raise DataError(
             f"{listing(design.encoder.averaged)} is found from the rows given. For {few.sum():,} "
-            "subject(s)"
+            f"subject(s), such as {listing(labels[few][:3])}, that is one row, or fewer than the "
+            "fit had. Pass all of each subject's rows, in data or in history. Or give the means "
+            f"that you intend, in the column(s) {listing(names)}."
         )
-        short = "that is one row, or fewer than the fit had."
-        named = f"{some}, such as {listing(labels[few][:3])}, {short}"
-        remedy = "Pass all of each subject's rows, in data or in history."
-        yield Note("partial_subject_means", f"{some} {short}", remedy, named=named)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, seed_or_none
+from bayes_aplm.core._limits import MAX_RESAMPLES
 from bayes_aplm.core._notes import Note, Noted, announce, unique
 from bayes_aplm.core._outside import needs_code
 from bayes_aplm.core._threads import one_blas_thread
@@ -42,7 +43,9 @@ from bayes_aplm.frequentist.paths._path import Path
 from bayes_aplm.frequentist.paths._settings import Settings
 from bayes_aplm.frequentist.routes._choice import route_of
 from bayes_aplm.frequentist.routes._route import FullModel, Route
+from bayes_aplm.results._curves import Bands, curve_table
 from bayes_aplm.results._effects import ESTIMATES
+from bayes_aplm.results._prediction import predict
 from bayes_aplm.results._report import Section, Summary, render
 from bayes_aplm.results._result import Result
 from bayes_aplm.results._sections import (
@@ -52,9 +55,10 @@ from bayes_aplm.results._sections import (
     selection_section,
     smooth_section,
 )
-from bayes_aplm.results._uncertainty import Normal, tails
+from bayes_aplm.results._uncertainty import Normal, enclosing, tails
 from bayes_aplm.storage._refusal import not_saved
 from bayes_aplm.storage._tags import stored
+from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._reweighting import solve_model
 from bayes_aplm.working._satterthwaite import Curvature, wald_limits
 
@@ -232,7 +236,7 @@ class Fit(Result):
         self._design.require_one_table(
             "The bootstrap", "Read the posterior's inclusion probabilities, or use tests()."
         )
-        replicates = count("replicates", replicates, 2)
+        replicates = count("replicates", replicates, 2, MAX_RESAMPLES)
         return bootstrap(self._route, self._estimates, replicates, seed_or_none(seed), progress)
 
     def summary(self, level: float = LEVEL) -> Summary:
@@ -313,6 +317,36 @@ class Fit(Result):
             table["shrunk"] = (shrunk & self._scope.selectable)[at] & selected
         return Noted(pd.DataFrame(table, self._columns[at]), notes)
 
+    def _smooth(self, name: str, at: Any, level: float, simultaneous: bool) -> Noted:
+        own = super()._smooth(name, at, level, simultaneous)
+        if (full := self._full_model) is None:
+            return own
+        freedom = full.normal.curve_freedom
+        bands = Bands(full.normal, lambda curve: freedom.get(curve.name), level, simultaneous)
+        table, notes = curve_table(full.expansion, name, at, bands)
+        own.table[ESTIMATES] = _holding_both(*(t[ESTIMATES].to_numpy() for t in (own.table, table)))
+        return Noted(own.table, notes)
+
+    def _population_means(self, frame: pd.DataFrame, level: float) -> tuple[Floats, list[Note]]:
+        own, notes = super()._population_means(frame, level)
+        if (full := self._full_model) is None:
+            return own, notes
+        model = WorkingModel.of(full.expansion, self._covariance)
+
+        def freedom(columns: Floats) -> Floats:
+            least = full.normal.least_freedom(columns)
+            ample = self._design.stored_rows is None or (least > AMPLE_FREEDOM).all()
+            return least if ample else full.freedom(columns)
+
+        values, notes = predict(model, full.normal, freedom, frame, None, False, level)
+        return _holding_both(own, values), notes
+
+    @property
+    def _full_model(self) -> Answers | None:
+        """What allows for the selection in curves and predictions, if the fit has such a model."""
+        usable = self._debiases and self._scope.whole and not self._route.selects_again
+        return self._inference if usable else None
+
     def _covariance_of(self, at: Ints) -> Floats:
         """Among many candidates, each error has a model of its own, and the correlations are those
         of the selected model."""
@@ -348,11 +382,10 @@ class Fit(Result):
         if self._se == "robust" and self._design.stored_rows is not None:
             fit = replace(self, _se="corrected")
         elif self._se == "robust":
-            finding = (
+            raise APLMError(
                 "The result was saved with rows=False, so its tests have the plain sandwich, with "
-                "which the false discovery rate can exceed fdr."
+                'which the false discovery rate can exceed fdr. Fit with se="corrected".'
             )
-            announce([Note("plain_sandwich", finding, 'Fit with se="corrected".')])
         return discoveries(fit.tests()["p_value"].reindex(candidates.index).to_numpy(), fdr)
 
     @property
@@ -470,3 +503,11 @@ class Fit(Result):
     @property
     def _chosen(self) -> Bools:
         return ~self._scope.selectable | (self._uncertainty.mean[: self._expansion.n_linear] != 0)
+
+
+def _holding_both(selected: Floats, full: Floats) -> Floats:
+    """Rows of (estimate, se, lower, upper): the selected model's estimate, the full model's error,
+    and an interval that holds both models'. A dropped curve still has none."""
+    found = enclosing(selected, full)
+    found[:, 1] = np.where(np.isnan(selected[:, 1]), np.nan, full[:, 1])
+    return found

@@ -95,7 +95,7 @@ def _impute(
     request: Request, frame: pd.DataFrame, covariance: str | Covariance, count: int, seed: int
 ) -> tuple[Design, Unused, Completed]:
     """The design with `count` imputations, or a plain one if no covariate is missing."""
-    table, rng = read_table(request, frame, []), np.random.default_rng(seed)
+    table, rng = read_table(request, frame), np.random.default_rng(seed)
     usable, groupings = usable_rows(request, table), [table.codes]
     if request.roles.nested_in is not None:
         groupings.append(number_subjects(request.roles.nested_in, frame)[0])
@@ -149,7 +149,8 @@ def _draw(
     chain = Chain(
         design, table.columns, [k for k in table.columns if k not in responses], starts, rng
     )
-    chain.follow(_response(design, "exchangeable" if covariance == "auto" else covariance, False))
+    simple = "exchangeable" if design.schedule.largest > 1 else "independence"
+    chain.follow(_response(design, simple if covariance == "auto" else covariance, False))
     for _ in range(_FIRST_SWEEPS):
         chain.sweep()
     shares = {name: float(own.unknown[design.rows.source].mean()) for name, own in starts.items()}

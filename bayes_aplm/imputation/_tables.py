@@ -26,7 +26,7 @@ _ALIKE = (
 
 def with_tables(design: Design, request: Request, frames: list[pd.DataFrame]) -> Design:
     """The design of the first of some tables that were imputed elsewhere, with all of them."""
-    first, source = read_table(request, frames[0], []), design.rows.source
+    first, source = read_table(request, frames[0]), design.rows.source
     tables = [{name: column.take(source) for name, column in first.columns.items()}]
     for number, frame in enumerate(frames[1:], 2):
         try:
@@ -115,7 +115,7 @@ def _values_like(
         ours, theirs = (get_series(own, name).astype(object) for own in (frame, reference))
         if not ours.reset_index(drop=True).equals(theirs.reset_index(drop=True)):
             raise DataError(f"Its column {name!r} differs from the first's. {_ALIKE}")
-    table = read_table(request, frame, [])
+    table = read_table(request, frame)
     if odd := set(table.columns) ^ set(first.columns):
         raise DataError(f"The formula reads {listing(sorted(odd))} in only one of the tables.")
     values = {}

@@ -1,5 +1,6 @@
 """The opening of a report with `focus=`: one variable's effect, over time and in subgroups."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,12 @@ class Focus:
         """The time with which it interacts."""
         self._between = headlines.between(name, {}) if headlines.is_spanned(name) else None
         self.times = self._times(self.time) if self.time else []
-        self._factors = [
-            other
-            for other in variables.partners(name)
-            if variables.groups(other) and not variables.follows_time(other)
-        ]
+        self._factors = [own for own in variables.partners(name) if not variables.follows_time(own)]
         shown = [own for own in self._factors if len(variables.groups(own)) <= _MOST_ROWS]
         least = {own: p.reindex(variables.interactions(name, own)).fillna(1).min() for own in shown}
         best = sorted(shown, key=least.__getitem__)[:_MOST_FACTORS]
         self.subgroups = [own for own in shown if own in best]
-        """The factors with which it interacts, and at whose levels it is shown."""
+        """The predictors with which it interacts, and at whose levels or ends it is shown."""
         self.effects = self._effects()
 
     def _times(self, time: str) -> list[Any]:
@@ -70,11 +67,43 @@ class Focus:
         if time is not None:
             change = ask(change={time: (self.times[0], self.times[-1])}).assign(seen="")
             parts = [at_each(time, self.times), change, *parts]
-        parts += [at_each(other, variables.groups(other)) for other in self.subgroups]
+        for other in self.subgroups:
+            if groups := variables.groups(other):
+                parts.append(at_each(other, groups))
+                continue
+            low, *_, high = variables.span(other)
+            ends = (0, 1) if self._is_per_unit(other) else (low, high)
+            parts.append(ask(at={other: [low, high]}).assign(seen=""))
+            parts.append(ask(change={other: ends}).assign(seen=""))
         if variables.follows_time(name) and pairs == [None]:
             parts.append(ask(between=self._headlines.between(name, {})).assign(seen=""))
             pairs.append(parts[-1]["effect"][0].pair)
         return in_order(parts, lambda effect: pairs.index(effect.pair))
+
+    def _is_per_unit(self, other: str) -> bool:
+        """Whether the effect changes by the same amount with each unit of a number."""
+        is_plain = not (self._fit.variables.is_bent(other) or self._fit.units[other])
+        return is_plain and self._fit.family.additive and self._headlines.measure == "difference"
+
+    def largest_change(self, what: str) -> list[str]:
+        """A sentence on the largest change along a curve, unless that is between its ends."""
+        if self.time is not None or self._between is None:
+            return []
+        name, span = self.name, self._fit.variables.span(self.name)
+        span = span[: span.index(self._between[1]) + 1]
+        changes = (self._fit.effects(name, between=(span[0], end)).table for end in span[1:])
+        heights = [0, *(table["estimate"].item() for table in changes)]
+        first, last = sorted([int(np.nanargmin(heights)), int(np.nanargmax(heights))])
+        if last - first in (0, len(span) - 1):
+            return []
+        level = 1 - (1 - self._headlines.level) / math.comb(len(span), 2)  # Bonferroni's
+        between, measure = (span[first], span[last]), self._headlines.measure
+        found = self._fit.effects(name, level=level, between=between, measure=measure).table
+        return [
+            f"The largest change along the curve is a {what} of {interval_text(found)[0]}, "
+            f"{_in_words(found['effect'][0])}. That interval allows for choosing among "
+            f"{len(span)} values."
+        ]
 
     def limits(self, along: str) -> tuple[Any, Any] | None:
         """The ends of a plot along a predictor, if the table leaves out some times."""
@@ -144,7 +173,15 @@ class Focus:
     def _place(self, effect: Effect) -> str:
         """Where in time, or in which subgroup, a row of the table is."""
         if effect.change is not None:
-            return f"change, {brief_text(effect.change[1])} to {brief_text(effect.change[2])}"
+            name, first, last = effect.change
+            span = f"{brief_text(first)} to {brief_text(last)}"
+            if name == self.time:
+                return f"change, {span}"
+            return (
+                f"change per unit of {name}"
+                if self._is_per_unit(name)
+                else f"change, {name} {span}"
+            )
         if not effect.held:
             return "all visits" if self.time else "overall"
         ((name, value),) = effect.held

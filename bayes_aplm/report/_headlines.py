@@ -26,8 +26,8 @@ class Headlines:
     change between two values replaces it. A change ends where enough subjects were seen.
     """
 
-    def __init__(self, fit: Evidence, posterior: Evidence, **options: Any) -> None:
-        self.fit, self._posterior, self._options = fit, posterior, options
+    def __init__(self, fit: Evidence, posterior: Evidence, measure: str, level: float) -> None:
+        self.fit, self._posterior, self.measure, self.level = fit, posterior, measure, level
         self.notes: list[Note] = []
         """Those of the effects that have been found so far."""
         either = [*fit.result.selected_terms, *posterior.result.selected_terms]
@@ -55,7 +55,9 @@ class Headlines:
 
     def effects(self, names: Any, **asked: Any) -> pd.DataFrame:
         """`paired_effects`. A ratio that is illegible per unit is given for a power of ten."""
-        table, notes = paired_effects(self.fit, self._posterior, names, **asked, **self._options)
+        table, notes = paired_effects(
+            self.fit, self._posterior, names, **asked, measure=self.measure, level=self.level
+        )
         self.notes += notes
         for k, effect in enumerate(table["effect"]):
             if effect.pair is not None or not effect.is_ratio:

@@ -165,11 +165,14 @@ class Report:
         warning = []
         if concerns := [name for name, finding in self.findings.items() if finding.concern]:
             warning = [f"Before you rely on this, read about {and_list(concerns)} below."]
+        answer, tests = focus.answer(measure.singular), describe_tests(self.fit, focus)
+        largest = focus.largest_change(measure.singular)
+        lead = [*tests, *largest, *answer] if largest else [*answer, *tests]
         return Section(
             f"The effect of {self.focus} on {self.fit.response}",
             focus.table(),
             [" ".join([key, *focus.key()])],
-            lead=[*focus.answer(measure.singular), *describe_tests(self.fit, focus), *warning],
+            lead=[*lead, *warning],
         )
 
     def _effect_table(self, found: _Effects) -> Section:

@@ -5,9 +5,10 @@ Averaging the columns before the coefficients are applied is exact under the ide
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from bayes_aplm.design._build import encode_new, read_new
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Estimand
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._hidden_terms import product_note
+from bayes_aplm.design._hidden_terms import product_error
 from bayes_aplm.design._parts import Part, Table, distinct_rows
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.formula._cells import two_valued
@@ -28,7 +29,7 @@ from bayes_aplm.design.table._columns import Values, as_frame
 from bayes_aplm.design.table._subjects import key_columns, number_subjects
 from bayes_aplm.design.table._unequal import read_weights
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.results._ranges import range_notes
+from bayes_aplm.results._ranges import GROUP_SLACK, range_notes, shared_rows
 from bayes_aplm.results._scenarios import Workers
 from bayes_aplm.storage._refusal import not_saved
 
@@ -43,8 +44,6 @@ AVERAGES = "rows", "subjects", "trials"
 _MOST_CELLS = 4_000_000
 _MOST_TABLES = 4
 """Under a link every draw visits every row, so only so many imputed tables are averaged over."""
-# Averaging gives every group every row's t, so a group's range is exceeded by a little as a rule.
-_GROUP_SLACK = 0.05
 _STILL = 0.25
 """A column stands still if its spread is below this share of that in the rows fitted."""
 
@@ -86,10 +85,12 @@ class Averages:
             average = usual_average(expansion.design, self.frame)
         self._average_over = choice("value of average", average, AVERAGES)
         self._given: Table = {}
+        self._kept: Ints | None = None
+        """The rows that count, unless all do."""
         self.notes: list[Note] = []
         """Those of the questions that have been asked so far."""
         if self.frame is not None:
-            complete, self._given, self.notes = read_new(expansion.design, self.frame)
+            complete, self._given = read_new(expansion.design, self.frame)
             self._complete = complete
             if not complete.any():
                 raise DataError("data has no complete row to average over.")
@@ -100,7 +101,37 @@ class Averages:
                 self.notes.append(Note("dropped_data", finding))
 
     def values(self, name: str) -> Values:
-        return self._of_population.values(name) if self.frame is None else self._given[name]
+        found = self._of_population.values(name) if self.frame is None else self._given[name]
+        return found if self._kept is None else found.take(self._kept)
+
+    def where_shared(self, groups: Collection[str], given: Collection[str]) -> Self:
+        """The averages over those of the rows used where each of some `groups` has a curve.
+
+        A group's curve is known only where it has rows. That does not matter if its column is
+        `given`, or if the user has chosen the rows.
+        """
+        design, reads, masks = self.expansion.design, self.predictors.reads, []
+        for j, smooth in enumerate(design.smooths if self.frame is None else ()):
+            grouped = smooth.by and smooth.by.name in design.encoder.levels
+            moved = grouped and not set(reads[smooth.variables[0]]).isdisjoint(groups)
+            if moved and set(reads[smooth.variable]).isdisjoint(given):
+                inside, notes = shared_rows(self.expansion, j, self._encoded[1][:, j])
+                masks.append(inside)
+                self.notes += notes
+        if np.all(masks):
+            return self
+        some = copy(self)
+        some._kept = np.flatnonzero(np.all(masks, axis=0))
+        some.columns = self.columns[some._kept]
+        if self.weights is not None:
+            some.weights = self.weights[some._kept] / self.weights[some._kept].sum()
+        return some
+
+    @property
+    def units(self) -> Ints:
+        """The independent unit of each of the rows used that are averaged over."""
+        found = self.expansion.design.rows.grouping.units.membership[self._stacked[1]]
+        return found if self._kept is None else found[self._kept]
 
     @cached_property
     def _stacked(self) -> tuple[Design, Ints | slice, Floats | float]:
@@ -207,7 +238,7 @@ class Averages:
     def means(self, grid: Table, size: int) -> Estimand:
         """The mean at each setting, on the scale of the link."""
         out = np.tile(np.average(self.columns, axis=0, weights=self.weights), (size, 1))
-        self._note_held(self.predictors.readers, grid)
+        self._refuse_held(self.predictors.readers, grid)
         if grid:
             part = self._part(grid)
             out[:, part.columns] = self._average(part, grid, size, part)
@@ -220,7 +251,7 @@ class Averages:
         """For each pair of a predictor's `values`, the mean at the second less that at the first,
         over `per`. The settings vary fastest."""
         part, both = self._part([name]), crossed(name, values, grid, size)
-        self._note_held(part.varied, both)
+        self._refuse_held(part.varied, both)
         found = self._average(part, both, len(values) * size, part)
         self._note_ranges(part)
         less, at = paired(pairs, size)
@@ -254,7 +285,7 @@ class Averages:
 
     def _plain_slope(self, name: str, grid: Table, size: int) -> Estimand | None:
         """The slope of a number that enters only as its own column."""
-        self._note_held([], grid, [name])
+        self._refuse_held([], grid, [name])
         out, k = np.zeros((size, self.expansion.width)), self.predictors.plain[name]
         out[:, k] = 1 / self.expansion.design.scaling.x_scale[k]
         return self.expansion.contrast(out)
@@ -262,7 +293,7 @@ class Averages:
     def _derivative(self, name: str, grid: Table, size: int) -> Estimand | None:
         """The average derivative by differences, which must not depend on the step."""
         part = self._part([name])
-        self._note_held(part.varied, grid, [name])
+        self._refuse_held(part.varied, grid, [name])
         coarse, fine = (
             self._average(part, grid, size, self._differences(part, name, grid, step))
             for step in (10 * STEP, STEP)
@@ -295,22 +326,20 @@ class Averages:
         is_dummy = name in self.predictors.plain and np.isin(self.values(name), (0, 1)).all()
         return self.expansion.design.two_valued.get(name, np.arange(2.0) if is_dummy else None)
 
-    def _note_held(
+    def _refuse_held(
         self, read: Iterable[str], given: Collection[str], moved: Iterable[str] = ()
     ) -> None:
-        """Note the columns that stay as they are, and should not: a product whose factor changes,
+        """Refuse columns that stay as they are, and should not: a product whose factor changes,
         and a time in `data` that stands still. The answer depends on those `read`."""
         for product in self.expansion.design.products:
             if product[0] not in given and not {*given, *moved}.isdisjoint(product[1:]):
-                self.notes.append(product_note(product))
+                raise product_error(product)
         for name in read if self.frame is not None else ():
             if name not in given and self._stands_still(name):
-                finding = (
-                    f"data holds {name!r} at about one value, so the answer is for that value and "
-                    "not for the whole follow-up."
+                raise DataError(
+                    f"data holds {name!r} at about one value. For the answer at one time, set "
+                    f"{name!r} with at=. For the whole follow-up, pass all the visits."
                 )
-                remedy = f"Set {name!r} with at=, or pass all the visits."
-                self.notes.append(Note("still_time", finding, remedy, terms=(name,)))
 
     def _stands_still(self, name: str) -> bool:
         """Whether `data` barely varies the time, or another column that counts the visits."""
@@ -331,7 +360,7 @@ class Averages:
     def _note_ranges(self, part: Part) -> None:
         """Note where the part has been evaluated beyond the data."""
         self.notes += first_of_each_topic(part.notes)
-        self.notes += range_notes(self.expansion, part.seen, _GROUP_SLACK)
+        self.notes += range_notes(self.expansion, part.seen, GROUP_SLACK)
 
     def _average(self, part: Part, grid: Table, size: int, function: Function) -> Floats:
         """The mean of `function` over the rows, for each setting."""

@@ -1,7 +1,8 @@
 """The arguments of `means` and `effects`, as labelled estimands, and their tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any, NamedTuple, Protocol
 
@@ -11,14 +12,15 @@ import pandas as pd
 from bayes_aplm.core._arguments import as_list, choice, coverage, flag, listing, unknown
 from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._notes import Note, Noted
-from bayes_aplm.core._types import Bools
+from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._estimands import Difference, Estimand, Inverse, Ratio, Stacked
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._parts import Table
 from bayes_aplm.design._predictors import Predictors, as_values
 from bayes_aplm.design.table._columns import Values, read_points
+from bayes_aplm.design.table._labels import spelling
 from bayes_aplm.errors import APLMError, DataError
-from bayes_aplm.response._links import IDENTITY, LOG, LOGIT
+from bayes_aplm.response._links import IDENTITY, LOG, LOGIT, Link
 from bayes_aplm.results._averages import Averages, Population, crossed
 from bayes_aplm.results._contrasts import Effect
 from bayes_aplm.results._nonlinear import NonlinearAverages
@@ -34,6 +36,10 @@ class Inference(Protocol):
     @property
     def expansion(self) -> Expansion: ...
 
+    @property
+    def estimate(self) -> Floats:
+        """Of the standardised coefficients."""
+
     def infer(self, estimand: Estimand, level: float, simultaneous: bool) -> Noted:
         """`estimate, se, lower, upper`, and any further columns."""
 
@@ -45,6 +51,8 @@ class Question(NamedTuple):
     settings: pd.DataFrame
     notes: list[Note]
     effects: Sequence[Effect] = ()
+    sampled: Callable[[Floats], Floats] | None = None
+    """Of the coefficients: the variance that each quantity has from the sample of covariates."""
 
     @property
     def defined(self) -> Bools:
@@ -56,7 +64,20 @@ def answer(source: Inference, question: Question, level: float, simultaneous: bo
     joint, known = flag("simultaneous", simultaneous), question.defined
     table, notes = source.infer(question.estimand[known], coverage(level), joint)
     table = table.set_axis(np.flatnonzero(known)).reindex(range(len(known)))
+    if question.sampled is not None:
+        table = _widened(table, question.sampled(source.estimate), question.estimand.linked[1])
     return Noted(table, [*question.notes, *notes])
+
+
+def _widened(table: pd.DataFrame, variances: Floats, link: Link) -> pd.DataFrame:
+    """Intervals with these variances added, which are on the scale of their link."""
+    centre, se = link(table["estimate"].to_numpy()), table["se"].to_numpy()
+    factors = np.sqrt(1 + variances * (link.slope(centre) / se) ** 2)
+    limits = {
+        end: link.inverse(centre + factors * (link(table[end].to_numpy()) - centre))
+        for end in ("lower", "upper")
+    }
+    return table.assign(se=se * factors, **limits)
 
 
 def not_shown(opening: str, error: APLMError) -> Note:
@@ -79,12 +100,17 @@ def ask_means(
 ) -> Question:
     averages, design = _averages(expansion, population, "difference"), expansion.design
     labels, grid = _read_grid(averages, at)
+    averages = averages.where_shared(grid, grid)
     means = Inverse.of(averages.means(grid, len(labels)), design.family.link_function)
     if flag("geometric", geometric):
         if not (design.family.additive and design.encoder.terms.logs_response):
             raise APLMError("Geometric means need a Gaussian response that is written as log(y).")
         means = Ratio.of(means, LOG)
-    return _checked(Question(means, labels, averages.notes))
+    sampled = None
+    if design.schedule.sampling and population.data is None:
+        rows = NonlinearAverages(expansion, population, design.family.link_function)
+        sampled = partial(rows.where_shared(grid, grid).sampling_variance, grid, len(labels))
+    return _checked(Question(means, labels, averages.notes, sampled=sampled))
 
 
 def ask_effects(
@@ -104,9 +130,10 @@ def effects_among(averages: Averages, variables: Any, at: Any, compared: Compare
         change, ends = _read_change(predictors, compared.change, grid)
         along = change[0]
         grid, size = crossed(along, ends, grid, size), 2 * size
-    rows, parts, rough = [], [], []
+    rows, parts, rough, is_span = [], [], [], compared.between is not None
     for name in _read_variables(averages, variables, compared, grid, along):
-        own, found = _effects_of(averages, name, compared, grid, size)
+        shared = averages.where_shared([name, *grid], [*grid, *([name] * is_span)])
+        own, found = _effects_of(shared, name, compared, grid, size)
         if found is None:
             rough.append(name)
             continue
@@ -155,18 +182,12 @@ def _read_variables(
     if not along:
         return names
     steady = [name for name in names if name not in (along, *predictors.partners(along))]
-    finding = (
-        f"No term holds both {along!r} and {listing(steady)}, so the model assumes that the effect "
-        "does not change."
-    )
-    note = Note("no_interaction", finding, "Add their interaction to the formula.")
-    if variables is None and steady == names:
-        raise APLMError(note.text)
-    if variables is None:
-        return [name for name in names if name not in steady]
-    if steady:
-        averages.notes.append(note)
-    return names
+    if steady and (variables is not None or steady == names):
+        raise APLMError(
+            f"No term holds both {along!r} and {listing(steady)}, so the model assumes that the "
+            "effect does not change. Add their interaction to the formula, or leave out change=."
+        )
+    return [name for name in names if name not in steady]
 
 
 def _read_change(
@@ -243,11 +264,11 @@ def _read_values(predictors: Predictors, name: str, given: Any) -> tuple[list[An
         raise APLMError(f"at gives no value for {name!r}.")
     if (levels := predictors.levels(name)) is None:
         return shown, read_points(name, shown, predictors.encoder.units[name])
-    texts, codes = list(map(str, levels)), []
+    texts, codes = list(map(spelling, levels)), []
     for value in shown:
-        if value not in levels and str(value) not in texts:
+        if value not in levels and spelling(value) not in texts:
             raise DataError(unknown(f"level of {name}", value, texts))
-        codes.append(levels.index(value) if value in levels else texts.index(str(value)))
+        codes.append(levels.index(value) if value in levels else texts.index(spelling(value)))
     return shown, as_values(name, levels, codes)
 
 

@@ -97,12 +97,25 @@ class NonlinearAverages(Averages):
         less, at = paired(pairs, size)
         return _Averaged(rows, scenarios, self.scale, at, less, per)
 
+    def sampling_variance(self, grid: Table, size: int, coefficients: Floats) -> Floats:
+        """The variance of each mean, on the scale of the link, over samples of the units.
+
+        The rows used then stand for a population, and their covariates are not fixed.
+        """
+        scenarios, units = self._scenarios(grid, grid, size), self.units
+        link, count, found = self.family.link_function, len(np.unique(units)), []
+        for means in scenarios.by_row(coefficients):
+            mean = scenarios.shares @ means
+            totals = np.bincount(units, scenarios.shares * (means - mean))
+            found.append(totals @ totals * count / max(count - 1, 1) / link.slope(link(mean)) ** 2)
+        return np.array(found)
+
     def _plain_slope(self, name: str, grid: Table, size: int) -> Estimand | None:
         if self._two_values(name) is not None:
             return None
         linear = super()._plain_slope(name, grid, size)
         assert linear is not None
-        self._note_held(self.predictors.readers, grid, [name])
+        self._refuse_held(self.predictors.readers, grid, [name])
         steady = linear.rows[0] / self.family.scale
         scenarios = replace(self._scenarios([], grid, size), steady=steady)
         return _Averaged(linear.rows, scenarios, self.scale, np.arange(size))
@@ -126,7 +139,7 @@ class NonlinearAverages(Averages):
             return np.concatenate(list(self._evaluate(part, grid, size, function, others)))
 
         values = evaluated(part) if part.columns else np.zeros((size, 1, 0))
-        self._note_held(self.predictors.readers, grid, moved)
+        self._refuse_held(self.predictors.readers, grid, moved)
         self._note_ranges(part)
         rows = len(self.columns)
         shares = np.full(rows, 1 / rows) if self.weights is None else self.weights

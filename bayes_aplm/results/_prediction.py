@@ -60,12 +60,10 @@ def predict(
             "marginal model has no law for one subject's next value. Leave out history and "
             "interval, or simulate from the model that to_pymc returns."
         )
-    notes: list[Note] = []
     if history is not None:
         history = as_frame(history, "history")
-        (frame, history), notes = with_subject_means(model.design, frame, history)
-    complete, x, z, _, offset, remarks = encode_new(expansion.design, frame)
-    notes += remarks
+        frame, history = with_subject_means(model.design, frame, history)
+    complete, x, z, _, offset, notes = encode_new(expansion.design, frame)
     notes += range_notes(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
     contrasts, out = columns[:, :-1], np.full((len(frame), 4), np.nan)
@@ -152,28 +150,29 @@ class _NestedConditioner:
 def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:
     """New subjects. Only a variance that changes over time needs their times."""
     n, empty = len(frame), np.zeros(0, dtype=np.int64)
-    coordinates, notes = np.zeros(n), list[Note]()
+    coordinates = np.zeros(n)
     if not structure.stationary:
         time = expansion.design.times_of(frame)
         if time is None:
             codes = number_subjects(expansion.design.cluster, frame)[0]
         else:
             codes = np.arange(n)
-        coordinates, _, _, notes = _coordinates(structure, codes, pd.RangeIndex(n), time)
+        coordinates = _coordinates(structure, codes, pd.RangeIndex(n), time)[0]
     nobody = Clusters(np.zeros(1, dtype=np.int64), pd.Index([]), np.zeros(0), empty)
     none = np.full(n, -1)
-    return _History(np.zeros((0, expansion.width + 1)), nobody, none, coordinates, none, notes)
+    return _History(np.zeros((0, expansion.width + 1)), nobody, none, coordinates, none, [])
 
 
 def _coordinates(
     structure: Structure, codes: Ints, labels: pd.Index, time: Floats | None
-) -> tuple[Floats, Ints, Ints, list[Note]]:
-    """Each row's coordinate, the rows in the order of visits, their visit numbers, and notes."""
-    ordered, visit = order_visits(codes, time)
+) -> tuple[Floats, Ints, Ints]:
+    """Each row's coordinate, the rows in the order of visits, and their visit numbers."""
+    ordered, visit = order_visits(codes, time, structure.schedule.grid)
     clusters = group_rows(codes[ordered], labels, None if time is None else time[ordered], visit)
     coordinates = np.full(len(codes), np.nan)
     coordinates[ordered] = structure.coordinates(clusters)
-    return coordinates, ordered, visit, structure.check_forecast(clusters)
+    structure.check_forecast(clusters)
+    return coordinates, ordered, visit
 
 
 def _read_history(
@@ -184,9 +183,9 @@ def _read_history(
     codes, labels = number_subjects(design.cluster, history, frame)
     times = design.times_of(history), design.times_of(frame)
     time = None if design.time is None else np.r_[times]
-    coordinates, ordered, visit, notes = _coordinates(structure, codes, labels, time)
+    coordinates, ordered, visit = _coordinates(structure, codes, labels, time)
 
-    complete, x, z, y, offset, remarks = encode_new(design, history, response=True)
+    complete, x, z, y, offset, notes = encode_new(design, history, response=True)
     scales = read_new_scales(design.schedule, history, "history")
     known = complete & ~np.isnan(scales).any(axis=1)
     usable: Bools = np.r_[known, np.zeros(len(frame), dtype=np.bool_)][ordered]
@@ -211,4 +210,4 @@ def _read_history(
         named = finding.format(f"{design.cluster_label} {listing(labels[absent])}")
         notes.append(Note("no_history", finding.format(f"{len(absent):,} subject(s)"), named=named))
     matrix = expansion.matrix(x, z, y - offset)[(np.cumsum(complete) - 1)[rows]]
-    return _History(matrix, clusters, place[new], coordinates[size:], unit[new], notes + remarks)
+    return _History(matrix, clusters, place[new], coordinates[size:], unit[new], notes)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import LEVEL, choice, count, coverage, flag, number
+from bayes_aplm.core._limits import MAX_GRID
 from bayes_aplm.core._notes import Note, Noted, announce, texts, unique
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
@@ -174,7 +175,7 @@ class Result(Reported, ABC):
 
         `at` defaults to 100 points across the observed range. A `simultaneous` band holds over
         that whole range at once; the default band holds point by point. A smooth that a fit drops
-        is 0, with no band.
+        is 0, with no band. The band of one that it selects holds the full model's band too.
         """
         return self._smooth(name, at, level, simultaneous).announced()
 
@@ -260,15 +261,18 @@ class Result(Reported, ABC):
         By default this is the population mean. With `history`, a table of observed rows, it is
         each subject's own trajectory given those rows. `interval="observation"` widens either
         to a new measurement. With `nested_in`, the history of a unit informs its new subjects too.
-        A history and an observation need a Gaussian response.
+        A history and an observation need a Gaussian response. A fit's interval for the population
+        mean holds the full model's too, and so allows for the selection.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
+        frame, level = as_frame(data), coverage(level)
         if observation or history is not None:
             self._require_own_law("A forecast for one subject")
-        frame, level = as_frame(data), coverage(level)
-        values, notes = predict(
-            self._model, self._uncertainty, self._freedom, frame, history, observation, level
-        )
+            values, notes = predict(
+                self._model, self._uncertainty, self._freedom, frame, history, observation, level
+            )
+        else:
+            values, notes = self._population_means(frame, level)
         announce(notes)
         return pd.DataFrame(values, frame.index, ESTIMATES)
 
@@ -301,7 +305,7 @@ class Result(Reported, ABC):
     def variogram(self, bins: int = 12) -> pd.DataFrame:
         """The Pearson residuals' variogram beside the fitted: `lag, pairs, observed, fitted`."""
         thetas, mean = self._covariance_draws(100), self._uncertainty.mean
-        return variogram_table(self._model, thetas, mean, count("bins", bins))
+        return variogram_table(self._model, thetas, mean, count("bins", bins, most=MAX_GRID))
 
     def save(self, path: str | PathLike[str], *, rows: bool = True) -> None:
         """Write one netCDF file that `bayes_aplm.load` reads.
@@ -331,6 +335,10 @@ class Result(Reported, ABC):
     def _smooth(self, name: str, at: Any, level: float, simultaneous: bool) -> Noted:
         bands = Bands(self._uncertainty, self._curve_freedom, coverage(level), simultaneous)
         return curve_table(self._expansion, name, at, bands)
+
+    def _population_means(self, frame: pd.DataFrame, level: float) -> tuple[Floats, list[Note]]:
+        """`predict` without a history."""
+        return predict(self._model, self._uncertainty, self._freedom, frame, None, False, level)
 
     def _effects(
         self,

@@ -74,6 +74,11 @@ class Scenarios:
             means, slopes = compute().copy()
         return means, slopes * (1 if self.steady is None else coefficients @ self.steady[:, None])
 
+    def by_row(self, coefficients: Floats) -> Iterator[Floats]:
+        """Each scenario's means (n,), at one c."""
+        for eta, _ in self._predictors(coefficients[None], np.arange(len(self.values))):
+            yield self.family.mean(eta[0])
+
     def gradients(self, coefficients: Floats, wanted: Ints) -> tuple[Floats, Floats]:
         """The gradients of `averages`, each (wanted, width), at one c."""
         means, slopes = np.zeros((2, len(wanted), self.matrix.shape[1]))
@@ -136,10 +141,10 @@ class Scenarios:
         rest[:, self.columns] = 0
         shared = rest @ self.matrix.T
         for k in wanted:
-            change = None if self.directions is None else self._by_row(own @ self.directions[k].T)
-            yield shared + self._by_row(own @ self.values[k].T), change
+            change = None if self.directions is None else self._spread(own @ self.directions[k].T)
+            yield shared + self._spread(own @ self.values[k].T), change
 
-    def _by_row(self, distinct: Floats) -> Floats:
+    def _spread(self, distinct: Floats) -> Floats:
         return distinct if distinct.shape[1] == 1 else distinct.take(self.which, axis=1)
 
     def _summed(self, weights: Floats, k: int) -> Floats:

@@ -31,12 +31,19 @@ def describe_data(result: Result) -> list[str]:
 
 
 def describe_rows(design: Design) -> list[str]:
-    """Sentences on any sampling weights and imputed values."""
+    """Sentences on any weights and imputed values."""
     lines = []
     if name := design.schedule.sampling:
         lines.append(
             f"Estimates and means are weighted by the sampling weights {name}, which are taken as "
             "known. Errors and selections rest on the sandwich."
+        )
+    if worth := design.schedule.worth:
+        lines[-1] += f" The {design.n_units:,} {design.unit_noun} count for about {worth:,.0f}."
+    if name := design.schedule.weights:
+        lines.append(
+            f"The weights {name} are precisions: a row's variance is inverse to its weight. Survey "
+            "or dropout weights belong in sampling_weights=."
         )
     if design.imputation:
         lines.append(design.imputation.describe(design.n_rows))

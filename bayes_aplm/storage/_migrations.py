@@ -201,6 +201,8 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "nested_in": "",
         "limits": {"tuple": [0.0, 1.0]},
         "sampling": "",
+        "worth": 0.0,
+        "grid": _NO_TUPLE,
     },
     "scope": {"whole": False, "kept_parts": _NO_TUPLE},
     "settings": {
@@ -246,6 +248,10 @@ def _from_version_4(node: dict[str, Any]) -> dict[str, Any]:
             fields.pop("swings", None)  # they served only a warning
         case {"tag": "design", "fields": fields}:
             fields["two_valued"] = fields["two_valued"] or _NO_DICT
+            schedule = fields["schedule"]["fields"]
+            cells = fields["n_clusters"] * len(schedule["shared_times"]["tuple"])
+            if fields["time"] and 2 * fields["n_clusters"] <= cells <= 2 * fields["n_rows"]:
+                schedule["grid"] = schedule["shared_times"]  # most subjects have most visits
         case {"tag": "fit", "fields": fields}:
             fields["nesting"] = fields["nesting"] or _NOT_CHECKED
             fields["snapshot"] = fields["snapshot"] or _own_snapshot(fields)

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._arguments import listing
+from bayes_aplm.core._arguments import bounded_list, listing
+from bayes_aplm.core._limits import MAX_CONDITIONS
 from bayes_aplm.errors import APLMError
 
 _FORM = 'conditions must be a dictionary of lists, as {"n": [50, 200]}, or a list of dictionaries.'
@@ -34,7 +35,9 @@ def read_conditions(given: Any, taken: Collection[str]) -> list[Condition]:
     if isinstance(given, Mapping):
         if any(isinstance(v, str | Mapping) or not isinstance(v, Iterable) for v in given.values()):
             raise APLMError(_FORM)
-        given = [dict(zip(given, values, strict=True)) for values in product(*given.values())]
+        lists = (bounded_list("conditions", values, MAX_CONDITIONS) for values in given.values())
+        every = (dict(zip(given, values, strict=True)) for values in product(*lists))
+        given = bounded_list("conditions", every, MAX_CONDITIONS)
     if not (
         isinstance(given, list | tuple) and given and all(isinstance(c, Mapping) for c in given)
     ):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage
+from bayes_aplm.core._limits import MAX_REPLICATES
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import is_shown
 from bayes_aplm.datasets import Truth
@@ -80,6 +82,11 @@ def run_study(
     names = (methods if effects else ()) if isinstance(effects, bool) else as_list(effects)
     on_effects = sorted({choice("method in effects", name, methods) for name in names})
     cases = read_conditions({} if conditions is None else conditions, {*_RESULTS, *_RUNS, *TAKEN})
+    count("replicates times the conditions", replicates * len(cases), most=MAX_REPLICATES)
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise APLMError(
+            f"n_jobs must be a number of workers, or -1 for every core, not {n_jobs!r}."
+        )
     tasks = [
         Task(partial(generate, **case.arguments), dict(methods), seed, level, on_effects)
         for case in cases

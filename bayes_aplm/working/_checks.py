@@ -85,8 +85,8 @@ def _misfit_of_basis(checked: Checked) -> Iterator[Note]:
             "a pattern along it, so its estimates and bands are biased."
         )
         remedy = (
-            "Set more knots in s(...), or transform the column. If you chose the knots or the "
-            'paper\'s tuning, pass knots="auto".'
+            'If you chose the knots or the paper\'s tuning, pass knots="auto". Otherwise transform '
+            "the column, or give a jump a term of its own, such as I(z > 0.5)."
         )
         yield Note("basis_misfit", finding, remedy, terms=tuple(checked.misfit))
 

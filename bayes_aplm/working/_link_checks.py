@@ -7,9 +7,9 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
-from bayes_aplm.errors import DataWarning
 from bayes_aplm.response._links import LOGIT
 from bayes_aplm.working._full_model import why_no_full_model
+from bayes_aplm.working._half_events import half_events_matter, rarer_outcome
 from bayes_aplm.working._model import WorkingModel
 from bayes_aplm.working._separation import ONE_OUTCOME, at_the_edge, cells_without_events, name_rows
 
@@ -80,27 +80,14 @@ def _empty_cells(fitted: Fitted) -> Iterator[Note]:
 
 
 def _few_events(fitted: Fitted) -> Iterator[Note]:
-    """Firth's adjustment adds about half an event for each column."""
     model = fitted.model
-    if not (model.design.family.discrete and model.design.family.reduces_bias):
-        return
-    events, what = (model.y * model.trials).sum(), "events"
-    if model.design.family.is_share:
-        rest = ((1 - model.y) * model.trials).sum()
-        events, what = min((events, what), (rest, "non-events"))
     columns = model.expansion.width
     if why_no_full_model(model.expansion):
         columns = int(np.count_nonzero(fitted.coefficients))
-    if (errors := columns / 2 / np.sqrt(events)) > 1:
+    if half_events_matter(model, columns):
         finding = (
-            f"There are {events:,.0f} {what} for {columns:,} columns. Bias reduction adds about "
-            f"half of one for each column, so the full model's means of {what} are up to "
-            f"{columns / 2 / events:.0%} too high."
+            f"The rarer outcome occurs {rarer_outcome(model):,.0f} times, and the model has "
+            f"{columns:,} columns. Bias reduction would add about half of one for each column, so "
+            "the intercept is estimated again without it."
         )
-        remedy = "Use fewer terms or knots."
-        yield Note(
-            "few_events",
-            finding,
-            remedy,
-            DataWarning if errors > 2 else None,
-        )
+        yield Note("few_events", finding, category=None)

@@ -16,6 +16,9 @@ from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design.table._clusters import Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
 
+_REACH = 3.0
+"""On the link's scale."""
+
 
 class Resample(NamedTuple):
     """Some of the design's units, their rows of [D z], and the places of those among its rows."""
@@ -125,12 +128,13 @@ class WorkingModel:
         """Linearised for some draws of c (S, width): each row has the mean of its information over
         them, and the mean of its score.
 
-        The draws are first given one overall level. With few units that level is very uncertain,
-        and its tails would decide the means.
+        The draws are first given one overall level, which with few units is very uncertain, and
+        kept within reach of their mean. Otherwise their tails would decide those means.
         """
         etas = draws @ self.matrix[:, :-1].T
         levels = np.average(etas, axis=1, weights=self.linearised(etas.mean(axis=0)).root ** 2)
         etas -= (levels - levels.mean())[:, None]
+        etas = np.clip(etas, *(etas.mean(axis=0) + np.array([[-_REACH], [_REACH]])))
         responses, roots, slopes = self.linearised(etas)
         weights = (roots**2).mean(axis=0)
         scores = (roots**2 * (responses - etas)).mean(axis=0)

@@ -15,6 +15,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Reweighted
 from bayes_aplm.errors import ConvergenceWarning, DataError
 from bayes_aplm.working._gls import Regression, require_estimable
+from bayes_aplm.working._half_events import half_events_matter, intercept_shift
 from bayes_aplm.working._model import Linearisation, WorkingModel
 from bayes_aplm.working._separation import SeparationError, at_the_edge, separation_note
 
@@ -75,7 +76,11 @@ def solve_model(
         root = equations.solve(equations.solve(None, None, _NEAR).coefficients, theta)
     else:
         root = equations.solve(start if support is None else start[support], theta)
-    model = replace(model, linearisation=root.linearisation)
+    near = root.linearisation
+    if half_events_matter(model, len(root.coefficients)):
+        shift = intercept_shift(model, equations.columns @ root.coefficients)
+        near = near._replace(response=near.response + shift)
+    model = replace(model, linearisation=near)
     if separated := equations.separation(root, _VAGUE):
         notes.append(separated)
     return Solved(model, model.regression(support), theta, notes)

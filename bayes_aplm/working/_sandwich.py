@@ -12,6 +12,8 @@ from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.working._gls import Point, Regression
 
+_MOST_LEVERAGE = 0.75
+
 
 @kernel
 def _cluster_scores(white: Floats, residual: Floats, starts: Ints) -> Floats:
@@ -41,11 +43,15 @@ class Corrected:
 
     With bread = CC' and U = L⁻¹DC, the hat matrix is UU', and a cluster's residuals are
     multiplied by Aᵢ = (I − UᵢUᵢ')^(−1/2), a pseudo-inverse where the cluster is fitted exactly.
-    For a skewed response the power is −1, which gives the jackknife, CR3 (Mancl and DeRouen 2001).
+    For a skewed response they are multiplied by Aᵢ twice, which gives the jackknife, CR3 (Mancl and
+    DeRouen 2001). The second time, a leverage counts for at most ¾ (Fay and Graubard 2001).
     """
 
     def __init__(self, regression: Regression, point: Point) -> None:
         self.units, active = regression.units, point.active
+        sampling = regression.clusters.sampling
+        self._spread = 1.0 if sampling is None else np.sqrt(sampling)[:, None]
+        """Of the whitened errors. A sampling weight is no precision."""
         self.root = np.zeros((regression.width, active.sum()))
         # Near a covariance's boundary, the bread itself may not be positive definite once rounded.
         curvature = (point.full.information + np.diag(point.ridge))[np.ix_(active, active)]
@@ -53,7 +59,7 @@ class Corrected:
         white = regression.whitened(point.full.theta)
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
-        self.adjusted = self._adjusted(-1 if regression.family.skewed else -0.5)
+        self.adjusted = self._adjusted(-0.5, _MOST_LEVERAGE if regression.family.skewed else 0)
 
     def covariance(self) -> Floats:
         """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
@@ -67,7 +73,7 @@ class Corrected:
         AᵢUᵢC'·contrasts', scaled so that Σᵢ Pᵢᵢ = I.
         """
         loadings = np.atleast_2d(contrasts) @ self.root
-        g = self.adjusted @ loadings.T
+        g = self.adjusted @ loadings.T * self._spread
         units, width, d = len(self.units), self.plain.shape[1], g.shape[1]
         own, through = np.empty((units, d, d)), np.empty((units, d, width))
         for at, rows, plain in self._by_size:
@@ -104,10 +110,10 @@ class Corrected:
         g, sums = self._adjusted(-0.5) @ loadings, self.units.sums
         return sums(self._adjusted(-1) @ loadings * residual), sums(g**2), sums(g * residual) ** 2
 
-    def _adjusted(self, power: float) -> Floats:
+    def _adjusted(self, power: float, again: float = 0) -> Floats:
         out = np.empty_like(self.plain)
         for rows in self.units.by_size:
-            out[rows] = _adjust(self.plain[rows], power)
+            out[rows] = _adjust(self.plain[rows], power, again)
         return out
 
     @cached_property
@@ -116,12 +122,16 @@ class Corrected:
         return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.units.by_size]
 
 
-def _adjust(u: Floats, power: float) -> Floats:
-    """(I − UU')^power·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
+def _adjust(u: Floats, power: float, again: float) -> Floats:
+    """(I − UU')^power·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller.
+
+    The power is applied once more, with the leverages cut at `again`.
+    """
     if u.shape[1] > u.shape[2]:
-        return _adjust(u.transpose(0, 2, 1), power).transpose(0, 2, 1)
+        return _adjust(u.transpose(0, 2, 1), power, again).transpose(0, 2, 1)
     leverage, vectors = np.linalg.eigh(u @ u.transpose(0, 2, 1))
     factor = np.where(1 - leverage > 1e-10, np.maximum(1 - leverage, 1e-10) ** power, 0)
+    factor *= (1 - np.minimum(leverage, again)) ** power
     return ((vectors * factor[:, None, :]) @ vectors.transpose(0, 2, 1)) @ u
 
 

@@ -146,7 +146,8 @@ def test_a_shrunken_interval_is_explained(data, fit, posterior):
 
 def test_where_the_bands_part(fit, posterior):
     assert ba.compare(fit, posterior).smooths.loc["z1", "apart"] == []
-    flipped = replace(fit, _uncertainty=replace(fit._uncertainty, mean=-fit._uncertainty.mean))
+    own = fit.refit()
+    flipped = replace(own, _uncertainty=replace(own._uncertainty, mean=-own._uncertainty.mean))
     comparison = ba.compare(flipped, posterior)
     assert any(low < 0.25 < high for low, high in comparison.smooths.loc["z1", "apart"])
     assert "the bands part from" in str(comparison)
@@ -185,4 +186,4 @@ def test_a_line_that_crosses_zero_at_a_visit_has_a_finite_width_ratio():
     data["y"] += data["time"]
     result = ba.analyse("y ~ s(time) + s(z1) + s(z2)", data, cluster="id", time="time", seed=1)
     assert result.fit.smooths["class"]["time"] == "linear"
-    assert 0.5 < result.smooths["width_ratio"]["time"] < 3
+    assert 0.5 < ba.compare(result.fit.refit(), result.posterior).smooths["width_ratio"]["time"] < 3

@@ -284,9 +284,9 @@ def test_a_weight_of_zero_or_none_leaves_the_row_out():
     expected = model(data.drop([3, 8]), weights="w").fit()
     data.loc[3, "w"], data.loc[8, "w"] = 0, np.nan
     with collecting() as warned:
-        assert_same_fit(model(data, weights="w").fit(), expected)
+        assert_same_fit(found := model(data, weights="w").fit(), expected)
     assert "missing values (w: 1)" in warned[0]
-    assert "1 row(s) have the weight 0" in warned[1]
+    assert "1 row(s) have the weight 0" in " ".join(found.notes)
     assert "w" not in model(unequal().drop(columns="g"), "y ~ .", weights="w").terms
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bayes_aplm as ba
 from comparisons.thin_designs import subjects
-from tests.design.shared import by_week, trial_fit, trial_model, warned
+from tests.design.shared import by_week, trial_fit, trial_model
 from tests.helpers import (
     BY_COLUMNS,
     COVARIANCES,
@@ -79,7 +79,7 @@ def test_redundant_columns(data):
     with collecting() as warned:
         aplm = model(data.assign(y=data["y"].mask(data["id"] == 1)), "y ~ arm")
     assert aplm.terms == ["Intercept", "arm[T.b]"]
-    assert "'arm' with no rows are left out: 'gone'" in warned[1]
+    assert "removes 1 whole cluster" in warned[0]
 
 
 @pytest.mark.slow
@@ -131,13 +131,13 @@ def test_whether_a_number_is_binary_is_learnt_from_the_rows_fitted(curved, rows,
     assert slope == pytest.approx(doses.groupby("dose")["y"].mean().diff()[8] / 6)
 
 
-@pytest.mark.parametrize("terms", ["s(week, knots=2, by=group)", "group + week"])
-def test_groups_coded_as_numbers(curved, terms):
+def test_groups_coded_as_numbers_in_by(curved):
     curved = curved.assign(group=1 + curved["id"] % 3)
-    (note,) = by_week(curved, f"y ~ {terms}").notes
-    assert "write C(group)" in note
-    assert by_week(curved, f"y ~ {terms.replace('group', 'C(group)')}").notes == ()
-    assert by_week(curved.assign(group=curved["group"] * 2.5), f"y ~ {terms}").notes == ()
+    curved["y"] += 3 * curved["y"].std() * (curved["group"] == 2)
+    with pytest.raises(ba.DataError, match=r"write C\(group\)"):
+        by_week(curved, "y ~ s(week, knots=2, by=group)")
+    for meant, curves in (("C(group)", 4), ("I(group)", 2)):
+        assert len(by_week(curved, f"y ~ s(week, knots=2, by={meant})").smooth_names) == curves
 
 
 @given(origins=st.tuples(*[st.integers(-5, 5)] * 3), first=st.sampled_from(["drug", "arm", "age"]))
@@ -146,16 +146,10 @@ def test_a_column_that_is_a_product(origins, first):
     a = curved["drug" if first == "arm" else first]
     curved["both"] = (a - origins[0]) * (curved["week"] - origins[1]) / 7 + origins[2]
     fit = by_week(curved, f"y ~ {first} + week + bmi + both")
-    assert f"'both' is the product of '{first}' and 'week'" in fit.notes[0]
-    with pytest.warns(ba.DataWarning, match=f"Write {first}:week in its place"):
+    advice = f"'both' is the product of '{first}' and 'week'.*Write {first}:week in its place"
+    with pytest.raises(ba.DataError, match=advice):
         fit.effects(first, at={"week": [0, 12]})
     assert len(fit.effects("bmi")) == 1
-
-
-def test_a_column_that_is_a_square(curved):
-    options = {"cluster": "id", "covariance": "exchangeable", "seed": 1}
-    with pytest.warns(ba.DataWarning, match=r"'age2' is the square of 'age'.*I\(age\^2\)"):
-        ba.analyse("y ~ age + age2", curved.eval("age2 = age ** 2"), **options)
 
 
 def test_values_given_as_text(curved):
@@ -183,22 +177,11 @@ def test_a_partly_labelled_number(weekly, tmp_path):
     read = pd.read_stata(tmp_path / "d.dta")
     with pytest.raises(ba.DataError, match="'age'.*'65 or older'.*convert_categoricals"):
         trial_model(read, "y ~ age")
-    with pytest.warns(ba.DataWarning, match="'pain' is a factor that mixes 2 number"):
+    with pytest.raises(ba.DataError, match="'pain' is a factor that mixes 2 number"):
         trial_model(
             weekly.assign(pain=pd.Categorical.from_codes(weekly["id"] % 3, ["none", 1, 2])),
             "y ~ pain",
         )
-
-
-@pytest.mark.parametrize("typo", ["Placebo ", "PLACEBO", "Pla\u200bcebo"])
-def test_near_equal_levels(weekly, typo):
-    weekly.loc[0, "arm"] = typo
-    assert "differ only in case" in warned(weekly, "y ~ arm*week")[1]
-
-
-def test_two_unicode_forms_of_a_level(weekly):
-    weekly["town"] = np.array(["Malm\u00f6", "Malmo\u0308", "Lund"])[weekly["id"] % 3]
-    assert "Unicode form" in warned(weekly, "y ~ town")[1]
 
 
 def test_arrow_dictionaries_keep_their_order(weekly):

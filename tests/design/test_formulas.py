@@ -165,10 +165,9 @@ def test_the_dot(weekly):
     ]
     assert trial_model(table, "y ~ .^2 - a:b").terms[1:] == ["a", "b", "c", "a:c", "b:c"]
     assert trial_model(table, "y ~ .^2 - a").terms[1:] == ["b", "c", "a:b", "a:c", "b:c"]
-    with pytest.warns(ba.DataWarning, match="lacks 'arm', which R would keep. Add"):
-        assert "arm[T.Placebo]" not in trial_model(weekly, "y ~ . + arm:week").terms
-    with pytest.warns(ba.DataWarning, match="lacks 'x'"):
-        assert "x" not in trial_model(weekly, "y ~ . + I(x^2)").terms
+    for unclear, term in ((". + arm:week", "arm"), (". + I(x^2)", "x")):
+        with pytest.raises(ba.FormulaError, match=f"whether the model has '{term}'"):
+            trial_model(weekly, f"y ~ {unclear}")
     for meant in (". - x + I(x^2)", ". + s(x)", ". + C(arm)", ". + arm*week", ". + poly(x, 2)"):
         assert warned(weekly, f"y ~ {meant}")[1] == ""
 

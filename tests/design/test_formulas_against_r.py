@@ -24,10 +24,10 @@ NAMES = list(DATA.columns[:-2])
 
 def read(formula):
     """The columns before the check for collinearity, which R does not make."""
-    parsed, notes = parse_formula(formula, NAMES, ())
+    parsed = parse_formula(formula, NAMES, ())
     values = {name: read_column(DATA, name).values for name in NAMES}
     encoder = Encoder(parsed, dict.fromkeys(NAMES, ""))
-    return encoder, encoder.linear(values, DATA.index, []), notes
+    return encoder, encoder.linear(values, DATA.index, [])
 
 
 def same_space(x, answer):
@@ -38,8 +38,10 @@ def same_space(x, answer):
 def outcome(formula):
     """Either "same", or the difference in docs/from_r.md that accounts for the result."""
     try:
-        encoder, linear, notes = read(formula)
-    except ba.FormulaError:
+        encoder, linear = read(formula)
+    except ba.FormulaError as error:
+        if "as R does" in str(error):
+            return "dot"
         return "no terms" if ANSWERS[formula]["r"][0] == 0 else "refused"
     if not encoder.aliases:  # what version 1 files rely on
         terms = [[variable.name for variable in term] for term in encoder.terms.linear]
@@ -47,8 +49,6 @@ def outcome(formula):
         assert sizes_from_names(columns, terms) == list(linear.term_sizes), formula
     if same_space(linear.x, ANSWERS[formula]["r"]):
         return "same"
-    if any("R would keep" in note.text for note in notes):
-        return "dot"
     if not same_space(linear.x, ANSWERS[formula]["documented"]):
         return "unexplained"
     if "%in%" in formula:

@@ -73,3 +73,42 @@ def test_too_many_draws_are_refused(data):
 def test_a_formula_cannot_run_code(data, term):
     with pytest.raises(ba.APLMError):
         model(data, f"y ~ {term}")
+
+
+def _study(**options):
+    return ba.run_study(lambda seed, **_: None, {"none": lambda data, seed: None}, **options)
+
+
+def _small(**options):
+    data = ba.datasets.simulate(20, 0).assign(w=lambda d: np.where(d.index == 3, 1e10, 1))
+    return ba.APLM("y ~ x1 + s(z1)", data, cluster="id", covariance="exchangeable", **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: _study(replicates=10**9),
+        lambda: _study(conditions={name: range(1_000) for name in "abc"}),
+        lambda: _study(conditions={"a": range(10**12)}),
+        lambda: _small(missing="impute", imputations=10**6),
+        lambda: _small(weights="w"),
+        lambda: _small(sampling_weights="w"),
+        lambda: _small().fit().bootstrap(10**9),
+        lambda: _small().fit().variogram(10**9),
+        lambda: _small().fit(lam=range(10**9)),
+        lambda: _small().fit(knots=range(10**9)),
+        lambda: _small().sample(chains=10**5, draws=10, tune=10),
+        lambda: ba.datasets.simulate(10, n_covariates=10**9),
+        lambda: ba.APLM(
+            "y ~ C(id)", {"id": np.arange(80_000) // 2, "y": np.arange(8e4)}, cluster="id"
+        ),
+    ],
+)
+def test_a_request_far_beyond_real_use_is_refused(call):
+    with pytest.raises(ba.LimitError, match="limit"):
+        call()
+
+
+def test_no_workers_are_refused():
+    with pytest.raises(ba.APLMError, match="n_jobs must be"):
+        _study(n_jobs=0)

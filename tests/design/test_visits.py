@@ -104,7 +104,7 @@ def test_data_that_hold_the_time_constant(curved, terms, held):
     curved = curved.assign(visit="v" + curved["week"].astype(str), day=1 + 7 * curved["week"])
     fit, first = by_week(curved, f"y ~ age + arm * {terms}"), curved.groupby("id").head(1)
     for ask in (lambda: fit.effects("arm", data=first), lambda: fit.means(data=first)):
-        with pytest.warns(ba.DataWarning, match=f"data holds '{held}' at about one value.*at="):
+        with pytest.raises(ba.DataError, match=f"data holds '{held}' at about one value.*at="):
             ask()
     with collecting() as texts:
         fit.effects("arm", at={held: curved[held].iloc[3]}, data=first)
@@ -152,7 +152,6 @@ def test_ordered_categories_as_time(weekly, tmp_path):
 def test_ar1_with_absent_visits():
     daily = trial(weeks=list(range(7)))
     present = np.random.default_rng(0).uniform(size=len(daily)) > 0.3
-    assert "skips a visit" in warned(daily[present], covariance="ar1")[1]
     counted = daily.assign(week=pd.Categorical("day " + daily["week"].astype(str), ordered=True))
     found = trial_fit(counted[present], "y ~ x", ba.covariance.AR1(1, 0.8)).coefficients()[
         "estimate"
@@ -160,10 +159,12 @@ def test_ar1_with_absent_visits():
     v = dense.covariance_matrix("ar1", {"variance": 1, "rho": 0.8}, daily.eval("time = week"))
     y, x = daily["y"][present], np.c_[np.ones(len(daily)), daily["x"]][present]
     assert_allclose(found, dense.gls(y, x, v[np.ix_(present, present)])[0])
+    by_number = trial_fit(daily[present], "y ~ x", ba.covariance.AR1(1, 0.8))
+    assert_allclose(by_number.coefficients()["estimate"], found)
     fit = trial_fit(daily, covariance="ar1")
-    fit.predict(daily[6:7].assign(week=7), history=daily[:7])
-    with pytest.warns(ba.DataWarning, match="from time 6 to 9.*visits in between"):
-        fit.predict(daily[6:7].assign(week=9), history=daily[:7])
+    later, rho = daily[6:7].assign(week=9), fit.covariance_parameters["rho"]
+    shift = fit.predict(later, history=daily[:7])["estimate"] - fit.predict(later)["estimate"]
+    assert_allclose(shift, rho**3 * fit.residuals()[6])
 
 
 def test_an_unstructured_covariance_with_too_few_clusters():

@@ -128,7 +128,8 @@ def test_the_winner_is_refitted_by_the_equations(case, select):
     own = model(case, covariance, "arm + x").fit(penalty=None, tuning="paper")
     small = own.coefficients()
     assert_allclose(fit.coefficients()["estimate"][:3], small["estimate"], rtol=1e-5)
-    assert_allclose(fit.predict(data), own.predict(data), rtol=1e-5)
+    columns = "estimate" if select == "terms" else slice(None)  # those errors allow for selection
+    assert_allclose(fit.predict(data).loc[:, columns], own.predict(data).loc[:, columns], rtol=1e-5)
 
 
 @pytest.mark.parametrize("covariance", [*COVARIANCES, "auto"])

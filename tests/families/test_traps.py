@@ -148,19 +148,15 @@ def test_an_arm_without_events_gets_the_error_of_half_an_event():
 
 
 def test_a_response_that_is_constant_in_each_subject():
-    with pytest.warns(ba.DataWarning, match="never changes within a subject"):
+    with pytest.raises(ba.DataError, match="never changes within a subject"):
         model("logit", terms="x", data=PANEL.assign(event=PANEL["arm"]))
 
 
 def test_few_events_for_many_columns():
     data = PANEL.assign(event=EVENT & (EVENT.cumsum() % 8 == 0))
-    with pytest.warns(ba.DataWarning, match=r"\d+ events for 17 columns") as caught:
-        fit = model("logit", "independence", "arm + x + s(z) + s(days)", data).fit(
-            penalty=None, bias_reduction=True
-        )
-    said = int(re.search(r"up to (\d+)% too high", str(caught[-1].message))[1])
-    excess = fit.means()["estimate"].item() / data["event"].mean() - 1
-    assert said / 2 < 100 * excess < said
+    fit = model("logit", "independence", "arm + x + s(z) + s(days)", data).fit(penalty=None)
+    assert "the model has 17 columns" in flat(fit)
+    assert fit.means(average="rows")["estimate"].item() == pytest.approx(data["event"].mean())
 
 
 def test_a_correlation_that_binary_pairs_cannot_have():

@@ -108,7 +108,7 @@ def test_cross_validation_finds_a_wiggly_curve():
 
 
 def test_the_ranking_scores_held_out_clusters_by_their_density():
-    data, fixed = ragged(12, shared=True), ba.covariance.AR1(1, 0.5)
+    data, fixed = ragged(12), ba.covariance.AR1(1, 0.5)
     table = model(data, "y ~ x1").rank_covariances([fixed, "independence"], folds=12, by="held_out")
     y, x, _ = dense.matrices(data, ["x1"])
     v, total = dense.covariance_matrix("ar1", {"variance": 1, "rho": 0.5}, data), 0
@@ -161,7 +161,7 @@ def test_a_penalty_object_equals_its_name(data):
         ({"lam": float("nan")}, "finite"),
         ({"lam": 1, "penalty": None}, "no meaning"),
         ({"knots": 2.5}, "whole number"),
-        ({"knots": 10**6}, "limit of 200"),
+        ({"knots": 10**6}, "limit is 200"),
         ({"knots": "cv", "folds": 100}, "exceeds the 60 clusters"),
         ({"zero_below": 0}, "above 0"),
     ],

@@ -59,14 +59,13 @@ def test_every_covariance_finds_the_population(covariance):
     assert_near(fit.means(), 0.5)
 
 
-@follows("weights")
 def test_the_remark_on_precisions_leads_to_sampling_weights(tmp_path):
     data = survey()
     precise = ba.APLM(
         "y ~ arm + x", data, cluster="id", time="week", covariance="slopes", weights="w"
     )
     with collecting():
-        assert "sampling_weights=" in " ".join(precise.fit().notes)
+        assert "sampling_weights=" in str(precise.fit())
         assert precise.fit().means()["lower"].item() > 0.5
     posterior = quick_sample(weighted("y ~ arm + x", data), sampler="gibbs")
     posterior.save(tmp_path / "posterior.nc")

@@ -66,7 +66,7 @@ def test_oxide_matches_nlme():
     for name in ("noise", "intercept", "unit_variance"):
         assert fit.covariance_parameters[name] == pytest.approx(expected[name], rel=2e-4)
     assert fit.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-5)
-    assert "3 value(s) of Wafer" in " ".join(fit.notes)
+    assert "in 24 clusters" in fit.summary()
     assert "The independent units are the 8 of Lot" in " ".join(fit.notes)
     # The design is balanced, so CR2's t test is the exact one.
     found = aplm.fit(**CORRECTED).tests()["p_value"].item()

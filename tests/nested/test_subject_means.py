@@ -85,7 +85,7 @@ def test_prediction_says_what_it_lacks(data, tmp_path):
     own = data[data["id"] == data["id"].value_counts().index[0]]
     with pytest.raises(ba.DataError, match="needs each subject's id and all their rows"):
         fit.predict(own.drop(columns="id"))
-    with pytest.warns(ba.DataWarning, match="fewer than the fit had"):
+    with pytest.raises(ba.DataError, match="fewer than the fit had"):
         fit.predict(own[:2])
     with pytest.raises(ba.DataError, match="does not know"):
         fit.predict(own.assign(g="d"))

@@ -1,7 +1,6 @@
 """Ordinary inputs that would mislead. Each test follows the advice, and checks where it leads."""
 
 import copy
-import re
 import sys
 
 import numpy as np
@@ -18,23 +17,7 @@ from tests.remedies.shared import assert_near, effect, fit, follows, raw_differe
 from tests.report.test_focus import analyse, flat
 
 
-@pytest.mark.parametrize(
-    "levels", [("Yes", "no"), ("case", "control"), ("died", "survived"), ("ill", "not ill")]
-)
-@follows("reversed_event")
-def test_an_event_that_reads_like_its_absence_is_named_and_can_be_chosen(levels):
-    data = table()[1].assign(state=lambda d: np.where(d["y"] > 1, *levels))
-    with pytest.warns(ba.DataWarning, match=f"The event is '{levels[1]}'") as warned:
-        first = fit("state ~ arm", data, family="binomial")
-    response = re.search(r"write (I\(.*\)) as", str(warned[0].message))[1]
-    truth = raw_difference(data["y"] > 1, data)
-    assert_allclose(effect(first)["estimate"], -truth)
-    assert_allclose(effect(fit(f"{response} ~ arm", data, family="binomial"))["estimate"], truth)
-
-
-@pytest.mark.filterwarnings(
-    "ignore:The (counts are overdispersed|result was saved without its rows)"
-)
+@pytest.mark.filterwarnings("ignore:The result was saved without its rows")
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma"])
 def test_under_a_link_a_number_with_two_values_has_their_difference_as_its_effect(family, tmp_path):
     data = table()[1].assign(arm=lambda d: d["arm"] + 1)
@@ -55,33 +38,13 @@ def test_the_answer_of_a_report_names_the_event():
     assert not any("The event is" in note for note in report.notes)
 
 
-@pytest.mark.parametrize("odd", ["YES", "", "yes "])
+@pytest.mark.parametrize("odd", ["YES", ""])
 def test_a_response_with_misspelt_levels_is_not_cut_at_one_of_them(odd):
     data = table()[1].assign(state=lambda d: np.where(d["y"] > 1, "yes", "no"))
     data.loc[data.index[data["y"] > 1][:9], "state"] = odd
-    with pytest.raises(ba.DataError, match="recode them|replace them with NaN") as caught:
+    with pytest.raises(ba.DataError, match="recode the column|replace it with NaN") as caught:
         fit("state ~ arm", data, family="binomial")
     assert "I(state" not in str(caught.value)
-
-
-@pytest.mark.parametrize("unit", [1, 365])
-@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-@follows("unlogged_offset")
-def test_an_offset_without_its_log_is_named(unit, family):
-    rng, data = table()
-    years = rng.uniform(0.3, 2, len(data)) * (1 + data["arm"])
-    data = data.assign(y=rng.poisson(2 * years), years=unit * years)
-    with pytest.warns(ba.DataWarning, match=r"write offset\(log\(years\)\)"):
-        ba.APLM(
-            "y ~ arm + offset(years)", data, cluster="id", covariance="exchangeable", family=family
-        )
-    sums = data.groupby("arm")[["y", "years"]].sum()
-    mended = fit("y ~ arm + offset(log(years))", data, family=family).coefficients()
-    assert_allclose(
-        mended["estimate"]["arm"], np.diff(np.log(sums["y"] / sums["years"])), atol=0.01
-    )
-    logged = data.assign(log_days=np.log(365 * years))  # positive, and right as it is
-    assert not fit("y ~ arm + offset(log_days)", logged, family=family).notes
 
 
 def test_a_subtracted_offset_is_refused():
@@ -165,25 +128,11 @@ def test_crossed_random_effects_are_not_called_nested():
         fit("y ~ arm + (1 | id) + (1 | item)", table()[1])
 
 
-@follows("crossed_key")
-def test_two_columns_of_a_cluster_that_cross_are_told_from_ids_that_start_again():
-    rng = np.random.default_rng(0)
-    twice = pd.concat([crossed.experiment(rng, "item")] * 2, ignore_index=True)
-    twice["y"] += rng.normal(size=len(twice))
-    with pytest.warns(ba.DataWarning, match="'id' and 'item' cross.* not cluster in two ways"):
-        ba.APLM("y ~ condition", twice, cluster=["id", "item"])
-    means = twice.groupby("item")["y"].mean()
-    found = effect(crossed.remedied(twice, "item"), "condition")["p_value"]
-    assert_allclose(found, stats.ttest_ind(means[::2], means[1::2]).pvalue, rtol=1e-4)
-    data = table()[1].assign(site=lambda d: d["id"] // 20, id=lambda d: d["id"] % 20)
-    assert not fit("y ~ arm", data.assign(y=data["y"] + data["site"]), ["site", "id"]).notes
-
-
 def test_a_summary_says_how_weights_were_read_and_survey_weights_have_a_way():
     rng, data = table()
     data["w"] = rng.uniform(1, 9, len(data))
     weighted = fit("y ~ arm", data, weights="w")
-    assert "The weights 'w' are read as precisions" in flat(weighted)
+    assert "The weights w are precisions" in flat(weighted)
     means = [np.average(own["y"], weights=own["w"]) for _, own in data.groupby("arm")]
     assert_allclose(weighted.coefficients()["estimate"]["arm"], means[1] - means[0])
 
@@ -207,20 +156,10 @@ def test_a_crossover_is_no_hidden_product(coding):
     assert not found.notes
 
 
-@follows("product")
-def test_a_product_of_two_signs_is_still_found():
-    data = table()[1].assign(a=lambda d: 2 * d["arm"] - 1, b=lambda d: 2 * (d["week"] > 1) - 1)
-    with pytest.warns(ba.DataWarning, match="is the product"):
-        fit("y ~ a + b + ab", data.assign(ab=data["a"] * data["b"])).effects("a")
-    found = effect(fit("y ~ a*b", data), "a")["estimate"]
-    assert_allclose(found, raw_difference(data["y"], data) / 2)
-
-
-@follows("shared_ids")
 def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects():
     data, formula = crossover(3), "y ~ trt + C(period)"
     advice = "crossover .* pass cluster='period' and nested_in='id'.* stacked imputations"
-    with pytest.warns(ba.DataWarning, match=advice):
+    with pytest.raises(ba.DataError, match=advice):
         ba.APLM(formula, data, cluster="id", time="week")
     with collecting():
         found = effect(fit(formula, data, "period", "exchangeable", nested_in="id"), "trt")
@@ -228,6 +167,8 @@ def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects(
     by_sequence = changes.groupby("seq")
     assert_allclose(found["estimate"], -np.diff(by_sequence.mean()) / 2)
     assert_allclose(found["se"], np.sqrt((by_sequence.sem() ** 2).sum()) / 2, rtol=0.02)
+    untimed = effect(fit(formula, data, covariance="exchangeable"), "trt")
+    assert_allclose(untimed[["estimate", "se"]].astype(float), [found["estimate"], found["se"]])
 
 
 @follows("count_response")

@@ -26,5 +26,9 @@ def test_every_remedy_is_followed():
         if call.args[2:] or any(word.arg == "remedy" for word in call.keywords)
     }
     followed = {kind_of(kind) for call in calls("tests", "follows") for kind in call.args}
-    assert len(offered) > 50
+    assert len(offered) > 30
     assert offered == followed
+
+
+def test_there_are_few_kinds_of_note():
+    assert len({kind_of(call.args[0]) for call in calls("bayes_aplm", "Note")}) <= 75

@@ -25,8 +25,7 @@ def assert_two_sample_test(found, data):
     assert_allclose(found["estimate"] / found["se"], expected.statistic, rtol=1e-5)
 
 
-@follows("closed_gaps")
-def test_skipped_visits_are_counted_in_each_of_three_ways():
+def test_skipped_visits_count_however_they_are_given():
     errors = ba.covariance.AR1(1, 0.8)
     data = ba.datasets.simulate(400, 0, cluster_size=6, covariance=errors, times="regular")
     data["time"] = data.groupby("id").cumcount()
@@ -37,14 +36,12 @@ def test_skipped_visits_are_counted_in_each_of_three_ways():
         found = fit(formula, rows, covariance=covariance, time="time")
         return found.covariance_intervals().iloc[1]
 
-    with warned("closed_gaps"):
-        closed = parameters(kept)
     with warned("dropped_rows"):
         padded = parameters(data.assign(y=data["y"].where(seen)))
     ordered = parameters(
         kept.assign(time=pd.Categorical(kept["time"].map("v{}".format), ordered=True))
     )
-    assert closed["upper"] < 0.8
+    assert_allclose(parameters(kept)["estimate"], padded["estimate"], rtol=1e-5)
     assert_near(padded, 0.8)
     assert_allclose(ordered["estimate"], padded["estimate"], rtol=1e-5)
     assert_allclose(np.exp(-parameters(kept, "car1")["estimate"]), padded["estimate"], rtol=1e-4)
@@ -155,12 +152,11 @@ def test_a_path_that_does_not_converge_loses_a_collinear_term(monkeypatch):
     assert_near(found.coefficients().loc[["arm", "level"]], 1)
 
 
-@follows("plain_sandwich")
 def test_few_subjects_get_the_corrected_errors(tmp_path):
     data = table(12)[1].assign(g=lambda d: d["week"].map("v{}".format))
-    with warned("plain_sandwich"):
-        plain = model("y ~ arm + g", data).fit(penalty=None, se="robust")
-        plain.save(tmp_path / "fit.nc", rows=False)
+    plain = model("y ~ arm + g", data).fit(penalty=None, se="robust")
+    plain.save(tmp_path / "fit.nc", rows=False)
+    with pytest.raises(ba.APLMError, match='Fit with se="corrected"'):
         ba.load(tmp_path / "fit.nc").select()
     corrected = model("y ~ arm + g", data).fit(penalty=None, se="corrected")
     assert_two_sample_test(effect(corrected), data)
@@ -243,8 +239,8 @@ def test_a_level_without_events_gets_firths_adjustment():
     assert_allclose(found["arm"], np.diff(np.log(events / (241 - events))), rtol=1e-4)
 
 
-@follows("complete_separation", "few_events")
-def test_a_predictor_that_made_the_response_is_removed_and_so_are_spare_terms():
+@follows("complete_separation")
+def test_a_predictor_that_made_the_response_is_removed_and_spare_terms_raise_no_risk():
     rng, data = table()
     data = data.assign(score=data["y"], y=1 * (data["y"] > 3.5))
     data = data.join(pd.DataFrame(rng.normal(size=(len(data), 20))).add_prefix("g"))
@@ -253,9 +249,10 @@ def test_a_predictor_that_made_the_response_is_removed_and_so_are_spare_terms():
         aplm = model(formula, data, "independence", family="binomial")
         return aplm.fit(penalty=None, bias_reduction=True)
 
-    with warned("complete_separation", "few_events"):
+    with warned("complete_separation"):
         firth("y ~ arm + score")
         crowded = firth("y ~ . - score - level")
-    assert crowded.means()["estimate"].item() > 1.4 * data["y"].mean()
+    assert_allclose(crowded.means()["estimate"], data["y"].mean())
+    assert "the intercept is estimated again" in " ".join(crowded.notes)
     assert_near(effect(firth("y ~ arm")), raw_difference(data["y"], data), errors=0.1)
     assert_allclose(firth("y ~ arm").means()["estimate"], (data["y"].sum() + 1) / 482, rtol=1e-4)

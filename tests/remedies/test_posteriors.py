@@ -30,7 +30,7 @@ def test_a_stuck_gibbs_chain_gives_way_to_nuts(data, monkeypatch):
     sound = model(data).sample(sampler="gibbs", **QUIET)
     monkeypatch.setattr(_leapfrog.ThetaChain, "advance", lambda *_: (0.0, 0.1, 1))
     with warned("stuck_chain"):
-        model(data).sample(sampler="gibbs", chains=1, **QUIET)
+        model(data).sample(sampler="gibbs", chains=1, draws=500, **QUIET)
     assert_agree(model(data).sample(sampler="nuts", **QUIET), sound)
 
 

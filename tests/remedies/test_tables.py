@@ -1,80 +1,12 @@
 """The remedies for faults in a table or a formula."""
 
-import io
-
 import numpy as np
 import pandas as pd
-import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_aplm as ba
 from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table, warned
-
-
-def group_differences(data, name):
-    means = data.groupby(name)["y"].mean().to_numpy()
-    return means[1:] - means[0]
-
-
-@follows("group_codes")
-def test_codes_of_groups_become_a_factor():
-    data = table()[1].assign(site=lambda d: 1 + d["id"] % 3)
-    data["y"] += 2.0 * (data["site"] == 2)
-    assert "write C(site)" in " ".join(fit("y ~ site", data).notes)
-    found = fit("y ~ C(site)", data).effects("site")
-    assert_allclose(found["estimate"], group_differences(data, "site"))
-
-
-@follows("alike_labels", "blank_labels")
-def test_labels_are_recoded_and_blanks_become_missing():
-    data = table()[1].assign(g=lambda d: np.where(d["arm"], "drug", "control"))
-    data.loc[data["id"] % 10 == 1, "g"] = "Drug"
-    data.loc[data["id"] % 10 == 2, "g"] = ""
-    with warned("alike_labels", "blank_labels"):
-        fit("y ~ g", data)
-    data["g"] = data["g"].replace({"Drug": "drug", "": np.nan})
-    with warned("dropped_rows"):
-        found = effect(fit("y ~ g", data), "g")
-    assert_allclose(found["estimate"], group_differences(data, "g"))
-
-
-@follows("partly_labelled")
-def test_a_labelled_number_is_read_as_a_number_or_wrapped(tmp_path):
-    data = table()[1].assign(pain=lambda d: (d["id"] % 3).astype("int8"))
-    data.to_stata(tmp_path / "d.dta", value_labels={"pain": {0: "none"}})
-    with warned("partly_labelled"):
-        fit("y ~ pain", pd.read_stata(tmp_path / "d.dta"))
-    found = fit("y ~ C(pain)", pd.read_stata(tmp_path / "d.dta")).effects("pain")
-    assert_allclose(found["estimate"], group_differences(data, "pain"))
-    found = fit("y ~ pain", pd.read_stata(tmp_path / "d.dta", convert_categoricals=False))
-    assert_allclose(effect(found, "pain")["estimate"], np.polyfit(data["pain"], data["y"], 1)[0])
-
-
-@follows("large_ids")
-@pytest.mark.parametrize("kind", [str, "Int64"])
-def test_large_ids_are_read_exactly(kind):
-    data = table()[1]
-    text = data.assign(id=data["id"] + 2**55).to_csv()
-    with warned("large_ids"):
-        fit("y ~ arm", pd.read_csv(io.StringIO(text), dtype={"id": float}))
-    found = fit("y ~ arm", pd.read_csv(io.StringIO(text), dtype={"id": kind}))
-    assert_allclose(effect(found)["se"], effect(fit("y ~ arm", data))["se"])
-
-
-@follows("constant_response", "single_rows")
-def test_a_constant_response_keeps_one_row_and_a_row_number_is_no_id():
-    data = table()[1]
-    means = data.groupby("id", as_index=False)[["arm", "y"]].mean()
-    by_arm = means.groupby("arm")["y"].sem()
-    with warned("constant_response"):
-        ba.APLM("y ~ arm", means.loc[data["id"]], cluster="id")
-    with warned("single_rows"):
-        one_row = fit("y ~ arm", means, covariance="exchangeable")
-        by_row = fit("y ~ arm", data.reset_index(), "index", "exchangeable")
-    for found in (one_row, fit("y ~ arm", data, covariance="exchangeable")):
-        assert_allclose(effect(found)["se"], np.hypot(*by_arm))
-    assert effect(by_row)["se"] < 0.8 * np.hypot(*by_arm)
 
 
 @follows("binary_response")
@@ -84,20 +16,6 @@ def test_a_binary_response_gets_risks_within_their_range():
     assert 'family="binomial"' in " ".join(linear.notes)
     assert linear.means(at)["estimate"][0] < 0
     assert fit("y ~ level", data, family="binomial").means(at)["estimate"].between(0, 1).all()
-
-
-@follows("dot_lacks")
-def test_the_dot_is_told_what_is_meant():
-    data = table()[1]
-
-    def terms(formula):
-        return set(ba.APLM(formula, data, cluster="id").terms) - {"Intercept"}
-
-    with warned("dot_lacks"):
-        assert "week" not in terms("y ~ . + arm:week")
-    assert terms("y ~ . + arm:week + arm + week") == {"level", "arm", "week", "arm:week"}
-    assert len(terms("y ~ .^2 - level")) == 5
-    assert terms("y ~ (. - level)^2") == {"week", "arm", "week:arm"}
 
 
 @follows("thin_support", "no_robust_test")
@@ -153,28 +71,9 @@ def test_terms_that_use_up_the_sites_replace_the_nesting():
     assert_allclose(found["se"], np.hypot(errors[0], errors[1:]))
 
 
-@follows("partial_subject_means")
-def test_a_subjects_mean_comes_from_all_their_rows():
-    rng, data = table()
-    data["x"] = data["level"] + rng.normal(size=len(data))
-    found, own = fit("y ~ x + subject_mean(x)", data), data[data["id"] == 0]
-    fitted = (data["y"] - found.residuals())[own.index]
-    with warned("partial_subject_means"):
-        assert abs(found.predict(own[:1])["estimate"].item() - fitted[0]) > 0.01
-    assert_allclose(found.predict(own)["estimate"], fitted)
-
-
-@follows("still_time", "no_interaction", "no_slope")
-def test_questions_about_effects_are_put_again():
+@follows("no_slope")
+def test_a_number_that_is_cut_has_a_change_and_no_slope():
     data = table()[1].assign(y=lambda d: d["y"] + d["arm"] * d["week"])
-    with warned("no_interaction"):
-        fit("y ~ arm + week", data).effects("arm", change={"week": (0, 3)})
-    found = fit("y ~ arm*week", data, time="week")
-    assert_near(effect(found, change={"week": (0, 3)}), 3)
-    with warned("still_time"):
-        effect(found, data=data[data["week"] == 0])
-    assert_allclose(effect(found, data=data)["estimate"], raw_difference(data["y"], data))
-    assert_near(effect(found, data=data[data["week"] == 0], at={"week": 3}), 4)
     with warned("no_slope"):
         (stepped := fit("y ~ I(week > 1)", data)).effects()
     late = data.groupby(data["week"] > 1)["y"].mean()
@@ -214,14 +113,3 @@ def test_a_visit_that_one_subject_reaches_is_left_out():
     for result in (found, fit("y ~ s(week)", data)):
         row = result.means({"week": 3}).iloc[0]
         assert_allclose(row[["estimate", "se"]], [at_three.mean(), at_three.sem()], rtol=1e-6)
-
-
-@follows("split_subjects")
-def test_a_mistyped_site_splits_a_subject_until_it_is_corrected():
-    data = table()[1].assign(site=lambda d: (d["id"] // 10).map("s{}".format))
-    typed = data.assign(site=data["site"].mask(data.index == 0, "<b>s0</b>"))
-    with warned("split_subjects"):
-        fit("y ~ arm", typed, nested_in="site")
-    typed["site"] = typed.groupby("id")["site"].transform("last")
-    by_site = data.groupby(["site", "arm"])["y"].mean().unstack().diff(axis=1)[1]
-    assert_allclose(effect(fit("y ~ arm", typed, nested_in="site"))["se"], by_site.sem())

@@ -194,10 +194,8 @@ def test_the_error_of_a_change_under_a_link_is_the_delta_methods(trial):
 def test_a_change_that_the_formula_rules_out_is_said():
     fit = model(panel(), "y ~ x1 + arm*time").fit(penalty=None)
     assert list(fit.effects(change={"time": (1, 4)})["variable"]) == ["arm"]
-    with pytest.warns(ba.DataWarning, match="No term holds both 'time' and 'x1'"):
-        row = fit.effects("x1", change={"time": (1, 4)}).iloc[0]
-    assert row["estimate"] == 0
-    assert np.isnan(row["p_value"])
+    with pytest.raises(ba.APLMError, match="No term holds both 'time' and 'x1'"):
+        fit.effects("x1", change={"time": (1, 4)})
 
 
 def test_geometric_means_are_in_the_units_of_the_response():

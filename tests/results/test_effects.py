@@ -134,7 +134,9 @@ def test_means_and_effects_are_averages_of_predictions(terms, intercept):
             )
         except ba.DataError:  # collinear terms
             reject()
-        means, effects = fit.means({"site": ["c", "a"], "x1": [0.2]}), fit.effects(["site", "x1"])
+        rows = data if any("by=site" in term for term in terms) else None  # beyond some site's too
+        means = fit.means({"site": ["c", "a"], "x1": [0.2]}, data=rows)
+        effects = fit.effects(["site", "x1"], data=rows)
     assert_allclose(means["estimate"], [average(fit, data, site=s, x1=0.2) for s in "ca"])
     levels = np.array([average(fit, data, site=level) for level in "abc"])
     slope = np.diff([average(fit, data, x1=data["x1"] + h) for h in (-1e-4, 1e-4)]) / 2e-4

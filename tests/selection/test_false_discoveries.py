@@ -25,10 +25,10 @@ def test_a_fit_applies_benjamini_and_hochbergs_rule_to_its_candidates(se, fdr):
     assert fit.select(fdr) == [term for term in fit.selection.index if term in expected]
 
 
-def test_without_its_rows_a_fit_warns_of_the_plain_sandwich(tmp_path):
+def test_without_its_rows_a_fit_refuses_the_plain_sandwich(tmp_path):
     for se in ("robust", "corrected"):
         model(panel(), FORMULA).fit(select="terms", se=se).save(tmp_path / se, rows=False)
-    with pytest.warns(ba.DataWarning, match='se="corrected"'):
+    with pytest.raises(ba.APLMError, match='se="corrected"'):
         ba.load(tmp_path / "robust").select()
     assert {"x1", "s(z1)"} <= set(ba.load(tmp_path / "corrected").select())
 

@@ -1,5 +1,6 @@
 """Whether the chains can be trusted."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from bayes_aplm.bayesian._laws import Law
 from bayes_aplm.bayesian.chains._convergence import convergence
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._thresholds import MAX_R_HAT, MIN_ESS
+from bayes_aplm.core._thresholds import FAILED_R_HAT, MAX_R_HAT, MIN_ESS
 from bayes_aplm.core._types import Floats
 from bayes_aplm.errors import ConvergenceWarning
 from bayes_aplm.storage._tags import stored
@@ -44,6 +45,12 @@ class Diagnostics:
     def has_mixed(self) -> bool:
         """Whether the chains pass the checks that a longer run could mend."""
         return not (self._is_stuck or (self.r_hat > MAX_R_HAT).any() or (self.ess < MIN_ESS).any())
+
+    def has_failed(self, covariance: Collection[str]) -> bool:
+        """Whether the chains are so far from mixing that the coefficients mean nothing. Parameters
+        of the `covariance` that trade off may wander without harming those."""
+        matters = ~np.isin(self.names, list(covariance))
+        return self._is_stuck or bool((self.r_hat[matters] > FAILED_R_HAT).any())
 
     @property
     def _is_stuck(self) -> bool:

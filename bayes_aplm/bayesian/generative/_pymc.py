@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayes_aplm.bayesian._coding import Coding
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._psplines import Bases
+from bayes_aplm.bayesian._trace import variable_name
 from bayes_aplm.bayesian.generative._latent import Latent
 from bayes_aplm.bayesian.generative._linked import (
     RESPONSE,
@@ -105,7 +106,7 @@ def generative_model(
     hierarchy = coding.hierarchy
     with pm.Model(coords=_coordinates(expansion, order)) as model:
         constants = pt.as_tensor(hierarchy.constants())
-        theta = _covariance_parameters(hierarchy, constants) if likelihood else None
+        theta = hierarchy.theta.variables(pm, constants) if likelihood else None
         scales = hierarchy.scales(pm, constants)
         c = coded = scales[hierarchy.owners] * pm.Normal("standardised", dims="coefficient")
         if coding.recoding is not None:
@@ -122,6 +123,8 @@ def generative_model(
             _observe_normal(working, theta, predictor, order)
         else:
             _observe_linked(working, hierarchy, latent, theta, predictor, order)
+        if likelihood:
+            _name_parameters(model, hierarchy.structure, theta)
     own = frozenset(variable.name for variable in model.free_RVs)
     model.bayes_aplm_origin = Origin(working, covariance, scope, coding, scales, coded, own)
     return model
@@ -142,14 +145,12 @@ def _coordinates(expansion: Expansion, order: Ints) -> dict[str, Any]:
     return coords
 
 
-def _covariance_parameters(hierarchy: Hierarchy, constants: Tensor) -> Tensor:
-    """θ. Each free parameter is added to the open model by name, in the data's units."""
-    theta, structure = hierarchy.theta.variables(pm, constants), hierarchy.structure
+def _name_parameters(model: pm.Model, structure: Structure, theta: Tensor) -> None:
+    """Add each free covariance parameter to the open model by name, in the data's units."""
     named = structure.report(theta[None, :], pt).items()
     for (name, value), free in zip(named, structure.free, strict=True):
         if free:
-            pm.Deterministic(name, value[0])
-    return theta
+            pm.Deterministic(variable_name(name, {*model.named_vars, *model.coords}), value[0])
 
 
 def _name_predictor(family: Family, predictor: Tensor) -> None:

@@ -118,8 +118,8 @@ def thin_support(
     shown = ", ".join(f"{name!r} ({count})" for name, count in list(found.items())[:12])
     more = f" and {len(found) - 12:,} more" if len(found) > 12 else ""
     finding = (
-        f"These rest on very few {who}, counted in brackets: {shown}{more}. Their standard errors, "
-        "p-values and selection are unreliable, and robust errors are far too small."
+        f"These rest on very few {who}, counted in brackets: {shown}{more}. The data say little "
+        "about them."
     )
     remedy = "Merge rare levels, or remove the term."
     return [Note("thin_support", finding, remedy, terms=tuple(found))], 1 in found.values()

@@ -24,7 +24,7 @@ from bayes_aplm.design.formula._cells import alias_note, find_aliases, has_hollo
 from bayes_aplm.design.formula._expressions import FACTOR_USAGE, Coded, evaluate
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_numbers, is_factor, require_finite
-from bayes_aplm.design.table._misread import label_notes
+from bayes_aplm.design.table._labels import spelling
 from bayes_aplm.errors import DataError, FormulaError
 from bayes_aplm.storage._tags import stored
 
@@ -211,7 +211,7 @@ class Encoder:
             if not is_factor(coded.values):
                 coded = coded._replace(values=_numbers_as_factor(name, coded.values, labels))
             if notes is not None:
-                self.levels[name] = _learn_levels(name, coded, notes)
+                self.levels[name] = _learn_levels(name, coded)
             factor = _with_levels(name, coded.values, self.levels[name])
             return factor, C(factor, coded.contrasts)
         if isinstance(value, dict):  # a spline basis: one array for each column
@@ -257,19 +257,15 @@ def _numbers_as_factor(name: str, values: Any, labels: pd.Index) -> pd.Series:
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
 
 
-def _learn_levels(name: str, coded: Coded, notes: list[Note]) -> list[Any]:
+def _learn_levels(name: str, coded: Coded) -> list[Any]:
     present = set(coded.values.unique())
     declared = list(coded.values.cat.categories) if coded.levels is None else coded.levels
     levels = [level for level in declared if level in present]
-    if empty := [level for level in declared if level not in present]:
-        finding = f"Levels of {name!r} with no rows are left out: {listing(empty)}."
-        notes.append(Note("empty_levels", finding, terms=(name,)))
     if len(levels) < 2:
         raise DataError(
             f"{name!r} is constant: its only level in the rows used, which have no missing value, "
             f"is {listing(levels)}. Remove it from the formula."
         )
-    notes.extend(label_notes(name, levels))
     if (base := getattr(coded.contrasts, "base", None)) not in levels and isinstance(
         base, str | int | float
     ):
@@ -278,12 +274,17 @@ def _learn_levels(name: str, coded: Coded, notes: list[Note]) -> list[Any]:
 
 
 def _with_levels(name: str, factor: pd.Series, levels: list[Any]) -> pd.Series:
-    if unseen := [level for level in factor.unique() if level not in set(levels)]:
+    position: dict[Any, int] = {spelling(k): i for i, k in enumerate(levels) if isinstance(k, str)}
+    position |= {level: i for i, level in enumerate(levels)}
+
+    def place(level: Any) -> int:
+        return position.get(level, position.get(spelling(level), -1))
+
+    if unseen := [level for level in factor.unique() if place(level) < 0]:
         raise DataError(
             f"{name!r} has levels that the model does not know: {listing(unseen)}. "
             f"Its levels are {listing(levels, 10)}. Recode or remove those rows."
         )
-    position = {level: i for i, level in enumerate(levels)}
-    recode = np.array([position.get(level, -1) for level in factor.cat.categories])
+    recode = np.array(list(map(place, factor.cat.categories)))
     codes = recode[factor.cat.codes.to_numpy()]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))

@@ -21,6 +21,7 @@ from bayes_aplm.core._arguments import unknown
 from bayes_aplm.core._limits import MAX_KNOTS
 from bayes_aplm.core._notes import Note
 from bayes_aplm.design.table._columns import Values, as_numbers, is_factor
+from bayes_aplm.design.table._labels import spelling
 from bayes_aplm.errors import APLMError, DataError, FormulaError, LimitError
 
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
@@ -266,7 +267,7 @@ class _Interpreter(ast.NodeVisitor):
         if isinstance(operator, ast.Eq | ast.NotEq):
             sides = [self.visit(left), self.visit(right)]
             if any(map(is_factor, sides)):
-                same = np.equal(*(np.asarray(side, dtype=object) for side in sides))
+                same = np.equal(*map(_spelt, sides))
                 return same if isinstance(operator, ast.Eq) else ~same
         return self.operate(ast.Compare(left, [operator], [right]), operator, left, right)
 
@@ -312,6 +313,18 @@ class _Interpreter(ast.NodeVisitor):
         if name == "cr" and learnt["constraints"] is None:  # its functions add up to 1
             return FactorValues(value, spans_intercept=True, drop_field=1)
         return value
+
+
+def _spelt(side: Any) -> Any:
+    """One side of a comparison, with each text as its `spelling`."""
+
+    def spelt(label: Any) -> Any:
+        return spelling(label) if isinstance(label, str) else label
+
+    if not is_factor(side):
+        return np.asarray(spelt(side), dtype=object)
+    levels = np.array([*map(spelt, side.cat.categories), np.nan], dtype=object)
+    return levels[side.cat.codes.to_numpy()]
 
 
 def _coded(values: Values, /, contrasts: Any = None, levels: Any = None) -> Coded:

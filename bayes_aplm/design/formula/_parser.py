@@ -8,7 +8,6 @@ from functools import cached_property
 
 from bayes_aplm.core._arguments import choice, count, listing, unknown
 from bayes_aplm.core._limits import MAX_KNOTS
-from bayes_aplm.core._notes import Note
 from bayes_aplm.design.formula._algebra import Algebra
 from bayes_aplm.design.formula._expressions import (
     FACTORS,
@@ -104,6 +103,12 @@ class ParsedFormula:
         smoothed = (smooth.variable for smooth in self.smooths)
         return list(dict.fromkeys([*self.linear_variables, *smoothed, *self.offsets]))
 
+    @cached_property
+    def factor_columns(self) -> set[str]:
+        """The columns that stand in `C(...)`."""
+        coded = (v for v in (self.response, *self.variables) if _calls(v, *FACTORS))
+        return {name for variable in coded for name in variable.columns([])}
+
     @property
     def logs_response(self) -> bool:
         """Whether the response is written as a natural logarithm."""
@@ -149,9 +154,7 @@ class ParsedFormula:
         return list(dict.fromkeys(name for v in variables for name in v.columns(available)))
 
 
-def parse_formula(
-    text: str, available: list[str], reserved: Collection[str]
-) -> tuple[ParsedFormula, list[Note]]:
+def parse_formula(text: str, available: list[str], reserved: Collection[str]) -> ParsedFormula:
     """Parse `text`. A dot stands for the available columns that nothing else adds or reserves."""
     if not isinstance(text, str):
         raise FormulaError(f'The formula must be text such as "y ~ x + s(z)", not {text!r}.')
@@ -163,39 +166,37 @@ def parse_formula(
             "minus sign inside its brackets, or leave it out."
         )
     if not algebra.has_dot:
-        return _sort_terms(*algebra.expand([])), []
+        return _sort_terms(*algebra.expand([]))
     used = {name for v in algebra.mentioned(added=True) for name in _columns_of(v, available)}
     free = [name for name in available if name not in reserved]
     if not (dot := [Variable(name, True) for name in free if name not in used]):
         raise FormulaError("The dot in the formula stands for no column: all are used. Remove it.")
     parsed = _sort_terms(*algebra.expand(dot))
-    return parsed, _dot_notes(algebra, parsed, dot, free, available)
+    _refuse_unclear_dot(algebra, parsed, dot, free, available)
+    return parsed
 
 
-def _dot_notes(
+def _refuse_unclear_dot(
     algebra: Algebra[Variable],
     parsed: ParsedFormula,
     dot: list[Variable],
     free: list[str],
     available: list[str],
-) -> list[Note]:
-    """A warning if the dot may stand for less than its writer meant."""
+) -> None:
+    """Refuse a dot that may stand for less than its writer meant."""
     whole = [term[0] for term in parsed.linear if len(term) == 1 and _holds_its_line(term[0])]
     settled = [parsed.response, *whole, *(smooth.variable for smooth in parsed.smooths), *dot]
     settled += parsed.offsets
     covered = {name for variable in settled for name in variable.columns(available)}
-    notes = []
     if others := [Variable(name, True) for name in free if name not in covered]:
         own = set(map(frozenset, parsed.linear))
         lacking = [t for t in algebra.expand([*dot, *others])[2] if set(t) & set(others)]
         if labels := [":".join(v.name for v in t) for t in lacking if frozenset(t) not in own]:
-            finding = (
-                "The dot leaves out the columns that the formula uses elsewhere, so the model "
-                f"lacks {listing(labels)}, which R would keep."
+            raise FormulaError(
+                f"The formula uses some columns beside the dot, so it is unclear whether the model "
+                f"has {listing(labels)}. To have them, as R does, add + {' + '.join(labels[:5])}. "
+                f"To leave them out, add - {' - '.join(labels[:5])}."
             )
-            remedy = "Add them to the formula, or subtract them to show that this is meant."
-            notes.append(Note("dot_lacks", finding, remedy, terms=tuple(labels)))
-    return notes
 
 
 def _holds_its_line(variable: Variable) -> bool:

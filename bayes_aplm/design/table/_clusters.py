@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import interpolate
 
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
 from bayes_aplm.core._memory import Memory, digest
@@ -76,7 +77,7 @@ class Clusters(Partition):
     time: Floats
     """Each row's time; its visit number when the model has no time column."""
     visit: Ints
-    """Each row's visit number from 0, counting visits that were dropped for missing values."""
+    """Each row's visit number from 0, counting visits that were skipped or dropped."""
     weight: Floats | None = None
     """Each row's precision weight, over `Schedule.weight_unit`."""
     level: Ints | None = None
@@ -225,6 +226,10 @@ class Schedule:
     """The first and the last time."""
     sampling: str = field(default="", compare=False)
     """The column of sampling weights, if there is one."""
+    worth: float = field(default=0.0, compare=False)
+    """Kish's effective number of independent units under those weights; 0 if it is not known."""
+    grid: tuple[float, ...] = field(default=(), compare=False)
+    """The times of the visits that the subjects share, by which skipped ones are counted."""
 
     @property
     def unequal(self) -> bool:
@@ -246,10 +251,13 @@ class Schedule:
         return cls(*known, limits=(float(times[0]), float(times[-1])))
 
 
-def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:
+def order_visits(
+    codes: Ints, time: Floats | None, grid: tuple[float, ...] = ()
+) -> tuple[Ints, Ints]:
     """The rows that have a cluster and a time, in order, and their visit numbers.
 
     Tied times share a visit number. Without times, the rows' own order is the order of visits.
+    A visit of the `grid` counts even if a subject has no row for it.
     """
     clock = np.arange(len(codes), dtype=np.float64) if time is None else time
     rows = np.flatnonzero((codes >= 0) & ~np.isnan(clock))
@@ -257,8 +265,33 @@ def order_visits(codes: Ints, time: Floats | None) -> tuple[Ints, Ints]:
     if ((step < 0) | ((step == 0) & (np.diff(clock[rows]) < 0))).any():
         rows = rows[np.lexsort((clock[rows], codes[rows]))]
     first = np.diff(codes[rows], prepend=-1) != 0
-    ticks = np.cumsum(first | (np.diff(clock[rows], prepend=np.nan) != 0))
+    steps = 1 * (first | (np.diff(clock[rows], prepend=np.nan) != 0))
+    if grid:
+        places = interpolate.make_interp_spline(grid, np.arange(len(grid)), k=1)(clock[rows])
+        steps = np.maximum(steps, np.rint(np.diff(places, prepend=0)).astype(np.int64) * ~first)
+    ticks = np.cumsum(steps)
     return rows, ticks - np.maximum.accumulate(np.where(first, ticks, 0))
+
+
+def shared_grid(codes: Ints, time: Floats) -> tuple[float, ...]:
+    """The times at which a fifth of the subjects under follow-up have a row.
+
+    There are none if most subjects have times of their own, since no visit is then skipped.
+    """
+    rows = order_visits(codes, time)[0]
+    (times, rank), first = (
+        np.unique(time[rows], return_inverse=True),
+        np.diff(codes[rows], prepend=-1) != 0,
+    )
+    steps = np.diff(rank, prepend=0)[~first]
+    if 2 * len(times) > len(rank) or 4 * (steps == 1).sum() < (steps > 0).sum():
+        return ()
+    entered, left = (
+        np.bincount(rank[end], minlength=len(times)) for end in (first, np.roll(first, -1))
+    )
+    seen, followed = np.bincount(rank), np.cumsum(entered - left) + left
+    grid = times[5 * seen >= followed]
+    return tuple(grid.tolist()) if len(grid) > 1 else ()
 
 
 def group_rows(codes: Ints, labels: pd.Index, time: Floats | None, visit: Ints) -> Clusters:

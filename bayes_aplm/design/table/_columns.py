@@ -11,6 +11,7 @@ from pandas.api import types
 
 from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._types import DURATION_UNIT, Bools, Floats
+from bayes_aplm.design.table._labels import unified
 from bayes_aplm.design.table._misread import misread_as_text
 from bayes_aplm.errors import DataError
 
@@ -103,7 +104,7 @@ def read_column(frame: pd.DataFrame, name: str) -> Column:
     """Numbers, booleans, dates and durations as float64; anything else as a factor."""
     series = get_series(frame, name)
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return Column(_factor(series.array, name), declared=True)
+        return Column(_factor(series.array, name, declared=True), declared=True)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     if types.is_complex_dtype(series.dtype):
@@ -152,10 +153,19 @@ def _floats(series: pd.Series) -> Floats:
     return series.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def _factor(values: Any, name: str) -> pd.Series:
-    """A categorical Series whose levels are plain strings or numbers, which a file can hold."""
-    levels = [v if isinstance(v, str | int | float) else str(v) for v in values.categories.tolist()]
-    plain = pd.Categorical.from_codes(values.codes, pd.Index(levels, dtype=object), values.ordered)
+def _factor(values: Any, name: str, declared: bool = False) -> pd.Series:
+    """A categorical Series whose levels are plain strings or numbers, which a file can hold.
+
+    Levels of one spelling are merged. They are sorted, unless the user has `declared` their order.
+    """
+    given = [v if isinstance(v, str | int | float) else str(v) for v in values.categories.tolist()]
+    same = np.array(unified(given), dtype=object)
+    places, levels = pd.factorize(same, sort=not declared)
+    if declared and len(levels) < len(given):  # a level stands where it was spelt rightly
+        levels = pd.unique(np.r_[same[same == np.array(given, dtype=object)], same])
+        places = pd.Index(levels, dtype=object).get_indexer(same)
+    codes = np.append(places, -1)[values.codes]
+    plain = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), values.ordered)
     return pd.Series(plain, name=name)
 
 

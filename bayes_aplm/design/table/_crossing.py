@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import FEWEST_GROUPS, LEVEL_OF_WARNING
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Clusters, Partition
+from bayes_aplm.errors import DataError
 
 _PROBES = 200
 
@@ -45,13 +45,13 @@ def find_crossings(
         except (TypeError, NotImplementedError):  # cells such as lists group nobody
             continue
         sizes = np.bincount(codes)
-        if not FEWEST_GROUPS <= len(sizes) <= len(codes) // 3:
+        if len(sizes) < FEWEST_GROUPS or np.median(sizes) < 3:
             continue
         cells = np.unique(units.membership * len(sizes) + codes, return_counts=True)[1]
         if len(cells) < 3 * max(len(units), len(sizes)):
             continue
         even = 2 * sizes.min() >= np.median(sizes) and np.mean(cells == np.median(cells)) >= 0.9
-        if even or _settles_a_column(codes, x):
+        if even or _settles_a_column(codes, x, column.iloc[source]):
             found.append(Crossing(name, codes))
     return found
 
@@ -62,36 +62,43 @@ def _is_measurement(column: pd.Series, some: Ints) -> bool:
     return bool((np.modf(column.array.take(some).to_numpy(float, na_value=0))[0] != 0).any())
 
 
-def _settles_a_column(codes: Ints, x: Floats) -> bool:
-    """Whether a column of `x` varies, and yet has one value for each code."""
+def _settles_a_column(codes: Ints, x: Floats, column: pd.Series) -> bool:
+    """Whether a column of `x` varies, and yet has one value for each code.
+
+    One that rises or falls with the `column`, as its logarithm does, shows it to be a measurement.
+    """
     firsts = np.unique(codes, return_index=True)[1]
     likely = x[:, (x[:_PROBES] == x[firsts[codes[:_PROBES]]]).all(axis=0)]
-    return bool(
-        ((likely == likely[firsts[codes]]).all(axis=0) & (np.ptp(likely, axis=0) > 0)).any()
-    )
+    settled = likely[firsts][:, (likely == likely[firsts[codes]]).all(axis=0)]
+    settled = settled[:, np.ptp(settled, axis=0) > 0]
+    if pd.api.types.is_numeric_dtype(column):
+        order = np.argsort(column.iloc[firsts].to_numpy(float, na_value=np.inf))
+        steps = np.sign(np.diff(settled[order], axis=0))
+        if (np.abs(steps.sum(axis=0)) == len(steps)).any():
+            return False
+    return bool(settled.size)
 
 
-def crossed_key_notes(clusters: Clusters, y: Floats) -> list[Note]:
-    """A warning when the two columns of `cluster` cross, and both bear on the response.
+def refuse_crossed_key(clusters: Clusters, y: Floats) -> None:
+    """Refuse two columns of `cluster` that cross, if both bear on the response.
 
     Ids that start again in each site cross the sites too. But such an id has no effect of its own.
     """
     labels = clusters.labels
     if labels.nlevels != 2 or clusters.unit is not None:
-        return []
+        return
     names = [str(name) for name in labels.names]
     first, second = (pd.factorize(labels.get_level_values(k))[0] for k in range(2))
     if len(labels) < 2 * (max(first.max(), second.max()) + 1):
-        return []
+        return
     means = clusters.sums(y) / clusters.sizes
     p = max(_effect_p(means, first, second), _effect_p(means, second, first))
-    if p > LEVEL_OF_WARNING and len(y) > len(clusters):
-        return []
-    finding = (
-        f"{names[0]!r} and {names[1]!r} cross, and cluster={names} treats each pair of them as an "
-        "independent subject. It does not cluster in two ways, so errors may be far too small."
-    )
-    return [Note("crossed_key", finding, crossing_remedy(*names), terms=tuple(names))]
+    if p <= LEVEL_OF_WARNING or len(y) == len(clusters):
+        raise DataError(
+            f"{names[0]!r} and {names[1]!r} cross, and cluster={names} would treat each pair of "
+            "them as an independent subject. If each pair is one, number them in a column, as "
+            f"data.groupby({names}).ngroup() does, and pass that. {crossing_remedy(*names)}"
+        )
 
 
 def _effect_p(values: Floats, factor: Ints, other: Ints) -> float:

@@ -1,18 +1,14 @@
-"""Signs that a column was misread: numbers or dates as text, and labels that look alike."""
+"""Signs that a column was misread: numbers or dates as text, or numbers with labels."""
 
 import re
-import unicodedata
-from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import MAX_TEXT_LEVELS
-from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats
+from bayes_aplm.design.table._labels import BLANKS
 from bayes_aplm.errors import DataError
 
 _NUMBER = re.compile(r"[\s<>=≤≥~($€£'\"]*[-+−]?[$€£]?[.,]?\d[\d\s.,'’]*([eE][-+]?\d+)?[\s%$€£)-]*")
@@ -22,16 +18,14 @@ _DATE = re.compile(
     rf"|(\w+, )?{_MONTH} \d{{1,2}},? \d{{2,4}})([ T,].*)?\s*",
     re.IGNORECASE,
 )
-_BLANKS = {"", ".", "-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
 _MOST_NUMBERS_AMONG_LABELS = 5
-_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\ufeff"))
 
 
 def misread_as_text(factor: pd.Series) -> str | None:
     """What is wrong, if a text column is really numbers or dates."""
     counts = factor.value_counts(sort=False)
     text = {str(level): rows for level, rows in counts.items() if rows}
-    filled = {level: rows for level, rows in text.items() if level.strip().lower() not in _BLANKS}
+    filled = {level: rows for level, rows in text.items() if level.strip().lower() not in BLANKS}
 
     def mostly(pattern: re.Pattern[str]) -> bool:
         hits = [rows for level, rows in filled.items() if pattern.fullmatch(level)]
@@ -48,7 +42,7 @@ def misread_as_text(factor: pd.Series) -> str | None:
         return (
             f"Column {factor.name!r} holds numbers as text, such as {listing(odd or text)}. "
             "Convert it with pandas.to_numeric, or read the file with decimal=, thousands= or "
-            "na_values=. If it is a factor, wrap it in C(...)."
+            f"na_values=. If it is a factor, write C({factor.name}), or make it categorical."
         )
     return None
 
@@ -70,59 +64,30 @@ def refuse_digit_dates(name: str, values: Floats) -> None:
             )
 
 
-def _partly_labelled(factor: pd.Series) -> list[Note]:
+def _refuse_partial_labels(factor: pd.Series) -> None:
     """Stata's and SPSS's files give a factor when even one value of a number has a label."""
     levels = pd.Series(factor.dropna().unique().tolist(), dtype=object)
     labels = levels[pd.to_numeric(levels, errors="coerce").isna()]
-    numbers = len(levels) - len(labels)
-    if not (len(labels) and numbers):
-        return []
-    finding = (
-        f"Column {factor.name!r} is a factor that mixes {numbers:,} number(s) with the label(s) "
-        f"{listing(labels)}."
-    )
-    remedy = (
-        "If it is a number with labelled values, read the file with convert_categoricals=False. If "
-        "it is a factor, wrap it in C(...)."
-    )
-    note = Note("partly_labelled", finding, remedy, terms=(str(factor.name),))
-    if numbers > max(len(labels), _MOST_NUMBERS_AMONG_LABELS):
-        raise DataError(note.text)
-    return [] if all(isinstance(level, str) for level in levels) else [note]
+    numbers, only_text = len(levels) - len(labels), all(isinstance(k, str) for k in levels)
+    few = numbers <= max(len(labels), _MOST_NUMBERS_AMONG_LABELS)
+    if len(labels) and numbers and not (few and only_text):
+        raise DataError(
+            f"Column {factor.name!r} is a factor that mixes {numbers:,} number(s) with the "
+            f"label(s) {listing(labels)}. If it is a number with labelled values, read the file "
+            f"with convert_categoricals=False. If it is a factor, write C({factor.name})."
+        )
 
 
-def require_real_factor(factor: pd.Series, declared: bool) -> list[Note]:
+def require_real_factor(factor: pd.Series, declared: bool) -> None:
     """Refuse text, or labelled numbers, that would become a factor by accident."""
-    levels, notes = factor.nunique(), _partly_labelled(factor) if declared else []
-    if declared and levels <= MAX_TEXT_LEVELS:
-        return notes
+    if declared:
+        _refuse_partial_labels(factor)
+    if (levels := factor.nunique()) <= MAX_TEXT_LEVELS and declared:
+        return
     if problem := misread_as_text(factor):
         raise DataError(problem)
     if levels > MAX_TEXT_LEVELS:
         raise DataError(
             f"Column {factor.name!r} has {levels:,} different values, such as "
-            f"{listing(factor.unique(), 3)}. If it really is a factor, wrap it in C(...)."
+            f"{listing(factor.unique(), 3)}. If it really is a factor, write C({factor.name})."
         )
-    return notes
-
-
-def label_notes(name: str, labels: Iterable[Any]) -> list[Note]:
-    """Warnings about ids or levels that look alike, or look like a missing value."""
-    spellings = defaultdict(list)
-    for label in labels:
-        plain = unicodedata.normalize("NFKC", str(label)).translate(_INVISIBLE)
-        spellings[" ".join(plain.casefold().split())].append(label)
-    notes = []
-    if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
-        finding = (
-            f"Values of {name!r} differ only in case, type, spaces or Unicode form, and are "
-            "treated as different"
-        )
-        named, remedy = f"{finding}: {listing(alike, 10)}.", "If they are the same, recode them."
-        notes.append(Note("alike_labels", f"{finding}.", remedy, terms=(name,), named=named))
-    if blank := [label for key in sorted(_BLANKS) for label in spellings.get(key, [])]:
-        finding = f"Values of {name!r} look like missing values, and are treated as real ones"
-        named = f"{finding}: {listing(blank)}."
-        remedy = "If they are missing, replace them with NaN."
-        notes.append(Note("blank_labels", f"{finding}.", remedy, terms=(name,), named=named))
-    return notes

@@ -31,8 +31,11 @@ def nested_key(key: Key, nested_in: Any) -> Key:
     return nested_in, *inner
 
 
-def nest(clusters: Clusters, key: Key) -> tuple[Clusters, list[Note]]:
-    """The clusters with their units, which the first level of their labels names."""
+def nest(clusters: Clusters, key: Key, ids_restart: bool) -> tuple[Clusters, list[Note]]:
+    """The clusters with their units, which the first level of their labels names.
+
+    Ids start again in each unit if the user says so, or if over a tenth of them appear in several.
+    """
     (outer, *inner), ids = key_columns(key), clusters.labels.droplevel(0)
     codes, units = pd.factorize(clusters.labels.get_level_values(0))
     subjects = " and ".join(inner)
@@ -43,16 +46,13 @@ def nest(clusters: Clusters, key: Key) -> tuple[Clusters, list[Note]]:
             f"Each {outer} has only one {subjects}, so the two levels cannot be told apart. Leave "
             "nested_in out; or if the two columns are the wrong way round, swap them."
         )
-    notes = []
-    if len(again := ids[ids.duplicated()].unique()):
-        ids_of = f"{len(again):,} value(s) of {subjects}"
-        appear = f"appear in more than one {outer}. Each counts as a different subject in each."
-        finding, named = f"{ids_of} {appear}", f"{ids_of}, such as {listing(again[:3])}, {appear}"
-        if 10 * len(again) > ids.nunique():  # the ids start again in each unit
-            notes.append(Note("repeated_ids", finding, category=None, named=named))
-        else:
-            remedy = f"If each is one subject, give all their rows the same {outer}."
-            notes.append(Note("split_subjects", finding, remedy, terms=(outer,), named=named))
+    again, notes = ids[ids.duplicated()].unique(), []
+    if 0 < 10 * len(again) <= ids.nunique() and not ids_restart:
+        raise DataError(
+            f"{len(again):,} value(s) of {subjects}, such as {listing(again[:3])}, appear in more "
+            f"than one {outer}. If each is one subject, give all their rows the same {outer}. If "
+            f"they are different subjects, pass cluster={list(key_columns(key))} beside nested_in."
+        )
     if len(units) < FEW_OUTER_UNITS:
         finding = (
             f"The independent units are the {len(units)} of {outer}, so robust errors have at most "

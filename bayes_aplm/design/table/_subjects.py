@@ -12,7 +12,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Ints
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.design.table._columns import get_series
-from bayes_aplm.design.table._misread import label_notes
+from bayes_aplm.design.table._labels import refuse_blanks, refuse_cases, unified
 from bayes_aplm.errors import DataError
 
 Key: TypeAlias = str | tuple[str, ...]
@@ -50,6 +50,11 @@ def _number(pieces: Sequence[pd.Series]) -> tuple[Ints, pd.Index]:
     if len(pieces) > 1 or isinstance(ids.dtype, pd.CategoricalDtype):
         ids = pd.concat([_as_objects(piece) for piece in pieces], ignore_index=True)
     codes, labels = pd.factorize(ids, sort=True)
+    if any(isinstance(label, str) for label in labels[-1:]):  # text is sorted last
+        places, labels = pd.factorize(
+            pd.Index(unified(labels.tolist()), tupleize_cols=False), sort=True
+        )
+        codes = np.append(places, -1)[codes]
     return codes.astype(np.int64), pd.Index(labels).infer_objects()
 
 
@@ -59,26 +64,26 @@ def _as_objects(ids: pd.Series) -> pd.Series:
     return ids.astype(object)
 
 
-def id_notes(key: Key, labels: pd.Index) -> list[Note]:
-    """Warnings for ids that look alike, or that floating point may have merged."""
-    notes = []
+def require_clear_ids(key: Key, frame: pd.DataFrame, labels: pd.Index) -> None:
+    """Refuse ids that may be blank or misspelt, or that floating point may have merged."""
     for name, level in zip(key_columns(key), getattr(labels, "levels", [labels]), strict=True):
-        if not types.is_numeric_dtype(level):
-            notes += label_notes(name, level)
-        elif types.is_float_dtype(level) and len(level):
-            ids = level.to_numpy()
-            if np.spacing(np.abs(ids).max()) > 1:
-                finding = (
-                    f"The ids in {name!r} are too large for floating point, so different subjects "
-                    "may have merged."
-                )
-                remedy = "Read the column as text, or with dtype='Int64'."
-                notes.append(Note("large_ids", finding, remedy, terms=(name,)))
-    return notes
+        if types.is_float_dtype(level) and np.spacing(np.abs(level.to_numpy()).max(initial=0)) > 1:
+            raise DataError(
+                f"The ids in {name!r} are too large for floating point, so different subjects may "
+                "have merged. Read the file again with dtype=str for that column. If you know "
+                "that none has, convert it with .astype(str)."
+            )
+        if not (types.is_numeric_dtype(level) or get_series(frame, name).dtype == "category"):
+            refuse_blanks(name, level)
+            refuse_cases(name, level)
 
 
-def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clusters) -> list[Note]:
-    """A warning when ids repeat their visit times, and other columns split them into subjects."""
+def check_shared_ids(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clusters) -> list[Note]:
+    """Refuse ids that repeat their visit times, if other columns split them into subjects.
+
+    If each of those subjects has a value of their own, the ids are of larger units. Errors then
+    hold, so that gets only a note.
+    """
     repeats = clusters.follows & (clusters.gaps(clusters.time) == 0)
     suspect = (5 * clusters.sums(1.0 * repeats) >= clusters.sizes)[clusters.membership]
     if (total := repeats[suspect].sum()) < 3:
@@ -91,6 +96,7 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
             candidates[str(name)] = pd.factorize(frame.iloc[source[suspect], k])[0]
         except (TypeError, NotImplementedError):  # cells such as lists tell nobody apart
             continue
+    candidates = {name: own for name, own in candidates.items() if name not in key_columns(key)}
     found, left = [], total
     while 10 * left > total:
         scores = []
@@ -104,17 +110,16 @@ def shared_id_notes(key: Key, frame: pd.DataFrame, source: Ints, clusters: Clust
         found.append(name)
         rows[f"by {name}"] = candidates.pop(name)
     ids, unit = clusters.labels[rows["id"].unique()], " and ".join(key_columns(key))
-    repeat = (
-        f"have several rows at one time, which {listing(found)} tells apart. They are treated as "
-        "one subject each."
-    )
-    finding = f"{len(ids):,} id(s) {repeat}"
-    named = f"{len(ids):,} id(s), such as {listing(ids[:3])}, {repeat}"
     apart, within = " and ".join(found), found[0] if len(found) == 1 else found
-    remedy = (
-        f"If each {apart} lies within one {unit}, as in a crossover or a clinic, pass "
-        f"cluster={within!r} and nested_in={key_columns(key)[0]!r}. If the ids start again, for "
-        f"different subjects, pass cluster={[*found, *key_columns(key)]}. If the rows are stacked "
-        f"imputations, either overstates the data: pass a list with a table for each {apart}."
+    if rows.groupby([f"by {name}" for name in found])["id"].nunique().max() == 1:
+        finding = f"Each {unit} holds several of {apart}, and is treated as one subject."
+        remedy = f"To model both, pass cluster={within!r} and nested_in={key_columns(key)[0]!r}."
+        return [Note("inner_subjects", finding, remedy, terms=tuple(found))]
+    raise DataError(
+        f"{len(ids):,} id(s), such as {listing(ids[:3])}, have several rows at one time, which "
+        f"{listing(found)} tells apart. If the ids start again, for different subjects, pass "
+        f"cluster={[*found, *key_columns(key)]}. If each {apart} lies within one {unit}, as in a "
+        f"crossover, pass cluster={within!r} and nested_in={key_columns(key)[0]!r}, or "
+        f"leave out time=. If the rows are stacked imputations, pass a list with a table for each "
+        f"{apart}."
     )
-    return [Note("shared_ids", finding, remedy, terms=tuple(found), named=named)]

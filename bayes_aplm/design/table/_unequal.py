@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._limits import MAX_VARIANCE_LEVELS
+from bayes_aplm.core._limits import MAX_VARIANCE_LEVELS, MAX_WEIGHT_RATIO
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import FEW_TO_SELECT
 from bayes_aplm.core._types import Floats, Ints
@@ -32,6 +32,13 @@ def read_weights(frame: pd.DataFrame, name: str) -> Floats:
         raise DataError(
             f"The weights {name!r} hold {what} in {wrong.sum():,} row(s), with index "
             f"{listing(frame.index[wrong])}. {fix}"
+        )
+    positive = values[values > 0]
+    if len(positive) and (ratio := positive.max() / np.median(positive)) > MAX_WEIGHT_RATIO:
+        raise LimitError(
+            f"The largest of the weights {name!r}, with index "
+            f"{listing(frame.index[values == positive.max()], 1)}, is {ratio:.3g} times their "
+            f"median; the limit is {MAX_WEIGHT_RATIO:,}. Correct it, or cap the weights."
         )
     return values
 
@@ -75,16 +82,16 @@ def attach_sampling(
     """Give the sorted rows their sampling weights, over their mean."""
     clusters = replace(clusters, sampling=weights / weights.mean())
     totals, notes = np.add.reduceat(weights, clusters.unit_starts[:-1]), []
-    worth = totals.sum() ** 2 / (totals @ totals)  # Kish's effective size
-    sizes = np.diff(clusters.unit_starts)
+    worth, sizes = totals.sum() ** 2 / (totals @ totals), np.diff(clusters.unit_starts)
     if worth < min(FEW_TO_SELECT, sizes.sum() ** 2 / (sizes @ sizes) / 2):
         finding = (
             f"The sampling weights {name!r} are so unequal that the {len(totals):,} independent "
-            f"units count for about {worth:.0f}. Robust errors are then unreliable."
+            f"units count for about {worth:.0f}. Intervals are then wide, and only "
+            "strong effects can be selected."
         )
         remedy = "Cap the largest weights, as at their 95th percentile, or simplify their model."
         notes.append(Note("extreme_weights", finding, remedy, terms=(name,)))
-    return clusters, replace(schedule, sampling=name), notes
+    return clusters, replace(schedule, sampling=name, worth=float(worth)), notes
 
 
 def sampling_varies(clusters: Clusters) -> bool:
@@ -116,15 +123,3 @@ def read_new_scales(schedule: Schedule, frame: pd.DataFrame, what: str) -> Float
             )
         out[:, 1] = np.array([*map(schedule.levels.index, levels), np.nan])[codes]
     return out
-
-
-def weights_note(name: str) -> Note:
-    """The remark on how weights are read."""
-    finding = (
-        f"The weights {name!r} are read as precisions: a row's variance is inverse to its weight."
-    )
-    remedy = (
-        "For survey or dropout weights, pass sampling_weights= instead. For frequency weights, "
-        "repeat each subject under new ids."
-    )
-    return Note("weights", finding, remedy, None, terms=(name,))

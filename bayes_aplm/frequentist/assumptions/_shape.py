@@ -74,7 +74,8 @@ def _transform(design: Design, skew: float, ratio: float) -> str:
     y, name = design.rows.y, design.response
     if len(np.unique(y)) == 2:
         return 'Pass family="binomial".'
-    if y.min() < 0 or not design.encoder.terms.response.is_column or (skew < 0 and ratio < 1):
+    log_harms = ratio < (1 if skew < 0 else 1 / _UNEQUAL)  # it widens the spread of low values
+    if y.min() < 0 or not design.encoder.terms.response.is_column or log_harms:
         return (
             "Means are still means, and robust errors allow for this in a large study. A transform "
             "of the response, or variance_by=, may give sharper and more typical results."

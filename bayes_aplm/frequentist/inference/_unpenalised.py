@@ -81,6 +81,10 @@ class Answers(ABC):
         """The degrees of freedom of each row."""
 
     @property
+    def estimate(self) -> Floats:
+        return self.normal.mean
+
+    @property
     def has_freedom(self) -> bool:
         """Whether its intervals are t intervals."""
         return bool(np.isfinite(self.normal.freedom).any())
