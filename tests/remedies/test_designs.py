@@ -158,7 +158,7 @@ def test_a_crossover_is_no_hidden_product(coding):
 
 def test_a_crossover_with_visits_is_advised_to_nest_its_periods_in_its_subjects():
     data, formula = crossover(3), "y ~ trt + C(period)"
-    advice = "crossover .* pass cluster='period' and nested_in='id'.* stacked imputations"
+    advice = "crossover, pass cluster='period' and nested_in='id'.* stacked imputations"
     with pytest.raises(ba.DataError, match=advice):
         ba.APLM(formula, data, cluster="id", time="week")
     with collecting():
