@@ -34,10 +34,8 @@ def pilot_draws(model: WorkingModel, blocks: Blocks, priors: Priors, start: Full
     """
     if not priors.linear._proposes:
         priors = replace(priors, linear=Horseshoe())
-    near, (_, regression, theta, _) = (
-        replace(model, linearisation=start.linearisation),
-        start.solved[0],
-    )
+    _, regression, theta, _ = start.solved[0]
+    near = replace(model, linearisation=start.linearisation)
     coding = Coding.of(near, blocks, priors, model.structure)
     rng = np.random.default_rng(0)  # so that the approximation is the same under every seed
     step, rounds = -(-_DRAWS // max(_MOST_CELLS // len(model.y), 10)), list[Floats]()

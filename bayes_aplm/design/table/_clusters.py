@@ -279,16 +279,13 @@ def shared_grid(codes: Ints, time: Floats) -> tuple[float, ...]:
     There are none if most subjects have times of their own, since no visit is then skipped.
     """
     rows = order_visits(codes, time)[0]
-    (times, rank), first = (
-        np.unique(time[rows], return_inverse=True),
-        np.diff(codes[rows], prepend=-1) != 0,
-    )
+    times, rank = np.unique(time[rows], return_inverse=True)
+    first = np.diff(codes[rows], prepend=-1) != 0
     steps = np.diff(rank, prepend=0)[~first]
     if 2 * len(times) > len(rank) or 4 * (steps == 1).sum() < (steps > 0).sum():
         return ()
-    entered, left = (
-        np.bincount(rank[end], minlength=len(times)) for end in (first, np.roll(first, -1))
-    )
+    entered = np.bincount(rank[first], minlength=len(times))
+    left = np.bincount(rank[np.roll(first, -1)], minlength=len(times))
     seen, followed = np.bincount(rank), np.cumsum(entered - left) + left
     grid = times[5 * seen >= followed]
     return tuple(grid.tolist()) if len(grid) > 1 else ()
