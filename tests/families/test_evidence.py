@@ -61,8 +61,12 @@ def test_imputed_values_keep_the_evidence(events):
 
 
 @pytest.mark.slow
-def test_nuts_keeps_the_evidence(events):
-    assert_near((sampled(events[0], run=RUN | {"sampler": "nuts"}), events[1]))
+def test_nuts_draws_from_the_same_posterior(events):
+    both = [sampled(events[0], run=RUN | {"sampler": own}) for own in ("gibbs", "nuts")]
+    error = np.sqrt(sum(1 / own.diagnostics["ess"].min() for own in both))
+    (inclusion, mean), (its_inclusion, its_mean) = map(summarised, both)
+    assert_allclose(its_inclusion, inclusion, atol=4 * error / 2)
+    assert (np.abs(its_mean - mean) < 4 * error * events[1].sd).all()
 
 
 @pytest.mark.slow
