@@ -21,6 +21,10 @@ HERE = Path(__file__).parent
 SIMULATED = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + s(z1) + s(z2)"
 ORACLE = "y ~ x1 + x2 + x5 + s(z1) + s(z2)"
 CD4 = "sqrt(cd4) ~ (age + smoke + drug + sexp)**2 + s(year) + s(cesd)"
+RERUN_LINKS = (
+    "These seeds were run twice. After the first run, a random study showed a fault in the "
+    "posterior's start, which was mended."
+)
 SHORT_RUN: dict[str, Any] = {"chains": 1, "draws": 500, "cores": 1, "progress": False}
 BY_COLUMNS: dict[str, Any] = {
     "select": "columns",

@@ -110,6 +110,7 @@ def main() -> None:
         "whose exact one is 0.3 to 0.99. `means` is the mean distance between the slopes' "
         "means, in exact posterior deviations: of all eight, and then of the three that are not 0.",
         common.markdown(pd.DataFrame(rows), 3),
+        common.RERUN_LINKS,
     )
 
 

@@ -124,6 +124,7 @@ def main() -> None:
         "families",
         "Events, counts and amounts",
         "Both engines have their defaults, but each posterior has one chain of 500 draws.",
+        common.RERUN_LINKS,
         "## Coverage",
         f'The model is `{FORMULA}`, with `keep="arm"`. {common.about(simulate)} '
         "The table has the share of the runs whose 95% "
