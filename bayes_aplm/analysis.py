@@ -30,7 +30,7 @@ def analyse(
     progress: bool = True,
     level: float = LEVEL,
     draws: int | None = None,
-    missing: str = "drop",
+    missing: str = "auto",
     weights: str | None = None,
     variance_by: str | None = None,
     knots: int | str | Sequence[int] = "auto",
@@ -40,9 +40,10 @@ def analyse(
     focus: str | None = None,
     se: str = "corrected",
     noun: str | tuple[str, str] = "subject",
-    imputations: int = 20,
+    imputations: int | None = None,
     imputation_seed: int = 0,
     sampling_weights: str | None = None,
+    auxiliary: str | Iterable[str] = (),
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -53,7 +54,7 @@ def analyse(
     ----------
     formula, data, cluster, time, nested_in, family, trials, weights, variance_by, noun
         As for `APLM`.
-    covariance, missing, imputations, imputation_seed, sampling_weights
+    covariance, missing, imputations, imputation_seed, auxiliary, sampling_weights
         As for `APLM`.
     focus
         The variable that the study is about, such as the treatment. Every term that holds it is
@@ -93,6 +94,7 @@ def analyse(
             imputations=imputations,
             imputation_seed=imputation_seed,
             sampling_weights=sampling_weights,
+            auxiliary=auxiliary,
         )
         if products := model._design.products:  # the report is made of effects
             raise product_error(products[0])

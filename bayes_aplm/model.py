@@ -72,10 +72,14 @@ class APLM:
         parameters are held fixed. `"auto"` takes the best of the first seven by BIC. Without
         `time`, or with a `subject_mean` in the formula, it takes the better of the first two.
     missing
-        `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them. `"impute"`
-        fills the missing covariates several times, and the results pool those tables.
+        `"impute"` fills the missing covariates several times, and the results pool those tables.
+        `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them. `"auto"` drops
+        them if they are under 5% or their responses are like the others', and else imputes.
     imputations, imputation_seed
-        The number of such tables, and the seed that draws them.
+        The number of such tables, and the seed that draws them. By default there are 20, and up to
+        100 where much of the information is missing.
+    auxiliary
+        Columns that inform the imputations and stay out of the model. With them, `"auto"` imputes.
     weights
         A column of precision weights. They divide the noise variance under `"rsm"`, `"slopes"` and
         `"smooth"`, and the row's whole variance under the others. A row of weight 0 is left out.
@@ -107,16 +111,17 @@ class APLM:
         cluster: str | Sequence[str],
         time: str | None = None,
         covariance: str | Covariance = "auto",
-        missing: str = "drop",
+        missing: str = "auto",
         weights: str | None = None,
         variance_by: str | None = None,
         family: str | families.Family = "gaussian",
         trials: str | None = None,
         nested_in: str | None = None,
         noun: str | tuple[str, str] = "subject",
-        imputations: int = 20,
+        imputations: int | None = None,
         imputation_seed: int = 0,
         sampling_weights: str | None = None,
+        auxiliary: str | Iterable[str] = (),
         progress: bool = True,
     ) -> None:
         if isinstance(covariance, str):
@@ -129,9 +134,12 @@ class APLM:
         if isinstance(family, str) and family.casefold() in ("ordinal", "ordered", "cumulative"):
             raise APLMError(ordinal_remedy("y", "k"))
         working = named_or_instance("family", family, families._REGISTRY, families.Family)
-        choice("value of missing", missing, ("drop", "raise", "impute"))
+        choice("value of missing", missing, ("auto", "drop", "raise", "impute"))
+        helpers = tuple(dict.fromkeys(as_list(auxiliary)))
+        if helpers and missing in ("drop", "raise"):
+            raise APLMError(f'With missing="{missing}" nothing is imputed. Leave out auxiliary.')
         draws = (
-            count("imputations", imputations, 2, MAX_IMPUTATIONS),
+            None if imputations is None else count("imputations", imputations, 2, MAX_IMPUTATIONS),
             count("imputation_seed", imputation_seed, 0),
         )
         if trials is not None and not working.is_share:
@@ -140,7 +148,7 @@ class APLM:
                 "offset(log(exposure)) to the formula."
             )
         key, restart = nested_key(read_key(cluster), nested_in), nested_in in as_list(cluster)
-        request = Request(formula, key, time, missing, roles, working, restart)
+        request = Request(formula, key, time, missing, roles, working, restart, helpers)
         with showing(progress):
             design, self._unused, self._completed = read_design(request, data, covariance, *draws)
         announce(design.notes)
@@ -168,7 +176,7 @@ class APLM:
         return self._covariance
 
     def imputed_tables(self) -> list[pd.DataFrame]:
-        """The tables that `missing="impute"` has completed, with the rows used."""
+        """The tables that imputing has completed, with the rows used."""
         return self._completed.tables(np.sort(self._design.rows.source))
 
     def fit(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import rdatasets
 from scipy import special
 
 import bayes_aplm as ba
@@ -51,7 +50,9 @@ def complete(seed: int, scenario: str, subjects: int = 150) -> tuple[pd.DataFram
     return data, ba.Truth(null | CLEAR)
 
 
-def with_holes(data: pd.DataFrame, seed: int, names: Any = None) -> pd.DataFrame:
+def with_holes(
+    data: pd.DataFrame, seed: int, names: Any = None, share: float = 0.1
+) -> pd.DataFrame:
     """About a tenth of each covariate is missing, more often where the response is high."""
     rng, found = np.random.default_rng([seed, 1]), data.copy()
     for name in names or [*NUMBERS, "group", "smoker", "z"]:
@@ -59,7 +60,7 @@ def with_holes(data: pd.DataFrame, seed: int, names: Any = None) -> pd.DataFrame
         y = data.groupby("id")["y"].transform("mean") if whole else data["y"]
         luck = pd.Series(rng.random(len(data)), data.index)
         luck = luck.groupby(data["id"]).transform("first") if whole else luck
-        found[name] = data[name].mask(luck < 0.2 * y.rank(pct=True))
+        found[name] = data[name].mask(luck < 2 * share * y.rank(pct=True))
     return found
 
 
@@ -89,8 +90,8 @@ METHODS = {
     "fit, nothing missing": partial(fit, "raise"),
     "posterior, nothing missing": partial(sample, "raise"),
     "fit, whole rows": partial(fit, "drop"),
-    "fit, imputed": partial(fit, "impute"),
-    "posterior, imputed": partial(sample, "impute"),
+    "fit, no options": partial(fit, "auto"),
+    "posterior, no options": partial(sample, "auto"),
 }
 
 
@@ -145,30 +146,6 @@ WEIGHTED = {
 }
 
 
-WAGES = "wage ~ school + union + ethn + married + health + exper + I(exper**2)"
-
-
-def holes_in_wages(seeds: int = 20) -> pd.DataFrame:
-    """The wage panel Males, of the R package plm, with a tenth of each covariate missing as above.
-    The distances of the effects from those of the complete panel, in the latter's errors."""
-    data = rdatasets.data("plm", "Males").assign(id=lambda d: d["nr"], y=lambda d: d["wage"])
-
-    def effects(table: pd.DataFrame, missing: str) -> pd.DataFrame:
-        with common.counting_warnings():
-            roles = {"cluster": "id", "time": "year", "covariance": "rsm", "missing": missing}
-            own = ba.APLM(WAGES, table, **roles)
-            return own.fit(penalty=None).effects().set_index(["variable", "contrast"])
-
-    whole, found = effects(data, "raise"), {}
-    names = list(whole.index.unique("variable"))
-    for missing, label in (("impute", "imputed"), ("drop", "whole rows")):
-        each = [effects(with_holes(data, k, names), missing)["estimate"] for k in range(seeds)]
-        distances = pd.concat(each, axis=1).sub(whole["estimate"], axis=0).div(whole["se"], axis=0)
-        found[f"{label}: mean"] = distances.mean(axis=1)
-        found[f"{label}: mean size"] = distances.abs().mean(axis=1)
-    return pd.DataFrame(found).reset_index()
-
-
 def main() -> None:
     options = common.arguments(__doc__, replicates=200)
     fits = [name for name, method in METHODS.items() if method.func is fit]
@@ -188,13 +165,8 @@ def main() -> None:
         "effects. coverage and bias are means over the eight real coefficients, and bias is a "
         "share of the truth. noise is the share of the runs that select a null term.",
         common.measures(scores(study), digits),
-        "The large binary scenario was added after the smaller one had missed its bounds. With 300 "
-        "subjects the effects are not clear, so the posterior shrinks them even with nothing "
-        "missing.",
-        "## Holes in a real panel",
-        f"{common.about(holes_in_wages)} Each is over 20 sets of holes.",
-        common.markdown(holes_in_wages(), 2),
-        "[The random studies](random_studies.md#missing-covariates) have holes too.",
+        "With 300 subjects the binary effects are not clear, so the posterior shrinks them even "
+        "with nothing missing. [Real panels and hard cases](holes.md) have a page of their own.",
         "## Weights for dropout",
         common.about(trial),
         f"These are for `arm:visit`, which is −0.2, over {options.replicates} trials.",

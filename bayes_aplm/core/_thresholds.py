@@ -66,8 +66,8 @@ OVERDISPERSED = 1.5
 """Counts whose variance is this many times their mean get the jackknife's errors."""
 MOST_IMPUTATION_ERROR = 0.15
 """In standard errors. Twenty imputations stay below it until 45% of the information is missing."""
-MOST_AUTOCORRELATION = 0.3
-"""Successive imputations this alike understate the variance between them by about 4%."""
+FEW_INCOMPLETE = 0.05
+"""Leaving out a smaller share of the rows does little harm, whatever their responses."""
 MAX_R_HAT, MIN_ESS = 1.01, 400
 """The limits of Vehtari et al. (2021) for four chains."""
 FAILED_R_HAT = 1.1

@@ -18,7 +18,7 @@ from bayes_aplm.design._missing import any_of, rows_used
 from bayes_aplm.design._modifiers import Modifier, build_modifier
 from bayes_aplm.design._predictors import pack_columns
 from bayes_aplm.design._rank import require_independent
-from bayes_aplm.design._request import Request, read_table
+from bayes_aplm.design._request import Columns, Request, read_table
 from bayes_aplm.design._response import Reader
 from bayes_aplm.design._response_notes import refuse_unlogged_offset, response_notes
 from bayes_aplm.design._subject_means import learn_subject_means, with_subject_means
@@ -55,10 +55,15 @@ class Encoded(NamedTuple):
     notes: list[Note]
 
 
-def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]:
-    """Check the data and build the arrays. The design's notes say what was left out."""
+def build_design(
+    request: Request, frame: pd.DataFrame, table: Columns | None = None
+) -> tuple[Design, Unused]:
+    """Check the data and build the arrays. The design's notes say what was left out.
+
+    `table` holds the frame's columns, if they have been read already.
+    """
     time, roles = request.time, request.roles
-    design = _build(request, frame)
+    design = _build(request, frame, table or read_table(request, frame))
     used = {*design.encoder.units, time, roles.weights, roles.trials, roles.sampling_weights}
     rows, units = design.rows, design.rows.grouping.units
     crossings = [
@@ -69,10 +74,9 @@ def build_design(request: Request, frame: pd.DataFrame) -> tuple[Design, Unused]
     return design, Unused(find_groups(frame, used, rows.source, units), crossings)
 
 
-def _build(request: Request, frame: pd.DataFrame) -> Design:
+def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
     notes: list[Note] = []
-    formula, key, time, _, roles, family, ids_restart = request
-    table = read_table(request, frame)
+    formula, key, time, _, roles, family, ids_restart, *_ = request
     terms, columns, codes, labels, clock = table[:5]
     weights, groups, trials, sampling = table.further
     cluster, complete = ", ".join(key_columns(key)), rows_used(request, table, frame.index, notes)

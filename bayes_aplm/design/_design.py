@@ -56,7 +56,21 @@ class Rows:
 
     def completed(self, k: int) -> "Rows":
         """The rows of imputed table number k."""
-        return self._changed(lambda whole, at, values: filled(whole, at, values[k]))
+        assert self.imputed is not None
+        rows = self._changed(lambda whole, at, values: filled(whole, at, values[k]))
+        weights: dict[str, Any] = {
+            name: own[k]
+            for name, own in self.imputed.weights.items()
+            if getattr(self.clusters, name) is not None
+        }
+        return replace(rows, clusters=replace(self.clusters, **weights)) if weights else rows
+
+    @property
+    def sampling_weights(self) -> Floats | None:
+        """If imputed tables differ in them, their means."""
+        if self.imputed and "sampling" in self.imputed.weights:
+            return self.imputed.weights["sampling"].mean(axis=0)
+        return self.clusters.sampling
 
     def stacked(self, count: int) -> tuple["Rows", Ints, Floats]:
         """The rows of the first `count` imputed tables, with those that they share only once.
@@ -180,13 +194,17 @@ class Design:
     def require_one_table(self, what: str, remedy: str) -> None:
         """Refuse what cannot be pooled over imputed tables."""
         if self.imputation is not None:
-            raise APLMError(f"{what} cannot be pooled over imputed tables. {remedy}")
+            also = f"With {self.imputation.way_out}, it is allowed."
+            raise APLMError(f"{what} cannot be pooled over imputed tables. {remedy} {also}")
 
     @property
     def lacks_likelihood(self) -> str:
         """Why the data have no single likelihood, whatever the family; empty if they have."""
         if self.imputation is not None:
-            return f"The {self.imputation.count} imputed tables have no single likelihood"
+            return (
+                f"Unlike a model with {self.imputation.way_out}, the {self.imputation.count} "
+                "imputed tables have no single likelihood"
+            )
         return "Rows with sampling weights have no likelihood" if self.schedule.sampling else ""
 
     @property

@@ -1,6 +1,6 @@
 """What differs between the imputed tables of one design."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class Imputed:
     """Its `columns`; of a factor, the codes."""
     holes: dict[str, Ints]
     """For each of the data's columns, the rows in which it is imputed."""
+    weights: dict[str, np.ndarray] = field(default_factory=dict)
+    """The `weight` and `sampling` of `Clusters` in all the rows (m, n), if the tables differ."""
 
 
 @stored("imputation")
@@ -35,6 +37,14 @@ class Imputation:
     """None if the tables were made elsewhere."""
     constant: tuple[str, ...] = ()
     """The columns that get one value for each subject or outer unit."""
+    auxiliary: tuple[str, ...] = ()
+    reason: str = ""
+    """A sentence on why `missing="auto"` imputed."""
+
+    @property
+    def way_out(self) -> str:
+        """What gives a model without imputations."""
+        return "one table" if self.seed is None else 'missing="drop"'
 
     def describe(self, rows: int) -> str:
         """Sentences for a summary."""
@@ -47,14 +57,17 @@ class Imputation:
                 f"The results pool {self.count} imputations (seed {self.seed}) of the values that "
                 f"are missing: {shares} of the rows."
             )
+        if self.auxiliary:
+            text += f" They draw on {listing(self.auxiliary, 12)} too."
         if self.constant:
             text += f" Taken to be constant in a cluster: {listing(self.constant, 12)}."
         return (
-            f"{text} This assumes that values are missing at random: given what was observed, a "
-            "missing value is like the observed ones. The data cannot show whether that holds. "
+            f"{self.reason} {text} This assumes that values are missing at random: given what was "
+            "observed, a missing value is like the observed ones. The data cannot show whether "
+            "that holds. "
             "In the tables, missing_information is the share of a variance that imputed values "
             "cause. Residuals and the checks of assumptions are those of the first imputed table."
-        )
+        ).strip()
 
 
 def filled(whole: np.ndarray, at: Ints, values: np.ndarray) -> np.ndarray:

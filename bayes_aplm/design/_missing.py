@@ -1,7 +1,8 @@
 """Which rows are left out, for a missing value or a weight of 0, and what that costs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from scipy import special
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
-from bayes_aplm.core._thresholds import LEVEL_OF_CHECK
+from bayes_aplm.core._thresholds import FEW_INCOMPLETE
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._request import Columns, Request
 from bayes_aplm.design.formula._encoder import Encoder
@@ -17,8 +18,12 @@ from bayes_aplm.design.table._columns import is_factor
 from bayes_aplm.errors import APLMError, DataError
 
 _MOST_NAMED = 3
-_FEWEST_TO_COMPARE = 10
-"""Clusters with dropped rows. With fewer, the test of their responses has no power."""
+_LEVELS = 0.04, 0.01
+"""Of the tests that the dropped rows' responses have the others' mean, and their spread."""
+BLANK_REMEDY = (
+    "If a blank there stands for a value, such as 0, fill that in. If {0!r} was not measured, "
+    "leave out those rows, or leave {0!r} out of the formula."
+)
 
 
 def any_of(masks: Iterable[Bools], length: int) -> Bools:
@@ -46,6 +51,58 @@ def usable_rows(request: Request, table: Columns) -> Bools:
     lacking = [mask for name, mask in table.absent.items() if name not in table.covariates]
     lacking += [weights == 0 for weights in _weights(request, table).values()]
     return ~any_of(lacking, len(table.codes))
+
+
+def harm_of_dropping(request: Request, table: Columns) -> str:
+    """Why the rows that lack only covariates should be imputed; empty if they can be dropped."""
+    usable = usable_rows(request, table)
+    lost = usable & any_of((table.absent[name] for name in table.covariates), len(usable))
+    if not lost.any() or lost.sum() < FEW_INCOMPLETE * usable.sum():
+        return ""
+    reason = f"{lost.sum():,} of {usable.sum():,} rows lack a covariate"
+    if (lost == usable).all() or any(_lost_levels(table, usable)):
+        return f"{reason}."
+    differ = _compared_responses(table, lost, usable & ~lost)[0]
+    return f"{reason}, and their responses differ from the others'." if differ else ""
+
+
+class BlankLevels(NamedTuple):
+    """The levels of a factor in which a column is never observed."""
+
+    where: str
+    """A clause that names them."""
+    rows: int
+    others: int
+    """The number of the factor's other levels."""
+
+
+def blank_levels(table: Columns, blank: Bools, among: Bools) -> BlankLevels | None:
+    """The formula's factor with the most rows in levels that are `blank` throughout."""
+    found = []
+    for name, column in table.columns.items():
+        if name in table.terms.response.columns(list(table.columns)):
+            continue
+        codes, levels = pd.factorize(column.values, sort=True)
+        if is_factor(column.values) or name in table.terms.factor_columns or len(levels) == 2:
+            known = among & (codes >= 0)
+            rows, seen = (
+                np.bincount(codes[own], None, len(levels)) for own in (known, known & ~blank)
+            )
+            if len(empty := np.flatnonzero((rows > 0) & (seen == 0))):
+                shown = [f"{k:g}" if isinstance(k, float) else str(k) for k in levels[empty]]
+                where = f"where {name} is {listing(shown)}"
+                found.append(BlankLevels(where, int(rows[empty].sum()), int((seen > 0).sum())))
+    return max(found, key=lambda own: own.rows, default=None)
+
+
+def _lost_levels(table: Columns, usable: Bools) -> Iterator[tuple[str, BlankLevels]]:
+    """Each covariate that is blank throughout levels which hold more than a few of the rows."""
+    least = FEW_INCOMPLETE * usable.sum()
+    for name in table.covariates:
+        blank = table.absent[name] & usable
+        levels = least <= blank.sum() < usable.sum() and blank_levels(table, blank, usable)
+        if levels and levels.rows >= least:
+            yield name, levels
 
 
 def _weights(request: Request, table: Columns) -> dict[str, Floats]:
@@ -77,9 +134,14 @@ def _complete_rows(table: Columns, missing: str, index: pd.Index, notes: list[No
     if lost := len(np.setdiff1d(codes[dropped & (codes >= 0)], codes[~dropped])):
         sentences.append(f"That removes {lost:,} whole cluster(s).")
     if imputable.any():
-        sentences += [*_costliest(table), *_compared_responses(table, imputable, ~dropped)]
+        sentences += [*_costliest(table), _compared_responses(table, imputable, ~dropped)[1]]
         remedy = f'Pass missing="impute" to keep the {imputable.sum():,} that lack only covariates.'
-    notes.append(Note("dropped_rows", " ".join(sentences), remedy))
+        for name, levels in _lost_levels(table, imputable | ~dropped):
+            sentences.append(f"{name!r} is blank in every row {levels.where}.")
+            remedy = BLANK_REMEDY.format(name)
+            if levels.others < 2:
+                raise DataError(f"{sentences[-1]} Without those rows, one level is left. {remedy}")
+    notes.append(Note("dropped_rows", " ".join(filter(None, sentences)), remedy))
     return ~dropped
 
 
@@ -99,20 +161,26 @@ def _costliest(table: Columns) -> list[str]:
     return [f"The costliest candidates are {listing(left_out)}: {gain:,} rows lack only those."]
 
 
-def _compared_responses(table: Columns, dropped: Bools, kept: Bools) -> list[str]:
-    """A sentence on whether the dropped rows' responses differ, by a cluster-robust score test."""
+def _compared_responses(table: Columns, dropped: Bools, kept: Bools) -> tuple[bool, str]:
+    """Whether the dropped rows' responses differ in mean or spread, and a sentence that says so.
+
+    Each is a cluster-robust score test.
+    """
     rows = np.flatnonzero(dropped | kept)
-    if (found := _response(table, rows)) is None:
-        return []
+    if (found := _response(table, rows)) is None or not np.ptp(found[1]):
+        return False, ""
     (name, y), lost, codes = found, dropped[rows], table.codes[rows]
-    if len(np.unique(codes[lost])) < _FEWEST_TO_COMPARE or not np.ptp(y):
-        return []
-    scores = np.bincount(codes, (lost - lost.mean()) * (y - y.mean()))
-    p = 2 * special.ndtr(-abs(scores.sum()) / max(np.linalg.norm(scores), 1e-300))
+    differ = []
+    for values, level in zip((y, np.abs(y - y.mean())), _LEVELS, strict=True):
+        scores = np.bincount(codes, (lost - lost.mean()) * (values - values.mean()))
+        differ.append(
+            abs(scores.sum()) > -special.ndtri(level / 2) * np.linalg.norm(scores) + 1e-9 * y.std()
+        )
     means = f"{name} averages {y[lost].mean():.4g} there and {y[~lost].mean():.4g} in the rows kept"
-    if p >= LEVEL_OF_CHECK:
-        return [f"The dropped rows' responses do not clearly differ: {means}."]
-    return [f"The dropped rows' responses differ, which may bias the results: {means}."]
+    if not any(differ):
+        return False, f"The dropped rows' responses do not clearly differ: {means}."
+    how = "" if differ[0] else " in spread"
+    return True, f"The dropped rows' responses differ{how}, which may bias the results: {means}."
 
 
 def _response(table: Columns, rows: np.ndarray) -> tuple[str, Floats] | None:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._types import Bools, Ints
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
 from bayes_aplm.design.table._columns import (
@@ -44,6 +45,8 @@ class Request(NamedTuple):
     family: Family
     ids_restart: bool = False
     """Whether `cluster` named the column of `nested_in` too."""
+    auxiliary: tuple[str, ...] = ()
+    """The columns that inform the imputations, and stay out of the model."""
 
     @property
     def fixed(self) -> list[str]:
@@ -85,6 +88,7 @@ def read_table(request: Request, frame: pd.DataFrame) -> Columns:
         for name in (roles.variance_by, roles.trials)
     )
     reserved = {*key_columns(key), time, roles.weights, roles.trials, roles.sampling_weights}
+    reserved.update(choice("auxiliary column", name, available) for name in request.auxiliary)
     terms = parse_formula(formula, available, {name for name in reserved if name})
     columns = read_columns(frame, terms.columns(available, response=True))
     _check_roles(terms, columns)

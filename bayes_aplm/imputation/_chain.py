@@ -10,8 +10,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design._design import Design
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._imputed import filled
 from bayes_aplm.design._parts import Part, Table, distinct_rows
 from bayes_aplm.design._predictors import Predictors
@@ -19,16 +18,21 @@ from bayes_aplm.design._subject_means import averaged_values, subject_means
 from bayes_aplm.design.table._clusters import Grouping
 from bayes_aplm.design.table._columns import Column, Values
 from bayes_aplm.imputation._covariates import covariate
-from bayes_aplm.imputation._holes import Slot, Start, slot_of_groups, slots_of_rows
-from bayes_aplm.imputation._predictors import OfGroups, OfRows
+from bayes_aplm.imputation._holes import (
+    Slot,
+    Start,
+    nearest_known,
+    seldom_changes,
+    slots_of_groups,
+    slots_of_rows,
+)
+from bayes_aplm.imputation._predictors import Conditional, OfGroups, OfRows, OfSpells
 from bayes_aplm.imputation._response import Response
 
 _MOST_ROWS = 50_000
 """So many rows are coded at a time."""
 _TRIED = 12
 """Where each option means coding all of a subject's rows again, only so many are tried."""
-_TIME, _WEIGHT = " time", " sampling weight"
-"""Further predictors, under names that no column of a formula has."""
 
 
 class Chain:
@@ -36,47 +40,66 @@ class Chain:
 
     def __init__(
         self,
-        design: Design,
+        response: Response,
         columns: Mapping[str, Column],
         predictors: list[str],
         starts: Mapping[str, Start],
         rng: np.random.Generator,
     ) -> None:
-        self._design, self._columns, self._rng, rows = design, columns, rng, design.rows
-        self._starts = starts
+        """`response` is the full model of the table that the `starts` have filled."""
+        self._design = design = response.expansion.design
+        self._columns, self._starts, self._rng, rows = columns, starts, rng, design.rows
         self.donors = {name: start.donors[rows.source] for name, start in starts.items()}
+        self.unknown = {name: start.unknown[rows.source] for name, start in starts.items()}
         self._covariates = {
-            name: covariate(self._values(name)) for name in predictors if name not in starts
+            name: covariate(self._values(name), self.unknown.get(name, False))
+            for name in predictors
         }
-        for name, own in ((_TIME, rows.clusters.time), (_WEIGHT, rows.clusters.sampling)):
-            if own is not None and (name != _TIME or design.time not in (None, *predictors)):
-                self._covariates[name] = covariate(own)
         self._slots: dict[str, list[Slot]] = {}
-        self._groupings: dict[str, Grouping] = {}
+        self._laws: dict[str, Conditional] = {}
         self._options: dict[str, Ints] = {}
-        for name, start in starts.items():
-            self._prepare(name, start)
+        for name in starts:
+            if self.unknown[name].any():
+                self._prepare(name)
+        self._varying = [
+            name
+            for name in predictors
+            if not rows.clusters.constant(pd.factorize(self._values(name))[0][:, None])[0]
+        ]
+        self._given = _complete_terms(response, list(starts))
+        self.follow(response)
 
-    def _prepare(self, name: str, start: Start) -> None:
-        """Find a column's options, and where it needs them."""
-        rows, unknown = self._design.unweighted().rows, start.unknown[self._design.rows.source]
-        values = self._values(name)
-        own = self._covariates[name] = covariate(values, unknown)
-        if not unknown.any():
-            return
+    def add_predictor(self, name: str, values: Floats) -> None:
+        """Let a complete column that the formula does not read predict the covariates."""
+        self._covariates[name] = covariate(values)
+
+    def _prepare(self, name: str) -> None:
+        """Find a column's options, where it needs them, and its law."""
+        rows, unknown, own = self._design.rows, self.unknown[name], self._covariates[name]
+        clusters, codes = rows.clusters, pd.factorize(self._values(name))[0]
+        subjects, depth = Grouping(clusters, clusters), self._starts[name].depth
         self._options[name] = self.donors[name][own.donors]
-        if start.depth is None:
-            self._slots[name] = slots_of_rows(unknown, rows.clusters)
+        if depth is not None:
+            grouping = rows.grouping if depth else subjects
+            self._laws[name] = OfGroups(own, grouping.units)
+            self._slots[name] = slots_of_groups(unknown, grouping)
+        elif seldom_changes(codes, unknown, clusters):
+            self._laws[name], nearest = (
+                OfSpells(own, clusters),
+                nearest_known(unknown, clusters.membership),
+            )
+            never, codes = unknown[nearest], codes[nearest]
+            self._slots[name] = slots_of_rows(unknown & ~never, clusters)
+            self._slots[name] += slots_of_groups(never, subjects)
         else:
-            grouping = rows.grouping if start.depth else Grouping(rows.clusters, rows.clusters)
-            self._groupings[name], self._slots[name] = grouping, [slot_of_groups(unknown, grouping)]
-        codes, holes = pd.factorize(values)[0], np.flatnonzero(unknown)
-        nearest = np.zeros(codes.max() + 1, dtype=np.int64)
-        nearest[codes[~unknown]] = own.option[~unknown]
-        self._set(name, holes, nearest[codes[holes]])
+            self._laws[name] = OfRows(own, clusters, self._design.time is not None)
+            self._slots[name] = slots_of_rows(unknown, clusters)
+        options = np.zeros(codes.max() + 1, dtype=np.int64)
+        options[codes[~unknown]] = own.option[~unknown]
+        self._set(name, np.flatnonzero(unknown), options[codes[unknown]])
 
     def follow(self, response: Response) -> None:
-        """Take the full model of the table as it now stands."""
+        """Take another full model of the table."""
         self._response, expansion = response, response.expansion
         design, predictors = expansion.design, Predictors(expansion.design)
         self._encoder, self._parts, self._moved_means = design.encoder, {}, {}
@@ -98,37 +121,56 @@ class Chain:
 
     def all_donors(self) -> dict[str, Ints]:
         """The donors of every row of the input, used or not."""
-        source = self._design.rows.source
-        return {k: filled(self._starts[k].donors, source, own) for k, own in self.donors.items()}
+        found = {}
+        for name, own in self.donors.items():
+            if isinstance(self._laws.get(name), OfSpells):  # an option stands for a range of values
+                changes = np.diff(self._covariates[name].option, prepend=0) != 0
+                spells = np.cumsum(changes | ~self._design.rows.clusters.follows)
+                own = own[nearest_known(self.unknown[name], spells)]
+            found[name] = filled(self._starts[name].donors, self._design.rows.source, own)
+        return found
 
-    def state(self) -> Floats:
-        """What shows whether the chain has settled: the coefficients, and each column's means."""
-        means = (self._covariates[name].features.mean(axis=0) for name in self._slots)
-        return np.concatenate([self._response.peak, *means])
+    def restart(self) -> None:
+        """Start a new chain: draw each column from parameters that only its observed rows inform.
+
+        What those rows cannot tell then differs from chain to chain.
+        """
+        for name in self._slots:
+            self._response.draw_afresh(~self.unknown[name], self._rng)
+            self._draw(name, ~self.unknown[name])
 
     def sweep(self) -> None:
         """Draw the full model's parameters, and then each column's parameters and values."""
         self._response.draw(self._rng)
-        for name, slots in self._slots.items():
-            own, grouping = self._covariates[name], self._groupings.get(name)
-            given: OfRows | OfGroups
-            if grouping is None:
-                clusters, timed = self._design.rows.clusters, self._design.time is not None
-                given = OfRows(name, self._covariates, clusters, timed)
-            else:
-                given = OfGroups(name, self._covariates, grouping.units)
-            own.draw(given.rows, given(np.arange(len(given.rows))), given.groups, self._rng)
-            priors = (own.log_probabilities(given(s.at), given.groups[s.at]) for s in slots)
-            if self._moved_means[name]:
-                for slot, prior in zip(slots, priors, strict=True):
-                    self._move_with_means(name, slot, prior)
-            else:
-                self._move(name, priors)
+        for name in self._slots:
+            self._draw(name, np.ones(self._design.n_rows, dtype=np.bool_))
+
+    def _draw(self, name: str, used: Bools) -> None:
+        """Draw a column's parameters given the `used` rows, and then its missing values."""
+        law, slots = self._laws[name], self._slots[name]
+        law.draw(self._others(name), used, self._rng)
+        priors = map(law.log_probabilities, slots)
+        if self._moved_means[name]:
+            for slot, prior in zip(slots, priors, strict=True):
+                self._move_with_means(name, slot, prior)
+        else:
+            self._move(name, priors)
+
+    def _others(self, name: str) -> Floats:
+        """What predicts a column: the other covariates, the model's complete terms and, unless it
+        is constant in each subject, the subjects' means."""
+        others = {other: own.features for other, own in self._covariates.items() if other != name}
+        clusters, (steady, changing) = self._design.rows.clusters, self._given
+        if isinstance(self._laws[name], OfGroups):
+            return np.hstack([steady, *others.values()])
+        varying = np.hstack([steady[:, :0], *(others[k] for k in self._varying if k != name)])
+        means = (clusters.sums(varying) / clusters.sizes[:, None])[clusters.membership]
+        return np.hstack([steady, changing, *others.values(), means])
 
     def _move(self, name: str, priors: Iterator[Floats]) -> None:
         """Draw each slot in turn, from all the options. Each of the `priors` awaits the last."""
         response, slots = self._response, self._slots[name]
-        columns = np.array(self._parts[name].columns)
+        columns, robust = np.array(self._parts[name].columns), self._is_robust(name)
         coded, which = self._coded_options(name)
         shares = coded @ response.coefficients[columns]
         ends = np.cumsum([len(slot.changed) for slot in slots])[:-1]
@@ -136,17 +178,20 @@ class Chain:
             rows = slot.rows[slot.changed]
             now = response.matrix[np.ix_(rows, columns)] @ response.coefficients[columns]
             eta = (response.predictor(rows) - now)[:, None] + shares[kinds]
-            if name in self._groupings:
-                units = self._groupings[name].units is not self._groupings[name].clusters
-                found = slot.groups.sums(response.of_rows(slot.clusters, rows, eta, units))
-                chosen = self._choose(prior + found)[slot.groups.membership]
+            if slot.whole:
+                units = bool(self._starts[name].depth)
+                found = slot.groups.sums(response.of_rows(slot.clusters, rows, eta, units, robust))
             else:
-                found = response.of_cells(slot.clusters, slot.rows, slot.changed, eta)
-                chosen = self._choose(prior + found)
+                found = response.of_cells(slot.clusters, slot.rows, slot.changed, eta, robust)
+            chosen = self._choose(prior + found)[slot.owners]
             self._set(name, rows, chosen)
             response.matrix[np.ix_(rows, columns)] = coded[kinds, chosen]
-        if name in self._groupings:
+        if slots[-1].whole:
             response.draw_unit_effects(self._rng)
+
+    def _is_robust(self, name: str) -> bool:
+        """A rare change must not be drawn only to explain an outlying response."""
+        return isinstance(self._laws[name], OfSpells)
 
     def _move_with_means(self, name: str, slot: Slot, prior: Floats) -> None:
         """Draw values that move their subjects' means, among the present one and some from their
@@ -163,7 +208,7 @@ class Chain:
             tried[:, 0], prior = self._covariates[name].option[slot.at], np.zeros(tried.shape)
         count = tried.shape[1]
         donors = np.repeat(self.donors[name][rows, None], count, axis=1)
-        donors[slot.changed] = self._options[name][tried]
+        donors[slot.changed] = self._options[name][tried[slot.owners]]
         table = {own: self._values(own, np.repeat(rows, count)) for own in self._columns}
         table[name] = self._columns[name].take(donors.ravel())
         averaged = averaged_values(self._encoder, table, pd.RangeIndex(donors.size))
@@ -174,10 +219,9 @@ class Chain:
         cells = np.ix_(rows, np.array(part.columns))
         change = coded - response.matrix[cells][:, None]
         eta = response.predictor(rows)[:, None] + change @ response.coefficients[part.columns]
-        chosen = self._choose(
-            prior + slot.groups.sums(response.of_rows(slot.clusters, rows, eta, False))
-        )
-        self._set(name, slot.at, tried[np.arange(len(tried)), chosen])
+        found = response.of_rows(slot.clusters, rows, eta, False, self._is_robust(name))
+        chosen = self._choose(prior + slot.groups.sums(found))
+        self._set(name, rows[slot.changed], tried[np.arange(len(tried)), chosen][slot.owners])
         picks = np.arange(len(rows)), chosen[member]
         response.matrix[cells] = coded[picks]
         for own in averaged:
@@ -214,6 +258,29 @@ class Chain:
         logs = np.where(np.isnan(logs), -np.inf, logs)
         totals = np.cumsum(np.exp(logs - logs.max(axis=1, keepdims=True)), axis=1)
         return (totals < self._rng.random((len(logs), 1)) * totals[:, -1:]).sum(axis=1)
+
+
+def _complete_terms(response: Response, holed: list[str]) -> tuple[Floats, Floats]:
+    """Ones and the columns of the curves, interactions and expressions that read no `holed` column:
+    those that are constant in each subject, and the others."""
+    design = response.expansion.design
+    predictors = Predictors(design)
+    unsure = {
+        term.label
+        for name in holed
+        for term in predictors.subject_mean_terms(name)
+        + (predictors.terms_of(name) if name in predictors.readers else [])
+    }
+    at = [
+        k
+        for term in response.expansion.terms
+        if term.label not in unsure and term.label not in predictors.readers
+        for k in term.columns
+    ]
+    columns = response.matrix[:, at] - response.matrix[:, at].mean(axis=0)
+    columns = np.c_[np.ones(design.n_rows), columns / np.maximum(columns.std(axis=0), 1e-8)]
+    steady = design.rows.clusters.constant(columns)
+    return columns[:, steady], columns[:, ~steady]
 
 
 def _code(part: Part, table: Table, size: int) -> Floats:

@@ -13,6 +13,8 @@ _MOST_LEVELS = 5
 """A number with so few values is treated as a factor."""
 _BINS = 64
 """A number is imputed by at most so many of its observed values, evenly spaced in normal scores."""
+_GROUPS = 4
+"""Of rows, each with a variance of its own."""
 _RIDGE = 0.25
 """The prior precision of a regression's coefficients, which keeps them finite."""
 
@@ -90,8 +92,8 @@ class Scores(Covariate):
         self._coefficients = _drawn(white.T @ white, latent / spreads @ white, rng)[1]
         squares = (latent - predictors @ self._coefficients) ** 2
         borrowed = 2  # degrees of freedom that each group takes from all the rows
-        sums = np.bincount(groups, squares) + borrowed * squares.mean()
-        self._spreads = np.sqrt(sums / rng.chisquare(np.bincount(groups) + borrowed))
+        sums = np.bincount(groups, squares, _GROUPS) + borrowed * squares.mean()
+        self._spreads = np.sqrt(sums / rng.chisquare(np.bincount(groups, None, _GROUPS) + borrowed))
 
     def log_probabilities(self, predictors: Floats, groups: Ints) -> Floats:
         centred = self._edges - (predictors @ self._coefficients)[:, None]

@@ -11,6 +11,12 @@ from bayes_aplm.design.table._clusters import Clusters, Grouping, Partition
 from bayes_aplm.design.table._columns import Column
 from bayes_aplm.errors import DataError
 
+_SELDOM = 0.25
+
+
+class CannotImputeError(DataError):
+    """The table cannot be imputed, though its whole rows might be used."""
+
 
 class Start(NamedTuple):
     """A first filling of one column. A missing value is always that of another row, its donor."""
@@ -45,7 +51,7 @@ def first_filling(
     shown = known[np.isin(groups[known], groups[usable])]
     if len(distinct := pd.unique(column.take(shown))) < 2:
         what = f"only the value {listing(distinct)}" if len(distinct) else "no value"
-        raise DataError(
+        raise CannotImputeError(
             f"{name!r} has {what} in the rows used, so it cannot be imputed. Remove it from the "
             "formula."
         )
@@ -56,17 +62,38 @@ def first_filling(
     return Start(donors, (codes < 0) & ~told, depth)
 
 
+def seldom_changes(codes: Ints, unknown: Bools, clusters: Clusters) -> bool:
+    """Whether a subject's successive values differ far less often than any two values do."""
+    known, subjects = codes[~unknown], clusters.membership[~unknown]
+    changes = (np.diff(known) != 0)[np.diff(subjects) == 0]
+    by_chance = 1 - np.square(np.bincount(known) / len(known)).sum()
+    return bool(changes.sum() < _SELDOM * by_chance * len(changes))
+
+
+def nearest_known(unknown: Bools, groups: Ints) -> Ints:
+    """For each row, the last known row of its group up to it, or else the next; or else itself."""
+    rows = pd.Series(np.arange(len(unknown)))
+    known = rows.mask(unknown).groupby(groups)
+    return known.ffill().fillna(known.bfill()).fillna(rows).to_numpy(np.int64)
+
+
 class Slot(NamedTuple):
     """Missing values that are independent given the rest: at most one in each group."""
 
     at: Ints
-    """Their rows; or the numbers of their groups, if each of those has one value."""
+    """The row of each; or its first row, if it is the value of a `whole` group."""
     clusters: Clusters
     groups: Partition
     rows: Ints
     """The groups' clusters, the groups themselves, and their rows."""
     changed: Ints
     """The places among those rows of the ones that take the new values."""
+    whole: bool = False
+
+    @property
+    def owners(self) -> Ints:
+        """Which of the values each changed row takes."""
+        return self.groups.membership[self.changed]
 
 
 def slots_of_rows(unknown: Bools, clusters: Clusters) -> list[Slot]:
@@ -74,15 +101,16 @@ def slots_of_rows(unknown: Bools, clusters: Clusters) -> list[Slot]:
     holes = np.flatnonzero(unknown)
     subjects = clusters.membership[holes]
     turns, found = np.arange(len(holes)) - np.searchsorted(subjects, subjects), []
-    for turn in range(turns.max() + 1):
+    for turn in range(turns.max(initial=-1) + 1):
         at = holes[turns == turn]
         own, rows = clusters.take(clusters.membership[at])
         found.append(Slot(at, own, own, rows, np.searchsorted(rows, at)))
     return found
 
 
-def slot_of_groups(unknown: Bools, grouping: Grouping) -> Slot:
-    """All the units of a grouping that lack their one value."""
-    at = np.unique(grouping.units.membership[unknown])
-    (clusters, groups), rows = grouping.take(at)
-    return Slot(at, clusters, groups, rows, np.arange(len(rows)))
+def slots_of_groups(unknown: Bools, grouping: Grouping) -> list[Slot]:
+    """One slot for all the units of a grouping that lack their one value, if there are any."""
+    if not unknown.any():
+        return []
+    (clusters, groups), rows = grouping.take(np.unique(grouping.units.membership[unknown]))
+    return [Slot(rows[groups.starts[:-1]], clusters, groups, rows, np.arange(len(rows)), True)]

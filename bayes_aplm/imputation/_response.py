@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.working._model import Resample, WorkingModel
@@ -19,6 +19,7 @@ _PRIOR_SPREAD = 5.0
 """Of the standardised coefficients. It keeps them finite where the events separate."""
 _LARGEST_STEP = 2.0
 """On the link's scale."""
+_MOST_FREEDOM = 1_000.0
 _LEAST_SHARE = 0.1
 """A conditional mean keeps this share of the mean's distance from the ends of its range."""
 
@@ -39,6 +40,8 @@ class Response:
         _, regression, self._theta, _ = reference_fit(model)
         self.peak = self.coefficients = regression.solve(self._theta).coefficients
         self._dispersion, self._unit_effects = 1.0, np.zeros((len(rows), 1))
+        self._freedom, self.variances = _MOST_FREEDOM, np.ones(len(self.peak))
+        """Those of the t law that has the errors' kurtosis; the coefficients' in the last draw."""
 
     def estimate_covariance(self) -> None:
         """Update θ by REML."""
@@ -48,17 +51,35 @@ class Response:
         """Draw the coefficients, and a Gaussian response's scale, after one scoring step."""
         near, width = replace(self._model).at(self.peak), len(self.peak)
         white = near.whiten(self._theta, near.matrix)
+        self.peak, root = self._scored(white)
+        squares = np.square(white @ np.append(-self.peak, 1))
+        excess = np.mean(squares**2) / squares.mean() ** 2 - 3
+        self._freedom = 4 + 6 / max(excess, 6 / _MOST_FREEDOM)
+        if not self.family.reweighted:
+            self._dispersion = squares.sum() / rng.chisquare(len(white) - width)
+        self.variances = self._dispersion * np.square(np.linalg.inv(root)).sum(axis=0)
+        self._draw_around(self.peak, root, rng)
+
+    def draw_afresh(self, rows: Bools, rng: np.random.Generator) -> None:
+        """Draw the coefficients as if there were only these rows."""
+        near = replace(self._model).at(self.peak)
+        clusters = near.grouping.clusters.subset(rows)
+        white = near.structure.whiten(self._theta, near.matrix[rows], clusters)[0]
+        self._draw_around(*self._scored(white), rng)
+
+    def _scored(self, white: Floats) -> tuple[Floats, Floats]:
+        """The coefficients one scoring step from `peak`, and the Cholesky factor of their
+        information, for the whitened [D z]."""
         gram = white.T @ white
-        root = np.linalg.cholesky(gram[:-1, :-1] + np.eye(width) / _PRIOR_SPREAD**2)
-        step = linalg.cho_solve((root, True), gram[:-1, -1]) - self.peak
+        root = np.linalg.cholesky(gram[:-1, :-1] + np.eye(len(self.peak)) / _PRIOR_SPREAD**2)
+        step = linalg.cho_solve((root, True), gram[:-1, -1], check_finite=False) - self.peak
         if self.family.reweighted:
             step /= max(np.abs(self.matrix[:, :-1] @ step).max() / _LARGEST_STEP, 1)
-        else:
-            residuals = white @ np.append(-self.peak - step, 1)
-            self._dispersion = residuals @ residuals / rng.chisquare(len(white) - width)
-        self.peak = self.peak + step
-        noise = linalg.solve_triangular(root.T, rng.standard_normal(width))
-        self.coefficients = self.peak + noise * self._dispersion**0.5
+        return self.peak + step, root
+
+    def _draw_around(self, peak: Floats, root: Floats, rng: np.random.Generator) -> None:
+        noise = linalg.solve_triangular(root.T, rng.standard_normal(len(peak)), check_finite=False)
+        self.coefficients = peak + noise * self._dispersion**0.5
         self.draw_unit_effects(rng)
 
     def draw_unit_effects(self, rng: np.random.Generator) -> None:
@@ -74,7 +95,9 @@ class Response:
         """η of some rows, for the drawn coefficients."""
         return self.matrix[rows, :-1] @ self.coefficients
 
-    def of_cells(self, clusters: Clusters, rows: Ints, cells: Ints, eta: Floats) -> Floats:
+    def of_cells(
+        self, clusters: Clusters, rows: Ints, cells: Ints, eta: Floats, robust: bool
+    ) -> Floats:
         """The log-likelihood of each η (cells, ·) of one row in each cluster, given its others.
 
         `rows` are the clusters' rows, and `cells` the places of those single rows among them.
@@ -84,9 +107,11 @@ class Response:
         white = self._whiten(np.c_[marks, residuals - self._unit_effects[rows]], clusters)[0]
         precision, score = clusters.sums(white[:, :1] * white).T[..., None]
         expected = residuals[cells] - score / precision
-        return self._log_likelihood(rows[cells], eta, expected, 1 / precision)
+        return self._log_likelihood(rows[cells], eta, expected, 1 / precision, robust)
 
-    def of_rows(self, clusters: Clusters, rows: Ints, eta: Floats, whole_units: bool) -> Floats:
+    def of_rows(
+        self, clusters: Clusters, rows: Ints, eta: Floats, whole_units: bool, robust: bool
+    ) -> Floats:
         """The log-likelihood of each η (rows, ·), each row given the earlier ones of its cluster,
         or of its outer unit."""
         residuals = self._pearson(rows, eta)
@@ -95,7 +120,7 @@ class Response:
         else:
             white, diagonal = self._whiten(residuals - self._unit_effects[rows], clusters)
         expected = residuals - white * diagonal[:, None]
-        return self._log_likelihood(rows, eta, expected, diagonal[:, None] ** 2)
+        return self._log_likelihood(rows, eta, expected, diagonal[:, None] ** 2, robust)
 
     def _whiten(self, columns: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         inner = self._model.structure.inner
@@ -110,12 +135,20 @@ class Response:
         mean, unit = self._mean(rows, eta)
         return (self._y[rows] - mean) / unit
 
-    def _log_likelihood(self, rows: Ints, eta: Floats, expected: Floats, left: Floats) -> Floats:
-        """−deviance/2φ, where the Pearson residual is `expected`, and has the variance `left`."""
+    def _log_likelihood(
+        self, rows: Ints, eta: Floats, expected: Floats, left: Floats, robust: bool
+    ) -> Floats:
+        """−deviance/2φ, where the Pearson residual is `expected`, and has the variance `left`.
+
+        If `robust`, the deviance residual has a t law in place of a normal one.
+        """
         mean, unit = self._mean(rows, eta)
         given = mean + expected * unit
         if self.family.reweighted:
             most = 1 - _LEAST_SHARE * (1 - mean) if self.family.is_share else np.inf
             given = np.clip(given, _LEAST_SHARE * mean, most)
         dispersion = 1.0 if self._is_binary else left * self._dispersion
-        return -self._trials[rows] * self.family.deviance(self._y[rows], given) / (2 * dispersion)
+        squares = self._trials[rows] * self.family.deviance(self._y[rows], given) / dispersion
+        if robust and not self._is_binary:
+            return -(self._freedom + 1) / 2 * np.log1p(squares / (self._freedom - 2))
+        return -squares / 2

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import require_memory
-from bayes_aplm.core._types import Bools, Ints
+from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._imputed import Imputation, Imputed
 from bayes_aplm.design._missing import any_of
@@ -17,6 +18,7 @@ from bayes_aplm.design._request import Columns, Request, read_table
 from bayes_aplm.design._response import Reader
 from bayes_aplm.design._subject_means import subject_means
 from bayes_aplm.design.table._columns import Values, get_series, is_factor
+from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import APLMError, DataError
 
 _ALIKE = (
@@ -24,23 +26,60 @@ _ALIKE = (
 )
 
 
+class _Table(NamedTuple):
+    """One imputed table, in the rows used."""
+
+    values: dict[str, Values]
+    """The formula's columns."""
+    weights: dict[str, Floats]
+    """The `weight` and `sampling` of `Clusters`."""
+
+
 def with_tables(design: Design, request: Request, frames: list[pd.DataFrame]) -> Design:
     """The design of the first of some tables that were imputed elsewhere, with all of them."""
     first, source = read_table(request, frames[0]), design.rows.source
-    tables = [{name: column.take(source) for name, column in first.columns.items()}]
+    values = {name: column.take(source) for name, column in first.columns.items()}
+    tables = [_Table(values, _weights(design, first))]
     for number, frame in enumerate(frames[1:], 2):
         try:
-            tables.append(_values_like(first, frames[0], request, frame, source))
+            table = read_table(request, frame)
+            values = _values_like(first, frames[0], request, table, frame, source)
+            tables.append(_Table(values, _weights(design, table)))
         except APLMError as error:
             raise type(error)(f"Imputed table {number}: {error}") from None
-    plain = [{name: np.asarray(own) for name, own in table.items()} for table in tables]
+    plain = [{name: np.asarray(own) for name, own in table.values.items()} for table in tables]
     holes = {
         name: np.flatnonzero(any_of((other[name] != own for other in plain), len(own)))
         for name, own in plain[0].items()
     }
     holes = {name: at for name, at in holes.items() if len(at)}
     about = Imputation(len(frames), {name: len(at) for name, at in holes.items()})
-    return with_imputations(design, request, tables, holes, about)
+    each = {name: np.stack([own.weights[name] for own in tables]) for name in tables[0].weights}
+    weights = {name: own for name, own in each.items() if np.ptp(own, axis=0).any()}
+    return with_imputations(design, request, (own.values for own in tables), holes, about, weights)
+
+
+def _weights(design: Design, table: Columns) -> dict[str, Floats]:
+    """A table's weights, scaled as the design's are. They must suit the first table's model."""
+    (precision, _, _, sampling), rows, found = table.further, design.rows, {}
+    for name, column in (("weight", precision), ("sampling", sampling)):
+        if column is not None:
+            found[name] = np.asarray(column.take(rows.source))
+            if not (found[name] > 0).all():
+                raise DataError(
+                    f"Its weights are 0 or missing in other rows than the first's. {_ALIKE}"
+                )
+            found[name] = found[name] / (
+                design.schedule.weight_unit if column is precision else found[name].mean()
+            )
+    if sampling_varies(replace(rows.clusters, sampling=found.get("sampling"))) > sampling_varies(
+        rows.clusters
+    ):
+        raise DataError(
+            f"Its sampling weights change within {design.unit_noun}, and the first's do not. Put "
+            "this table first."
+        )
+    return found
 
 
 def with_imputations(
@@ -49,6 +88,7 @@ def with_imputations(
     tables: Iterable[dict[str, Values]],
     holes: dict[str, Ints],
     about: Imputation,
+    weights: dict[str, Floats],
 ) -> Design:
     """The design with each table's values of the formula's columns in the rows used."""
     rows, marked = design.rows, np.zeros(design.n_rows, dtype=np.bool_)
@@ -63,10 +103,10 @@ def with_imputations(
     arrays, columns = (
         {name: np.stack([part[k][name] for part in parts]) for name in parts[0][k]} for k in (0, 1)
     )
-    checksum = sum(float(np.square(own).sum()) for own in arrays.values())
+    checksum = sum(float(np.square(own).sum()) for own in (arrays | weights).values())
     return replace(
         design,
-        stored_rows=replace(rows, imputed=Imputed(at, arrays, columns, holes)),
+        stored_rows=replace(rows, imputed=Imputed(at, arrays, columns, holes, weights)),
         imputation=about,
         signature=design.signature | {"the imputations": np.array([about.count, checksum])},
     )
@@ -106,16 +146,21 @@ def _parts(rows: Rows, at: Bools) -> tuple[dict[str, np.ndarray], dict[str, np.n
 
 
 def _values_like(
-    first: Columns, reference: pd.DataFrame, request: Request, frame: pd.DataFrame, source: Ints
+    first: Columns,
+    reference: pd.DataFrame,
+    request: Request,
+    table: Columns,
+    frame: pd.DataFrame,
+    source: Ints,
 ) -> dict[str, Values]:
     """A further table's values in the rows used. It is refused unless it is like the first."""
     if len(frame) != len(reference):
         raise DataError(f"It has {len(frame):,} rows, and the first {len(reference):,}. {_ALIKE}")
-    for name in request.fixed:
+    weights = request.roles.weights, request.roles.sampling_weights
+    for name in (name for name in request.fixed if name not in weights):
         ours, theirs = (get_series(own, name).astype(object) for own in (frame, reference))
         if not ours.reset_index(drop=True).equals(theirs.reset_index(drop=True)):
             raise DataError(f"Its column {name!r} differs from the first's. {_ALIKE}")
-    table = read_table(request, frame)
     if odd := set(table.columns) ^ set(first.columns):
         raise DataError(f"The formula reads {listing(sorted(odd))} in only one of the tables.")
     values = {}

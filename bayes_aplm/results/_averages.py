@@ -208,7 +208,7 @@ class Averages:
         """Those of the rows used. Those of `data` count if it has the column."""
         design = self.expansion.design
         if self.frame is None:
-            return None if design.stored_rows is None else design.rows.clusters.sampling
+            return None if design.stored_rows is None else design.rows.sampling_weights
         name = design.schedule.sampling
         return self._positive("sampling weights", name) if _has(self.frame, name) else None
 

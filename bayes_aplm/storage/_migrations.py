@@ -179,6 +179,8 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "expansion": {"choices": _NO_TUPLE},
     "family.gaussian": {"firth": False, "skewed": False},
     **{f"family.{name}": {"skewed": False} for name in _LINKED},
+    "imputation": {"auxiliary": _NO_TUPLE, "reason": ""},
+    "imputed": {"weights": _NO_DICT},
     "finding": {"checked": True, "named": ""},
     "fit": dict.fromkeys(["calibration", "statistics", "snapshot", "nesting", "theta_spread"]),
     "formula": {"offsets": _NO_TUPLE},

@@ -15,6 +15,7 @@ from bayes_aplm.core._thresholds import (
 from bayes_aplm.design._design import Design
 from bayes_aplm.working._calibration import Calibration
 from bayes_aplm.working._link_checks import Fitted, link_notes
+from bayes_aplm.working._rubin import enough_imputations
 
 
 class Checked(NamedTuple):
@@ -102,8 +103,7 @@ def _few_imputations(checked: Checked) -> Iterator[Note]:
             f"missing. Other imputations would move an estimate by about {error:.2f} standard "
             "errors."
         )
-        enough = max(10 * math.ceil(10 * share), 20)
-        remedy = f"Pass imputations={enough}, or that many tables."
+        remedy = f"Pass imputations={enough_imputations(share)}, or that many tables."
         yield Note("few_imputations", finding, remedy)
 
 

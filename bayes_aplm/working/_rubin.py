@@ -1,5 +1,6 @@
 """Rubin's rules, by which the results of m imputed tables become one."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,13 @@ from bayes_aplm.working._gls import Solution
 
 _NOTHING = 1e-12
 """A share of missing information below this is rounding error."""
+FEWEST_IMPUTATIONS = 20
+_MUCH_MISSING = 0.35
+
+
+def enough_imputations(share: float) -> int:
+    """Where much information is missing, one for each per cent of it (White et al. 2011)."""
+    return 10 * math.ceil(10 * share) if share > _MUCH_MISSING else FEWEST_IMPUTATIONS
 
 
 def between(estimates: Floats) -> Floats:

@@ -77,15 +77,19 @@ def draw_features(rng: np.random.Generator) -> dict[str, Any]:
 
 
 def draw_study(seed: int) -> RandomStudy:
-    """From `HOLED` on, 5% to 25% of each covariate is missing, more often at a high response."""
+    """From `HOLED` on, 5% to 25% of each covariate is missing, more often at a high response.
+
+    Those studies also have two factors that change, and with sites a covariate of the sites.
+    """
     study = _complete_study(seed)
     if seed % SERIES < HOLED:
         return study
     rng, data = np.random.default_rng([2015, seed]), study.data.copy()
     for name in data.filter(regex=r"^x\d"):
         luck = rng.random(len(data)) / data["y"].rank(pct=True)
-        if data.groupby("id")[name].nunique().max() == 1:
-            luck = luck.groupby(data["id"]).transform("first")
+        for unit in data.columns.intersection(["id", "site"]):
+            if data.groupby(unit)[name].nunique().max() == 1:
+                luck = luck.groupby(data[unit]).transform("first")
         data[name] = data[name].mask(luck < 2 * rng.uniform(0.05, 0.25))
     return RandomStudy(study.features | {"missing": "some"}, study.formula, data, study.questions)
 
@@ -125,6 +129,10 @@ def _complete_study(seed: int) -> RandomStudy:
         )
 
     columns, slopes = _covariates(rng, features, who)
+    if seed >= HOLED:
+        further = _factors(rng, who) | ({"x7": rng.standard_normal(n)[site[who]]} if nested else {})
+        columns |= further
+        slopes |= {name: rng.integers(2) * rng.uniform(0.3, 1.5) for name in further}
     y = 3 * shape(t) + treated[who] * effect(t) + errors[who, visit]
     y += sum(slope * columns[name] for name, slope in slopes.items())
     arm = pd.Categorical.from_codes(1 * treated[who], ["control", "treated"])
@@ -147,6 +155,10 @@ def _complete_study(seed: int) -> RandomStudy:
     if columns:
         questions["covariate"] = {"variables": "x0"}, slopes["x0"]
     formula = " + ".join([f"y ~ {TERMS[features['time']]}", *columns])
+    if seed >= HOLED:
+        formula = formula.replace("x6", "C(x6)")
+        for label, name in (("factor that changes", "x5"), ("covariate of sites", "x7")):
+            questions |= {label: ({"variables": name}, slopes[name])} if name in slopes else {}
     if features["family"] == "gaussian":
         return RandomStudy(features, formula, data, questions)
 
@@ -172,10 +184,10 @@ def _with_link(
 
     def truth(variables: str, at: Any = None, between: Any = None) -> float:
         pair, per = between or ("control", "treated"), 1.0
-        if variables == "x0" and data["x0"].nunique() == 2:
+        if variables.startswith("x") and data[variables].nunique() == 2:
             pair = 0, 1
-        elif variables == "x0":
-            pair, per = (data["x0"].to_numpy(), data["x0"].to_numpy() + 1e-6), 1e-6
+        elif variables.startswith("x"):
+            pair, per = (data[variables].to_numpy(), data[variables].to_numpy() + 1e-6), 1e-6
         a, b = (np.mean(inverse(level + predictor((at or {}) | {variables: v}))) for v in pair)
         return float((b - a) / per if binary else (b / a) ** (1 / per))
 
@@ -234,6 +246,16 @@ def draw_errors(
     }[features["tails"]]()
     errors = (np.linalg.cholesky(covariance) @ innovations[..., None])[..., 0]
     return errors, np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))
+
+
+def _factors(rng: np.random.Generator, who: np.ndarray) -> dict[str, np.ndarray]:
+    """x5 has two levels and x6 three. Each moves to its next level at 2% to 40% of the visits."""
+    found = {}
+    for name, levels in (("x5", 2), ("x6", 3)):
+        moves = rng.random(len(who)) < np.exp(rng.uniform(np.log(0.02), np.log(0.4)))
+        first = rng.permutation(who.max() + 1)[who]
+        found[name] = (first + pd.Series(moves).groupby(who).cumsum().to_numpy()) % levels * 1.0
+    return found
 
 
 def _covariates(

@@ -13,7 +13,6 @@ from scipy import special
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
 from bayes_aplm.core._notes import gathering
-from bayes_aplm.imputation import _impute
 from comparisons import missing as study
 from tests.helpers import collecting, quick_sample
 from tests.remedies.shared import assert_near, follows, table, warned
@@ -253,7 +252,7 @@ def test_the_warning_on_dropped_rows_leads_to_the_complete_answer():
     data = data.assign(noise=rng.normal(size=1_600), rare=rng.normal(size=1_600))
     holes = punched(punched(data, rng, "noise", 0.45), rng, "rare", 0.02)
     with warned("dropped_rows") as notes:
-        dropped = ba.APLM("y ~ arm + x + noise + rare", holes, cluster="id").fit(penalty=None)
+        dropped = imputed("y ~ arm + x + noise + rare", holes, missing="drop").fit(penalty=None)
     lost, alone = holes.isna().any(axis=1), (holes["noise"].isna() & holes["rare"].notna()).sum()
     assert f"costliest candidates are 'noise': {alone} rows" in notes[0].text
     assert (
@@ -284,18 +283,6 @@ def test_more_imputations_steady_the_answer():
         )
     assert not notes
     assert_near(first, second["estimate"], 0.5)
-
-
-@follows("unsettled_imputations")
-def test_a_nearly_empty_column_does_not_settle(monkeypatch):
-    monkeypatch.setattr(_impute, "_MOST_APART", 1)
-    rng, data = panel(500)
-    data["rare"] = np.where(data.index < 12, rng.normal(size=2_000), np.nan)
-    holes = punched(data, rng)
-    with warned("unsettled_imputations") as notes:
-        imputed("y ~ arm + x + rare", holes, 40)
-    assert "emptiest are 'rare'" in notes[0].remedy
-    assert_near(imputed("y ~ arm + x", holes).fit(penalty=None).effects(), 1)
 
 
 def test_holes_in_a_real_panel():

@@ -140,6 +140,11 @@ class Clusters(Partition):
         starts, rows = self.rows_of(chosen)
         return self._part(starts, chosen, rows), rows
 
+    def subset(self, rows: Bools) -> "Clusters":
+        """The clusters of only these rows."""
+        chosen, sizes = np.unique(self.membership[rows], return_counts=True)
+        return self._part(np.r_[0, np.cumsum(sizes)], chosen, np.flatnonzero(rows))
+
     def run(self, starts: Ints) -> tuple["Clusters", slice]:
         """The clusters and the rows between the first and the last of `starts`."""
         (first, last), rows = np.searchsorted(self.starts, starts[[0, -1]]), slice(*starts[[0, -1]])

@@ -54,6 +54,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         return data
     frame = None
     if isinstance(data, Mapping):
+        if any(hasattr(own, "columns") for own in data.values()):
+            raise DataError(
+                f"{what} is a dictionary of tables. If they are imputations, pass "
+                f"list({what}.values()). If they are parts of one table, join them with "
+                "pandas.concat."
+            )
         try:
             frame = pd.DataFrame(dict(data))
         except ValueError as error:

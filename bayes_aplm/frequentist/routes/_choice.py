@@ -15,9 +15,7 @@ def choose_route(model: WorkingModel, scope: Scope, settings: Settings) -> Route
     """A selection of whole terms goes the wide way if it has many candidates."""
     wide = scope.whole and settings.selects and has_many_candidates(model.expansion)
     if wide:
-        model.design.require_one_table(
-            "A selection among so many candidates", 'Use fewer terms, or missing="drop".'
-        )
+        model.design.require_one_table("A selection among so many candidates", "Use fewer terms.")
     return route_of(model, scope, replace(settings, wide=wide))
 
 
