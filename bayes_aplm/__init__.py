@@ -29,6 +29,7 @@ from bayes_aplm.frequentist._bootstrap import Bootstrap
 from bayes_aplm.frequentist._fit import Fit
 from bayes_aplm.model import APLM
 from bayes_aplm.report._comparison import Comparison, compare
+from bayes_aplm.study._cross_validation import CrossValidation, cross_validate
 from bayes_aplm.study._runner import run_study
 from bayes_aplm.study._study import Study
 
@@ -43,6 +44,7 @@ __all__ = [
     "Comparison",
     "Comparisons",
     "ConvergenceWarning",
+    "CrossValidation",
     "DataError",
     "DataWarning",
     "Fit",
@@ -58,6 +60,7 @@ __all__ = [
     "compare",
     "compare_many",
     "covariance",
+    "cross_validate",
     "datasets",
     "families",
     "from_pymc",

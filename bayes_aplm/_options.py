@@ -108,7 +108,7 @@ def read_candidates(candidates: Any) -> dict[str, Covariance]:
     return named
 
 
-def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
+def read_priors(linear: object, smooth: object, covariance: object, smoother: str) -> Priors:
     covariance = priors.CovariancePrior() if covariance is None else covariance
     if not isinstance(smooth, priors.SmoothPrior | None):
         raise APLMError(f"smooth_prior must be a priors.SmoothPrior(...), not {smooth!r}.")
@@ -117,7 +117,9 @@ def read_priors(linear: object, smooth: object, covariance: object) -> Priors:
             f"covariance_prior must be a priors.CovariancePrior(...), not {covariance!r}."
         )
     chosen = named_or_instance("prior", linear, priors._REGISTRY, priors.Prior)
-    return Priors(chosen, smooth, covariance)
+    return Priors(
+        chosen, smooth, covariance, choice("smoother", smoother, ("penalised", "regression"))
+    )
 
 
 def read_noun(noun: Any) -> tuple[str, str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_aplm import _defaults, _options, families, penalties, priors
 from bayes_aplm import covariance as structures
 from bayes_aplm.bayesian._posterior import Posterior
-from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases
+from bayes_aplm.bayesian._psplines import Bases, borrowed_bases, posterior_bases, regression_bases
 from bayes_aplm.choice._choices import Choices
 from bayes_aplm.choice._covariances import rank_covariances
 from bayes_aplm.choice._reference import reference_model
@@ -23,14 +23,17 @@ from bayes_aplm.core._arguments import (
     number,
     seed_or_none,
 )
+from bayes_aplm.core._folds import require_folds
 from bayes_aplm.core._limits import MAX_IMPUTATIONS
 from bayes_aplm.core._notes import Note, announce
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
+from bayes_aplm.design._expansion import chosen_notes, with_knots
 from bayes_aplm.design._request import Request, Roles
 from bayes_aplm.design._response_notes import ordinal_remedy
+from bayes_aplm.design._splines import DEFAULT_KNOTS
 from bayes_aplm.design.table._nesting import nested_key
 from bayes_aplm.design.table._subjects import read_key
 from bayes_aplm.errors import APLMError
@@ -362,6 +365,7 @@ class APLM:
         trust_covariance: bool | None = None,
         sampler: str | None = None,
         knots: int | str | None = "auto",
+        smoother: str = "penalised",
     ) -> Posterior:
         """Draws from the posterior.
 
@@ -407,8 +411,11 @@ class APLM:
         knots
             Interior knots for the P-splines that do not set their own; None is 16. `"auto"` gives
             16 too, but a richer basis to those for which the fit leaves its default one.
+        smoother
+            `"penalised"` gives P-splines. `"regression"` gives the bases that `fit` has for the
+            same `knots`, with no penalty on their roughness.
         """
-        chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
+        chosen = _options.read_priors(prior, smooth_prior, covariance_prior, smoother)
         scope = read_scope(self._design, select, keep)
         trust, runs = _defaults.sample_method(
             self._design,
@@ -427,7 +434,7 @@ class APLM:
         from bayes_aplm.bayesian._engine import sample
 
         with showing(progress):
-            bases, covariance = self._bases(knots, response_scale, latent=bool(trust))
+            bases, covariance = self._bases(knots, smoother, response_scale, latent=bool(trust))
             reference = Reference(bases.fits.lines_first(), None)
             if self._design.family.reweighted and not trust:  # it needs a model to linearise at
                 reference = reference_model(bases.fits)
@@ -446,6 +453,7 @@ class APLM:
         select: str = "terms",
         knots: int | str | None = "auto",
         likelihood: bool = True,
+        smoother: str = "penalised",
     ) -> "pm.Model":
         """The model of `sample` as an ordinary generative PyMC model, to use or extend.
 
@@ -462,7 +470,7 @@ class APLM:
         With `likelihood=False` it has only the priors, `beta`, `curve` and `mu`, for you to
         observe. Under a link, `eta` is `mu` on the link's scale. `from_pymc` reads the draws back.
         """
-        chosen = _options.read_priors(prior, smooth_prior, covariance_prior)
+        chosen = _options.read_priors(prior, smooth_prior, covariance_prior, smoother)
         scope = read_scope(self._design, select, keep)
         if reason := self._design.lacks_likelihood:
             raise APLMError(f"{reason}, which to_pymc needs. Use sample.")
@@ -470,7 +478,7 @@ class APLM:
         from bayes_aplm.bayesian.generative._pymc import generative_model
 
         observed = flag("likelihood", likelihood)
-        bases, covariance = self._bases(knots, response_scale, latent=observed)
+        bases, covariance = self._bases(knots, smoother, response_scale, latent=observed)
         self._announce([*bases.expansion.design.notes, *bases.notes])
         return generative_model(bases, covariance, scope, chosen, observed)
 
@@ -478,8 +486,10 @@ class APLM:
         """Issue those of a result's notes that building the model has not."""
         announce(note for note in notes if note not in self._design.notes)
 
-    def _bases(self, knots: Any, response_scale: Any, latent: bool) -> tuple[Bases, Covariance]:
-        """The posterior's P-splines, and the covariance that goes with them.
+    def _bases(
+        self, knots: Any, smoother: str, response_scale: Any, latent: bool
+    ) -> tuple[Bases, Covariance]:
+        """The posterior's bases, and the covariance that goes with them.
 
         `latent` says whether, under a link, that covariance must describe a latent process.
         """
@@ -487,13 +497,17 @@ class APLM:
         if not isinstance(knots, str):
             wanted = None if knots is None else _options.read_knot_count(knots)
             design = _options.rescaled(choices.design, response_scale)
-            return posterior_bases(design, wanted), choices.covariance
+            if smoother == "penalised":
+                return posterior_bases(design, wanted), choices.covariance
+            fits = with_knots(design, DEFAULT_KNOTS if wanted is None else wanted)
+            return regression_bases(*fits), choices.covariance
         choice("value of knots", knots, ("auto",))
         expansion, covariance = choices.automatic_knots
-        design = _options.rescaled(expansion.design, response_scale)
-        return borrowed_bases(replace(expansion, design=design)), covariance
+        expansion = replace(expansion, design=_options.rescaled(expansion.design, response_scale))
+        if smoother == "penalised":
+            return borrowed_bases(expansion), covariance
+        return regression_bases(expansion, chosen_notes(expansion)), covariance
 
     def _folds(self, folds: int, seed: int | None) -> Ints:
-        if count("folds", folds, 2) > (clusters := len(self._design.rows.grouping.units)):
-            raise APLMError(f"folds={folds} exceeds the {clusters} clusters. Lower it.")
-        return self._design.rows.grouping.folds(folds, seed_or_none(seed))
+        grouping = self._design.rows.grouping
+        return grouping.folds(require_folds(folds, len(grouping.units)), seed)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,19 @@ FACTORS = {
 }
 LINKS = {"binomial": 0.6, "poisson": 0.25, "negative_binomial": 0.3, "gamma": 0.15}
 """What multiplies the paper's coefficients, so that the weakest is found only some of the time."""
-MEASURES = {"FDR": 2, "power": 2, "RMSE": 2, "coverage": 2, "strict_coverage": 2, "seconds": 2}
+MEASURES = dict.fromkeys(
+    ["FDR", "power", "matched_power", "RMSE", "coverage", "strict_coverage"], 2
+)
 SIDES = "analyse: fit", "analyse: posterior"
+SHARED = "horseshoe on the fit's basis"
+STEPS = {
+    "the prior": ("SCAD, as in the paper", SHARED),
+    "the smoother": (SHARED, "horseshoe"),
+    "calibration": ("SCAD, as in the paper", "SCAD, calibrated"),
+    "fit to posterior, in analyse": SIDES,
+}
+"""From which method to which."""
+CHANGES = {"FDR": 3, "power": 3, "matched_power": 3, "linear_error": 4, "mean_error": 4}
 
 
 def crossed(
@@ -81,10 +93,10 @@ def fit(data: pd.DataFrame, seed: int, covariance: str = "exchangeable", **optio
     return model(data.reset_index(), covariance, cluster).fit(**options)
 
 
-def sample(data: pd.DataFrame, seed: int, prior: str) -> ba.Posterior:
+def sample(data: pd.DataFrame, seed: int, prior: str, **options: Any) -> ba.Posterior:
     """Under a link every posterior is the calibrated one."""
     run = common.PLAIN_MODEL | {"trust_covariance": "family" not in data.attrs, "tune": 200}
-    return model(data).sample(prior=prior, seed=seed, **run, **common.SHORT_RUN)
+    return model(data).sample(prior=prior, seed=seed, **run, **options, **common.SHORT_RUN)
 
 
 def backward(data: pd.DataFrame, seed: int) -> pd.DataFrame:
@@ -107,22 +119,24 @@ def lasso(data: pd.DataFrame, seed: int) -> pd.Series:
 
 METHODS: dict[str, Callable[..., Any]] = {
     "SCAD, as in the paper": partial(fit, tuning="paper"),
+    "SCAD, calibrated": partial(fit, tuning="paper", trust_covariance=False),
     SIDES[0]: lambda data, seed: model(data, "auto").fit(),
     SIDES[1]: lambda data, seed: model(data, "auto").sample(
         seed=seed, tune=200, **common.SHORT_RUN
     ),
     "horseshoe": partial(sample, prior="horseshoe"),
+    SHARED: partial(sample, prior="horseshoe", smoother="regression"),
     "R2-D2": partial(sample, prior="r2d2"),
     "lasso": lasso,
     "backward BIC": backward,
 }
 
 
-def summaries(study: ba.Study, table: str, methods: Any = METHODS) -> list[pd.DataFrame]:
-    """One of a study's tables, and then that of each of five groups of its seeds."""
+def summaries(study: ba.Study, table: Any, methods: Any = METHODS) -> list[pd.DataFrame]:
+    """A `table` of a study, and then that of each of five groups of its seeds."""
     parts = [own[own["method"].isin(methods)] for own in (study.results, study.runs)]
     groups = [[own[own["replicate"] % 5 == k] for own in parts] for k in range(5)]
-    return [getattr(ba.Study(*own), table) for own in (parts, *groups) if len(own[1])]
+    return [table(ba.Study(*own)) for own in (parts, *groups) if len(own[1])]
 
 
 def averaged(tables: list[pd.DataFrame], by: list[str]) -> pd.DataFrame:
@@ -130,6 +144,18 @@ def averaged(tables: list[pd.DataFrame], by: list[str]) -> pd.DataFrame:
     Monte Carlo errors come from the spread between the groups of seeds."""
     whole, *groups = (t.groupby(by, sort=False).mean().filter(regex="(?<!_mcse)$") for t in tables)
     return whole.join(pd.concat(groups).groupby(by, sort=False).sem().add_suffix("_mcse"))
+
+
+def changes(study: ba.Study) -> pd.DataFrame:
+    """How each measure changes in each of the `STEPS`, on the same samples."""
+    keys = [*study.conditions, "method"]
+    errors = study.runs.groupby(keys, sort=False)[["linear_error", "mean_error"]].mean()
+    table = study.performance.join(errors)[list(CHANGES)]
+    steps = {
+        name: table.xs(after, level="method") - table.xs(before, level="method")
+        for name, (before, after) in STEPS.items()
+    }
+    return pd.concat(steps, names=["step"])
 
 
 def main() -> None:
@@ -140,16 +166,17 @@ def main() -> None:
     )
     study = run(crossed, METHODS, conditions=FACTORS, effects=SIDES[0])
     further = run(special, METHODS, conditions=scenarios, effects=SIDES[0])
-    for measure, at in (("FDR", {"signal": "clear"}), ("power", {"covariance": "right"})):
-        figure = study.plot(measure, along="subjects", at=at | {"candidates": 24})
-        figure.savefig(options.out / f"methods_{measure}.png", dpi=110)
+    shown = ["SCAD, as in the paper", *SIDES, "horseshoe", "lasso"]
+    at = {"subjects": 200, "correlation": 0.0, "candidates": 24, "method": shown}
+    study.plot("tradeoff", at=at).savefig(options.out / "methods_tradeoff.png", dpi=110)
     by, failed = ["signal", "covariance"], len(study.failures) + len(further.failures)
-    alike = averaged(summaries(study, "agreement", SIDES), [*by, "correlation"])
-    performance = summaries(study, "performance")
+    alike = averaged(summaries(study, attrgetter("agreement"), SIDES), [*by, "correlation"])
+    performance = summaries(study, attrgetter("performance"))
+    stepped = summaries(study, changes, {name for pair in STEPS.values() for name in pair})
     common.publish(
         options,
         "methods_study",
-        "Seven methods, side by side",
+        "Nine methods, side by side",
         f"{options.replicates} replicates of each of 33 conditions, in which {failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
         "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
@@ -161,6 +188,12 @@ def main() -> None:
             common.measures(averaged(performance, [*own, "method"]), MEASURES)
             for own in (by, ["subjects"], ["correlation"], ["candidates"])
         ),
+        "## One ingredient at a time",
+        "Each row has the change in the measures from one method to another, on the same samples. "
+        "`linear_error` and `mean_error` are the mean squared errors of the linear part and of the "
+        "whole mean.",
+        "\n".join(f"- {name}: from *{a}* to *{b}*" for name, (a, b) in STEPS.items()),
+        common.measures(averaged(stepped, ["step", *by]), CHANGES),
         "## The two sides of `analyse`",
         common.measures(alike, {"identical": 2, "jaccard": 2, "overlap": 2}),
         f"## Interactions\n\n{common.about(special)}",

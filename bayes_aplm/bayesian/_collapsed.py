@@ -22,6 +22,8 @@ class Sampled(NamedTuple):
     coefficients: Floats
     freedom: Floats
     statistics: dict[str, Any]
+    variables: dict[str, Floats]
+    """Those of a user's prior or model, each of shape (S, ...)."""
     latent: LatentDraws | OutsideDraws | None = None
 
 
@@ -36,4 +38,5 @@ def draw_collapsed(model: WorkingModel, coding: Coding, run: Run, seed: int) -> 
 
         found, statistics = run_nuts(hierarchy, reduced, run, int(rng.integers(2**63)))
         coefficients, freedom = draw_coefficients(hierarchy, reduced, found, rng, run.threads)
-    return Sampled(found.theta, found.scales, coefficients, freedom, statistics)
+    own = {name: found.shared[name] for name in hierarchy.own_variables}
+    return Sampled(found.theta, found.scales, coefficients, freedom, statistics, own)

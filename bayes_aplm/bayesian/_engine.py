@@ -16,7 +16,7 @@ from bayes_aplm.bayesian._pilot import pilot_draws
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.bayesian._predictive import excess_variation
 from bayes_aplm.bayesian._psplines import Bases
-from bayes_aplm.bayesian.chains._diagnostics import diagnose
+from bayes_aplm.bayesian.chains._diagnostics import diagnose, elements
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.generative._latent import Latent, LatentDraws
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_joint, require_memory
@@ -81,7 +81,9 @@ def sample(
         curable = diagnostics.divergences and run.target_accept < runs[-1].target_accept
         if diagnostics.has_mixed and not curable:
             break
-    if runs[1:] and diagnostics.has_failed(posterior._law.parameters):
+    if runs[1:] and diagnostics.has_failed(
+        [*posterior._law.parameters, *elements(found.variables)]
+    ):
         raise APLMError(
             f"The chains do not agree after {run.draws:,} draws each. "
             f"{' '.join(texts(posterior._problems))} The draws of a run whose length you set with "
@@ -129,11 +131,12 @@ def assembled(
         _priors=hierarchy.priors,
         _scales=found.scales,
         _smooth_freedom=hierarchy.by_smooth(found.freedom),
-        _diagnostics=diagnose(law, found.statistics, sampler),
+        _diagnostics=diagnose(law, found.statistics, sampler, found.variables),
         _recoding=coding.recoding,
         _trends=coding.trends,
         _levels=levels,
         _latent=found.latent,
+        _variables={k: own for k, own in found.variables.items() if k in hierarchy.own_variables},
     )
 
 
@@ -144,6 +147,7 @@ def with_working_covariance(
     coefficients: Floats,
     own: LatentDraws | OutsideDraws,
     statistics: dict[str, Any],
+    variables: dict[str, Floats],
 ) -> Sampled:
     """Draws of a model that has no working covariance, with REML's at their mean in its place."""
     from bayes_aplm.bayesian.generative._sampler import effective_freedom, working_covariance
@@ -153,7 +157,9 @@ def with_working_covariance(
     freedom = effective_freedom(
         model.at(mean).whiten(theta, coding.matrix), coding.hierarchy, scales
     )
-    return Sampled(np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, own)
+    return Sampled(
+        np.tile(theta, (len(scales), 1)), scales, coefficients, freedom, statistics, variables, own
+    )
 
 
 def _latent(covariance: Covariance, design: Design, run: Run) -> Latent:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.bayesian._stages import stages
 from bayes_aplm.core._types import Floats
 from bayes_aplm.results._evidence import Evidence
 
@@ -19,6 +20,8 @@ class PosteriorEvidence(Evidence):
         linear = hierarchy.describe_linear() if hierarchy.terms else "no linear term is shrunk"
         self.prior = " ".join([f"{linear}.", *hierarchy.describe_inclusion()])
         self.exact_zeros, self.rule = posterior._exact_zeros, posterior._support.rule
+        self.has_switches = hierarchy.switches is not None
+        """Whether the prior is the library's spike-and-slab, whose probabilities are known."""
         self.support, self.threshold = posterior._support.by_block, posterior._support.threshold
         self.latent = not posterior._law.is_working
         """Whether its covariance parameters are those of another model than the fit's."""
@@ -35,6 +38,10 @@ class PosteriorEvidence(Evidence):
         margins, included = self.result._switches.needed[k], self.result._support.included
         own = included[included[:, margins].all(axis=1), k]
         return margins, float(own.mean()) if len(own) else np.nan
+
+    def stages(self, fit: Evidence) -> tuple[Floats, Floats, Floats]:
+        """The linear coefficients on the way from a fit's full model to this posterior."""
+        return stages(fit.result, self.result)
 
     def linear_draws(self) -> pd.DataFrame:
         """A row for each draw of the linear columns' coefficients."""

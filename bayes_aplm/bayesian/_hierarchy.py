@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayes_aplm.bayesian._covariance_prior import ThetaPrior
-from bayes_aplm.bayesian._own_prior import examined, scales_of
+from bayes_aplm.bayesian._own_prior import Examined, examined, scales_of
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian.chains._heredity import Heredity
 from bayes_aplm.core._arguments import listing
@@ -24,6 +24,7 @@ from bayes_aplm.storage._tags import TAGS, stored
 
 UNSHRUNK_SCALE = 5.0
 """The prior standard deviation of the intercept and of the terms in `keep`."""
+_FLAT_SCALE = 20.0
 
 
 def double_precision() -> Any:
@@ -42,6 +43,8 @@ class Priors:
     smooth: SmoothPrior | None
     """None stands for the default, which under spike-and-slab depends on the formula."""
     covariance: CovariancePrior
+    smoother: str = "penalised"
+    """Under "regression", a smooth that cannot be switched off has a flat prior."""
 
 
 class Hyperparameters(NamedTuple):
@@ -104,6 +107,7 @@ class Hierarchy:
             self.heredity = Heredity.of({}, np.zeros(1 + self.size))
             self._constant = priors.linear._constant(self.terms, self.rows) if self.terms else 0.0
             self._constants = np.array([self._constant])
+        self._flat = priors.smoother == "regression"
         self._thresholds = np.repeat(self.smooth._thresholds(), self.gated)
         self.theta = ThetaPrior(priors.covariance, structure, design.n_clusters)
 
@@ -114,7 +118,7 @@ class Hierarchy:
         free = tuple(zip(structure.kinds.tolist(), structure.free.tolist(), strict=True))
         sizes = self.linear, self.gated, self.ungated
         needs = self.heredity.needs.tobytes(), self.heredity.need_starts.tobytes()
-        priors = self._identity, self.priors.covariance, self.smooth
+        priors = self._identity, self.priors.covariance, self.smooth, self._flat
         free += tuple((own.concentration, own.centre) for own in structure.parameters)
         return priors, structure.arithmetic, free, self.theta.weakly_identified, sizes, needs
 
@@ -126,6 +130,13 @@ class Hierarchy:
             return linear
         with double_precision():
             return examined(linear, self.linear, self._constant) if self.terms else None
+
+    @property
+    def own_variables(self) -> tuple[str, ...]:
+        """The names that a user's prior adds to a PyMC model."""
+        if self.priors.linear._proposes or not isinstance(self._identity, Examined):
+            return ()
+        return self._identity.variables
 
     @cached_property
     def proposing(self) -> _Proposing:
@@ -153,7 +164,9 @@ class Hierarchy:
             out[..., :terms] = linear._local(shared, normals[..., :terms], self._constants)
         if lines > terms:
             out[..., terms:lines] = smooth._switched(normals[..., terms:lines], self._thresholds)
-        if self.size > lines:
+        if self._flat:
+            out[..., lines:] = _FLAT_SCALE
+        elif self.size > lines:
             out[..., lines:curves] = smooth.line_scale
             out[..., curves:] = smooth._curved(normals[..., curves:])
 
@@ -198,7 +211,10 @@ class Hierarchy:
             own = constants[-len(self._constants) :] if self.switches else constants[-1]
             parts.append(scales_of(linear, self.linear, own))
         parts += self.smooth._scales(pm, *self.gated, gated=True)
-        parts += self.smooth._scales(pm, *self.ungated, gated=False)
+        if not self._flat:
+            parts += self.smooth._scales(pm, *self.ungated, gated=False)
+        elif any(self.ungated):
+            parts.append(_FLAT_SCALE * pm.math.ones((sum(self.ungated),)))
         return pm.math.concatenate(parts)
 
     def log_prior(
@@ -244,5 +260,8 @@ class Hierarchy:
         lines += self.describe_inclusion()
         if any(self.ungated):
             which = "Kept smooths" if linear._exact_zeros else "Smooths"
-            lines.append(f"{which}: {self.smooth._describe(False)}.")
+            law = f"normal with standard deviation {_FLAT_SCALE:g}, which is nearly flat"
+            lines.append(f"{which}: {law if self._flat else self.smooth._describe(False)}.")
+        if self._flat and any(self.gated + self.ungated):
+            lines.append("The smooths have the fit's bases, with no penalty on their roughness.")
         return lines

@@ -1,6 +1,6 @@
 """A user's prior, tried by itself before it joins a model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from bayes_aplm.priors._linear import _CONSTANT, Prior
 _TAKEN = {"beta", "curve", "mu", "eta", "y", "standardised", "curve_scale", "variance", "rho"}
 _TAKEN |= {"error_sd", "subject_sd", "correlation_share", "log_decay", "log_ratio", "likelihood"}
 _TAKEN |= {"covariance_normals", "unit_normals", "latent", "dispersion"}
-_TRIES = 10
+_TRIES, _FURTHER_TRIES = 10, 300
 _CONTRACT = (
     "It must add its variables to the open PyMC model, and return a vector of `terms` scales."
 )
@@ -32,9 +32,15 @@ def scales_of(prior: Prior, terms: int, constant: Tensor) -> Tensor:
         _CONSTANT.reset(token)
 
 
-def examined(prior: Prior, terms: int, constant: float) -> bytes:
-    """A digest of the prior's graph, by which compiled models are told apart. A prior that no
-    sampler could use is refused."""
+class Examined(NamedTuple):
+    digest: bytes
+    """Of the prior's graph. Compiled models are told apart by it."""
+    variables: tuple[str, ...]
+    """The names of its random variables and deterministics."""
+
+
+def examined(prior: Prior, terms: int, constant: float) -> Examined:
+    """Build the prior alone. One that no sampler could use is refused."""
     import pymc as pm
     import pytensor
     from pytensor.graph import Constant, ancestors
@@ -55,13 +61,14 @@ def examined(prior: Prior, terms: int, constant: float) -> bytes:
         raise APLMError(f"The scales of {prior} use a .dist() that has no name. {_CONTRACT}")
     _try_values(prior, terms, model, graph[0])
     numbers = (np.asarray(own.data) for own in ancestors(graph) if isinstance(own, Constant))
-    return digest(
-        pytensor.dprint(graph, file="str"), *(own for own in numbers if own.dtype != object)
-    )
+    text = pytensor.dprint(graph, file="str")
+    found = digest(text, *(own for own in numbers if own.dtype != object))
+    return Examined(found, tuple(own.name for own in (*model.free_RVs, *model.deterministics)))
 
 
 def _try_values(prior: Prior, terms: int, model: Any, scales: Tensor) -> None:
-    """Evaluate the scales at some points near PyMC's initial one."""
+    """Evaluate the scales at some points near PyMC's initial one. A prior with exact zeros may be
+    0 at all of those, and is then tried further away."""
     import pytensor
 
     rng, values = np.random.default_rng(0), model.value_vars
@@ -69,9 +76,12 @@ def _try_values(prior: Prior, terms: int, model: Any, scales: Tensor) -> None:
         evaluate = pytensor.function(values, scales, "FAST_COMPILE", on_unused_input="ignore")
         start = model.initial_point() if values else {}
         points = [start[value.name] for value in values]
-        found = np.array(
-            [evaluate(*(p + rng.uniform(-1, 1, p.shape) for p in points)) for _ in range(_TRIES)]
-        )
+        for tries, reach in ((_TRIES, 1), (_FURTHER_TRIES, 5)):
+            jittered = (
+                [p + rng.uniform(-reach, reach, p.shape) for p in points] for _ in range(tries)
+            )
+            if (found := np.array([evaluate(*own) for own in jittered])).any():
+                break
     if found.shape[1:] != (terms,):
         raise APLMError(
             f"The scales of {prior} have the shape {found.shape[1:]}, for {terms} terms. "

@@ -12,7 +12,12 @@ from bayes_aplm.bayesian._coding import Coding, decoded, encoded, recoded, widen
 from bayes_aplm.bayesian._hierarchy import Hierarchy, Priors
 from bayes_aplm.bayesian._laws import Law, OutsideDraws, law_of
 from bayes_aplm.bayesian._loo import Loo, leave_one_cluster_out
-from bayes_aplm.bayesian._predictive import predictive_checks, prior_draws, replicate_data
+from bayes_aplm.bayesian._predictive import (
+    PriorDraws,
+    predictive_checks,
+    prior_draws,
+    replicate_data,
+)
 from bayes_aplm.bayesian._selection import Support, probable_models, within_false_share
 from bayes_aplm.bayesian._switches import Switches
 from bayes_aplm.bayesian._trace import Extras, build_trace, unit_log_likelihood
@@ -97,6 +102,8 @@ class Posterior(Result):
     _tune: int = 0
     _target_accept: float = 0.0
     """The sampler's settings, for the uncalibrated draws. Those of `from_pymc` have none."""
+    _variables: dict[str, Floats] = field(default_factory=dict)
+    """The draws of those that a user's prior names."""
     _workers: Workers = unsaved(Workers.of)
 
     @property
@@ -114,7 +121,8 @@ class Posterior(Result):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """`r_hat` and bulk `ess` of terms, covariance parameters and curves; NaN if constant."""
+        """`r_hat` and bulk `ess` of terms, covariance parameters, curves, and the variables of
+        your own prior or model; NaN if constant."""
         found = self._diagnostics
         return pd.DataFrame({"r_hat": found.r_hat, "ess": found.ess}, list(found.names))
 
@@ -123,13 +131,18 @@ class Posterior(Result):
         """ArviZ's container: `beta`, the covariance parameters, `prior_scale`, and the smooths'
         `curve` and `smooth_edf`.
 
-        It also holds the observed data, the sampler's statistics, one log-likelihood term for each
-        cluster, and a `log_prior` for power-scaling.
+        It also holds the variables of a prior of your own, the observed data, the sampler's
+        statistics, one log-likelihood term for each cluster, draws of the `prior`, and a
+        `log_prior` for power-scaling.
 
         If the posterior is calibrated, the log-likelihood is that of the draws which `loo` uses,
         so ArviZ's `loo` describes the model too.
         """
-        return self._trace(None, self._log_likelihood())
+        try:
+            prior = self._prior_draws(min(len(self._scales), _PRIOR_DRAWS))
+        except (NeedsCodeError, NotImplementedError):  # a user's prior: not saved, or improper
+            prior = None
+        return self._trace(None, self._log_likelihood(), prior)
 
     def predictive_trace(self, *, seed: int | None = 0) -> Any:
         """`trace` with a replicate of the data for each draw, for ArviZ's predictive checks.
@@ -148,7 +161,7 @@ class Posterior(Result):
         When terms are selected, `class` says which parts are, under any prior.
         """
         table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, self._smooth_index)
-        if self._exact_zeros and len(table):
+        if self._hierarchy.switches and len(table):
             line, curve = (
                 self._support.included[:, self._blocks.of(part)] for part in ("line", "curve")
             )
@@ -159,14 +172,17 @@ class Posterior(Result):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """A row for each term: `columns, kept, selected`, and two more under spike-and-slab.
+        """A row for each term: `columns, kept, selected, score`, and two more under spike-and-slab.
 
         `inclusion` is the posterior probability that the term is in the model, and
-        `prior_inclusion` is that probability before the data.
+        `prior_inclusion` is that probability before the data. A prior of your own with exact zeros
+        gives the first. `score` is `inclusion`, or else the level up to which the term's credible
+        region excludes 0.
         """
         table = super().selection
         if self._exact_zeros:
             table["inclusion"] = self._blocks.by_term(self._support.included).mean(axis=0)
+        if self._hierarchy.switches:
             table["prior_inclusion"] = self._switches.term_inclusion()
         return table
 
@@ -267,7 +283,7 @@ class Posterior(Result):
         jacobian = flag("jacobian", jacobian)
         if reason := self._law.lacks_likelihood:
             raise APLMError(reason)
-        trace = self._uncalibrated.trace
+        trace = self._uncalibrated._trace(None, self._uncalibrated._log_likelihood())
         return leave_one_cluster_out(trace, self._design, len(self._scales), jacobian)
 
     def predictive_checks(
@@ -324,8 +340,7 @@ class Posterior(Result):
         if kind == "checks":
             return _posterior.checks(self, self.predictive_checks(level=level), level, ax)
         if kind == "prior":
-            prior = prior_draws(self._hierarchy, _PRIOR_DRAWS, np.random.default_rng(self.seed))
-            prior = replace(prior, coefficients=decoded(prior.coefficients, self._recoding))
+            prior = self._prior_draws(_PRIOR_DRAWS).draws
             drawn = self._named(prior.coefficients, prior.theta)
             own = self._named(self._uncertainty.coefficients, self._law.theta)
             return _posterior.prior_and_posterior(drawn[own.columns], own, ax)
@@ -337,7 +352,8 @@ class Posterior(Result):
 
     def _discoveries(self, candidates: pd.DataFrame, fdr: float) -> Bools:
         self._require_inclusion("A posterior's false discovery rates")
-        after, before = candidates[["inclusion", "prior_inclusion"]].to_numpy().T
+        both = candidates.reindex(columns=["inclusion", "prior_inclusion"], fill_value=0.0)
+        after, before = both.to_numpy().T
         return within_false_share(after, before, fdr)
 
     def _is_within(self, predictors: Predictors, name: str) -> bool:
@@ -369,6 +385,7 @@ class Posterior(Result):
             _scales=found.scales,
             _smooth_freedom=self._hierarchy.by_smooth(found.freedom),
             _diagnostics=diagnostics,
+            _variables=found.variables,
         )
         where = "In the uncalibrated draws that loo and the checks use:"
         problems = posterior._problems if sound else []
@@ -396,13 +413,23 @@ class Posterior(Result):
         coded = encoded(self._uncertainty.coefficients, self._recoding)
         return in_step(found, model, matrix, Draws(coded, self._uncertainty.theta))
 
-    def _trace(self, replicates: Floats | None, log_likelihood: Floats | None) -> Any:
+    def _prior_draws(self, number: int) -> PriorDraws:
+        found = prior_draws(self._hierarchy, number, np.random.default_rng(self.seed))
+        coefficients = decoded(found.draws.coefficients, self._recoding)
+        return found._replace(draws=replace(found.draws, coefficients=coefficients))
+
+    def _trace(
+        self,
+        replicates: Floats | None,
+        log_likelihood: Floats | None,
+        prior: PriorDraws | None = None,
+    ) -> Any:
         law, blocks, hierarchy = self._law, self._blocks, self._hierarchy
         scales = pd.DataFrame(self._scales[:, hierarchy.places], columns=[b.label for b in blocks])
         coded = encoded(self._uncertainty.coefficients, self._recoding)
         priors = hierarchy.log_prior(coded, self._scales, law.theta)
         varying = scales.loc[:, scales.nunique() > 1]
-        own = Extras(varying, self._smooth_freedom, priors, log_likelihood)
+        own = Extras(varying, self._smooth_freedom, priors, log_likelihood, self._variables, prior)
         return build_trace(law, own, self._diagnostics.statistics, replicates)
 
     def _require_own_law(self, what: str) -> None:
@@ -451,11 +478,11 @@ class Posterior(Result):
 
     @property
     def _exact_zeros(self) -> bool:
-        return self._priors.linear._exact_zeros
+        return self._support.exact_zeros
 
     @property
     def _judges_smooths(self) -> bool:
-        return self._exact_zeros or self._scope.whole
+        return self._priors.linear._exact_zeros or self._scope.whole
 
     @cached_property
     def _support(self) -> Support:
@@ -465,6 +492,13 @@ class Posterior(Result):
     @cached_property
     def _chosen_blocks(self) -> Bools:
         return self._support.by_block > self._support.threshold
+
+    @property
+    def _scores(self) -> Floats:
+        draws, ends = self._uncertainty.coefficients, np.cumsum(self._blocks.sizes)[:-1]
+        squares = draws.mean(axis=0) ** 2 / np.maximum(draws.var(axis=0), 1e-300)
+        z = np.sqrt([own.sum() / max(len(own), 1) for own in np.split(squares, ends)])
+        return self._support.by_block - 1e-9 * self._support.by_block / (1 + z)
 
     @property
     def _chosen(self) -> Bools:

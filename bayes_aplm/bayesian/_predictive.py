@@ -1,6 +1,7 @@
 """Posterior predictive checks of the covariance, and draws from the prior."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,15 +87,24 @@ def replicate_data(law: Law, rng: np.random.Generator) -> Floats:
     return out
 
 
-def prior_draws(hierarchy: Hierarchy, number: int, rng: np.random.Generator) -> Draws:
-    """Standardised coefficients and covariance parameters from the prior."""
+class PriorDraws(NamedTuple):
+    draws: Draws
+    """Standardised coefficients, and covariance parameters."""
+    variables: dict[str, Floats]
+    """Those that a user's prior names."""
+
+
+def prior_draws(hierarchy: Hierarchy, number: int, rng: np.random.Generator) -> PriorDraws:
+    """Independent draws from the prior."""
     import pymc as pm
     import pytensor.tensor as pt
 
-    with double_precision(), pm.Model(model=None):
+    names = hierarchy.own_variables
+    with double_precision(), pm.Model(model=None) as model:
         constants = pt.as_tensor(hierarchy.constants())
         variables = [hierarchy.scales(pm, constants), hierarchy.theta.variables(pm, constants)]
-        scales, theta = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
-    return Draws(
-        scales[:, hierarchy.owners] * rng.standard_normal((number, len(hierarchy.owners))), theta
-    )
+        variables += [model[name] for name in names]
+        scales, theta, *own = pm.draw(variables, number, random_seed=rng, mode="FAST_COMPILE")
+    normals = rng.standard_normal((number, len(hierarchy.owners)))
+    draws = Draws(scales[:, hierarchy.owners] * normals, theta)
+    return PriorDraws(draws, dict(zip(names, own, strict=True)))

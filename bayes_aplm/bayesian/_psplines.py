@@ -29,7 +29,7 @@ _PLACES = {"even": "evenly spaced", "quantile": "at quantiles", "visits": "at it
 
 
 class Bases(NamedTuple):
-    """The posterior's P-splines, and the bases of the fit whose full model calibrates it."""
+    """The posterior's bases, and those of the fit whose full model calibrates it."""
 
     expansion: Expansion
     notes: list[Note]
@@ -60,6 +60,15 @@ def borrowed_bases(fits: Expansion) -> Bases:
         elif smooth.knots is None:
             choices.append(f"{smooth.label} keeps its default basis.")
     return Bases(Expansion(design, tuple(bases), tuple(choices)), notes, fits)
+
+
+def regression_bases(fits: Expansion, notes: list[Note]) -> Bases:
+    """The fit's own bases. As for a P-spline, each curved part has a mean square of 1 in all."""
+    bases = []
+    for basis in fits.lines_first().bases:
+        curved = np.full(basis.width - 1, max(basis.width - 1, 1) ** -0.5)
+        bases.append(replace(basis, transform=basis.transform * np.r_[1, curved]))
+    return Bases(replace(fits, bases=tuple(bases)), notes, fits)
 
 
 def pspline(

@@ -24,9 +24,11 @@ class Support:
     levels: Floats | None
     """For whole terms without exact zeros: the level up to which each block's region excludes 0."""
 
-    @property
+    @cached_property
     def exact_zeros(self) -> bool:
-        return self.hierarchy.priors.linear._exact_zeros
+        """Whether a term can be exactly 0. Of a user's prior, only the draws can tell."""
+        linear = self.scales[:, 1 : 1 + self.hierarchy.linear]
+        return self.hierarchy.switches is not None or bool((linear == 0).any())
 
     @property
     def threshold(self) -> float:
@@ -43,8 +45,14 @@ class Support:
 
     @cached_property
     def included(self) -> Bools:
-        """Under spike-and-slab, whether each draw has each block or one above it."""
-        return self.blocks.closed(self.hierarchy.switched_on(self.scales))
+        """Under exact zeros, whether each draw has each block or one above it.
+
+        A user's prior switches no smooth off, so those are judged by their credible regions.
+        """
+        on = self.hierarchy.switched_on(self.scales)
+        if self.levels is not None:
+            on &= self.blocks.of("linear") | ~self.blocks.open | (self.levels > LEVEL)
+        return self.blocks.closed(on)
 
     @cached_property
     def by_block(self) -> Floats:

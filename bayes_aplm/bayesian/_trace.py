@@ -9,9 +9,11 @@ import pandas as pd
 
 from bayes_aplm._version import __version__
 from bayes_aplm.bayesian._laws import Law
+from bayes_aplm.bayesian._predictive import PriorDraws
 from bayes_aplm.core._limits import MAX_DRAW_BYTES, require_memory
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats
+from bayes_aplm.design._expansion import Expansion
 
 _TAKEN = {"beta", "prior_scale", "smooth_edf", "curve"}
 _AXES = {"chain", "draw", "term", "block", "smooth", "curve_name", "point", "row", "cluster"}
@@ -44,6 +46,9 @@ class Extras(NamedTuple):
     smooth_freedom: Floats
     log_prior: dict[str, Floats]
     log_likelihood: Floats | None
+    variables: dict[str, Floats]
+    """Those of a user's prior."""
+    prior: PriorDraws | None
 
 
 def build_trace(
@@ -54,40 +59,42 @@ def build_trace(
 
     from bayes_aplm.bayesian._arviz import container
 
-    model, draws = law.model, law.draws
-    expansion, design = model.expansion, model.design
-    shape = statistics["diverging"].shape
+    model, shape = law.model, statistics["diverging"].shape
+    design = model.design
 
-    def group(variables: dict[str, tuple[Any, ...]], **labels: Any) -> xr.Dataset:
+    def group(
+        variables: dict[str, tuple[Any, ...]], chains: int = shape[0], **labels: Any
+    ) -> xr.Dataset:
         shaped = {
-            name: (("chain", "draw", *axes), values.reshape(*shape, *values.shape[1:]).copy())
+            name: (("chain", "draw", *axes), values.reshape(chains, -1, *values.shape[1:]).copy())
             for name, (values, *axes) in variables.items()
         }
-        coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])} | labels
         about = {"inference_library": "bayes_aplm", "inference_library_version": __version__}
-        return xr.Dataset(shaped, coords, about)
-
-    variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(draws.coefficients), "term")}
-    labels: dict[str, Any] = {"term": list(design.names)}
-    free = {name: values for name, values in law.parameters.items() if np.ptp(values) > 0}
-    variables |= {variable_name(name, _TAKEN): (values,) for name, values in free.items()}
-    if extras.scales.size:
-        variables["prior_scale"], labels["block"] = (
-            (extras.scales.to_numpy(), "block"),
-            list(extras.scales),
+        found = xr.Dataset(shaped, labels, about)
+        return found.assign_coords(
+            {k: np.arange(n) for k, n in found.sizes.items() if k not in labels}
         )
+
+    free = {name: values for name, values in law.parameters.items() if np.ptp(values) > 0}
+    variables, labels = _named(model.expansion, law.draws.coefficients, free, extras.variables)
+    prior_labels = dict(labels)
+    if extras.scales.size:
+        variables["prior_scale"] = extras.scales.to_numpy(), "block"
+        labels["block"] = list(extras.scales)
     if design.smooths:
         variables["smooth_edf"] = extras.smooth_freedom, "smooth"
         labels["smooth"] = [smooth.key for smooth in design.smooths]
-        names = [curve.name for curve in expansion.curves]
-        axis = "smooth" if names == labels["smooth"] else "curve_name"  # groups have curves too
-        curves = [expansion.curve(c, c.grid()).value(draws.coefficients) for c in expansion.curves]
-        variables["curve"], labels[axis] = (np.stack(curves, axis=1), axis, "point"), names
     groups = {
         "posterior": group(variables, **labels),
         "log_prior": group({name: (values,) for name, values in extras.log_prior.items()}),
         "sample_stats": group({name: (values.ravel(),) for name, values in statistics.items()}),
     }
+    if extras.prior is not None:
+        (draws, own), named = extras.prior, dict[str, Floats]()
+        if law.theta is not None:
+            named = {k: v for k, v in law.structure.report(draws.theta).items() if k in free}
+        before = _named(model.expansion, draws.coefficients, named, own)[0]
+        groups["prior"] = group(before, 1, **prior_labels)
     if (rows := design.stored_rows) is not None:
         units, y = model.grouping.units, rows.y * model.trials
         ids, order = {"cluster": _writable(units.labels)}, np.argsort(rows.source)
@@ -105,6 +112,27 @@ def build_trace(
             groups["log_likelihood"] = group({name: (extras.log_likelihood, "cluster")}, **ids)
         groups["observed_data"] = xr.Dataset(observed, labels)
     return container(groups)
+
+
+def _named(
+    expansion: Expansion,
+    coefficients: Floats,
+    parameters: dict[str, Floats],
+    own: dict[str, Floats],
+) -> tuple[dict[str, tuple[Any, ...]], dict[str, Any]]:
+    """`beta`, `curve`, the covariance's and a user's variables, each with the names of its axes;
+    and the labels along those axes."""
+    variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(coefficients), "term")}
+    labels: dict[str, Any] = {"term": list(expansion.design.names)}
+    for name, values in (parameters | own).items():
+        plain = variable_name(name, _TAKEN)
+        variables[plain] = values, *(f"{plain}_dim_{k}" for k in range(values.ndim - 1))
+    if names := [curve.name for curve in expansion.curves]:
+        common = names == [smooth.key for smooth in expansion.design.smooths]
+        axis = "smooth" if common else "curve_name"  # groups have curves too
+        curves = [expansion.curve(c, c.grid()).value(coefficients) for c in expansion.curves]
+        variables["curve"], labels[axis] = (np.stack(curves, axis=1), axis, "point"), names
+    return variables, labels
 
 
 def _writable(ids: pd.Index) -> Any:

@@ -26,14 +26,15 @@ def draw_uncalibrated(
     """As many draws as `run` has. If they `must_mix` and do not, a longer run is thinned."""
     for times in (1, LONGER):
         longer = replace(run, draws=times * run.draws, tune=times * run.tune)
-        *arrays, statistics, _ = draw_collapsed(model, coding, longer, seed)
-        theta, scales, coded, freedom = (np.asarray(own)[::times] for own in arrays)
+        *arrays, statistics, own, _ = draw_collapsed(model, coding, longer, seed)
+        theta, scales, coded, freedom = (np.asarray(values)[::times] for values in arrays)
+        own = {name: values[::times] for name, values in own.items()}
         statistics = {name: values[:, ::times] for name, values in statistics.items()}
         draws = Draws(decoded(coded, coding.recoding), theta)
-        diagnostics = diagnose(Law(model, draws), statistics, run.sampler)
+        diagnostics = diagnose(Law(model, draws), statistics, run.sampler, own)
         if diagnostics.has_mixed or not must_mix:
             break
-    return Sampled(theta, scales, coded, freedom, statistics), draws, diagnostics
+    return Sampled(theta, scales, coded, freedom, statistics, own), draws, diagnostics
 
 
 def in_step(log_likelihood: Floats, model: WorkingModel, matrix: Floats, draws: Draws) -> Floats:

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_aplm.comparison._export import latex_table
@@ -26,7 +26,8 @@ _MOST_ROWS = 40
 _KEY = (
     "share is that of the terms which two methods treat alike, and jaccard that of the selected "
     "terms which both select. Terms that both keep are not counted. overlap is the mean share of "
-    "their length that two intervals have in common."
+    "their length that two intervals have in common, over the same selected terms for every "
+    "pair."
 )
 
 
@@ -47,7 +48,8 @@ class Comparisons(Reported):
     @property
     def agreement(self) -> pd.DataFrame:
         """By pair of methods: `share, jaccard, kappa` of the selections, and the `overlap` of the
-        intervals that both have."""
+        intervals. That is over the same columns for every pair: those that some method selects,
+        and for which no method lacks an interval."""
         pairs = list(combinations(self.selection.columns, 2))
         index = pd.MultiIndex.from_tuples(pairs, names=["method", "other"])
         return pd.DataFrame([self._agreement(*pair) for pair in pairs], index)
@@ -119,12 +121,18 @@ class Comparisons(Reported):
         """All the rows, or if they are many, those that some method selects."""
         return chosen.index[chosen.any(axis=1) | (len(chosen) <= _MOST_ROWS)]
 
+    @cached_property
+    def _compared(self) -> pd.Index:
+        """The columns whose intervals every pair is compared on."""
+        lower = self.estimates["lower"].unstack("method").dropna(axis=1, how="all")
+        some = self.estimates["selected"].groupby(level="term").any()
+        return lower.index[some[lower.index] & lower.notna().all(axis=1)]
+
     def _agreement(self, method: str, other: str) -> dict[str, float]:
         counted = self.selection[~(self._kept[method] & self._kept[other])]
         found = selection_agreement(counted[method].to_numpy(), counted[other].to_numpy())
-        first, second = (self._of(name)[["lower", "upper"]] for name in (method, other))
-        with np.errstate(invalid="ignore"):  # two intervals of no width share no length
-            shared = overlap(first.to_numpy(), second.reindex(first.index).to_numpy())
+        first, second = (self._of(name).reindex(self._compared) for name in (method, other))
+        shared = overlap(*(own[["lower", "upper"]].to_numpy() for own in (first, second)))
         measures = {name: found[name] for name in ("share", "jaccard", "kappa")}
         return measures | {"overlap": pd.Series(shared).mean()}
 
@@ -186,7 +194,7 @@ def compare_many(results: Mapping[str, Any], level: float = LEVEL) -> Comparison
 
 def _outside(name: str, table: Any, known: pd.Index, level: float) -> pd.DataFrame:
     try:
-        return read_table(table, list(known) or None, level)
+        return read_table(table, list(known) or None, level)[[*ESTIMATES, "selected"]]
     except DataError as error:
         raise DataError(f"{name!r}: {error}") from None
 

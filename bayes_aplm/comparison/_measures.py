@@ -34,7 +34,8 @@ def _ratio(top: float, bottom: float) -> float:
 def overlap(first: Floats, second: Floats) -> Floats:
     """The length that two intervals (n, 2) share, over the length that they cover."""
     shared = np.maximum(np.minimum(first, second)[:, 1] - np.maximum(first, second)[:, 0], 0)
-    return shared / (np.diff(first)[:, 0] + np.diff(second)[:, 0] - shared)
+    with np.errstate(invalid="ignore"):  # two intervals of no width share no length
+        return shared / (np.diff(first)[:, 0] + np.diff(second)[:, 0] - shared)
 
 
 def width_ratio(fit: Floats, posterior: Floats) -> Floats:

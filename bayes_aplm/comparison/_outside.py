@@ -20,8 +20,9 @@ def is_table(given: Any) -> bool:
 
 
 def read_table(given: Any, terms: Collection[str] | None, level: float) -> pd.DataFrame:
-    """`estimate, se, lower, upper, selected` by term. If `terms` are given, no other may appear.
+    """`estimate, se, lower, upper, selected` and any `score`, by term.
 
+    If `terms` are given, no other may appear.
     By default a term is selected when its estimate is not 0, and a standard error gives a normal
     interval. An intercept is left out unless it is among the `terms`.
     """
@@ -34,7 +35,7 @@ def read_table(given: Any, terms: Collection[str] | None, level: float) -> pd.Da
         )
     table = table[~table.index.isin(_INTERCEPTS - set(terms or ()))]
     _require_terms(table.index, terms)
-    for name in table.columns.intersection(ESTIMATES):
+    for name in table.columns.intersection([*ESTIMATES, "score"]):
         if len(table) and not (types.is_numeric_dtype(table[name]) or table[name].isna().all()):
             raise DataError(
                 f"The table's {name!r} must hold numbers, not {listing(table[name], 2)}."
@@ -50,12 +51,15 @@ def read_table(given: Any, terms: Collection[str] | None, level: float) -> pd.Da
         "'estimate' is not finite; give a dropped term 0": ~np.isfinite(out["estimate"]),
         "'se' is negative": out["se"] < 0,
         "'lower' is above 'upper'": out["lower"] > out["upper"],
+        "'score' is missing": table.filter(items=["score"]).isna().any(axis=1),
         "'selected' is neither True nor False": ~flags.isin([True, False]),
     }
     for fault, wrong in faults.items():
         if wrong.any():
             raise DataError(f"For {listing(out.index[wrong.to_numpy()])}, the table's {fault}.")
-    return out.assign(selected=flags.to_numpy(bool))
+    return out.assign(selected=flags.to_numpy(bool)).join(
+        table.filter(items=["score"]).astype(float)
+    )
 
 
 def _require_terms(index: pd.Index, terms: Collection[str] | None) -> None:

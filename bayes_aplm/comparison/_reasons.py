@@ -34,27 +34,6 @@ def reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> pd.DataFrame:
     return pd.DataFrame(found + far_reasons(fit, posterior), columns=["term", "kind", "sentence"])
 
 
-def interval_remarks(fit: FitEvidence, terms: pd.DataFrame) -> list[str]:
-    """For each term whose intervals differ widely, what selection and the penalty did to it."""
-    if (full := fit.full_model) is None or fit.debiased or not fit.result.lam:
-        return []
-    lines, errors = [], full["robust_se" if fit.errors.robust else "model_se"]
-    table = fit.result.coefficients().assign(full=full["estimate"], full_se=errors)
-    far = (terms["difference_in_se"].abs() > 1) | (np.log(terms["width_ratio"]).abs() > np.log(1.5))
-    before, after = (
-        ("In the full model", "in the selected one")
-        if fit.whole
-        else ("Without the penalty", "with it")
-    )
-    for term, row in table.loc[terms.index[far]].iterrows():
-        lines.append(
-            f"{term}: the intervals differ widely. {before} the estimate is "
-            f"{row['full']:.3g} (standard error {row['full_se']:.2g}); {after}, "
-            f"{row['estimate']:.3g} ({row['se']:.2g})."
-        )
-    return lines
-
-
 class _Dispute:
     """Block k, which only one side selects. Both sides have the same blocks."""
 
@@ -95,7 +74,7 @@ class _Dispute:
         """A sentence for when the posterior's verdict would be the fit's, had the term started as a
         plain covariate usually does."""
         posterior, k = self.posterior, self.k
-        if not (posterior.exact_zeros and posterior.blocks["open"][k]):
+        if not (posterior.has_switches and posterior.blocks["open"][k]):
             return ""
         before, after = posterior.prior_support[k], posterior.support[k]
         margins, given = posterior.given_margins(k)
@@ -169,24 +148,20 @@ class _Dispute:
     def partner(self) -> str:
         """The most correlated term, preferring one that the other side selects instead."""
         correlation = self.fit.correlations(self.k)
-        by_chooser = self.by_chooser
-        by_other = self.by_other
-        close = np.abs(correlation) >= _COLLINEAR
-        subject = "It" if self.fit.whole else "Its column"
-        for candidates, ending in (
-            (close & by_other & ~by_chooser, f"which the {self.other} selects instead"),
-            (close & by_other, "which both select"),
-            (
-                close & ~by_chooser & (np.abs(correlation) >= _INSEPARABLE),
-                f"which the {self.chooser} leaves out; the data hardly separate the two",
-            ),
-            (close & ~by_chooser, f"which the {self.chooser} leaves out"),
-        ):
-            if candidates.any():
-                j = int(np.argmax(np.abs(correlation) * candidates))
-                label = self.fit.blocks["label"][j]
-                return f"{subject} has correlation {correlation[j]:.2f} with {label}, {ending}."
-        return ""
+        if not (close := np.abs(correlation) >= _COLLINEAR).any():
+            return ""
+        instead = close & self.by_other & ~self.by_chooser
+        j = int(np.argmax(np.abs(correlation) * (instead if instead.any() else close)))
+        ending = {
+            (False, True): f"which the {self.other} selects instead",
+            (True, True): "which both select",
+            (True, False): f"which the {self.other} leaves out too",
+            (False, False): f"which the {self.chooser} leaves out",
+        }[self.by_chooser[j], self.by_other[j]]
+        if abs(correlation[j]) >= _INSEPARABLE and not self.by_other[j]:
+            ending += "; the data hardly separate the two"
+        subject, label = "It" if self.fit.whole else "Its column", self.fit.blocks["label"][j]
+        return f"{subject} has correlation {correlation[j]:.2f} with {label}, {ending}."
 
     def errors(self) -> str:
         sides = {"fit": self.fit, "posterior": self.posterior}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_aplm.bayesian._evidence import PosteriorEvidence
 from bayes_aplm.bayesian._posterior import Posterior
+from bayes_aplm.comparison._decomposition import decompose
 from bayes_aplm.comparison._effects import paired_effects
 from bayes_aplm.comparison._measures import selection_agreement
 from bayes_aplm.core._arguments import number
@@ -60,6 +61,16 @@ class SideBySide:
         counts = self.agreement[["both", "fit_only", "posterior_only", "neither"]].to_numpy(int)
         rows, columns = ["fit selects", "fit drops"], ["posterior selects", "posterior drops"]
         return pd.DataFrame(counts.reshape(2, 2), rows, columns)
+
+    @cached_property
+    def decomposition(self) -> pd.DataFrame:
+        """By linear column, the posterior mean less the fit's estimate, in four parts that add up.
+
+        `penalty` leads from the selected model to the full one. `covariance` then takes the
+        posterior's mean covariance, and `smoother` its smooths, at their mean scales. `prior` is
+        the rest. It needs the rows, and a fit that has a full model.
+        """
+        return decompose(self._of_fit, self._of_posterior)
 
     def effects(
         self,

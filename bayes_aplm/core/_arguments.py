@@ -42,6 +42,7 @@ def unknown(what: str, given: object, valid: Collection[str]) -> str:
     nearest = difflib.get_close_matches(str(given).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
     choices = f"Choose from {listing(valid, 12)}." if valid else "There is none to choose from."
+    given = given.item() if isinstance(given, np.number) else given
     return f"Unknown {what} {given!r}.{hint} {choices}"
 
 

@@ -204,6 +204,21 @@ def read_new(
     return complete, {name: column.take(complete) for name, column in columns.items()}
 
 
+def read_outcomes(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Each row's response `y`, its `trials` and its `sampling` weight; NaN where one is missing."""
+    encoder, response, family = design.encoder, design.encoder.terms.response, design.family
+    further = {"trials": family.trials_column, "sampling": design.schedule.sampling}
+    columns = read_columns(
+        frame, [*response.columns(list(encoder.units)), *filter(None, further.values())]
+    )
+    known = ~any_of((column.missing() for column in columns.values()), len(frame))
+    values = {name: column.take(known) for name, column in columns.items()}
+    reader = Reader(encoder, values, frame.index[known], family.trials_column)
+    found = {"y": reader.read(family, values.get(family.trials_column), False).y}
+    found |= {part: np.asarray(values.get(name, 1.0)) for part, name in further.items()}
+    return pd.DataFrame(found, np.flatnonzero(known)).reindex(range(len(frame)))
+
+
 def encode_new(design: Design, frame: pd.DataFrame, *, response: bool = False) -> Encoded:
     encoder, (complete, values) = design.encoder, read_new(design, frame, response=response)
     if not complete.any():

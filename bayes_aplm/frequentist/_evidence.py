@@ -29,6 +29,7 @@ class FitEvidence(Evidence):
         self.selects, self.se, self.source = fit._selects, fit._se, route.source
         self.errors = ERRORS[fit._se]
         self.penalty = describe_penalty(route, fit._path)
+        self.is_one_regression = not self.family.reweighted and fit._design.imputation is None
 
     @cached_property
     def tests(self) -> Noted:
@@ -62,14 +63,10 @@ class FitEvidence(Evidence):
         `statistic`, and the one that is `needed`."""
         fit, blocks = self.result, self.result._blocks
         if fit._statistics is None:
-            assert fit._full is not None  # only whole terms are selected without it
-            z = np.abs(fit._full.estimate / fit._full.model_se)
-            factors = 1 if fit._calibration is None else fit._calibration.factors[: len(z)]
-            return pd.DataFrame({"z": z / factors})
-        z = equivalent_z(fit._statistics, blocks.sizes)
+            return pd.DataFrame({"z": fit._z})
         single = extended_charge(self.n_rows, int(blocks.open.sum()) if self.wide else 0)
         return pd.DataFrame(
-            {"z": z, "statistic": fit._statistics, "needed": charges(blocks.sizes, single)}
+            {"z": fit._z, "statistic": fit._statistics, "needed": charges(blocks.sizes, single)}
         )
 
     def findings(self, focus: str | None) -> dict[str, Finding]:

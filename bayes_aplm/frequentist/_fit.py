@@ -28,6 +28,7 @@ from bayes_aplm.frequentist.inference._tests import (
     TEST_COLUMNS,
     confounded_notes,
     discoveries,
+    equivalent_z,
     table_of_tests,
     untestable_notes,
 )
@@ -499,6 +500,25 @@ class Fit(Result):
     @cached_property
     def _chosen_blocks(self) -> Bools:
         return self._blocks.holding(self._uncertainty.mean)
+
+    @cached_property
+    def _z(self) -> Floats:
+        """For each block, the |z| with the p-value that the selection saw. If columns are selected,
+        the smooths have 0."""
+        if self._statistics is not None:
+            return equivalent_z(self._statistics, self._blocks.sizes)
+        assert self._full is not None  # only whole terms are selected without it
+        z = np.abs(self._full.estimate / self._full.model_se)
+        factors = 1 if self._calibration is None else self._calibration.factors[: len(z)]
+        return np.pad(z / factors, (0, len(self._blocks) - len(z)))
+
+    @property
+    def _scores(self) -> Floats:
+        if not self._selects:
+            return self._z
+        held, z = self._blocks.holding(self._path.coefficients), np.nan_to_num(self._z)
+        reach = self._path.reach(held) if self._path.lams.any() else 1.0 * held[0]
+        return reach + 1e-9 * reach.max() * z / (1 + z)
 
     @property
     def _chosen(self) -> Bools:

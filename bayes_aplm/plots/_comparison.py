@@ -7,11 +7,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_aplm.errors import APLMError
 from bayes_aplm.plots import _style as style
 from bayes_aplm.plots._effects import draw_effects
 from bayes_aplm.plots._results import above_curves, draw_intervals
 from bayes_aplm.plots._style import COLOURS, GREY, LINES, MARKERS
 from bayes_aplm.results._result import Result
+
+_MOST_ROWS = 30
+_HATCHES = "", "///", "...", "xxx"
 
 
 def overview(
@@ -68,6 +72,34 @@ def effects(
     }
     kind = f"{100 * level:g}% interval"
     return draw_effects(style.checked(results), tables, kind, measure, ax, leading)
+
+
+def decomposition(parts: pd.DataFrame, ax: Axes | None) -> Figure:
+    """Each column's parts as bars, stacked on either side of 0, and their sum. Of many columns,
+    those with the largest parts."""
+    if parts.empty:
+        raise APLMError("The model has no linear term, so there is nothing to decompose.")
+    shown = parts[parts.index.isin(parts.abs().sum(axis=1).nlargest(_MOST_ROWS).index)]
+    labels, at = list(shown.index), np.arange(len(shown))
+    size = 5.5 + style.label_width(labels), 0.4 + style.rows_height(labels, 2)
+    figure, (axes,) = style.panel_figure(1, ax, size=size)
+    ends = np.zeros((2, len(shown)))
+    for k, (name, part) in enumerate(shown.items()):
+        side = (part > 0).to_numpy(int)
+        looks = {"color": COLOURS[k], "hatch": _HATCHES[k], "edgecolor": "white", "linewidth": 0}
+        axes.barh(at, part, 0.7, ends[side, at], label=name, **looks)
+        ends[side, at] += part
+    axes.plot(shown.sum(axis=1), at, "D", color="black", mec="white", ms=7, label="sum")
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(at, [style.text(label) for label in labels])
+    axes.use_sticky_edges = False
+    axes.set_ylim(len(shown) - 0.5, -0.5)
+    some = (
+        f"\nThe {len(shown)} largest of {len(parts):,} columns" if len(shown) < len(parts) else ""
+    )
+    axes.set_xlabel(f"Posterior mean less the fit's estimate, in the full model's errors{some}")
+    style.legend_above(axes, 3)
+    return figure
 
 
 def sensitivity(

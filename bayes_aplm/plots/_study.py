@@ -47,12 +47,43 @@ def measure(
         axes.set_title(text(title, 36), fontsize=10)
     if conditions:
         style.shared_legend(panels)
-    note = "Bars: ± 2 Monte Carlo errors."
+    _footnote(figure, ax, "Bars: ± 2 Monte Carlo errors.")
+    return figure
+
+
+def tradeoff(
+    curves: pd.DataFrame,
+    rules: pd.DataFrame,
+    conditions: Sequence[str],
+    rate: float,
+    ax: Axes | None,
+) -> Figure:
+    """Each method's `power` against its `FDR` by threshold, with a marker at its own rule."""
+    parts, marks = _panels(curves, list(conditions)), _panels(rules, list(conditions))
+    size = (6.4, 4.4) if len(parts) == 1 else (3.8, 3.2)
+    columns = rules[conditions[-1]].nunique() if len(conditions) > 1 and len(parts) <= 6 else 4
+    figure, panels = style.panel_figure(len(parts), ax, columns, size)
+    for axes, (title, part) in zip(panels, parts.items(), strict=True):
+        for k, method in enumerate(rules["method"].unique()):
+            curve, rule = (own[own["method"] == method] for own in (part, marks[title]))
+            looks = {"color": pick(COLOURS, k), "ls": pick(LINES, k), "lw": 1.3}
+            axes.plot(curve["FDR"], curve["power"], **looks)
+            looks |= {"marker": pick(MARKERS, k), "ms": 8, "mec": "white", "clip_on": False}
+            axes.plot(rule["FDR"], rule["power"], label=text(method), zorder=3, **looks)
+        axes.axvline(rate, color=GREY, linewidth=0.8, zorder=0)
+        axes.set(xlim=(0, min(max(0.5, 1.15 * rules["FDR"].max()), 1)), ylim=(0, 1.02))
+        axes.set(xlabel="False discovery rate", ylabel="Power")
+        axes.set_title(text(title, 36), fontsize=10)
+    style.shared_legend(panels)
+    _footnote(figure, ax, "Lines: as the threshold moves. Markers: each method's own rule.")
+    return figure
+
+
+def _footnote(figure: Figure, ax: Axes | None, note: str) -> None:
     if ax is None:
         figure.supxlabel(note, fontsize=9)
     else:
         ax.set_xlabel(f"{ax.get_xlabel()}\n{note}")
-    return figure
 
 
 def zipper(rows: pd.DataFrame, conditions: Sequence[str], level: float, ax: Axes | None) -> Figure:

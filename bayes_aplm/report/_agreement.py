@@ -1,11 +1,13 @@
 """The section of a report on how far the two agree, and the lines on their disagreements."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from bayes_aplm.comparison._reasons import interval_remarks
 from bayes_aplm.comparison._side_by_side import SideBySide
 from bayes_aplm.core._notes import FAR
+from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.results._report import Section, format_cell, format_interval
 
@@ -13,6 +15,12 @@ _KEY = (
     "* selected. overlap: the length that the intervals share over the length that they cover. "
     "width_ratio: the posterior's width over the fit's."
 )
+_PARTS_KEY = (
+    "The fit's estimate and the four parts add up to the posterior mean. penalty undoes the fit's "
+    "selection and shrinkage. covariance and smoother put the posterior's in place of the fit's. "
+    "prior is the rest."
+)
+_MOST_DECOMPOSED = 12
 
 
 def agreement_section(both: SideBySide, fit: FitEvidence, terms: pd.DataFrame) -> Section:
@@ -22,7 +30,7 @@ def agreement_section(both: SideBySide, fit: FitEvidence, terms: pd.DataFrame) -
     )
     table = table.join(terms.filter(items=["overlap", "width_ratio", "frequency"]))
     key = f"{_KEY} The fit's are found {fit.source}." if fit.debiased else _KEY
-    lines = [key, *interval_remarks(fit, terms)] if len(terms) else []
+    lines = [key] if len(terms) else []
     lines += _describe_curves(both.smooths, fit.curves["label"])
     heading = f"Agreement, and coefficients with {100 * both.level:g}% intervals"
     lead = [_describe_selection(both.agreement, fit.selects)]
@@ -68,6 +76,39 @@ def _describe_curves(smooths: pd.DataFrame, labels: pd.Series) -> list[str]:
             f"{labels[name]}: the bands {f'part {where}' if apart else 'overlap everywhere'}."
         )
     return lines
+
+
+def decomposition_section(
+    both: SideBySide, fit: FitEvidence, figure: Callable[[str], str]
+) -> Section:
+    """The decomposition of the columns that only one side selects, or whose estimates lie over a
+    standard error apart. It is empty if there are none, or if it cannot be found."""
+    heading, terms = "Where the differences in the estimates come from", both.terms
+    if (full := fit.full_model) is None:
+        return Section(heading)
+    gaps = (terms["posterior_estimate"] - terms["fit_estimate"]).abs() / full["robust_se"][
+        terms.index
+    ]
+    shown = gaps[(gaps > 1) | (~terms["agree"] & fit.selects)].nlargest(_MOST_DECOMPOSED).index
+    if shown.empty:
+        return Section(heading)
+    try:
+        parts = both.decomposition.loc[terms.index.intersection(shown, sort=False)]
+    except APLMError:  # a file may lack the rows, or the covariance's code
+        return Section(heading)
+    ends = (terms[f"{side}_estimate"].rename(side) for side in ("fit", "posterior"))
+    table = pd.concat([next(ends), parts, next(ends)], axis=1, join="inner")
+    return Section(heading, _rounded(table), [_PARTS_KEY], figure=figure("decomposition"))
+
+
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Each row as text, with the decimals that give its largest number three digits."""
+
+    def cells(row: pd.Series) -> pd.Series:
+        decimals = max(2 - int(np.floor(np.log10(row.abs().max() or 1))), 0)
+        return row.map(lambda value: f"{value:z.{decimals}f}")
+
+    return table.apply(cells, axis=1)
 
 
 def describe_disagreements(reasons: pd.DataFrame, blocks: pd.DataFrame, by_term: bool) -> list[str]:

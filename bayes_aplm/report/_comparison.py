@@ -33,6 +33,7 @@ _LATEX_TERMS = [
 ]
 _CAPTIONS = {
     "imputations": "Imputed values beside observed ones. They need not be alike.",
+    "decomposition": "The four parts of each difference.",
     "means": "Adjusted and observed means.",
     "effects": "The effects in the tables.",
     "overview": "Paired intervals, each analysis's selection, and the curves with their bands.",
@@ -70,11 +71,15 @@ class Comparison(SideBySide, Reported):
     def plot(self, kind: str = "overview", *, ax: Any = None) -> "Figure":
         """`"overview"`: paired intervals, selection and curves. `"sensitivity"`: agreement against
         λ and against the posterior's threshold. `"effects"` and `"means"`: those of both.
-        `"imputations"`: imputed values beside observed ones.
+        `"decomposition"`: the four parts. `"imputations"`: imputed values beside observed ones.
         One of a single panel can be drawn on `ax`."""
         from bayes_aplm.plots import _comparison, _means
 
-        choice("kind of plot", kind, ("overview", "sensitivity", "effects", "means", "imputations"))
+        kinds = "overview", "sensitivity", "effects", "means", "decomposition", "imputations"
+        if choice("kind of plot", kind, kinds) == "decomposition":
+            parts, full = self.decomposition, self._of_fit.full_model
+            assert full is not None
+            return _comparison.decomposition(parts.div(full["robust_se"][parts.index], axis=0), ax)
         if kind == "imputations":
             return self.fit.plot(kind, ax=ax)
         report, both = self._report, {"Fit": self.fit, "Posterior": self.posterior}

@@ -16,7 +16,11 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._evidence import FitEvidence
 from bayes_aplm.frequentist._summary import describe_equations
 from bayes_aplm.frequentist.assumptions._finding import Finding
-from bayes_aplm.report._agreement import agreement_section, describe_disagreements
+from bayes_aplm.report._agreement import (
+    agreement_section,
+    decomposition_section,
+    describe_disagreements,
+)
 from bayes_aplm.report._focus import Focus, describe_tests
 from bayes_aplm.report._headlines import Headlines
 from bayes_aplm.report._measures import Measure, shown_measures
@@ -53,7 +57,10 @@ class Report:
             both, fit, self.brief(both.formula_terms), self._tests.table["p_value"]
         )
         effects = [self._effect_table(found) for found in self._effects[0]]
-        differences = Section("Where the two differ", None, self._differences())
+        differences = [
+            Section("Where the two differ", None, self._differences()),
+            decomposition_section(both, fit, figure),
+        ]
         opening = [self._focus_table(found) for found in self._effects[0] if found.focus]
         doubts = [
             Section("Assumptions", None, describe_assumptions(self.findings)),
@@ -61,10 +68,10 @@ class Report:
         ]
         if opening:
             opening[0] = opening[0]._replace(figure=figure("means"))
-            body = [*opening, *doubts, data, terms, *effects, differences]
+            body = [*opening, *doubts, data, terms, *effects, *differences]
         else:
             means = Section("Means", figure=figure("means"))
-            body = [data, terms, *effects, means, differences, *doubts]
+            body = [data, terms, *effects, means, *differences, *doubts]
         return [
             *body,
             agreement_section(both, fit, self.brief(both.terms)),

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_aplm.core._arguments import LEVEL
 from bayes_aplm.core._notes import Noted
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._build import read_outcomes
 from bayes_aplm.design._predictors import MOST_VISITS, Predictors
 from bayes_aplm.design.table._columns import in_user_units
 from bayes_aplm.errors import APLMError
@@ -80,6 +81,13 @@ class Evidence:
         """Which of the `columns` are exempt from selection."""
         return ~self.result._scope.selectable[self._design.slopes]
 
+    @property
+    def scores(self) -> pd.Series:
+        """The score of each linear column's block."""
+        blocks = self.result._blocks
+        by_column = np.repeat(blocks.closed(self.result._scores), blocks.sizes)
+        return pd.Series(by_column[: len(self.names)], self.result._columns)
+
     @cached_property
     def blocks(self) -> pd.DataFrame:
         """The fields of each `Block`, its `size`, and whether it is `selected`."""
@@ -108,6 +116,10 @@ class Evidence:
         """The `observed` response and the `fitted` mean of the rows used, by place in the input."""
         rows, means = self._design.rows, self.result._model.means(self.result._uncertainty.mean)
         return pd.DataFrame({"observed": rows.y, "fitted": means}, rows.source)
+
+    def outcomes(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The response `y` of some new rows, their `trials` and their `sampling` weights."""
+        return read_outcomes(self._design, frame)
 
     def binned_residuals(self) -> pd.DataFrame:
         """A row for each bin of the `fitted` mean: its `rows`, their mean `residual` with its

@@ -20,6 +20,7 @@ from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Curve, Expansion
 from bayes_aplm.design._predictors import Predictors
 from bayes_aplm.design.table._columns import as_frame
+from bayes_aplm.errors import APLMError
 from bayes_aplm.results._averages import Population
 from bayes_aplm.results._contrasts import effect_table, labelled
 from bayes_aplm.results._curves import Bands, curve_table
@@ -87,6 +88,11 @@ class Result(Reported, ABC):
 
     @property
     @abstractmethod
+    def _scores(self) -> Floats:
+        """The threshold up to which each block is selected. Its |z| breaks ties."""
+
+    @property
+    @abstractmethod
     def _judges_smooths(self) -> bool:
         """Whether smooths are open to selection."""
 
@@ -120,20 +126,27 @@ class Result(Reported, ABC):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """Each formula term's `columns`, whether it is `kept`, and whether it is `selected`."""
+        """Each formula term's `columns`, whether it is `kept` and `selected`, and its `score`.
+
+        The score ranks the terms, the highest first. A fit's is the λ up to which its path holds
+        the term, or without a penalty the term's |z|.
+        """
         blocks = self._blocks
         candidates = blocks.open & (blocks.of("linear") | self._judges_smooths)
         columns = {
             "columns": [len(term.columns) for term in self._expansion.terms],
             "kept": ~blocks.by_term(candidates) | blocks.by_term(~blocks.open & blocks.of("line")),
             "selected": blocks.by_term(self._chosen_blocks),
+            "score": blocks.by_term(blocks.closed(self._scores)),
         }
         return pd.DataFrame(columns, self._term_index)
 
-    def select(self, fdr: float = 0.1) -> list[str]:
+    def select(self, fdr: float | None = None, *, size: int | None = None) -> list[str]:
         """The formula terms that are selected at a false discovery rate, and the kept ones.
 
-        `fdr` is the share of the selected candidates that may be expected to be false. A fit
+        With `size`, they are that many candidates of the highest `score`, and their margins.
+
+        `fdr`, by default 0.1, is the share of the selections that are expected to be false. A fit
         applies Benjamini and Hochberg's rule to its `tests`, each of which asks about one term
         alone, so an interaction may come without its margins. Under `se="robust"` it takes the
         tests of `se="corrected"`, since the plain sandwich would not hold the rate.
@@ -141,10 +154,21 @@ class Result(Reported, ABC):
         A spike-and-slab posterior takes the terms with the highest `inclusion`, while the mean of
         1 − `inclusion` is at most `fdr`, and while each is above its `prior_inclusion`.
         """
-        fdr, table = number("fdr", fdr, 0, 1), self.selection
-        chosen = table["kept"].to_numpy().copy()
-        chosen[~chosen] = self._discoveries(table[~table["kept"]], fdr)
-        return list(table.index[chosen])
+        table = self.selection
+        chosen, candidates = table["kept"].to_numpy().copy(), table[~table["kept"]]
+        if size is None:
+            rate = 0.1 if fdr is None else number("fdr", fdr, 0, 1)
+            chosen[~chosen] = self._discoveries(candidates, rate)
+            return list(table.index[chosen])
+        if fdr is not None:
+            raise APLMError("select takes fdr or size. Leave one of them out.")
+        margins = {term.label: term.margins for term in self._expansion.terms}
+        # Of two terms that tie, a margin comes before the term above it.
+        ranked = sorted(candidates.index, key=lambda k: (-table["score"][k], len(margins[k])))
+        best = ranked[: count("size", size, 0, len(ranked))]
+        return list(
+            table.index[chosen | table.index.isin(set(best).union(*(margins[k] for k in best)))]
+        )
 
     @property
     def calibration(self) -> pd.DataFrame | None:

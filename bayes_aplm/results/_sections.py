@@ -71,7 +71,7 @@ def describe_kept(blocks: Blocks) -> str:
 
 
 def selection_section(result: Result) -> Section:
-    table = result.selection
+    table = result.selection.drop(columns="score")
     if not result._scope.whole or table["kept"].all():
         return Section("Terms")
     if not result._wide:

@@ -188,7 +188,8 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "note": {"remedy": "", "terms": _NO_TUPLE, "named": ""},
     "path": {"deviance": None, "scores": None},
     "posterior": dict.fromkeys(["calibration", "recoding", "levels", "latent"])
-    | {"trends": _NO_DICT, "tune": 400, "target_accept": 0.9},
+    | {"trends": _NO_DICT, "variables": _NO_DICT, "tune": 400, "target_accept": 0.9},
+    "priors": {"smoother": "penalised"},
     "prior.covariance": {"ratio_spread": 1.0},
     "rows": {"columns": _NO_DICT} | dict.fromkeys(["offset", "trials", "jacobian", "imputed"]),
     "schedule": {

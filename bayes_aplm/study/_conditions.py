@@ -51,20 +51,21 @@ def read_conditions(given: Any, taken: Collection[str]) -> list[Condition]:
             "Rename that argument of the generator."
         )
     found = [
-        Condition(dict(own), {name: _label(name, own[name]) for name in names}) for own in given
+        Condition(dict(own), {name: label(name, own[name]) for name in names}) for own in given
     ]
     if len({tuple(own.labels.values()) for own in found}) < len(found):
         raise APLMError("Two conditions have the same values or labels. Remove or rename one.")
     return found
 
 
-def _label(name: str, value: Any) -> Any:
+def label(name: str, value: Any) -> Any:
+    """What stands for a value of a condition in the tables."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str) or (isinstance(value, Real) and value == value):
         return value if isinstance(value, str | int | float) else float(value)
-    if " at 0x" in (label := getattr(value, "__name__", None) or repr(value)):
+    if " at 0x" in (text := getattr(value, "__name__", None) or repr(value)):
         raise APLMError(
-            f"A value of the condition {name!r} has no name that lasts: {label}. Pass names, and "
+            f"A value of the condition {name!r} has no name that lasts: {text}. Pass names, and "
             "let the generator look them up."
         )
-    return label
+    return text

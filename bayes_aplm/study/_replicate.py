@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_aplm.bayesian._posterior import Posterior
 from bayes_aplm.comparison._outside import is_table, read_table
 from bayes_aplm.core._notes import gathering
+from bayes_aplm.core._outside import blaming
 from bayes_aplm.core._progress import showing
 from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats
@@ -25,7 +26,13 @@ from bayes_aplm.results._result import Result
 
 Generator: TypeAlias = Callable[[int], tuple[Any, Truth]]
 Method: TypeAlias = Callable[[Any, int], Result | pd.DataFrame]
+Measure: TypeAlias = Callable[[Any, Any, Truth], float]
 Record: TypeAlias = dict[str, Any]
+RUNS = [
+    *("replicate", "method", "linear_error", "mean_error", "curve_error"),
+    *("divergences", "r_hat", "seconds", "warnings", "error", "select", "classed"),
+]
+"""The columns of `Study.runs`. A user's measures follow them."""
 TABLE = "table"
 """What `runs` has under `select` for a method that returns a table."""
 
@@ -52,12 +59,23 @@ def generated(generate: Generator, seed: int) -> tuple[Any, Truth]:
     return pair
 
 
-def fingerprint(generate: Generator, seed: int) -> str:
-    """A digest of the first data set, to ten digits, by which a changed generator is noticed."""
-    data, truth = generated(generate, seeds(seed, 0)[0])
-    text = as_frame(data).head(10_000).to_csv(float_format="%.10g")
+def fingerprint(generate: Generator, seed: int, replicate: int, line_end: str = "\n") -> str:
+    """A digest of one data set, to ten digits, by which a changed generator is noticed."""
+    data, truth = generated(generate, seeds(seed, replicate)[0])
+    text = as_frame(data).head(10_000).to_csv(float_format="%.10g", lineterminator=line_end)
     text += repr([(term, float(value)) for term, value in truth.coefficients.items()])
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def read_methods(
+    methods: Any, what: str = "methods", example: str = "data, seed"
+) -> dict[str, Any]:
+    """An argument that maps names to functions."""
+    if not (isinstance(methods, Mapping) and methods and all(map(callable, methods.values()))):
+        raise APLMError(f'{what} must map names to functions, as {{"a": lambda {example}: ...}}.')
+    if not all(isinstance(name, str) for name in methods):
+        raise APLMError(f"The {what}' names must be strings.")
+    return dict(methods)
 
 
 class Task(NamedTuple):
@@ -69,6 +87,10 @@ class Task(NamedTuple):
     level: float
     on_effects: list[str]
     """The methods whose fits are scored on their full model."""
+    measures: dict[str, Measure]
+    digests: dict[str, str]
+    """For a checkpoint: of each method's code, and of what else decides its scores."""
+    measure_digests: dict[str, str]
 
 
 def run_replicate(
@@ -93,13 +115,22 @@ def run_replicate(
                 run, table = _score(
                     result, as_frame(data), truth, task.level, name in task.on_effects
                 )
+                run |= {k: _measured(k, f, result, data, truth) for k, f in task.measures.items()}
                 rows = table.reset_index().to_dict("records")
             except Exception as error:  # whatever users' code raises is recorded, never hidden
                 run, rows = {"error": f"{type(error).__name__}: {error}"}, []
         warned = " ".join(note.anonymous.text for note in notes)
+        run |= {"code": task.digests.get(name), "measured": task.measure_digests}
         record["runs"].append(key | run | {"warnings": warned, "seconds": seconds})
         record["rows"] += [key | row for row in rows]
     return condition, record
+
+
+def _measured(name: str, measure: Measure, result: Any, data: Any, truth: Truth) -> float:
+    with blaming(
+        f"The measure {name!r}", "It must take (result, data, truth), and return a number."
+    ):
+        return float(measure(result, data, truth))
 
 
 def _score(
@@ -123,13 +154,13 @@ def _score(
         )
     if on_effects:
         found[ESTIMATES] = evidence.coefficients_of_effects(level)[ESTIMATES].to_numpy()
-    table, x = _beside_truth(found, true), evidence.linear_columns()
+    table, x = _beside_truth(found.assign(score=evidence.scores), true), evidence.linear_columns()
     table["formula_term"], table["needed"] = _formula_terms(evidence.columns, true)
     error = _linear_error(
         table[table.index.isin(x.columns) | ~table.index.isin(found.index)], x, data
     )
     run = {"error": "", "linear_error": error, "select": evidence.select}
-    run |= _score_curves(evidence, truth)
+    run |= _score_curves(evidence, truth, data.iloc[x.index])
     if truth.mean is not None:
         gaps = evidence.rows()["fitted"] - np.asarray(truth.mean)[x.index]
         run["mean_error"] = float(np.mean(gaps**2))
@@ -146,6 +177,8 @@ def _beside_truth(found: pd.DataFrame, true: pd.Series) -> pd.DataFrame:
     table = found[ESTIMATES].reindex(true.index)
     table.loc[~true.index.isin(found.index), "estimate"] = 0.0
     table["selected"] = found["selected"].reindex(true.index, fill_value=False)
+    if "score" in found:
+        table["score"] = found["score"].reindex(true.index, fill_value=-np.inf)
     table.insert(0, "truth", true)
     return table
 
@@ -176,9 +209,10 @@ def _formula_terms(columns: pd.DataFrame, true: pd.Series) -> tuple[pd.Series, p
     return owner.where(owner.notna(), None), needed
 
 
-def _score_curves(evidence: Evidence, truth: Truth) -> Record:
+def _score_curves(evidence: Evidence, truth: Truth, rows: pd.DataFrame) -> Record:
     """The mean squared error over the rows, each curve centred there, averaged over the curves.
 
+    A true curve that the model lacks is estimated by its column's straight line, or else by 0.
     Where smooths are selected, also the share of the common ones that are classed rightly.
     """
     errors, right = [], []
@@ -189,6 +223,11 @@ def _score_curves(evidence: Evidence, truth: Truth) -> Record:
             errors.append(np.var(fitted - true))
             if evidence.judges_smooths and not by:
                 right.append(evidence.result.smooths["class"][name] == _true_class(z, true))
+    for name in rows.columns.intersection(
+        [k for k in truth.curves if k not in evidence.curves.index]
+    ):
+        z = rows[name].to_numpy(float)
+        errors.append(np.var(evidence.estimates.get(name, 0) * z - truth.curves[name](z)))
     return {
         "curve_error": float(np.mean(errors)) if errors else np.nan,
         "classed": float(np.mean(right)) if right else np.nan,

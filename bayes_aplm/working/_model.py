@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._folds import held_out
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
@@ -112,8 +112,7 @@ class WorkingModel:
 
         `fold_of` gives each unit's fold.
         """
-        for fold in tracked(np.unique(fold_of), "Cross-validation"):
-            held = fold_of == fold
+        for held in held_out(fold_of):
             yield self.on_units(np.flatnonzero(~held)), self.on_units(np.flatnonzero(held)), held
 
     def linearised(self, eta: Floats) -> Linearisation:

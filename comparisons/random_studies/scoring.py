@@ -63,12 +63,25 @@ def use(result: ba.Comparison, plots: tuple[str, ...] = ("overview", "means", "e
             assert ba.load(Path(folder) / "result.nc").selected == side.selected
 
 
+def _was_refused(result: ba.Comparison, arguments: dict[str, Any], warnings: list[str]) -> bool:
+    """Whether a question is about a visit that the analysis has said it cannot identify."""
+    if any("cannot identify" in text for text in warnings):
+        try:
+            with common.counting_warnings():
+                result.fit.effects(**arguments)
+        except ba.DataError:
+            return True
+    return False
+
+
 def _verdicts(
     study: RandomStudy, result: ba.Comparison, warnings: list[str]
 ) -> list[dict[str, Any]]:
     rows = []
     for question, (arguments, truth) in study.questions.items():
         said, causes, clear = list(warnings), list[str](), True
+        if _was_refused(result, arguments, warnings):
+            continue
         for side in ("fit", "posterior"):
             with common.counting_warnings() as warned:
                 usual, wide = (

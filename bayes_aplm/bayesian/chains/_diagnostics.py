@@ -1,6 +1,6 @@
 """Whether the chains can be trusted."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +28,8 @@ def show_r_hat(value: float) -> str:
 @stored("diagnostics")
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """R-hat and bulk ESS for the linear terms, then the covariance parameters, then the curves."""
+    """R-hat and bulk ESS for the linear terms, the covariance parameters, the curves, and then
+    a user's own variables."""
 
     names: tuple[str, ...]
     r_hat: Floats
@@ -105,8 +106,20 @@ class Diagnostics:
         )
 
 
-def diagnose(law: Law, statistics: dict[str, Any], sampler: str) -> Diagnostics:
-    """Check what users read. Each curve is checked at three quantiles of its column."""
+def elements(variables: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The draws of each element of some variables (S, ...), under names such as `u[0]`."""
+    return {
+        f"{name}{list(at) if at else ''}": draws[:, *at]
+        for name, draws in variables.items()
+        for at in np.ndindex(draws.shape[1:])
+    }
+
+
+def diagnose(
+    law: Law, statistics: dict[str, Any], sampler: str, variables: Mapping[str, Floats]
+) -> Diagnostics:
+    """Check what users read, and their own `variables`. Each curve is checked at three quantiles
+    of its column."""
     model, draws = law.model, law.draws
     expansion, covariance = model.expansion, law.parameters
     names = [*model.design.names, *covariance]
@@ -115,5 +128,7 @@ def diagnose(law: Law, statistics: dict[str, Any], sampler: str) -> Diagnostics:
         at = np.quantile(expansion.observed(curve), _CURVE_POINTS)
         columns.append(expansion.curve(curve, at).value(draws.coefficients))
         names += [f"{curve.label} at {share:.0%}" for share in _CURVE_POINTS]
+    own = elements(variables)
+    names, columns = [*names, *own], [*columns, *own.values()]
     values = np.column_stack(columns).reshape(*statistics["diverging"].shape, -1)
     return Diagnostics(tuple(names), *convergence(values), statistics, sampler)

@@ -58,7 +58,12 @@ def read_draws(model: Any, trace: Any) -> Posterior:
             raise APLMError(f"{_NOT_ITS_OWN} their mu is for other rows. {_FIX}")
     names = (name for name in model.named_vars if name in drawn and name not in origin.own)
     own = OutsideDraws({name: _flat(drawn[name]) for name in names if drawn[name].ndim == 2})
-    found = with_working_covariance(working, coding, scales, coded, own, _statistics(trace, drawn))
+    added = (name for name in model.named_vars if name not in {*origin.named, *own.parameters})
+    wanted = (name for name in (*coding.hierarchy.own_variables, *added) if name in drawn)
+    further = {name: _flat(drawn[name]) for name in wanted if name not in own.parameters}
+    found = with_working_covariance(
+        working, coding, scales, coded, own, _statistics(trace, drawn), further
+    )
     draws, notes = with_heavy_tails(working, Draws(coefficients, found.theta))
     posterior = assembled(working, origin.covariance, origin.scope, coding, draws, found, "pymc")
     notes += posterior._problems + run_checks(Checked(working.design))

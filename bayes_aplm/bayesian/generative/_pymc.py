@@ -93,6 +93,8 @@ class Origin(NamedTuple):
     """In the priors' coding."""
     own: frozenset[str]
     """The names of the variables behind the priors and the latent process."""
+    named: frozenset[str]
+    """All the names that the model had before its user added any."""
 
 
 def generative_model(
@@ -126,7 +128,9 @@ def generative_model(
         if likelihood:
             _name_parameters(model, hierarchy.structure, theta)
     own = frozenset(variable.name for variable in model.free_RVs)
-    model.bayes_aplm_origin = Origin(working, covariance, scope, coding, scales, coded, own)
+    model.bayes_aplm_origin = Origin(
+        working, covariance, scope, coding, scales, coded, own, frozenset(model.named_vars)
+    )
     return model
 
 

@@ -28,6 +28,7 @@ class Generated(NamedTuple):
     coefficients: Floats
     latent: LatentDraws
     statistics: dict[str, Any]
+    variables: dict[str, Floats]
 
 
 def run_generative(
@@ -53,7 +54,8 @@ def run_generative(
     theta, scales = draws[THETA], draws[SCALES]
     coefficients = scales[:, hierarchy.owners] * draws["standardised"]
     dispersion = draws.get("dispersion_root", np.zeros(len(theta))) ** 2 + LEAST_DISPERSION
-    return Generated(scales, coefficients, LatentDraws(theta, dispersion), statistics)
+    own = {name: draws[name] for name in hierarchy.own_variables}
+    return Generated(scales, coefficients, LatentDraws(theta, dispersion), statistics, own)
 
 
 def working_covariance(model: WorkingModel, coefficients: Floats) -> Floats:

@@ -52,6 +52,7 @@ def compiled_model(
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             model = build(pt.specify_shape(constants, len(data["constants"])), *others)
             names = [THETA, SCALES, *(own.name for own in model.free_RVs if own.ndim == 0)]
+            names = list(dict.fromkeys([*names, *hierarchy.own_variables]))
             return nutpie.compile_pymc_model(model, var_names=names), model.initial_point()
 
     compiled, point = _COMPILED.recall(shape, compile_anew)

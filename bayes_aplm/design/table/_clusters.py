@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate
 
+from bayes_aplm.core._folds import assign_folds
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
 from bayes_aplm.core._memory import Memory, digest
 from bayes_aplm.core._types import Bools, Floats, Ints
@@ -198,7 +199,7 @@ class Grouping(NamedTuple):
     def folds(self, number: int, seed: int | None) -> Ints:
         """A balanced random assignment of the units to folds. A resample's repeats share one."""
         codes, distinct = pd.factorize(self.units.labels)
-        return np.random.default_rng(seed).permutation(len(distinct))[codes] % number
+        return assign_folds(len(distinct), number, seed)[codes]
 
 
 @stored("schedule")

@@ -55,6 +55,15 @@ class Path:
         same = (self.coefficients == self.estimate).all(axis=1, keepdims=True)
         return replace(self, coefficients=np.where(same, estimate, self.coefficients))
 
+    def reach(self, held: Bools) -> Floats:
+        """The λ up to which the path holds each block, for `held` of shape (L, blocks).
+
+        A path can drop a block and take it back. It is read outwards from the best λ, so that the
+        selected blocks reach furthest.
+        """
+        above = np.logical_and.accumulate(held[self.best :], axis=0)
+        return (np.vstack([held[: self.best], above]) * self.lams[:, None]).max(axis=0)
+
     def table(self, slopes: slice) -> pd.DataFrame:
         """What `Fit.path` shows."""
         chosen = (self.coefficients[:, slopes] != 0).sum(axis=1)
