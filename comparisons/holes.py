@@ -10,7 +10,7 @@ import bayes_aplm as ba
 from comparisons import common
 from comparisons.missing import with_holes
 from comparisons.random_studies.__main__ import by_question, tables
-from comparisons.random_studies.generator import HOLED, SERIES, draw_study
+from comparisons.random_studies.generator import HOLED, SERIES
 from comparisons.random_studies.scoring import score
 
 SETS, STUDIES = 20, 300
@@ -151,11 +151,15 @@ def main() -> None:
         f"{given.mean():.1%} cover, with a Monte Carlo error of {100 * given.sem():.1f} points.",
         common.markdown(by_count.reset_index(), 2),
         "## Studies that nobody picked",
-        common.about(draw_study),
-        f"These are {len(studies)} [random studies](random_studies.md). "
-        f"Of them, {(studies['refused'] != '').sum()} were refused and "
+        "In these, 5% to 25% of each covariate is missing, more often at a high response. Each has "
+        "two factors that change, and with sites a covariate of the sites. A question about a "
+        "visit that was left out by name is not judged.",
+        f"Of {len(studies)} [random studies](random_studies.md), "
+        f"{(studies['refused'] != '').sum()} were refused and "
         f"{(studies['crashed'] != '').sum()} crashed.",
         common.markdown(by_question(verdicts, len(studies)), 1),
+        "These seeds were run twice. In the first run five studies crashed, for two faults that "
+        "were then mended.",
     )
 
 

@@ -20,6 +20,12 @@ FACTORS = {
     "candidates": [8, 24],
     "covariance": ["right", "wrong"],
 }
+CONDITIONS = [
+    {name: values[k] for (name, values), k in zip(FACTORS.items(), levels, strict=True)}
+    for levels in product(range(2), repeat=len(FACTORS))
+    if sum(levels) % 2 == 0
+]
+"""Half of the combinations, in which any four of the factors are still crossed in full."""
 LINKS = {"binomial": 0.6, "poisson": 0.25, "negative_binomial": 0.3, "gamma": 0.15}
 """What multiplies the paper's coefficients, so that the weakest is found only some of the time."""
 MEASURES = dict.fromkeys(
@@ -164,10 +170,10 @@ def main() -> None:
         partial(common.run_study, "methods", options),
         {"scenario": ["interactions"]},
     )
-    study = run(crossed, METHODS, conditions=FACTORS, effects=SIDES[0])
+    study = run(crossed, METHODS, conditions=CONDITIONS, effects=SIDES[0])
     further = run(special, METHODS, conditions=scenarios, effects=SIDES[0])
     shown = ["SCAD, as in the paper", *SIDES, "horseshoe", "lasso"]
-    at = {"subjects": 200, "correlation": 0.0, "candidates": 24, "method": shown}
+    at = {"subjects": 200, "candidates": 24, "method": shown}
     study.plot("tradeoff", at=at).savefig(options.out / "methods_tradeoff.png", dpi=110)
     by, failed = ["signal", "covariance"], len(study.failures) + len(further.failures)
     alike = averaged(summaries(study, attrgetter("agreement"), SIDES), [*by, "correlation"])
@@ -177,12 +183,13 @@ def main() -> None:
         options,
         "methods_study",
         "Nine methods, side by side",
-        f"{options.replicates} replicates of each of 33 conditions, in which {failed} runs failed. "
+        f"{options.replicates} replicates of each of {len(CONDITIONS) + 1} conditions, in which {failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
         "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
         "its effects. The others take the errors to be exchangeable, but the lasso takes them to "
         "be independent. Each posterior has one chain of 500 draws.",
         f"## The crossed conditions\n\n{common.about(crossed)} "
+        "Half of the 32 combinations are run, so that any four of the factors are crossed in full. "
         "Each row is an average over the conditions that it does not name.",
         *(
             common.measures(averaged(performance, [*own, "method"]), MEASURES)

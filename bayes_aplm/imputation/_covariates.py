@@ -15,6 +15,8 @@ _BINS = 64
 """A number is imputed by at most so many of its observed values, evenly spaced in normal scores."""
 _GROUPS = 4
 """Of rows, each with a variance of its own."""
+_LEAST_SQUARES = 0.02
+"""The prior's sum of squares. It keeps a variance above 0 where few rows are fitted exactly."""
 _RIDGE = 0.25
 """The prior precision of a regression's coefficients, which keeps them finite."""
 
@@ -92,7 +94,7 @@ class Scores(Covariate):
         self._coefficients = _drawn(white.T @ white, latent / spreads @ white, rng)[1]
         squares = (latent - predictors @ self._coefficients) ** 2
         borrowed = 2  # degrees of freedom that each group takes from all the rows
-        sums = np.bincount(groups, squares, _GROUPS) + borrowed * squares.mean()
+        sums = np.bincount(groups, squares, _GROUPS) + borrowed * squares.mean() + _LEAST_SQUARES
         self._spreads = np.sqrt(sums / rng.chisquare(np.bincount(groups, None, _GROUPS) + borrowed))
 
     def log_probabilities(self, predictors: Floats, groups: Ints) -> Floats:

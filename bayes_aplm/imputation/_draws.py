@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_aplm.choice._choices import Choices
 from bayes_aplm.core._progress import tracked
+from bayes_aplm.core._thresholds import FEW_OUTER_UNITS
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._design import Design
@@ -22,6 +23,8 @@ _FIRST_SWEEPS = 8
 """Before the covariance and the bases are chosen."""
 _MOST_SWEEPS = 30
 """Of one chain, after its start."""
+_FOR_FEW_UNITS = 50
+"""With few subjects the missing information is poorly known. So many imputations serve any."""
 
 
 def draw_imputations(
@@ -53,7 +56,7 @@ def draw_imputations(
     memory = min(max(own.mean() for own in chain.unknown.values()) + 0.25, 0.95)
     sweeps = min(math.ceil(math.log(0.1) / math.log(memory)), _MOST_SWEEPS)
     drawn, estimates, variances = list[dict[str, Ints]](), [], []
-    wanted = count or FEWEST_IMPUTATIONS
+    wanted = count or (_FOR_FEW_UNITS if design.n_units < FEW_OUTER_UNITS else FEWEST_IMPUTATIONS)
     while len(drawn) < wanted:
         for _ in tracked(range(wanted - len(drawn)), "Imputing"):
             chain.restart()

@@ -18,13 +18,15 @@ from bayes_aplm.imputation._holes import CannotImputeError, Start
 
 _NOTHING = 1e-9
 """A smaller share of a contrast's sum of squares is rounding error."""
+_MOST_LEFT_OUT = 0.25
 
 
 def beyond_reach(
     design: Design, table: Columns, starts: Mapping[str, Start]
 ) -> tuple[dict[str, Bools], list[Note]]:
     """For each column, the rows of the input to leave out, since their means would rest on its
-    imputed values alone. Those are whole visits, or few rows. Anything more is refused.
+    imputed values alone. Unless they are whole visits, many such rows are refused, and so is a
+    large level of a factor.
 
     `design` is that of the table which the `starts` have filled.
     """
@@ -51,10 +53,12 @@ def beyond_reach(
         levels = blank_levels(table, found[name], np.isin(places, rows.source))
         finding = f"{name!r} is blank in every row {levels.where}. " if levels else ""
         finding += f"The rows in which {name!r} was observed cannot identify {listing(terms)}."
-        visits = 2 * len(np.unique(time)) <= len(time)
-        if beyond.mean() >= FEW_INCOMPLETE and (
-            not visits or np.isin(time[beyond], time[~holes]).any()
-        ):
+        visits = (
+            2 * len(np.unique(time)) <= len(time) and not np.isin(time[beyond], time[~holes]).any()
+        )
+        # A large level that is blank throughout may mean "does not apply".
+        unclear = levels is not None and levels.rows >= FEW_INCOMPLETE * len(time)
+        if not visits and (unclear or beyond.mean() > _MOST_LEFT_OUT):
             raise CannotImputeError(f"{finding} {BLANK_REMEDY.format(name)}")
         finding += f" So {beyond.sum():,} row(s) are left out, and nothing is estimated for them."
         notes.append(Note("unidentified", finding, BLANK_REMEDY.format(name), terms=terms))

@@ -129,7 +129,10 @@ def _impute(
         beyond, notes = beyond_reach(design, whole, starts)
         for name, rows in beyond.items():  # a row that is its own donor stays blank
             drawn[0][name][rows] = np.flatnonzero(rows)
-        design = build(drawn[0]) if beyond else design
+        try:
+            design = build(drawn[0]) if beyond else design
+        except DataError as error:
+            raise CannotImputeError(f"{notes[0].finding} Then: {error}") from None
         if holes_of(design.rows.source):
             drawn = draw_imputations(design, build, whole, starts, covariance, count, rng)
     found = Completed(frame, drawn)

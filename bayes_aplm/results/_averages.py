@@ -385,7 +385,8 @@ class Averages:
 
     def _distinct(self, part: Part, grid: Table) -> tuple[Table, Ints]:
         """The distinct rows of the part's other predictors, and which of them each row is."""
-        if not (table := {name: self.values(name) for name in part.reads if name not in grid}):
+        table = {name: self.values(name) for name in part.reads if name not in grid}
+        if not (table and part.columns):
             return {}, np.zeros(1, dtype=np.int64)
         return distinct_rows(table)
 

@@ -83,8 +83,20 @@ def analyses() -> Iterator[Row]:
     own, log, mcp = in_turn(*(job("research.own_fit", "exchangeable", p) for p in penalties))
     yield relative("CD4 fit, MCP written again", own, "built-in MCP", mcp)
     yield relative("CD4 fit, a penalty with a table for each λ", log, "built-in MCP", mcp)
+    yield from comparing()
     two, one = in_turn(job("research.study", "2"), job("research.study", "1"))
     yield timed("A study on two workers", two, "on one", one)
+
+
+def comparing() -> Iterator[Row]:
+    rows = {
+        "decomposition": ("The decomposition on CD4", "its `analyse`"),
+        "kept_scores": ("A study that keeps scores", "without them"),
+    }
+    for name, (work, peer) in rows.items():
+        turns = [run(f"research.{name}") for _ in range(3)]
+        found = sorted(turns, key=lambda own: own["seconds"] / own["peer"])[1]
+        yield relative(work, found, peer, found | {"seconds": found["peer"]})
 
 
 def growth() -> str:

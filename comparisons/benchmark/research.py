@@ -5,11 +5,13 @@ import time
 import tracemalloc
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import bayes_aplm as ba
+from bayes_aplm.results._evidence import Evidence
 from comparisons import common, missing
 from comparisons.benchmark.jobs import ROLES, cd4_model, tenfold
 from comparisons.benchmark.timing import median_seconds
@@ -122,3 +124,23 @@ def analysis(holed: str) -> dict[str, float]:
 
 def tenfold_imputed() -> dict[str, float]:
     return tenfold(_impute_and_fit, holes(150), holes(1_500), 1)
+
+
+def decomposition() -> dict[str, float]:
+    """Its time, and as the `peer` that of the `analyse` of CD4 which it decomposes."""
+    options = {"cluster": "id", "time": "year", "seed": 1, "progress": False}
+    work = partial(ba.analyse, common.CD4, ba.datasets.load_cd4(), **options)
+    both = work()
+    fresh = [ba.compare(both.fit, both.posterior) for _ in range(4)]
+    own = median_seconds(lambda: fresh.pop().decomposition, 3)
+    return {"seconds": own, "peer": median_seconds(work, 3)}
+
+
+def kept_scores() -> dict[str, float]:
+    """100 replicates of the paper's estimator, and as the `peer` those with no scores found."""
+    methods = {"scad": partial(common.fit, working="ar1", tuning="paper")}
+    generate = partial(ba.datasets.simulate, 100, return_truth=True)
+    work = partial(ba.run_study, generate, methods, n_jobs=1, progress=False)
+    own = median_seconds(work, 1)
+    with mock.patch.object(Evidence, "scores", np.nan):
+        return {"seconds": own, "peer": median_seconds(work, 1)}

@@ -135,13 +135,13 @@ def test_robust_errors_far_from_model_based_ones():
     )
 
 
-def test_a_shrunken_interval_is_explained(data, fit, posterior):
-    assert "differ widely" not in ba.compare(fit, posterior).summary()
+def test_a_shrunken_estimate_is_explained(data):
     plain = quick_sample(model(data), **PLAIN_POSTERIOR)
     shrunken = model(data).fit(penalty="lasso", lam=0.3, tuning="paper")
     text = " ".join(ba.compare(shrunken, plain).summary().split())
     full = model(data).fit(penalty=None, tuning="paper").coefficients().loc["x2"]
-    assert f"estimate is {full['estimate']:.3g} (standard error {full['se']:.2g})" in text
+    lost = full["estimate"] - (own := shrunken.coefficients()["estimate"]["x2"])
+    assert f"x2 {own:.2f} {lost:.2f}" in text
 
 
 def test_where_the_bands_part(fit, posterior):

@@ -70,13 +70,12 @@ def one_ingredient(name):
 
 
 @pytest.mark.parametrize("name", ["penalty", "covariance", "smoother", "prior"])
-def test_the_ingredient_that_differs_holds_the_difference(name, record_property):
+def test_the_ingredient_that_differs_holds_the_difference(name):
     both = ba.compare(*one_ingredient(name))
     parts, terms = both.decomposition, both.terms
     assert list(parts) == ["penalty", "covariance", "smoother", "prior"]
     assert_allclose(parts.sum(axis=1), terms["posterior_estimate"] - terms["fit_estimate"])
-    record_property("share", share := parts[name].abs().sum() / parts.abs().to_numpy().sum())
-    assert share > 0.8
+    assert parts[name].abs().sum() > 0.8 * parts.abs().to_numpy().sum()
 
 
 def test_the_first_two_parts_against_dense_least_squares():

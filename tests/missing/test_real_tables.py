@@ -247,3 +247,26 @@ def test_what_cannot_be_imputed_or_pooled_names_drop():
             with pytest.raises(ba.APLMError, match='missing="drop"'):
                 call(auto)
             assert call(drop) is not None
+
+
+def test_a_covariate_of_few_sites_that_the_others_predict_exactly():
+    rng, data = table(40)
+    data["site"] = data["id"] % 8
+    data = data.join(pd.DataFrame(rng.normal(size=(160, 8))).add_prefix("c"))
+    data["beds"] = rng.normal(size=8)[data["site"]]
+    holes = data.assign(beds=data["beds"].mask(data["site"] == 0))
+    with collecting():
+        model = imputed("y ~ . - level - site", holes, None, nested_in="site")
+        assert_near(full(model).loc["beds"], 0)
+    assert len(model.imputed_tables()) >= 50
+
+
+def test_a_slope_under_a_link_beside_an_empty_cell():
+    """Leaving out a visit of one arm leads here, but so does a table that lacks it."""
+    rng, data = panel()
+    data = data.assign(y=1 * (data["y"] > 0), w=rng.normal(size=400)).query("week < 3 or arm == 0")
+    with collecting():
+        fit = imputed("y ~ C(week) * arm + x + w", data, family="binomial").fit(penalty=None)
+        low, high = (fit.predict(data.assign(x=data["x"] + h))["estimate"] for h in (-1e-5, 1e-5))
+        found = fit.effects("x", average="rows")
+    assert_allclose(found["estimate"], (high - low).mean() / 2e-5, rtol=1e-5)

@@ -101,7 +101,7 @@ def test_blanks_are_missing_or_declared(blank, formula):
     with refused("replace it with NaN.*astype"):
         fit(formula, data)
     with collecting():
-        missing = fit(formula, data.replace({"g": {blank: np.nan}}))
+        missing = fit(formula, data.replace({"g": {blank: np.nan}}), missing="drop")
     assert_allclose(missing.effects("g")["estimate"], group_differences(data[data.g != blank], "g"))
     real = fit(formula, data.astype({"g": "category"}))
     assert_allclose(real.effects("g")["estimate"], group_differences(data, "g"))

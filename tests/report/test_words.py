@@ -199,7 +199,7 @@ def test_a_report_without_progress_shows_no_bar_when_it_is_printed(monkeypatch, 
 
 def test_a_column_that_dropped_rows_make_constant():
     data = panel()
-    data.loc[data["arm"] == data["arm"].iloc[0], "x1"] = np.nan
+    data.loc[data["arm"] == data["arm"].iloc[0], "y"] = np.nan
     with pytest.raises(ba.DataError, match="'arm' is constant.* no missing value"):
         ba.APLM("y ~ x1 + arm", data, cluster="id")
 

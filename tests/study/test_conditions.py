@@ -126,7 +126,7 @@ def test_the_errors_of_the_papers_spreads_are_their_spread_over_studies():
     names = [f"x{k}" for k in range(30)]
     truth = ba.Truth(dict.fromkeys(names, 0.0))
     found = ba.run_study(
-        lambda seed: (pd.DataFrame({"y": [0]}), truth),
+        lambda seed: (pd.DataFrame({"y": [seed]}), truth),
         {"drawn": drawn},
         80,
         n_jobs=1,
@@ -189,8 +189,9 @@ def test_a_checkpoint_gains_conditions_and_replicates(tmp_path):
     resumed = run(methods, checkpoint=tmp_path, **more)
     assert sorted(calls) == [60, 120, 120, 120]
     pd.testing.assert_frame_equal(resumed.results, run(methods, **more).results)
-    with pytest.raises(ba.StorageError, match="differs in 'effects'"):
-        run(methods, checkpoint=tmp_path, effects=True, **more)
+    calls.clear()
+    run(methods, checkpoint=tmp_path, effects=True, **more)
+    assert len(calls) == 6
 
 
 @pytest.mark.parametrize(
@@ -220,7 +221,7 @@ def test_faulty_conditions(conditions, fault):
 )
 def test_any_value_labels_a_condition(values):
     def constant(seed, value):
-        return pd.DataFrame({"x": [0.0, 1.0]}), ba.Truth({"x": float(values.index(value))})
+        return pd.DataFrame({"x": [0.0, seed]}), ba.Truth({"x": float(values.index(value))})
 
     methods = {"zero": lambda *_: pd.Series({"x": 0.0})}
     found = ba.run_study(

@@ -143,7 +143,8 @@ def test_model_errors_against_a_direct_calculation():
     expected = [
         error @ data[error.index].cov(ddof=0) @ error,
         ((fit.predict(data)["estimate"] - truth.mean) ** 2).mean(),
-        np.var(fit.smooth("z1", data["z1"])["estimate"] - truth.curves["z1"](data["z1"])),
+        np.var(fit.smooth("z1", data["z1"])["estimate"] - truth.curves["z1"](data["z1"])) / 2
+        + np.var(truth.curves["z2"](data["z2"])) / 2,
     ]
     assert_allclose(
         runs.loc[0, ["linear_error", "mean_error", "curve_error"]].astype(float), expected
