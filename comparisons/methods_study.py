@@ -183,7 +183,8 @@ def main() -> None:
         options,
         "methods_study",
         "Nine methods, side by side",
-        f"{options.replicates} replicates of each of {len(CONDITIONS) + 1} conditions, in which {failed} runs failed. "
+        f"{options.replicates} replicates of each of {len(CONDITIONS) + 1} conditions, in which "
+        f"{failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
         "count linear terms. The two sides of `analyse` have its options, and its fit is scored on "
         "its effects. The others take the errors to be exchangeable, but the lasso takes them to "

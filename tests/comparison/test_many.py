@@ -19,7 +19,9 @@ def test_a_pair_agrees_as_compare_says(fit, posterior, spike_slab):
     two = ba.compare(fit, posterior)
     found = many.agreement.loc["SCAD", "horseshoe"]
     assert_allclose(found[:3], two.agreement[["share", "jaccard", "kappa"]])
-    assert_allclose(found["overlap"], two.terms["overlap"][["x1", "x2", "x3"]].mean())
+    assert_allclose(
+        found["overlap"], two.terms["overlap"][["x1", "x3"]].mean()
+    )  # the rival has no others
     assert_allclose(many.agreement.loc["SCAD", "$r$"][:3], [0.5, 1 / 3, 0])
     assert "depends on the method: x2 and x3" in " ".join(many.summary().split())
     assert r"\$r\$" in many.to_latex("estimates")

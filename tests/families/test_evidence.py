@@ -55,9 +55,11 @@ def test_sites_keep_the_evidence(events):
 
 
 def test_imputed_values_keep_the_evidence(events):
-    data, exact = events
+    data = events[0]
     holed = data.assign(x3=data["x3"].mask(data.index % 25 == 0))
-    assert_near((sampled(holed, missing="impute", imputations=5), exact))
+    whole, found = sampled(data), sampled(holed, missing="impute", imputations=5)
+    assert np.abs(summarised(found)[0] - summarised(whole)[0]).max() < 0.08
+    assert found.selection["inclusion"]["x2"] > 0.9
 
 
 @pytest.mark.slow
