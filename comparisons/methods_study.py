@@ -34,7 +34,8 @@ MEASURES = dict.fromkeys(
 SIDES = "analyse: fit", "analyse: posterior"
 SHARED = "horseshoe on the fit's basis"
 STEPS = {
-    "the prior": ("SCAD, as in the paper", SHARED),
+    "the tuning": ("SCAD, as in the paper", "SCAD, free of units"),
+    "the prior": ("SCAD, free of units", SHARED),
     "the smoother": (SHARED, "horseshoe"),
     "calibration": ("SCAD, as in the paper", "SCAD, calibrated"),
     "fit to posterior, in analyse": SIDES,
@@ -110,21 +111,28 @@ def backward(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     the full model. Under a link it uses the working model's Wald statistics."""
     full = fit(data, seed, penalty=None, se="model")
     beta, spread = full.coefficients()["estimate"][1:], full.vcov().iloc[1:, 1:]
-    while len(beta) and (wald := beta**2 / np.diag(spread)).min() < np.log(len(data)):
-        along = spread[weakest := wald.idxmin()] / spread[weakest][weakest]
+    table, reached = pd.DataFrame({"estimate": 0.0, "se": np.nan, "score": 0.0}, beta.index), 0.0
+    while len(beta):  # a term's score is the charge at which it leaves
+        wald = beta**2 / np.diag(spread)
+        if reached < np.log(len(data)) <= wald.min():
+            table.loc[beta.index, ["estimate", "se"]] = np.c_[beta, np.sqrt(np.diag(spread))]
+        table.loc[weakest := wald.idxmin(), "score"] = reached = max(reached, wald.min())
+        along = spread[weakest] / spread[weakest][weakest]
         beta = (beta - along * beta[weakest]).drop(weakest)
         spread = (spread - np.outer(along, spread[weakest])).loc[beta.index, beta.index]
-    return pd.DataFrame({"estimate": beta, "se": np.sqrt(np.diag(spread))})
+    return table
 
 
-def lasso(data: pd.DataFrame, seed: int) -> pd.Series:
+def lasso(data: pd.DataFrame, seed: int) -> pd.DataFrame:
     """Every row is its own cluster, in the fit and in the folds. It reports no intervals."""
     options = {"penalty": "lasso", "criterion": "cv", "lam": np.geomspace(0.05, 10, 25)}
-    return fit(data, seed, "independence", cluster="index", **options).coefficients()["estimate"]
+    found = fit(data, seed, "independence", cluster="index", **options)
+    return found.coefficients()[["estimate"]].join(found.selection["score"], how="inner")
 
 
 METHODS: dict[str, Callable[..., Any]] = {
     "SCAD, as in the paper": partial(fit, tuning="paper"),
+    "SCAD, free of units": fit,
     "SCAD, calibrated": partial(fit, tuning="paper", trust_covariance=False),
     SIDES[0]: lambda data, seed: model(data, "auto").fit(),
     SIDES[1]: lambda data, seed: model(data, "auto").sample(
@@ -182,7 +190,7 @@ def main() -> None:
     common.publish(
         options,
         "methods_study",
-        "Nine methods, side by side",
+        "Ten methods, side by side",
         f"{options.replicates} replicates of each of {len(CONDITIONS) + 1} conditions, in which "
         f"{failed} runs failed. "
         "Monte Carlo errors are in parentheses. [The measures](../../docs/methods.md#studies) "
@@ -202,6 +210,8 @@ def main() -> None:
         "whole mean.",
         "\n".join(f"- {name}: from *{a}* to *{b}*" for name, (a, b) in STEPS.items()),
         common.measures(averaged(stepped, ["step", *by]), CHANGES),
+        "The same for the prior alone, by the candidates' correlation:",
+        common.measures(averaged(stepped, ["step", "correlation"]).loc["the prior"], CHANGES),
         "## The two sides of `analyse`",
         common.measures(alike, {"identical": 2, "jaccard": 2, "overlap": 2}),
         f"## Interactions\n\n{common.about(special)}",

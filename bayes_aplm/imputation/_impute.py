@@ -27,6 +27,8 @@ from bayes_aplm.imputation._identified import beyond_reach
 from bayes_aplm.imputation._tables import with_imputations, with_tables
 from bayes_aplm.working._full_model import why_no_full_model
 
+_OR_DROP = 'With missing="drop", the incomplete rows are left out.'
+
 
 class Completed(NamedTuple):
     """A table, and for each imputation the donors of its imputed columns."""
@@ -70,11 +72,10 @@ def read_design(
     except NotFiniteError as error:
         raise DataError(
             f"{error} If only imputed values make an expression of several columns so, compute it "
-            "as a column, which is then imputed itself."
+            f"as a column, which is then imputed itself. {_OR_DROP}"
         ) from None
     except CannotImputeError as error:
-        also = 'With missing="drop", the incomplete rows are left out.'
-        raise DataError(f"{reason} {error} {also}".strip()) from None
+        raise DataError(f"{reason} {error} {_OR_DROP}".strip()) from None
     design, unused = build_design(request, frames[0], table)
     if frames[1:]:
         _require_full_model(design)
@@ -103,11 +104,8 @@ def _impute(
 ) -> tuple[Design, Unused, Completed]:
     """The design with its imputations, or a plain one if no covariate is missing."""
     frame, rng, wider = frame.copy(), np.random.default_rng(seed), _with_auxiliary(request, table)
-    whole, usable = (
-        read_table(wider, frame) if request.auxiliary else table,
-        usable_rows(request, table),
-    )
-    groupings = [table.codes]
+    whole = read_table(wider, frame) if request.auxiliary else table
+    usable, groupings = usable_rows(request, table), [table.codes]
     if request.roles.nested_in is not None:
         groupings.append(number_subjects(request.roles.nested_in, frame)[0])
     starts = {

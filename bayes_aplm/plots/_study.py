@@ -44,7 +44,7 @@ def measure(
             axes.axhline(target, color=GREY, linewidth=0.8, zorder=0)
         axes.set_xticks(range(len(places)), [text(value, 12) for value in places])
         axes.set(xlim=(-0.5, len(places) - 0.5), xlabel=text(along), ylabel=text(name))
-        axes.set_title(text(title, 36), fontsize=10)
+        _set_title(axes, title)
     if conditions:
         style.shared_legend(panels)
     _footnote(figure, ax, "Bars: ± 2 Monte Carlo errors.")
@@ -73,10 +73,14 @@ def tradeoff(
         axes.axvline(rate, color=GREY, linewidth=0.8, zorder=0)
         axes.set(xlim=(0, min(max(0.5, 1.15 * rules["FDR"].max()), 1)), ylim=(0, 1.02))
         axes.set(xlabel="False discovery rate", ylabel="Power")
-        axes.set_title(text(title, 36), fontsize=10)
+        _set_title(axes, title)
     style.shared_legend(panels)
     _footnote(figure, ax, "Lines: as the threshold moves. Markers: each method's own rule.")
     return figure
+
+
+def _set_title(axes: Axes, title: str) -> None:
+    axes.set_title("\n".join(text(line, 34) for line in title.split("\n")), fontsize=10)
 
 
 def _footnote(figure: Figure, ax: Axes | None, note: str) -> None:
@@ -113,7 +117,7 @@ def zipper(rows: pd.DataFrame, conditions: Sequence[str], level: float, ax: Axes
         axes.axhline(100 * level, color=GREY, linewidth=0.8, linestyle="--")
         axes.axvline(0, color=GREY, linewidth=0.8)
         axes.set(xlabel="Interval less the truth", ylabel="Rank, %", ylim=(0, 101))
-        axes.set_title(text(f"{title}: {covers.mean():.0%} cover", 34), fontsize=10)
+        _set_title(axes, f"{title}: {covers.mean():.0%} cover")
     if len(panels) > 1:
         style.top_legend(figure, panels[0])
     else:

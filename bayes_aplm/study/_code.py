@@ -20,6 +20,8 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]),
     "<frozen",
 )
+_MEMBERS = FunctionType | staticmethod | classmethod | property | str | int | float | tuple
+_PLACE = "__module__", "__firstlineno__"
 _CHANGING = {"append", "extend", "add", "update", "setdefault", "pop", "clear", "insert"}
 
 
@@ -62,20 +64,16 @@ def _contents(thing: Any) -> Any:
         case FunctionType() if not thing.__code__.co_filename.startswith(_LIBRARIES):
             return thing.__code__, thing.__defaults__, thing.__kwdefaults__, tuple(_read_by(thing))
         case type() if _is_users(thing):
-            members = vars(thing).items()
-            return thing.__bases__, tuple(
-                pair
-                for pair in members
-                if isinstance(pair[1], FunctionType | str | int | float)
-                and pair[0] not in ("__module__", "__firstlineno__")
-            )
+            members = [own for name, own in vars(thing).items() if name not in _PLACE]
+            return thing.__bases__, tuple(own for own in members if isinstance(own, _MEMBERS))
+        case property():
+            return thing.fget
         case FunctionType() | type() | ModuleType():
             return thing.__name__, getattr(thing, "__wrapped__", None)
     if _is_users(type(thing)):
         return type(thing), getattr(thing, "__dict__", None)
-    return type(thing).__name__, getattr(thing, "__wrapped__", None) or repr(thing).split(" at 0x")[
-        0
-    ]
+    without_address = repr(thing).split(" at 0x")[0]
+    return type(thing).__name__, getattr(thing, "__wrapped__", without_address)
 
 
 def _is_users(kind: type) -> bool:
