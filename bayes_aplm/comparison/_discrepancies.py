@@ -26,7 +26,7 @@ def far_reasons(fit: FitEvidence, posterior: PosteriorEvidence) -> list[tuple[st
     blocks, kept = fit.blocks, posterior.result.selection["kept"]
     below = blocks.iloc[sorted(set().union(*blocks["margins"][blocks["selected"]]))]
     margin = table["label"].isin(below["label"][below["part"] == "linear"])
-    erased = margin & (table["z"] > _MOVED) & (table["left"] < 0.5)
+    erased = margin & (table["z"] > _MOVED) & (table["left"] < 0.5) & fit.selects
     clear = (table["z"] > _CLEAR) & (table["gap"] > _FAR)
     for row in table[erased & ~clear].itertuples():
         if not kept[row.term]:
