@@ -210,7 +210,8 @@ def main() -> None:
         "whole mean.",
         "\n".join(f"- {name}: from *{a}* to *{b}*" for name, (a, b) in STEPS.items()),
         common.measures(averaged(stepped, ["step", *by]), CHANGES),
-        "SCAD free of units was added after a first run, to tell the paper's tuning from the prior.",
+        "SCAD free of units was added after a first run, to tell the paper's tuning from the "
+        "prior.",
         "The changes for the prior alone, by the candidates' correlation:",
         common.measures(averaged(stepped, ["step", "correlation"]).loc["the prior"], CHANGES),
         "## The two sides of `analyse`",
