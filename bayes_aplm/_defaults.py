@@ -48,13 +48,15 @@ def fit_method(
     if trust_covariance is None:
         trust_covariance = paper or not penalised
     if se is None:
-        se = "robust" if paper else "corrected"
+        se = "robust" if paper and not design.schedule.crossed_with else "corrected"
     if knots is None:
         knots = DEFAULT_KNOTS if paper else "auto"
     if not ERRORS[choice("kind of standard error", se, ERRORS)].robust and design.schedule.sampling:
         raise APLMError(
             f"se={se!r} would take the sampling weights for precisions. Use se='corrected'."
         )
+    if se != "corrected" and (item := design.schedule.crossed_with):
+        raise APLMError(f"se={se!r} would ignore the values of {item}. Use se='corrected'.")
     trust, firth = _trusts(design, trust_covariance), _firth(design, paper, bias_reduction)
     return FitMethod(select, trust, se, knots, firth)
 
@@ -117,5 +119,6 @@ def sample_method(
 
 
 def _trusts(design: Design, trust_covariance: bool) -> bool:
-    """Sampling weights make every covariance a working one."""
-    return flag("trust_covariance", trust_covariance) and not design.schedule.sampling
+    """Sampling weights and crossed items make every covariance a working one."""
+    working = design.schedule.sampling or design.schedule.crossed_with
+    return flag("trust_covariance", trust_covariance) and not working

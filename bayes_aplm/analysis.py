@@ -44,6 +44,8 @@ def analyse(
     imputation_seed: int = 0,
     sampling_weights: str | None = None,
     auxiliary: str | Iterable[str] = (),
+    fixed_effects: str | Iterable[str] = (),
+    crossed_with: str | None = None,
 ) -> Comparison:
     """Select terms by the penalised fit and by the posterior, and compare the two.
 
@@ -55,6 +57,8 @@ def analyse(
     formula, data, cluster, time, nested_in, family, trials, weights, variance_by, noun
         As for `APLM`.
     covariance, missing, imputations, imputation_seed, auxiliary, sampling_weights
+        As for `APLM`.
+    fixed_effects, crossed_with
         As for `APLM`.
     focus
         The variable that the study is about, such as the treatment. Every term that holds it is
@@ -95,6 +99,8 @@ def analyse(
             imputation_seed=imputation_seed,
             sampling_weights=sampling_weights,
             auxiliary=auxiliary,
+            fixed_effects=fixed_effects,
+            crossed_with=crossed_with,
         )
         if products := model._design.products:  # the report is made of effects
             raise product_error(products[0])

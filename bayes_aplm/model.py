@@ -31,6 +31,7 @@ from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._blocks import read_scope
 from bayes_aplm.design._expansion import chosen_notes, with_knots
+from bayes_aplm.design._fixed_effects import read_fixed_effects
 from bayes_aplm.design._request import Request, Roles
 from bayes_aplm.design._response_notes import ordinal_remedy
 from bayes_aplm.design._splines import DEFAULT_KNOTS
@@ -100,6 +101,12 @@ class APLM:
     nested_in
         The column of the units within which the subjects lie, such as clinics. Each gets a random
         intercept, and they are the independent units of robust errors. Ids may start again in each.
+    fixed_effects
+        A column, or several, whose levels each get a free intercept that is never selected or
+        printed. With the subjects' column, every effect is the one within subjects.
+    crossed_with
+        A column that crosses the subjects, such as the items of an experiment. Errors and
+        selections then allow for both.
     noun
         What reports call a cluster, such as `"school"`, or with its plural `("child", "children")`.
     progress
@@ -125,15 +132,14 @@ class APLM:
         imputation_seed: int = 0,
         sampling_weights: str | None = None,
         auxiliary: str | Iterable[str] = (),
+        fixed_effects: str | Iterable[str] = (),
+        crossed_with: str | None = None,
         progress: bool = True,
     ) -> None:
         if isinstance(covariance, str):
             choice("covariance", covariance, [*structures._REGISTRY, "auto"])
         else:
             named_or_instance("covariance", covariance, structures._REGISTRY, Covariance)
-        roles = Roles(
-            weights, variance_by, trials, sampling_weights, nested_in, _options.read_noun(noun)
-        )
         if isinstance(family, str) and family.casefold() in ("ordinal", "ordered", "cumulative"):
             raise APLMError(ordinal_remedy("y", "k"))
         working = named_or_instance("family", family, families._REGISTRY, families.Family)
@@ -151,6 +157,11 @@ class APLM:
                 "offset(log(exposure)) to the formula."
             )
         key, restart = nested_key(read_key(cluster), nested_in), nested_in in as_list(cluster)
+        if not isinstance(crossed_with, str | None):
+            raise APLMError(f"crossed_with must be the name of one column, not {crossed_with!r}.")
+        scales, words = (weights, variance_by, trials, sampling_weights), _options.read_noun(noun)
+        absorbed = read_fixed_effects(fixed_effects or (), key, nested_in, working)
+        roles = Roles(*scales, nested_in, words, crossed_with, *absorbed)
         request = Request(formula, key, time, missing, roles, working, restart, helpers)
         with showing(progress):
             design, self._unused, self._completed = read_design(request, data, covariance, *draws)
@@ -171,7 +182,7 @@ class APLM:
     @property
     def terms(self) -> list[str]:
         """The names of the linear terms, as results and `keep` spell them."""
-        return list(self._design.names)
+        return list(self._design.names[self._design.shown])
 
     @property
     def covariance(self) -> Covariance:
@@ -271,6 +282,7 @@ class APLM:
         chooser = _options.read_criterion(criterion, folds, seed) if criterion != "bic" else None
         if chooser and chooser.kind == "cv":
             self._design.require_one_table('criterion="cv"', 'Use "bic", "aic" or "ebic".')
+            self._design.require_independent_units('criterion="cv"', 'Use "bic", "aic" or "ebic".')
             self._folds(folds, seed)
         if flag("reestimate", reestimate):
             self._design.require_one_table("reestimate=True", "Leave it out, and call refit().")
@@ -307,6 +319,8 @@ class APLM:
                 'tuning="paper" and zero_below apply to single columns in their own units. '
                 'Leave them out with select="terms".'
             )
+        if isinstance(wanted, list):
+            self._design.require_independent_units("A search of knots", 'Use knots="auto".')
         search: Any = (wanted, self._folds(folds, seed)) if isinstance(wanted, list) else wanted
         with showing(progress):
             design, covariance = self._design, self._covariance
@@ -474,6 +488,8 @@ class APLM:
         scope = read_scope(self._design, select, keep)
         if reason := self._design.lacks_likelihood:
             raise APLMError(f"{reason}, which to_pymc needs. Use sample.")
+        if self._design.absorbs_subjects:
+            raise APLMError("to_pymc has no free intercepts for the subjects. Use sample.")
 
         from bayes_aplm.bayesian.generative._pymc import generative_model
 

@@ -51,6 +51,7 @@ class FullFit(NamedTuple):
 def _uncalibrated(model: WorkingModel, reference: Reference, cause: str) -> FullFit:
     """What a posterior gets where the full model cannot be fitted, for this `cause`."""
     model.design.require_one_table("A posterior without the full model", cause)
+    model.design.require_independent_units("A posterior without the full model", cause)
     finding = (
         "The posterior trusts the covariance, because it can be calibrated only on the full model."
     )

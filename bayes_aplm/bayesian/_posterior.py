@@ -112,7 +112,8 @@ class Posterior(Result):
         those of the latent process, and any `dispersion`. For `from_pymc`, your model's scalars."""
         means = {name: own.mean() for name, own in self._law.parameters.items()}
         fixed = self._covariance._fixed() if self._law.is_working else {}
-        return pd.Series(means | fixed, name="estimate", dtype=float)
+        found = pd.Series(means | fixed, name="estimate", dtype=float)
+        return found * np.nan if self._unidentified else found
 
     @property
     def divergences(self) -> int:
@@ -215,18 +216,19 @@ class Posterior(Result):
         its 95% interval excludes 0, whatever `level` is. Under `select="terms"`, a column has the
         verdict and the inclusion probability of its term.
         """
-        values = self._uncertainty.interval(self._expansion.coefficients(), coverage(level))
-        table = pd.DataFrame(values, self._columns, ESTIMATES)
-        table["selected"] = self._chosen
+        shown = self._shown
+        values = self._uncertainty.interval(self._expansion.coefficients(shown), coverage(level))
+        table = pd.DataFrame(values, self._columns[shown], ESTIMATES)
+        table["selected"] = self._chosen[shown]
         table[["r_hat", "ess"]] = self.diagnostics.to_numpy()[: len(table)]
         if self._exact_zeros:
-            table["inclusion"] = self._by_column(self._support.by_block)
+            table["inclusion"] = self._by_column(self._support.by_block)[shown]
         return table
 
     def covariance_intervals(self, level: float = LEVEL) -> pd.DataFrame:
         """`covariance_parameters` as `estimate, se, lower, upper`; NaN for one that is fixed."""
         draws = pd.DataFrame(self._law.parameters, dtype=float)
-        draws = draws.loc[:, draws.nunique() > 1]
+        draws = draws.loc[:, (draws.nunique() > 1) & (not self._unidentified)]
         lower, upper = (draws.quantile(share) for share in tails(coverage(level)))
         return self.covariance_parameters.to_frame().assign(
             se=draws.std(), lower=lower, upper=upper

@@ -122,8 +122,10 @@ def _named(
 ) -> tuple[dict[str, tuple[Any, ...]], dict[str, Any]]:
     """`beta`, `curve`, the covariance's and a user's variables, each with the names of its axes;
     and the labels along those axes."""
-    variables: dict[str, tuple[Any, ...]] = {"beta": (expansion.linear(coefficients), "term")}
-    labels: dict[str, Any] = {"term": list(expansion.design.names)}
+    shown = expansion.design.shown
+    beta = expansion.linear(coefficients)[..., shown]
+    variables: dict[str, tuple[Any, ...]] = {"beta": (beta, "term")}
+    labels: dict[str, Any] = {"term": list(expansion.design.names[shown])}
     for name, values in (parameters | own).items():
         plain = variable_name(name, _TAKEN)
         variables[plain] = values, *(f"{plain}_dim_{k}" for k in range(values.ndim - 1))

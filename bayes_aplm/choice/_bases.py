@@ -25,6 +25,7 @@ from bayes_aplm.design._splines import (
     second_moments,
     swing,
 )
+from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._misfit import beyond, design_effect, explained, orthonormal
 from bayes_aplm.working._full_model import why_no_full_model
@@ -60,6 +61,10 @@ class _Smooth:
         baseline = rows.clusters.constant(rows.z[:, [j]])[0]
         most = min(design.n_clusters - 1, min(map(len, self.parts)) // 3)
         most = subjects // 4 if baseline else most
+        if (items := rows.clusters.item) is not None:  # so does that of a column of the items
+            order, groups_of_items = Partition.by(items)
+            if groups_of_items.constant(rows.z[order][:, [j]])[0]:
+                most = len(groups_of_items) // 4
         self.most = max(most, self.default.width)
 
     def swing(self, basis: Basis) -> float:
@@ -177,12 +182,12 @@ def _better(
     """`start`, unless a candidate beats it in AIC by the margin. None gains by being smaller."""
     if start.width + 1 >= len(smooth.distinct) or not candidates:
         return start
-    rows, white = model.design.rows, model.whiten(theta, model.matrix[:, np.append(others, -1)])
+    white = model.whiten(theta, model.matrix[:, np.append(others, -1)])
     fixed, spare = orthonormal(white[:, :-1], 1e-9), len(white) - len(others)
     response = white[:, -1] - fixed @ (white[:, -1] @ fixed)
 
     def whitened(basis: Basis) -> Floats:
-        return model.whiten(theta, model.expansion.smooth_columns(smooth.j, basis, rows.x, rows.z))
+        return model.whiten(theta, model.expansion.training_columns(smooth.j, basis))
 
     def added(basis: Basis) -> Floats:
         return beyond(fixed, whitened(basis))
@@ -195,7 +200,7 @@ def _better(
     if not new.size:
         return start
     rest = response - own @ (response @ own)
-    gains /= design_effect(new, rest, model.grouping.units, spare - own.shape[1])
+    gains /= design_effect(new, rest, model.grouping, spare - own.shape[1])
     if (gains - 2 * sizes).max() <= gains[0] - 2 * sizes[0] + _MARGIN:
         return start
     rich = np.array([basis.interior >= _ENOUGH_KNOTS for basis in bases])

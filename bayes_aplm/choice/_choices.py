@@ -54,6 +54,9 @@ class Choices:
     def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance]:
         """The design with its notes, and the covariance: if "auto", the best with these bases."""
         design, wanted = self._given, self._wanted
+        if wanted == "auto" and design.absorbs_subjects:
+            why = "'independence' gives the usual estimator of fixed effects."
+            design, wanted = replace(design, covariance_choice=why), "independence"
         if wanted != "independence" and not isinstance(wanted, Independence):
             _refuse_constant_response(design)
         if sampling_varies(design.rows.clusters):
@@ -64,6 +67,8 @@ class Choices:
             wanted, why = choose_covariance(expansion, candidates)
             design = replace(design, covariance_choice=f"{why} {limit}".strip())
         covariance = named_or_instance("covariance", wanted, _REGISTRY, Covariance)
+        if design.absorbs_subjects:
+            covariance = covariance._beside_fixed_effects()
         return replace(design, notes=(*design.notes, *_examined(covariance, design))), covariance
 
     def _candidates(self) -> tuple[dict[str, Covariance], str]:
@@ -86,7 +91,7 @@ def _independent(design: Design, wanted: str | Covariance) -> tuple[Design, str 
     """The covariance for sampling weights that change within a unit. Any correlation would mix the
     weights of its rows, and bias the estimates."""
     cause = f"The sampling weights {design.schedule.sampling!r} change within"
-    if outer := design.schedule.nested_in:
+    if (outer := design.schedule.nested_in) and not design.absorbs_subjects:
         raise DataError(
             f"{cause} a {outer}, so its random intercept would bias the estimates. Leave out "
             f'nested_in, and pass cluster={outer!r} and covariance="independence".'

@@ -29,7 +29,8 @@ def reference_model(expansion: Expansion) -> Reference:
     kept = [term for term, moves in zip(expansion.smooth_terms, moving, strict=True) if moves]
     room = 3 * sum(len(term.columns) for term in kept) < design.n_rows
     scope = read_scope(design, "terms", [term.label for term in kept] if room else [])
-    covariance = Exchangeable() if design.schedule.largest > 1 else Independence()
+    alone = design.schedule.largest == 1 or design.absorbs_subjects
+    covariance = Independence() if alone else Exchangeable()
     settings = Settings(SCAD(), None, "unit-free", None, False, trust=False, wide=True)
     finite = replace(expansion, design=with_firth(design))
     route = WideRoute(WorkingModel.of(finite, covariance), scope, settings)

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from operator import length_hint
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -30,5 +31,6 @@ def is_shown(progress: bool = True) -> bool:
 
 
 def tracked(items: Iterable[T], what: str) -> "tqdm[T]":
-    """The items, with a bar."""
-    return tqdm(items, what, disable=not is_shown(), leave=False, delay=_PATIENCE)
+    """The items, with a bar if there are several."""
+    shown = is_shown(length_hint(items, 2) > 1)
+    return tqdm(items, what, disable=not shown, leave=False, delay=_PATIENCE)

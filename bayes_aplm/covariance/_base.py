@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 from bayes_aplm.core._arguments import number
 from bayes_aplm.core._types import Floats
+from bayes_aplm.covariance._absorbed import Absorbed
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._scaled import Scaled
 from bayes_aplm.covariance._structure import Structure
@@ -23,6 +24,9 @@ class Covariance:
     """Whether it is a user's function, which a saved file lacks."""
     _orderless: ClassVar[bool] = False
     """Whether it treats all the rows of a subject alike, whatever their order."""
+    _level: ClassVar[str | None] = ""
+    """The parameter that gives a subject a level of their own, if it has one. None if that level
+    is spread over its parameters, which fixed effects then leave unidentified."""
 
     def __post_init__(self) -> None:
         if not hasattr(self, "_structure"):
@@ -48,12 +52,22 @@ class Covariance:
         return self._structure(self._fixed(), schedule, scale)
 
     def _bind(self, schedule: Schedule, scale: float) -> Structure:
+        if schedule.level_spread and (own := self._beside_fixed_effects()) is not self:
+            return own._bind(schedule, scale)
         if schedule.unequal and not self._structure.scales_noise:
             plain = self._plain(replace(schedule, levels=()), scale)
             inner: Structure = Scaled(plain, schedule)
         else:
             inner = self._plain(schedule, scale)
+        if schedule.level_spread:
+            return Absorbed(inner)
         return Nested(inner) if schedule.nested_in else inner
+
+    def _beside_fixed_effects(self) -> Self:
+        """The covariance without the level that a subject's free intercept replaces."""
+        if not self._level or self._level in self._fixed():
+            return self
+        return replace(self, **dict[str, Any]({self._level: 0.0}))
 
     def _with_numbers(self, schedule: Schedule, clusters: Clusters | None, thetas: Floats) -> Self:
         """The covariance as a file must hold it, to serve these clusters at these θ."""

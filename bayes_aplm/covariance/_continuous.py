@@ -200,6 +200,7 @@ class RSM(Covariance):
     serial: float | None = None
     decay: float | None = None
     _structure = _RSM
+    _level = "intercept"
     _meaning = (
         "each {subject} has a level of their own, drifts about it, and is measured with noise"
     )

@@ -107,5 +107,6 @@ class Exchangeable(Covariance):
     variance: float | None = None
     rho: float | None = None
     _structure = _Exchangeable
+    _level = "rho"
     _meaning = "all pairs of a {subject}'s errors are equally correlated"
     _orderless = True

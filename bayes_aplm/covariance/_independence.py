@@ -27,7 +27,7 @@ def _gram(
 
 
 class _Independence(Moments):
-    gram = staticmethod(_gram)
+    gram, is_white = staticmethod(_gram), True
 
     def declare(self) -> list[Parameter]:
         return [Parameter("variance", "variance")]

@@ -122,7 +122,7 @@ def _narrow(table: Floats, values: Floats, indices: Ints, weights: Floats) -> Fl
 
 
 @kernel
-def _innovations(square: float, white: Floats, starts: Ints, undo: bool) -> tuple[Floats, Floats]:
+def innovations(square: float, white: Floats, starts: Ints, undo: bool) -> tuple[Floats, Floats]:
     """Recursive least squares for each unit's intercept, whose whitened column comes first.
 
     It returns the other columns' standardised innovations, and their deviations. With `undo` it
@@ -150,7 +150,7 @@ def _innovations(square: float, white: Floats, starts: Ints, undo: bool) -> tupl
 
 @cache
 def kernels(plain: type[Structure], scaled: bool, nested: bool) -> tuple[Callable[..., Any], ...]:
-    """`gram`, `gradient` and `narrow`, for a `Structure.arithmetic`."""
+    """`gram`, `gradient` and `narrow`, for subjects without intercepts of their own."""
     inner = _scaled.kernels(plain, scaled)
     if not nested:
         return inner
@@ -170,7 +170,7 @@ class Nested(Wrapper):
         self.is_variance = np.append(inner.is_variance, False)
         self.scale, self.fixed = inner.scale, np.append(inner.fixed, np.nan)
         self.free = np.isnan(self.fixed)
-        self.gram, self.gradient, self.narrow = kernels(*self.arithmetic)
+        self.gram, self.gradient, self.narrow = kernels(*self.arithmetic[:3])
 
     @property
     def inner(self) -> Structure:
@@ -184,34 +184,17 @@ class Nested(Wrapper):
         return [*self.inner.parameters, Parameter(NAME, "deviation")]
 
     def _reduce(self, matrix: Floats, clusters: Clusters) -> Reduced:
-        parts, cells = [], 0
-        for ends in pairwise(clusters.unit_starts):
-            own, rows = clusters.run(np.array(ends))
-            parts.append(self.inner._reduce(_with_ones(matrix[rows]), own))
-            cells += parts[-1].table.size
-            require_memory("The outer units' cross-products", 2 * cells, "Use fewer terms.")
-        tables, values, indices = zip(*parts, strict=True)
-        header = np.zeros((1 + len(parts) // tables[0].shape[1], tables[0].shape[1]))
-        header.ravel()[: len(parts) + 1] = np.cumsum([len(header), *map(len, tables)])
-        starts = (
-            np.cumsum([0, *map(len, values)]),
-            np.cumsum([2 * len(parts) + 3, *map(len, indices)]),
-        )
-        return Reduced(
-            np.ascontiguousarray(np.vstack([header, *tables])),  # the kernels read it flat
-            np.concatenate(values),
-            np.concatenate([[len(parts)], *starts, *indices]).astype(np.int64),
-        )
+        return reduce_units(self.inner, _with_ones(matrix), clusters, clusters.unit_starts)
 
     def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         white, diagonal = self.inner._whiten(theta[:-1], _with_ones(matrix), clusters)
-        white, deviations = _innovations(theta[-1] ** 2, white, clusters.unit_starts, False)
+        white, deviations = innovations(theta[-1] ** 2, white, clusters.unit_starts, False)
         return white, diagonal * deviations
 
     def colour(self, theta: Floats, white: Floats, clusters: Clusters) -> Floats:
         ones = self.inner._whiten(theta[:-1], np.ones((len(white), 1)), clusters)[0]
         both = np.column_stack([ones, white])
-        within = _innovations(theta[-1] ** 2, both, clusters.unit_starts, True)[0][:, 0]
+        within = innovations(theta[-1] ** 2, both, clusters.unit_starts, True)[0][:, 0]
         return self.inner.colour(theta[:-1], within, clusters)
 
     def unit_effects(
@@ -246,6 +229,28 @@ class Nested(Wrapper):
 
     def report(self, theta: Tensor, xp: Any = np) -> dict[str, Tensor]:
         return self.inner.report(theta[:, :-1], xp) | {NAME: (theta[:, -1] * self.scale) ** 2}
+
+
+def reduce_units(inner: Structure, matrix: Floats, clusters: Clusters, starts: Ints) -> Reduced:
+    """The `Reduced` of [1 D], for the units that begin at `starts`."""
+    parts, cells = [], 0
+    for ends in pairwise(starts):
+        own, rows = clusters.run(np.array(ends))
+        parts.append(inner._reduce(matrix[rows], own))
+        cells += parts[-1].table.size
+        require_memory("The cross-products for each intercept", 2 * cells, "Use fewer terms.")
+    tables, values, indices = zip(*parts, strict=True)
+    header = np.zeros((1 + len(parts) // tables[0].shape[1], tables[0].shape[1]))
+    header.ravel()[: len(parts) + 1] = np.cumsum([len(header), *map(len, tables)])
+    places = (
+        np.cumsum([0, *map(len, values)]),
+        np.cumsum([2 * len(parts) + 3, *map(len, indices)]),
+    )
+    return Reduced(
+        np.ascontiguousarray(np.vstack([header, *tables])),  # the kernels read it flat
+        np.concatenate(values),
+        np.concatenate([[len(parts)], *places, *indices]).astype(np.int64),
+    )
 
 
 def _with_ones(matrix: Floats) -> Floats:

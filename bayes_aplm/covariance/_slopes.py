@@ -339,6 +339,7 @@ class RandomSlopes(Covariance):
     slope: float | None = None
     rho: float | None = None
     _structure = _Slopes
+    _level = "intercept"
     _meaning = "each {subject} has a level and a slope in time of their own"
 
     def __post_init__(self) -> None:

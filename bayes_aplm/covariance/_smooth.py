@@ -182,6 +182,7 @@ class Smooth(Covariance):
     noise: float | None = None
     columns: int = setting(4)
     _structure = _Smooth
+    _level = None
     _meaning = "each {subject} has a smooth curve in time of their own"
 
     def __post_init__(self) -> None:

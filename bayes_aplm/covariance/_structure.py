@@ -65,11 +65,17 @@ class Reduced(NamedTuple):
 
 
 class Arithmetic(NamedTuple):
-    """The class that has the kernels, and whether they are wrapped to scale or to nest the rows."""
+    """The class that has the kernels, and whether wrappers scale, nest or absorb the rows."""
 
     plain: type["Structure"]
     scaled: bool = False
     nested: bool = False
+    absorbed: bool = False
+
+    @property
+    def name(self) -> str:
+        """What tells its compiled functions from those of others."""
+        return self.plain.__name__ + "".join(map(str, self[1:]))
 
 
 class Structure(ABC):
@@ -95,6 +101,8 @@ class Structure(ABC):
     """Where a subject's intercept lies, for its prior."""
     is_cheap = False
     """Whether the cost of its kernels is free of the number of rows."""
+    is_white = False
+    """Whether it is a multiple of the identity."""
     scales_noise = False
     """Whether it applies `weights` and `variance_by` itself, to its first parameter, the noise."""
 

@@ -165,6 +165,7 @@ class Toeplitz(Covariance):
     variance: float | None = None
     lags: int | None = setting(None)
     _structure = _Toeplitz
+    _level = None
     _meaning = "each lag between two visits has its own correlation"
 
     def __post_init__(self) -> None:

@@ -196,4 +196,5 @@ class Unstructured(Covariance):
     """
 
     _structure = _Unstructured
+    _level = None
     _meaning = "each visit has its own variance, and each pair of visits its own correlation"

@@ -50,7 +50,7 @@ def read_scope(design: Design, select: str, keep: str | Iterable[str]) -> Scope:
     """Under `select="terms"`, a kept column keeps its term, and a kept term its margins."""
     whole = choice("value of select", select, ("columns", "terms")) == "terms"
     selectable, parts = np.ones(len(design.names), dtype=np.bool_), set[int]()
-    selectable[0] = not design.intercept
+    selectable[: design.slopes.start] = False
     for name in as_list(keep):
         for term in named_terms(design, name, "keep"):
             selectable[term.columns] = False
@@ -101,15 +101,16 @@ def _margins(design: Design) -> dict[int, list[int]]:
 class Blocks(list[Block]):
     """The blocks of an expansion, in the order of its coefficients.
 
-    The intercept is one. So is each linear term, or each of its columns when columns are selected.
-    A smooth is two: its line, which must come first in its basis, and its curved part.
+    The intercept is one, with any absorbed columns. So is each linear term, or each of its columns
+    when columns are selected. A smooth is two: its line, which must come first in its basis, and
+    its curved part.
     """
 
     def __init__(self, expansion: Expansion, scope: Scope) -> None:
         design, self.whole, self.width = expansion.design, scope.whole, expansion.width
         skip, selectable = int(design.intercept), scope.selectable.tolist()
         if design.intercept:
-            self.append(Block(design.names[0], "", range(1), "linear", False))
+            self.append(Block(design.names[0], "", range(design.slopes.start), "linear", False))
         for term in design.terms:
             is_open = selectable[term.columns.start : term.columns.stop]
             if scope.whole:
@@ -201,7 +202,7 @@ def recode(blocks: Blocks, matrix: Floats, *, penalised: bool = False) -> Recodi
     intercept = [] if blocks[0].term else [0]
     for block in blocks if blocks.whole else ():
         own, rigid = list(block.columns), penalised and block.part == "curve"
-        if not own or (len(own) == 1 and not block.margins):  # standardised already
+        if not (own and block.term) or (len(own) == 1 and not block.margins):  # standardised
             continue
         margins = (blocks[k] for k in block.margins)
         below = [k for m in margins if not (penalised and m.part == "curve") for k in m.columns]

@@ -11,6 +11,7 @@ from bayes_aplm.core._notes import Note, unique
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design._design import Design, Rows
 from bayes_aplm.design._examine import examine, outnumber_subjects
+from bayes_aplm.design._fixed_effects import Coded, absorb, level_spread
 from bayes_aplm.design._group_codes import refuse_group_codes
 from bayes_aplm.design._hidden_terms import find_products, two_valued_numbers
 from bayes_aplm.design._jacobian import find_jacobian
@@ -35,7 +36,7 @@ from bayes_aplm.design.table._columns import (
     read_columns,
     require_unit,
 )
-from bayes_aplm.design.table._crossing import find_crossings, refuse_crossed_key
+from bayes_aplm.design.table._crossing import find_crossings, refuse_crossed_key, with_items
 from bayes_aplm.design.table._groups import Unused, find_groups
 from bayes_aplm.design.table._nesting import nest
 from bayes_aplm.design.table._subjects import check_shared_ids, key_columns
@@ -65,6 +66,7 @@ def build_design(
     time, roles = request.time, request.roles
     design = _build(request, frame, table or read_table(request, frame))
     used = {*design.encoder.units, time, roles.weights, roles.trials, roles.sampling_weights}
+    used.add(roles.crossed_with)
     rows, units = design.rows, design.rows.grouping.units
     crossings = [
         own
@@ -103,6 +105,8 @@ def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
         named_weights = roles.sampling_weights, sampling.take(source)
         clusters, schedule, remarks = attach_sampling(clusters, schedule, *named_weights)
         notes += remarks
+    if roles.crossed_with is not None:
+        clusters, schedule = with_items(clusters, schedule, frame, roles.crossed_with, source)
     in_place = np.array_equal(source, np.arange(len(frame)))
     values = {name: c.values if in_place else c.take(source) for name, c in columns.items()}
     index = frame.index[source]
@@ -116,11 +120,21 @@ def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
     z, offset = encoder.smooths(values, index), encoder.offset(values, index)
     if time is not None:
         notes += check_shared_ids(key, frame, source, clusters)
-    linear = encoder.linear(values, index, notes)
+    coded = Coded.of(encoder, values, index, z)
+    if roles.absorbs_subjects or roles.factors:
+        coded = absorb(coded, values, index, roles.factors, clusters, roles.absorbs_subjects)
+    if roles.absorbs_subjects:
+        schedule = replace(schedule, level_spread=level_spread(y - offset, clusters))
+    encoder, linear, z, remarks, fixed_effects, deviations = coded
+    terms, notes = encoder.terms, notes + remarks
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
     rows = replace(rows, jacobian=None if family.discrete else find_jacobian(encoder, values))
     scaling, family, signature = examine(rows, linear.names, terms, family)
+    if deviations is not None:
+        scaling = replace(scaling, x_scale=np.where(deviations > 0, deviations, scaling.x_scale))
+    if roles.absorbs_subjects:
+        signature["the subjects' fixed effects"] = np.zeros(1)
     modifiers = _modifiers(terms, linear, rows)
     signature |= {smooth.label: np.zeros(1) for smooth in terms.smooths if smooth.by}
     thin, rests_on_one = _support(
@@ -157,6 +171,7 @@ def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
         products=products,
         n_outer=len(rows.grouping.units) if roles.nested_in else 0,
         noun=roles.noun,
+        fixed_effects=fixed_effects,
     )
 
 
@@ -182,11 +197,14 @@ def _modifiers(terms: ParsedFormula, linear: Linear, rows: Rows) -> tuple[Modifi
 
 
 def _support(terms: ParsedFormula, linear: Linear, rows: Rows, who: str) -> tuple[list[Note], bool]:
+    """`thin_support` of the terms that are shown, by the independent units."""
     products = [[variable.name for variable in term] for term in terms.linear]
     plain = [not all(is_factor(linear.values[name]) for name in term) for term in products]
+    plain[: terms.absorbed] = [False] * terms.absorbed
     at = terms.intercept + np.flatnonzero(np.repeat(plain, linear.term_sizes or 0))
     numbers = {linear.names[k]: linear.x[:, k] for k in at}
-    return thin_support(products, linear.values, numbers, rows.grouping.units, who)
+    shown = products[terms.absorbed :]
+    return thin_support(shown, linear.values, numbers, rows.grouping.units, who)
 
 
 def read_new(

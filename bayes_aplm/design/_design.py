@@ -3,14 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_aplm.core._arguments import as_list
+from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design._fixed_effects import FixedEffects
 from bayes_aplm.design._imputed import Imputation, Imputed, filled
 from bayes_aplm.design._jacobian import Jacobian
 from bayes_aplm.design._modifiers import Modifier
@@ -165,6 +169,7 @@ class Design:
     noun: tuple[str, str] = "subject", "subjects"
     """What reports call one cluster, and several."""
     imputation: Imputation | None = None
+    fixed_effects: FixedEffects | None = None
     memory: Memory = unsaved(lambda: Memory(1_000))
     """REML's answers. A model makes it with its design, and shares it with its results."""
 
@@ -205,11 +210,46 @@ class Design:
                 f"Unlike a model with {self.imputation.way_out}, the {self.imputation.count} "
                 "imputed tables have no single likelihood"
             )
+        if item := self.schedule.crossed_with:
+            return f"Rows that share a value of {item} have no likelihood here"
         return "Rows with sampling weights have no likelihood" if self.schedule.sampling else ""
+
+    def require_independent_units(self, what: str, remedy: str) -> None:
+        """Refuse what resamples the units, if items cross them."""
+        if item := self.schedule.crossed_with:
+            raise APLMError(
+                f"{what} takes the {self.unit_noun} to be independent, but they share the values "
+                f"of {item}. {remedy}"
+            )
+
+    @property
+    def absorbs_subjects(self) -> bool:
+        """Whether each subject has a free intercept."""
+        return bool(self.fixed_effects and self.fixed_effects.subjects)
+
+    def centre_within(self, columns: Floats, *, whole: bool = False) -> Floats:
+        """If subjects have free intercepts, move the columns (n, ·) in place to one mean in all.
+
+        `whole` says that they are all of D. What adds nothing within subjects then stays as it is.
+        """
+        if self.fixed_effects and self.fixed_effects.subjects:
+            clusters = self.rows.clusters
+            shifts = clusters.means(columns)
+            shifts -= np.average(shifts, axis=0, weights=clusters.subject_weights)
+            shifts[:, [0, *self.fixed_effects.between] * whole] = 0
+            for rows in row_chunks(len(columns)):
+                columns[rows] -= shifts[clusters.membership[rows]]
+        return columns
 
     @property
     def cluster_label(self) -> str:
-        return " and ".join(key_columns(self.cluster)[bool(self.n_outer) :])
+        return " and ".join(as_list(self.subject_columns))
+
+    @property
+    def subject_columns(self) -> str | list[str]:
+        """What names the subjects in an argument."""
+        names = key_columns(self.cluster)[bool(self.n_outer) :]
+        return list(names) if names[1:] else names[0]
 
     @property
     def n_units(self) -> int:
@@ -247,14 +287,22 @@ class Design:
 
     @property
     def slopes(self) -> slice:
-        """The place of the linear terms among the coefficients, the intercept aside."""
-        return slice(int(self.intercept), len(self.names))
+        """The place of the linear terms among the coefficients, but for the intercept and the
+        absorbed ones."""
+        absorbed = sum(self.term_sizes[: self.encoder.terms.absorbed])
+        return slice(self.intercept + absorbed, len(self.names))
+
+    @property
+    def shown(self) -> slice:
+        """The place of the linear columns that tables list. Fixed effects hide the intercept."""
+        return self.slopes if self.fixed_effects else slice(0, len(self.names))
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         """The linear terms that have columns. `Expansion.terms` adds the smooths."""
-        terms, start = [], self.slopes.start
-        for variables, size in zip(self.encoder.terms.linear, self.term_sizes, strict=True):
+        terms, start, first = [], self.slopes.start, self.encoder.terms.absorbed
+        pairs = zip(self.encoder.terms.linear, self.term_sizes, strict=True)
+        for variables, size in islice(pairs, first, None):
             label = ":".join(variable.name for variable in variables)
             if size:
                 columns = range(start, start + size)

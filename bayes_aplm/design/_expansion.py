@@ -132,7 +132,17 @@ class Expansion:
     def training_matrix(self) -> Floats:
         """[X B y] for the rows used. Under a link, a working model replaces y."""
         rows = self.design.rows
-        return self.matrix(rows.x, rows.z, rows.y - rows.offsets)
+        return self.centred(self.matrix(rows.x, rows.z, rows.y - rows.offsets))
+
+    def centred(self, matrix: Floats) -> Floats:
+        """[X B y] of the rows used, with X and B changed in place by `Design.centre_within`."""
+        self.design.centre_within(matrix[:, :-1], whole=True)
+        return matrix
+
+    def training_columns(self, j: int, basis: Basis) -> Floats:
+        """The columns that smooth j would have in `training_matrix` with this basis."""
+        rows = self.design.rows
+        return self.design.centre_within(self.smooth_columns(j, basis, rows.x, rows.z))
 
     def coefficients(self, at: Ints | None = None) -> Contrast:
         """β in the data's units. `at` picks some of it, in increasing order."""

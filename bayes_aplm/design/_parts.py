@@ -42,6 +42,7 @@ class Part:
         some = replace(
             whole,
             linear=tuple(term for term in whole.linear if involved.issuperset(term)),
+            absorbed=0,
             smooths=tuple(s for s in whole.smooths if involved.issuperset(s.variables)),
             offsets=offsets if involved.issuperset(offsets) else (),
         )

@@ -32,7 +32,7 @@ _JUMPS = ast.Compare | ast.FloorDiv | ast.Mod | ast.BitAnd | ast.BitOr | ast.Inv
 def pack_columns(terms: ParsedFormula, values: dict[str, Values]) -> dict[str, Any]:
     """The predictors that x and z do not hold as they are. A factor is (codes, levels)."""
     bare = [
-        *(term[0] for term in terms.linear if len(term) == 1),
+        *(term[0] for term in terms.linear[terms.absorbed :] if len(term) == 1),
         *(s.variable for s in terms.smooths),
     ]
     held, packed = {variable.name for variable in bare if variable.is_column}, dict[str, Any]()
@@ -66,12 +66,33 @@ class Predictors:
 
     @cached_property
     def explanatory(self) -> list[str]:
-        """The predictors that a term reads, leaving out offsets and subjects' means."""
-        offsets = set(self.encoder.terms.offsets)
+        """The predictors that a term reads, but for offsets, subjects' means and absorbed terms."""
+        terms = self.encoder.terms
+        shown = {variable for term in terms.linear[terms.absorbed :] for variable in term}
+        shown.update(smooth.variable for smooth in terms.smooths)
         calls = map(parse, self.encoder.averaged)
         means = {column for call in calls for column in mean_columns(call, self.encoder.units)}
-        read = (name for name, readers in self.readers.items() if not offsets.issuperset(readers))
+        read = (name for name, readers in self.readers.items() if not shown.isdisjoint(readers))
         return [name for name in read if name not in means]
+
+    def is_absorbed(self, *names: str) -> bool:
+        """Whether one absorbed term reads all these predictors."""
+        terms = self.encoder.terms
+        reads = (
+            {n for v in term for n in self.reads[v]} for term in terms.linear[: terms.absorbed]
+        )
+        return any(own.issuperset(names) for own in reads)
+
+    def require_unabsorbed(self, name: str) -> None:
+        """Refuse a predictor whose effect the fixed effects hold, in whole or in part."""
+        if self.is_absorbed(name):
+            remedy = "To estimate it, leave the factor that settles it out of fixed_effects."
+            if partners := self.partners(name):
+                remedy = (
+                    f"Its interaction with {partners[0]!r} can be estimated: read coefficients(), "
+                    f"or ask effects({name!r}, change={{{partners[0]!r}: (a, b)}})."
+                )
+            raise APLMError(f"The fixed effects absorb the effect of {name!r}. {remedy}")
 
     def has_subject_mean(self, name: str) -> bool:
         """Whether the model holds the subjects' means of a predictor, in each form that it has."""
@@ -134,6 +155,7 @@ class Predictors:
                 f"{name!r} is in the offset alone, so its effect is fixed and not estimated. To "
                 "estimate it, add it to the formula as a term."
             )
+        self.require_unabsorbed(name)
         return choice("variable for focus", name, self.explanatory)
 
     @cached_property

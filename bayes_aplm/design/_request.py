@@ -6,6 +6,7 @@ import pandas as pd
 
 from bayes_aplm.core._arguments import choice
 from bayes_aplm.core._types import Bools, Ints
+from bayes_aplm.design._fixed_effects import with_factors
 from bayes_aplm.design.formula._parser import ParsedFormula, parse_formula
 from bayes_aplm.design.table._columns import (
     Column,
@@ -32,6 +33,10 @@ class Roles(NamedTuple):
     sampling_weights: str | None = None
     nested_in: str | None = None
     noun: tuple[str, str] = "subject", "subjects"
+    crossed_with: str | None = None
+    absorbs_subjects: bool = False
+    factors: tuple[str, ...] = ()
+    """Whether `fixed_effects` names the subjects, and its other columns."""
 
 
 class Request(NamedTuple):
@@ -51,7 +56,8 @@ class Request(NamedTuple):
     @property
     def fixed(self) -> list[str]:
         """The columns that place or weigh a row, which are never imputed."""
-        return [name for name in (*key_columns(self.key), self.time, *self.roles[:4]) if name]
+        roles = *self.roles[:4], self.roles.crossed_with, *self.roles.factors
+        return [name for name in (*key_columns(self.key), self.time, *roles) if name]
 
 
 class Columns(NamedTuple):
@@ -89,14 +95,18 @@ def read_table(request: Request, frame: pd.DataFrame) -> Columns:
     )
     reserved = {*key_columns(key), time, roles.weights, roles.trials, roles.sampling_weights}
     reserved.update(choice("auxiliary column", name, available) for name in request.auxiliary)
+    reserved.update((roles.crossed_with, *roles.factors))
     terms = parse_formula(formula, available, {name for name in reserved if name})
+    if roles.absorbs_subjects or roles.factors:
+        terms = with_factors(terms, roles.factors, frame)
     columns = read_columns(frame, terms.columns(available, response=True))
     _check_roles(terms, columns)
     require_clear_ids(key, frame, labels)
     _require_clear_levels(terms, columns | ({roles.variance_by: groups} if groups else {}))
 
     absent = {name: column.missing() for name, column in columns.items()}
-    absent |= {name: get_series(frame, name).isna().to_numpy() for name in key_columns(key)}
+    labelled = filter(None, (*key_columns(key), roles.crossed_with))
+    absent |= {name: get_series(frame, name).isna().to_numpy() for name in labelled}
     further = weights, groups, trials, sampling
     for name, column in zip((time, *roles[:4]), (clock, *further), strict=True):
         if name is not None and column is not None:

@@ -107,7 +107,7 @@ def bootstrap(
     index = pd.Index(found, name="resample")
     coefficients, terms = np.array([*found.values()]), [term.label for term in expansion.terms]
     return Bootstrap(
-        pd.DataFrame(expansion.linear(coefficients), index, original.index),
+        pd.DataFrame(expansion.linear(coefficients)[:, model.design.shown], index, original.index),
         pd.Series(lams.values(), index, name="lam"),
         pd.Series(failures, dtype=object),
         texts(notes),

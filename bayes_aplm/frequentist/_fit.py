@@ -125,7 +125,8 @@ class Fit(Result):
     def coefficient_path(self) -> pd.DataFrame:
         """The estimates, with one row for each λ and one column for each term."""
         index = pd.Index(self._path.lams, name="lam", copy=True)
-        return pd.DataFrame(self._expansion.linear(self._path.coefficients), index, self._columns)
+        table = pd.DataFrame(self._expansion.linear(self._path.coefficients), index, self._columns)
+        return table.iloc[:, self._design.shown]
 
     @property
     def knots(self) -> dict[str, int]:
@@ -166,7 +167,7 @@ class Fit(Result):
         that are pulled towards 0. With imputed values, `missing_information` is the share of the
         variance that they cause.
         """
-        return self._coefficients(level, np.arange(len(self._columns))).announced()
+        return self._coefficients(level, self._shown).announced()
 
     def tests(self) -> pd.DataFrame:
         """A joint test of each term in the full model, whatever was selected.
@@ -199,7 +200,9 @@ class Fit(Result):
         structure, theta = self._model.structure, self._uncertainty.theta
         limits = wald_limits(structure, theta, self._theta_covariance, tails(coverage(level))[1])
         table = pd.DataFrame(limits, list(structure.report(theta)), ESTIMATES[1:])
-        return self.covariance_parameters.to_frame().join(table)
+        return self.covariance_parameters.to_frame().join(
+            table.mask(table.notna() & self._unidentified)
+        )
 
     def assumptions(self, focus: str | None = None) -> pd.DataFrame:
         """Six checks of what the results rest on: `concern`, and a `finding` with the remedy.
@@ -237,8 +240,10 @@ class Fit(Result):
         self._design.require_one_table(
             "The bootstrap", "Read the posterior's inclusion probabilities, or use tests()."
         )
+        self._design.require_independent_units("The bootstrap", "Use coefficients() and tests().")
         replicates = count("replicates", replicates, 2, MAX_RESAMPLES)
-        return bootstrap(self._route, self._estimates, replicates, seed_or_none(seed), progress)
+        original = self._estimates.iloc[self._shown]
+        return bootstrap(self._route, original, replicates, seed_or_none(seed), progress)
 
     def summary(self, level: float = LEVEL) -> Summary:
         """The model, its coefficients beside the full model's, its tests, and every note."""
@@ -274,8 +279,8 @@ class Fit(Result):
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
-            slopes = self.coefficient_path * self._design.scaling.x_scale
-            slopes = slopes.iloc[:, self._design.slopes]
+            own = self._design.slopes
+            slopes = self.coefficient_path[self._columns[own]] * self._design.scaling.x_scale[own]
             return _results.path(self.path, slopes, self.lam, self.selected, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 

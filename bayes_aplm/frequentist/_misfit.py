@@ -29,7 +29,7 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
     rows: Ints | slice = slice(None)
     if every > 1:
         grouping, rows = grouping.take(np.arange(0, len(regression.units), every))
-    clusters, units = grouping
+    clusters = grouping.clusters
     x, z = design.rows.x[rows], design.rows.z[rows]
     white = regression.structure.whiten(full.theta, regression.matrix[rows], clusters)[0]
     fixed = orthonormal(white[:, :-1], 1e-9)
@@ -40,13 +40,15 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
         richer = expansion.smooth_columns(
             j, plain_basis(z[:, j], _KNOTS, basis.degree, "quantile"), x, z
         )
+        if design.absorbs_subjects:
+            richer = clusters.within(richer)
         richer = regression.structure.whiten(full.theta, richer, clusters)[0]
         gain, size = explained(residual, fixed, richer)
         if 0 < 2 * size < (spare := len(x) - fixed.shape[1]):
             left = max(residual @ residual - gain, 1e-12) / (spare - size)
             needed = size * special.fdtri(size, spare - size, 1 - _RARE)
             if gain > needed * left and gain > needed * design_effect(
-                beyond(fixed, richer), residual, units, spare, left
+                beyond(fixed, richer), residual, grouping, spare, left
             ):
                 found.append(design.smooths[j].label)
     return found
@@ -78,12 +80,23 @@ def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, 
 
 
 def design_effect(
-    new: Floats, residual: Floats, units: Partition, spare: int, scale: float = 1.0
+    new: Floats, residual: Floats, grouping: Grouping, spare: int, scale: float = 1.0
 ) -> float:
     """What one of the `new` directions gains by chance: their squared calibration factor.
 
     It falls below the model-based `scale` only as far as the data show that scale to be too large.
+    With crossed items it is the larger of the units' and the items'.
     """
+    found = _design_effect(new, residual, grouping.units, spare, scale)
+    if grouping.clusters.item is None:
+        return found
+    order, items = Partition.by(grouping.clusters.item)
+    return max(found, _design_effect(new[order], residual[order], items, spare, scale))
+
+
+def _design_effect(
+    new: Floats, residual: Floats, units: Partition, spare: int, scale: float
+) -> float:
     size = new.shape[1]
     _, meat, freedom = sandwiches(new.T.copy(), np.array([0, size]), residual, units.starts)[:, 0]
     ratio = meat / size * len(residual) / max(spare - size, 1)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-import numpy as np
-
 from bayes_aplm.core._notes import Note, Noted
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist.paths._path import Path
@@ -32,7 +30,7 @@ _SHRUNK = "shrunk marks an estimate that the penalty has pulled towards 0."
 
 def coefficient_section(fit: Result, route: Route, level: float) -> Section:
     settings = route.settings
-    table, notes = fit._coefficients(level, np.flatnonzero(fit._chosen | (not settings.wide)))
+    table, notes = fit._coefficients(level, fit._listed)
     lines: list[str | Note] = [*notes]
     if settings.wide:
         lines.append("These are the selected columns.")
@@ -47,7 +45,7 @@ def coefficient_section(fit: Result, route: Route, level: float) -> Section:
     if settings.selects and not (settings.debiased or settings.wide):
         with suppress(APLMError):  # the section of effects says what is missing
             source = fit._inference
-            full = source.infer(source.expansion.coefficients(), level, False).table
+            full = source.infer(source.expansion.coefficients(fit._shown), level, False).table
             table["full_model"] = interval_text(full)
             lines.append("Those of full_model hold whatever was selected.")
     if (table["se"].notna() & table["p_value"].isna()).any():

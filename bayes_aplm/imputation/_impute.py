@@ -123,6 +123,8 @@ def _impute(
 
     drawn, notes = [{name: start.donors for name, start in starts.items()}], list[Note]()
     if holes_of(np.flatnonzero(usable)):
+        if item := request.roles.crossed_with:
+            raise CannotImputeError(f"Imputing would ignore what the rows of one {item} share.")
         _require_full_model(design := build(drawn[0]))
         beyond, notes = beyond_reach(design, whole, starts)
         for name, rows in beyond.items():  # a row that is its own donor stays blank

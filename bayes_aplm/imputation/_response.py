@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.covariance._absorbed import Absorbed
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.design.table._clusters import Clusters
 from bayes_aplm.working._model import Resample, WorkingModel
@@ -29,7 +30,8 @@ class Response:
 
     def __init__(self, model: WorkingModel) -> None:
         self.expansion, self.family = model.expansion, model.design.family
-        self.matrix, rows = model.matrix.copy(), np.arange(len(model.y))
+        own, rows = model.design.rows, np.arange(len(model.y))
+        self.matrix = self.expansion.matrix(own.x, own.z, own.y - own.offsets)
         """[D z], whose imputed rows the caller keeps up to date."""
         self._model = replace(model, resample=Resample(model.grouping, self.matrix, rows))
         self._y, self._offset, self._trials = (
@@ -43,13 +45,21 @@ class Response:
         self._freedom, self.variances = _MOST_FREEDOM, np.ones(len(self.peak))
         """Those of the t law that has the errors' kurtosis; the coefficients' in the last draw."""
 
+    def _near(self) -> WorkingModel:
+        """The model on the table as it is now, linearised at the `peak`."""
+        model = replace(self._model)
+        if model.resample and model.design.absorbs_subjects:
+            centred = self.expansion.centred(self.matrix.copy())
+            model = replace(model, resample=model.resample._replace(matrix=centred))
+        return model.at(self.peak)
+
     def estimate_covariance(self) -> None:
         """Update θ by REML."""
-        self._theta = self._model.at(self.peak).regression().estimate_covariance().theta
+        self._theta = self._near().regression().estimate_covariance().theta
 
     def draw(self, rng: np.random.Generator) -> None:
         """Draw the coefficients, and a Gaussian response's scale, after one scoring step."""
-        near, width = replace(self._model).at(self.peak), len(self.peak)
+        near, width = self._near(), len(self.peak)
         white = near.whiten(self._theta, near.matrix)
         self.peak, root = self._scored(white)
         squares = np.square(white @ np.append(-self.peak, 1))
@@ -62,7 +72,7 @@ class Response:
 
     def draw_afresh(self, rows: Bools, rng: np.random.Generator) -> None:
         """Draw the coefficients as if there were only these rows."""
-        near = replace(self._model).at(self.peak)
+        near = self._near()
         clusters = near.grouping.clusters.subset(rows)
         white = near.structure.whiten(self._theta, near.matrix[rows], clusters)[0]
         self._draw_around(*self._scored(white), rng)
@@ -83,9 +93,11 @@ class Response:
         self.draw_unit_effects(rng)
 
     def draw_unit_effects(self, rng: np.random.Generator) -> None:
-        """Draw the outer units' intercepts, given which their subjects are independent."""
-        if isinstance(structure := self._model.structure, Nested):
+        """Draw the outer units' intercepts, or the subjects' free ones. Given those, the rows have
+        the inner covariance."""
+        if isinstance(structure := self._model.structure, Nested | Absorbed):
             (clusters, units), rows = self._model.grouping, np.arange(len(self.matrix))
+            units = clusters if isinstance(structure, Absorbed) else units
             residuals = self._pearson(rows, self.predictor(rows)[:, None])
             mean, variance = structure.unit_effects(self._theta, residuals, clusters)
             effects = rng.normal(mean[:, 0], np.sqrt(variance * self._dispersion))
@@ -115,7 +127,7 @@ class Response:
         """The log-likelihood of each η (rows, ·), each row given the earlier ones of its cluster,
         or of its outer unit."""
         residuals = self._pearson(rows, eta)
-        if whole_units:
+        if whole_units and not self._model.design.absorbs_subjects:
             white, diagonal = self._model.structure.whiten(self._theta, residuals, clusters)
         else:
             white, diagonal = self._whiten(residuals - self._unit_effects[rows], clusters)

@@ -100,6 +100,8 @@ def ask_means(
 ) -> Question:
     averages, design = _averages(expansion, population, "difference"), expansion.design
     labels, grid = _read_grid(averages, at)
+    for name in grid:
+        averages.predictors.require_unabsorbed(name)
     averages = averages.where_shared(grid, grid)
     means = Inverse.of(averages.means(grid, len(labels)), design.family.link_function)
     if flag("geometric", geometric):
@@ -179,6 +181,10 @@ def _read_variables(
     names = [name for name in predictors.explanatory if name not in grid]
     if variables is not None:
         names = list(dict.fromkeys(map(predictors.named, as_list(variables))))
+    lost = [name for name in names if predictors.is_absorbed(name, along or name)]
+    if lost and variables is not None:
+        predictors.require_unabsorbed(lost[0])
+    names = [name for name in names if name not in lost]
     if not along:
         return names
     steady = [name for name in names if name not in (along, *predictors.partners(along))]

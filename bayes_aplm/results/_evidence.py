@@ -50,7 +50,7 @@ class Evidence:
         self.subject, self.subjects = design.noun
         self.signature = design.signature
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
-        self.names, self.units = design.names, design.encoder.units
+        self.names, self.units = design.names[design.shown], design.encoder.units
         self.has_rows = design.stored_rows is not None
         self.covariance, self.covariance_choice = result._covariance, design.covariance_choice
         self.basis_choices = result._expansion.choices
@@ -86,7 +86,7 @@ class Evidence:
         """The score of each linear column's block."""
         blocks = self.result._blocks
         by_column = np.repeat(blocks.closed(self.result._scores), blocks.sizes)
-        return pd.Series(by_column[: len(self.names)], self.result._columns)
+        return pd.Series(by_column[self._design.shown], self.names)
 
     @cached_property
     def blocks(self) -> pd.DataFrame:
@@ -170,7 +170,7 @@ class Evidence:
         if self.family.additive and (
             curve.level is not None or not design.smooths[curve.smooth].by
         ):
-            errors = design.family.scale * self.result._model.residuals(mean)
+            errors = design.family.scale * self.result._model.pearson(mean)
             own = self._expansion.arguments(
                 curve, rows.x, np.broadcast_to(errors[:, None], rows.z.shape)
             )
@@ -257,11 +257,12 @@ class Evidence:
     @property
     def estimates(self) -> pd.Series:
         """The column `estimate` of the result's `coefficients`."""
-        return self.result._estimates
+        return self.result._estimates.iloc[self._design.shown]
 
     def coefficients(self, level: float, names: Collection[str]) -> pd.DataFrame:
         """Those rows of the result's `coefficients` that it has."""
-        at = np.flatnonzero(self.result._columns.isin(names))
+        shown = self.result._shown
+        at = shown[self.result._columns[shown].isin(names)]
         return self.result._coefficients(level, at).table
 
     def coefficients_of_effects(self, level: float) -> pd.DataFrame:
@@ -269,7 +270,7 @@ class Evidence:
         source = self.result._inference
         if self.debiased:
             return around_estimates(self.coefficients(level, self.names))
-        return source.infer(source.expansion.coefficients(), level, False).table
+        return source.infer(source.expansion.coefficients(self.result._shown), level, False).table
 
     def subject_profiles(self, subjects: Any) -> tuple[list[tuple[Any, pd.DataFrame]], bool]:
         found, model = self.result._uncertainty, self.result._model.unweighted()

@@ -12,6 +12,7 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
+from bayes_aplm.covariance._absorbed import Absorbed
 from bayes_aplm.covariance._nested import Nested
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._build import encode_new
@@ -67,7 +68,8 @@ def predict(
     notes += range_notes(expansion, {c: expansion.arguments(c, x, z) for c in expansion.curves})
     columns, places = expansion.columns(x, z, offset), np.flatnonzero(complete)
     contrasts, out = columns[:, :-1], np.full((len(frame), 4), np.nan)
-    if history is None and not observation:
+    absorbed = model.design.absorbs_subjects
+    if history is None and not (observation or absorbed):
         means = Inverse.of(expansion.predictors(columns), family.link_function)
         out[places] = uncertainty.interval(means, level, freedom_of(contrasts))
         return out, [*notes, *uncertainty.notes_on(means)]
@@ -75,13 +77,16 @@ def predict(
         past = _no_history(expansion, structure, frame)
     else:
         past = _read_history(expansion, structure, frame, history)
+    if absorbed:
+        past = _with_levels(expansion, frame, past, history is None)
     points = np.column_stack([past.coordinates, np.tile([1, 0], (len(frame), 1))])
-    if observation or not structure.scales_noise:
+    if observation or not (structure.scales_noise or history is None):
         points[:, 1:] = read_new_scales(structure.schedule, frame, "data")
     placed = ~np.isnan(points[places]).any(axis=1)
     contrasts, places = contrasts[placed], places[placed]
+    kind: Any = _NestedConditioner if isinstance(structure, Nested | Absorbed) else _Conditioner
+    kind = _LevelConditioner if absorbed and history is None else kind
     for part in row_chunks(len(places)):
-        kind = _NestedConditioner if isinstance(structure, Nested) else _Conditioner
         condition = kind(structure, past, places[part], points, observation)
         freedom = freedom_of(contrasts[part])
         out[places[part]] = uncertainty.conditional(contrasts[part], condition, level, freedom)
@@ -136,7 +141,9 @@ class _NestedConditioner:
         self.own = _Conditioner(structure.inner, wider, at, points, observation)
 
     def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        shift, variance = self.own(theta[:-1], linalg.block_diag(1, weights))
+        shift, variance = self.own(
+            theta[: len(self.structure.inner.parameters)], linalg.block_diag(1, weights)
+        )
         left, shift = 1 - shift[:, 0], shift[:, 1:]
         doubt, known = np.full(len(left), theta[-1] ** 2), self.unit >= 0
         if known.any():
@@ -145,6 +152,47 @@ class _NestedConditioner:
             shift[known] += left[known, None] * means[self.unit[known]]
             doubt[known] = variances[self.unit[known]]
         return shift, variance + left**2 * doubt
+
+
+class _LevelConditioner:
+    """Adds each subject's free intercept, as the rows fitted estimate it, and nothing else."""
+
+    def __init__(
+        self, structure: Any, past: _History, at: Ints, points: Floats, observation: bool
+    ) -> None:
+        self.structure, self.new, self.observation = structure, points[at], observation
+        subjects, self.place = np.unique(past.unit[at], return_inverse=True)
+        self.clusters, rows = past.clusters.take(subjects)
+        self.matrix = past.matrix[rows]
+
+    def __call__(self, theta: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        levels, variances = self.structure.unit_effects(theta, self.matrix @ weights, self.clusters)
+        own = self.structure.shared(theta[None], self.new, self.new)
+        own = own + self.structure.noises(theta[None], self.new)
+        return levels[self.place], variances[self.place] + own[0] * self.observation
+
+
+def _with_levels(
+    expansion: Expansion, frame: pd.DataFrame, past: _History, fitted: bool
+) -> _History:
+    """The rows that give each new row its subject's free intercept: the `fitted` ones, or else the
+    history."""
+    design, subject = expansion.design, past.subject
+    codes, labels = number_subjects(design.cluster, frame)
+    if fitted:
+        rows = design.rows
+        subject = np.append(rows.clusters.labels.get_indexer(labels), -1)[codes]
+        matrix = expansion.matrix(rows.x, rows.z, rows.y - rows.offsets)
+        past = replace(past, matrix=matrix, clusters=rows.clusters)
+    if len(unknown := np.unique(codes[(subject < 0) & (codes >= 0)])):
+        source = "The model was fitted to" if fitted else "history has"
+        raise DataError(
+            f"{source} no rows of {design.cluster_label} "
+            f"{listing(labels[unknown])}, so with "
+            "fixed_effects their level cannot be predicted. Pass some of their rows as history=, "
+            "or use means(data=...) for an average subject."
+        )
+    return replace(past, unit=subject, coordinates=np.where(codes < 0, np.nan, past.coordinates))
 
 
 def _no_history(expansion: Expansion, structure: Structure, frame: pd.DataFrame) -> _History:

@@ -25,7 +25,8 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     design, predictors = expansion.design, Predictors(expansion.design)
     if along is None:
         smoothed = [name for s in design.smooths for name in predictors.reads[s.variable]]
-        if not (known := [n for n in (design.time, *smoothed) if n in predictors.explanatory]):
+        usable = [name for name in predictors.explanatory if not predictors.is_absorbed(name)]
+        if not (known := [name for name in (design.time, *smoothed) if name in usable]):
             raise APLMError(
                 "The formula has neither the time nor a smooth. Name a predictor, as in "
                 'plots.means(result, along="dose").'
@@ -44,9 +45,8 @@ def choose_axes(expansion: Expansion, selectable: Bools, along: Any, by: Any) ->
     candidates = [names for names in reads[::-1] if along in names]
     candidates += [names for names, own in zip(reads, kept, strict=True) if own]
     for name in (name for names in candidates for name in names if name != along):
-        if len(pd.unique(predictors.values(name))) <= (
-            MOST_GROUPS if predictors.levels(name) else 2
-        ):
+        most = MOST_GROUPS if predictors.levels(name) else 2
+        if len(pd.unique(predictors.values(name))) <= most and not predictors.is_absorbed(name):
             return [along, name]
     return [along]
 
@@ -113,11 +113,12 @@ def subject_profiles(
             raise APLMError(f"The rows used have no {design.cluster_label} {listing(absent)}.")
         if not wanted:
             raise APLMError("subjects is empty. Name at least one.")
+    own_structure = structure.inner if design.absorbs_subjects else structure
     smoothed, profiles = bool(structure.noise(theta[None]).any()), []
     for k in chosen:
         cluster, at = rows.clusters.take(np.array([k]))
         columns = np.column_stack([errors[at], np.eye(len(at))])
-        white, diagonal = structure.whiten(theta, columns, cluster)
+        white, diagonal = own_structure.whiten(theta, columns, cluster)
         if smoothed:
             left = structure.noises(theta[None], structure.points(cluster))[0] * (
                 white[:, 0] @ white[:, 1:]

@@ -175,7 +175,9 @@ class Result(Reported, ABC):
         """Each term's `ratio` of robust to model-based errors, the `df` of the robust ones, and the
         `factor` by which its errors were widened. Imputed values widen them too, and add each
         term's `missing_information`. It is None if nothing was widened."""
-        return None if self._calibration is None else self._calibration.table(self._blocks)
+        if self._calibration is None:
+            return None
+        return self._calibration.table(self._blocks).iloc[1 if self._design.fixed_effects else 0 :]
 
     @property
     def smooth_names(self) -> list[str]:
@@ -187,7 +189,8 @@ class Result(Reported, ABC):
         """The covariance parameters, fixed ones included: REML estimates or posterior means."""
         named = self._model.structure.report(self._uncertainty.theta)
         means = {name: values.mean() for name, values in named.items()}
-        return pd.Series(means | self._covariance._fixed(), name="estimate")
+        found = pd.Series(means | self._covariance._fixed(), name="estimate")
+        return found * np.nan if self._unidentified else found
 
     def smooth(
         self, name: str, at: Any = None, level: float = LEVEL, *, simultaneous: bool = False
@@ -274,7 +277,7 @@ class Result(Reported, ABC):
 
         A fit to wide data lists the selected terms alone.
         """
-        at = np.flatnonzero(self._chosen | (not self._wide))
+        at = self._listed
         return pd.DataFrame(self._covariance_of(at), self._columns[at], self._columns[at])
 
     def predict(
@@ -287,6 +290,9 @@ class Result(Reported, ABC):
         to a new measurement. With `nested_in`, the history of a unit informs its new subjects too.
         A history and an observation need a Gaussian response. A fit's interval for the population
         mean holds the full model's too, and so allows for the selection.
+
+        If the subjects have `fixed_effects`, each row gets its subject's level: from `history`, or
+        else from the rows fitted. A subject with no level is refused.
         """
         observation = choice("interval", interval, ("mean", "observation")) == "observation"
         frame, level = as_frame(data), coverage(level)
@@ -344,7 +350,17 @@ class Result(Reported, ABC):
 
     def _coefficients(self, level: float, at: Ints) -> Noted:
         """Some rows of `coefficients`, in increasing order."""
-        return Noted(self.coefficients(level).iloc[at])
+        return Noted(self.coefficients(level).iloc[at - self._design.shown.start])
+
+    @property
+    def _shown(self) -> Ints:
+        """The linear columns that `coefficients` has."""
+        return np.arange(len(self._columns))[self._design.shown]
+
+    @property
+    def _listed(self) -> Ints:
+        """Those that a summary has."""
+        return self._shown[self._chosen[self._shown] | (not self._wide)]
 
     def _covariance_of(self, at: Ints) -> Floats:
         """Some rows and columns of `vcov`."""
@@ -384,6 +400,7 @@ class Result(Reported, ABC):
         predictors = Predictors(self._design)
         if variables is compared.between is compared.change is None and self._wide:
             variables = predictors.read_by(self.selected_terms, at)
+            variables = [name for name in variables if not predictors.is_absorbed(name)]
         question = ask_effects(self._inference.expansion, variables, at, compared, population)
         names = {effect.variable for effect in question.effects}
         within = {name for name in names if self._is_within(predictors, name)}
@@ -397,7 +414,7 @@ class Result(Reported, ABC):
         """Whether a predictor's effect is the estimate within subjects. Its subjects' means give
         that only under a covariance which weighs all the rows of a subject alike."""
         alike = self._covariance._orderless and not self._design.schedule.unequal
-        return alike and predictors.has_subject_mean(name)
+        return self._design.absorbs_subjects or (alike and predictors.has_subject_mean(name))
 
     def _require_own_law(self, what: str) -> None:
         """Refuse what needs the library's likelihood, if the result does not rest on it."""
@@ -431,6 +448,11 @@ class Result(Reported, ABC):
     def _thetas_in_use(self) -> Floats:
         """The values of θ at which tables and residuals need the covariance, shape (·, k)."""
         return self._uncertainty.theta.mean(axis=0)[None]
+
+    @property
+    def _unidentified(self) -> bool:
+        """Whether fixed effects leave the covariance's parameters without a meaning."""
+        return self._design.absorbs_subjects and self._covariance._level is None
 
     @property
     def _design(self) -> Design:

@@ -31,8 +31,15 @@ def describe_data(result: Result) -> list[str]:
 
 
 def describe_rows(design: Design) -> list[str]:
-    """Sentences on any weights and imputed values."""
+    """Sentences on any fixed effects, items, weights and imputed values."""
     lines = []
+    if design.fixed_effects:
+        lines.append(design.fixed_effects.describe(design.n_clusters, design.noun))
+    if name := design.schedule.crossed_with:
+        lines.append(
+            f"The {design.schedule.items:,} values of {name} cross the {design.unit_noun}. Errors "
+            "and selections allow for both."
+        )
     if name := design.schedule.sampling:
         lines.append(
             f"Estimates and means are weighted by the sampling weights {name}, which are taken as "
@@ -87,9 +94,8 @@ def smooth_section(result: Result, table: pd.DataFrame, lines: Iterable[str] = (
 
 def calibration_section(result: Result, what: str) -> Section:
     """The section on the calibration. `what` says what its factors were used for."""
-    if result._calibration is None:
+    if result._calibration is None or (table := result.calibration) is None:
         return Section("Calibration")
-    table = result._calibration.table(result._blocks)
     lines = [
         f"The covariance is not trusted. {what} ratio is the robust standard error over the "
         "model-based one. factor adds an allowance for the degrees of freedom, and is at least 1."
@@ -131,7 +137,13 @@ def covariance_section(result: Result, table: pd.DataFrame) -> Section:
     part = "noise" if result._model.structure.scales_noise else "whole error"
     if design.family.reweighted:
         lines.append("This is the working covariance of the Pearson residuals.")
-    if schedule.nested_in:
+    if result._unidentified:
+        table = table[:0]
+        lines.append(
+            "Beside fixed effects its parameters are not identified, though the estimates are. "
+            "plot('variogram') shows what the data say of it."
+        )
+    if schedule.nested_in and not design.absorbs_subjects:
         lines.append(f"unit_variance is that of a random intercept for each {schedule.nested_in}.")
     if design.covariance_choice:
         lines.append(f"Chosen automatically: {design.covariance_choice}")

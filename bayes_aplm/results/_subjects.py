@@ -24,6 +24,10 @@ def random_effects(tables: list[WorkingModel], theta: Floats, coefficients: Floa
             f"Under the {design.family.name} family the model is marginal, and gives subjects no "
             "effects of their own. The model that to_pymc returns has them, as 'latent'."
         )
+    if design.absorbs_subjects:
+        raise APLMError(
+            "With fixed_effects, the subjects' levels are not random. predict has them."
+        )
     moments, names = np.zeros(1), list[str]()
     for model, (own, c) in product(tables, zip(theta, coefficients, strict=True)):
         names, mean, variance = _given(model, own, model.residuals(c))

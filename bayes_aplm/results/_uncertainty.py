@@ -49,6 +49,8 @@ class Normal:
     """A covariance below whose variance no estimate's may fall."""
     between: Floats | None = None
     """The part of the covariance that lies between imputed tables."""
+    overlap: Floats | None = None
+    """With crossed items, three covariances. The least of their variances was counted twice."""
 
     def own(self, contrasts: np.ndarray) -> np.ndarray:
         """The entries (..., width) that belong to the `support`."""
@@ -61,7 +63,7 @@ class Normal:
 
     def transformed(self, matrix: Floats) -> "Normal":
         """The same law with each of its covariances C as MCM'."""
-        names = "covariance", "unseen", "model", "floor", "between"
+        names = "covariance", "unseen", "model", "floor", "between", "overlap"
         parts = {name: getattr(self, name) for name in names}
         return replace(
             self, **{k: matrix @ v @ matrix.T for k, v in parts.items() if v is not None}
@@ -71,8 +73,20 @@ class Normal:
         """An estimand's covariance matrix, by the delta method."""
         gradient = self.own(estimand.gradient(self.mean))
         found = gradient @ self.covariance @ gradient.T
-        np.fill_diagonal(found, self._variance(estimand.gradient(self.mean)))
+        variances = self._variance(estimand.gradient(self.mean))
+        if self.overlap is not None:
+            shares = np.sqrt(variances / np.maximum(found.diagonal(), 1e-300))
+            found *= np.outer(shares, shares)
+        np.fill_diagonal(found, variances)
         return found
+
+    def counted_once(self, contrasts: Floats) -> float:
+        """The share of the contrasts' joint covariance that is left without the `overlap`."""
+        if self.overlap is None:
+            return 1.0
+        own = self.own(contrasts)
+        shares = np.linalg.pinv(own @ self.covariance @ own.T) @ own @ self.overlap @ own.T
+        return float(1 - np.trace(shares, axis1=1, axis2=2).min() / len(own))
 
     def some(self, most: int) -> tuple[Floats, Floats]:
         """θ and the estimate, as a single draw."""
@@ -158,7 +172,10 @@ class Normal:
 
     def _variance(self, contrasts: Floats) -> Floats:
         """A plain sandwich can fall below even the part that it does not see."""
-        found = np.maximum(*(self._quadratic(contrasts, v) for v in (self.covariance, self.floor)))
+        found = self._quadratic(contrasts, self.covariance)
+        if self.overlap is not None:
+            found -= np.min([self._quadratic(contrasts, own) for own in self.overlap], axis=0)
+        found = np.maximum(found, self._quadratic(contrasts, self.floor))
         if self.unseen is None:
             return found
         floor = self._quadratic(contrasts, self.unseen) * self.untestable(contrasts)

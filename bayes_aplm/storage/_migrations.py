@@ -163,7 +163,7 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "imputations": 1,
         "doubt": 1.0,
     },
-    "clusters": dict.fromkeys(["weight", "level", "unit", "sampling"]),
+    "clusters": dict.fromkeys(["weight", "level", "unit", "sampling", "item"]),
     "design": {
         "rests_on_one": False,
         "covariance_choice": "",
@@ -173,6 +173,7 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "n_outer": 0,
         "noun": {"tuple": ["subject", "subjects"]},
         "imputation": None,
+        "fixed_effects": None,
     },
     "diagnostics": {"sampler": "nuts"},
     "encoder": {"aliases": _NO_DICT, "averaged": _NO_DICT},
@@ -183,7 +184,7 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     "imputed": {"weights": _NO_DICT},
     "finding": {"checked": True, "named": ""},
     "fit": dict.fromkeys(["calibration", "statistics", "snapshot", "nesting", "theta_spread"]),
-    "formula": {"offsets": _NO_TUPLE},
+    "formula": {"offsets": _NO_TUPLE, "absorbed": 0},
     "full_model": {"selected": None},
     "note": {"remedy": "", "terms": _NO_TUPLE, "named": ""},
     "path": {"deviance": None, "scores": None},
@@ -206,6 +207,9 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
         "sampling": "",
         "worth": 0.0,
         "grid": _NO_TUPLE,
+        "level_spread": 0.0,
+        "crossed_with": "",
+        "items": 0,
     },
     "scope": {"whole": False, "kept_parts": _NO_TUPLE},
     "settings": {
@@ -218,7 +222,9 @@ _ABSENT_FIELDS: dict[str, dict[str, Any]] = {
     },
     "smooth": {"by": None},
     "uncertainty.draws": {"heavy_tails": False, "imputed_theta": None},
-    "uncertainty.normal": dict.fromkeys(["unseen", "support", "model", "floor", "between"])
+    "uncertainty.normal": dict.fromkeys(
+        ["unseen", "support", "model", "floor", "between", "overlap"]
+    )
     | {"curve_freedom": _NO_DICT},
     "unpenalised": {"coefficients": None},
     "variable": {"code": None},

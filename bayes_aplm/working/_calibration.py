@@ -17,6 +17,7 @@ from bayes_aplm.working._gls import Point, Regression, Solution
 from bayes_aplm.working._leverage import EXACT, find_full_leverage
 from bayes_aplm.working._rubin import barnard_rubin, between, mean_solution
 from bayes_aplm.working._sandwich import Corrected, robust_meats
+from bayes_aplm.working._two_way import corrected
 
 
 @stored("calibration")
@@ -87,6 +88,7 @@ def calibrate(
     `to_blocks` is T⁻¹. An empty curved part follows its line.
     """
     parts = [block.columns[trends.get(k, 0) :] for k, block in enumerate(blocks)]
+    parts[0] = parts[0] if blocks[0].term else parts[0][:1]  # it stands for absorbed columns too
     parts += [blocks[k].columns[:size] for k, size in trends.items()]
     for k, columns in enumerate(parts):
         parts[k] = columns or parts[k - 1]
@@ -96,12 +98,12 @@ def calibrate(
         ones, np.inf * ones, first.theta, trends=tuple(trends), by_sandwich=not trust
     )
     if not trust:
-        corrected = Corrected(regression, Point.unpenalised(first))
-        freedom = np.array(list(map(corrected.freedom, tracked(contrasts, "Calibrating"))))
-        squares = [_ratios(first.inverse, _robust(regression, first, corrected), contrasts)]
+        small = corrected(regression, Point.unpenalised(first))
+        freedom = np.array(list(map(small.freedom, tracked(contrasts, "Calibrating"))))
+        squares = [_squared_ratios(regression, first, small, contrasts)]
         for own, full in tables[1:]:
-            robust = _robust(own, full, Corrected(own, Point.unpenalised(full)))
-            squares.append(_ratios(full.inverse, robust, contrasts))
+            small = corrected(own, Point.unpenalised(full))
+            squares.append(_squared_ratios(own, full, small, contrasts))
         least = regression.underdispersion(first.theta) ** 0.5
         found = replace(found, ratio=np.mean(squares, axis=0) ** 0.5, freedom=freedom, least=least)
         if regression.family.is_share:
@@ -127,11 +129,17 @@ def _doubt(ratios: Floats, freedom: Floats) -> Floats:
     return special.softmax(either.sum(axis=1)) @ (shares * np.exp(wrong - either))
 
 
-def _robust(regression: Regression, full: Solution, corrected: Corrected) -> Floats:
-    """CR2, in which the model-based variance stands in for what the sandwich cannot see."""
+def _squared_ratios(
+    regression: Regression, full: Solution, small: Corrected, contrasts: list[Floats]
+) -> Floats:
+    """`_ratios` of CR2, in which the model-based variance stands in for what it cannot see."""
     meat = robust_meats(regression, full.theta, [full.coefficients])[0]
     unseen = find_full_leverage(regression, Point.unpenalised(full), meat, EXACT)
-    return corrected.covariance() + (0 if unseen is None else unseen.exact)
+    robust = small.covariance() + (0 if unseen is None else unseen.exact)
+    found = _ratios(full.inverse, robust, contrasts)
+    if small.overlap is None:
+        return found
+    return found - np.min([_ratios(full.inverse, own, contrasts) for own in small.overlap], axis=0)
 
 
 def _ratios(model: Floats, other: Floats, contrasts: list[Floats]) -> Floats:

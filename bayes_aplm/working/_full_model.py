@@ -12,8 +12,9 @@ from bayes_aplm.design._rank import subject_rank
 def why_no_full_model(expansion: Expansion) -> str:
     """A clause that gives the reason; empty if there is a full model."""
     design = expansion.design
-    if expansion.width > MOST_SHARE * design.n_rows:
-        return f"The model's {expansion.width:,} columns use up most of the {design.n_rows:,} rows"
+    if expansion.width > MOST_SHARE * (rows := _free_rows(expansion)):
+        left = " that the fixed effects leave" * design.absorbs_subjects
+        return f"The model's {expansion.width:,} columns use up most of the {rows:,} rows{left}"
     if rank := crowding_rank(expansion):
         return (
             f"The terms that are constant in each subject use up {rank:,} of the "
@@ -24,8 +25,14 @@ def why_no_full_model(expansion: Expansion) -> str:
 
 def has_many_candidates(expansion: Expansion) -> bool:
     """Whether the linear columns exceed 200, or half the rows, or leave no full model."""
-    many = expansion.n_linear - 1 > min(MOST_COLUMNS, expansion.design.n_rows / 2)
+    candidates = expansion.n_linear - max(expansion.design.slopes.start, 1)
+    many = candidates > min(MOST_COLUMNS, _free_rows(expansion) / 2)
     return many or bool(why_no_full_model(expansion))
+
+
+def _free_rows(expansion: Expansion) -> int:
+    design = expansion.design
+    return design.n_rows - design.n_clusters * design.absorbs_subjects
 
 
 def crowding_rank(expansion: Expansion, columns: Ints | slice = slice(None)) -> int:

@@ -171,8 +171,11 @@ class WorkingModel:
         return self.structure.whiten(theta, columns, self.grouping.clusters)[0]
 
     def means(self, coefficients: Floats) -> Floats:
-        """μ of each row, shape (..., n), for c of shape (..., width)."""
-        return self.design.family.mean(coefficients @ self.matrix[:, :-1].T + self.offset)
+        """μ of each row, shape (..., n), for c of shape (..., width). It has any fixed effects."""
+        eta = coefficients @ self.matrix[:, :-1].T
+        if self.design.absorbs_subjects:
+            eta = self.matrix[:, -1] - self.grouping.clusters.within((self.matrix[:, -1] - eta).T).T
+        return self.design.family.mean(eta + self.offset)
 
     def residuals(self, coefficients: Floats) -> Floats:
         """z − Dc, shape (n,)."""
@@ -180,6 +183,8 @@ class WorkingModel:
 
     def pearson(self, coefficients: Floats) -> Floats:
         """The residuals whose covariance is V(θ), shape (n,)."""
+        if self.design.absorbs_subjects:
+            return self.grouping.clusters.within(self.residuals(coefficients))
         if not self.design.family.reweighted:
             return self.residuals(coefficients)
         eta = self.matrix[:, :-1] @ coefficients

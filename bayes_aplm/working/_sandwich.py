@@ -4,12 +4,11 @@ Each is taken jointly over the linear and spline coefficients that are not 0. It
 the paper's formula, because the linear rows of bread·D' are (Q̈ + n_T·Σ_λ)⁻¹X̂'.
 """
 
-from functools import cached_property
-
 import numpy as np
 
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.working._gls import Point, Regression
 
 _MOST_LEVERAGE = 0.75
@@ -17,7 +16,7 @@ _MOST_LEVERAGE = 0.75
 
 @kernel
 def _cluster_scores(white: Floats, residual: Floats, starts: Ints) -> Floats:
-    out = np.zeros((len(starts) - 1, white.shape[1] - 1))
+    out = np.zeros((len(starts) - 1, white.shape[1]))
     for i in range(len(out)):
         for j in range(starts[i], starts[i + 1]):
             for k in range(out.shape[1]):
@@ -33,7 +32,7 @@ def robust_meats(regression: Regression, theta: Floats, candidates: list[Floats]
         white = regression.structure.whiten(theta, regression.matrix[rows], clusters)[0]
         for meat, coefficients in zip(meats, candidates, strict=True):
             residual = white @ regression.residual_weights(coefficients)
-            scores = _cluster_scores(white, residual, starts - starts[0])
+            scores = _cluster_scores(white, residual, starts - starts[0])[:, :-1]
             meat += scores.T @ scores
     return meats
 
@@ -59,7 +58,13 @@ class Corrected:
         white = regression.whitened(point.full.theta)
         self.residual = white @ regression.residual_weights(point.coefficients)
         self.plain = white[:, :-1] @ self.root
-        self.adjusted = self._adjusted(-0.5, _MOST_LEVERAGE if regression.family.skewed else 0)
+        self._again = _MOST_LEVERAGE if regression.family.skewed else 0
+        self.adjusted = adjusted_rows(self.units, self.plain, -0.5, self._again)
+
+    @property
+    def overlap(self) -> Floats | None:
+        """As `Normal.overlap`."""
+        return None
 
     def covariance(self) -> Floats:
         """C·Σᵢ(Uᵢ'Aᵢrᵢ)(Uᵢ'Aᵢrᵢ)'·C'."""
@@ -67,35 +72,9 @@ class Corrected:
         return scores.T @ scores
 
     def freedom(self, contrasts: Floats) -> float:
-        """The degrees of freedom of the covariance of d contrasts: Hotelling's, or Satterthwaite's.
-
-        η = d(d + 1)/Σᵢⱼ{tr(Pᵢⱼ²) + tr(Pᵢⱼ)²}, for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ. Here gᵢ is
-        AᵢUᵢC'·contrasts', scaled so that Σᵢ Pᵢᵢ = I.
-        """
+        """The degrees of freedom of the covariance of some contrasts."""
         loadings = np.atleast_2d(contrasts) @ self.root
-        g = self.adjusted @ loadings.T * self._spread
-        units, width, d = len(self.units), self.plain.shape[1], g.shape[1]
-        own, through = np.empty((units, d, d)), np.empty((units, d, width))
-        for at, rows, plain in self._by_size:
-            part = g[rows].transpose(0, 2, 1)
-            own[at], through[at] = part @ g[rows], part @ plain
-        shared = through @ through.transpose(0, 2, 1)
-        values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
-        if not (seen := values > 1e-12 * (loadings**2).sum()).any():  # of the model-based variance
-            return np.inf
-        scale = (vectors[:, seen] / np.sqrt(values[seen])).T
-        own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
-        total = _spread(own - shared)
-        # The sum below includes i = j, which cannot be subtracted accurately for a cluster that
-        # is fitted almost exactly. Such clusters are paired with the others one by one.
-        for i in np.flatnonzero(np.trace(shared, axis1=1, axis2=2) > 100):
-            heavy, through[i], shared[i] = through[i].copy(), 0, 0
-            total += 2 * _spread(through @ heavy.T)
-        total -= _spread(shared)
-        for one in through.transpose(1, 0, 2):
-            cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
-            total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
-        return float(len(scale) * (len(scale) + 1) / total)
+        return hotelling_freedom(self.units, self.plain, self.adjusted, loadings, self._spread)
 
     def f_law(self, contrasts: Floats) -> tuple[float, float]:
         """(m, ν) such that m times the Wald statistic over d is about F(d, ν): Hotelling's
@@ -107,26 +86,63 @@ class Corrected:
         """For each unit and contrast: how far the unit moves the estimate, the model-based variance
         of that, and the unit's part of the CR2 variance. V is held as it is."""
         loadings, residual = (contrasts @ self.root).T, self.residual[:, None]
-        g, sums = self._adjusted(-0.5) @ loadings, self.units.sums
-        return sums(self._adjusted(-1) @ loadings * residual), sums(g**2), sums(g * residual) ** 2
+        g, sums = adjusted_rows(self.units, self.plain, -0.5) @ loadings, self.units.sums
+        return (
+            sums(adjusted_rows(self.units, self.plain, -1) @ loadings * residual),
+            sums(g**2),
+            sums(g * residual) ** 2,
+        )
 
-    def _adjusted(self, power: float, again: float = 0) -> Floats:
-        out = np.empty_like(self.plain)
-        for rows in self.units.by_size:
-            out[rows] = _adjust(self.plain[rows], power, again)
-        return out
 
-    @cached_property
-    def _by_size(self) -> list[tuple[Ints, Ints, Floats]]:
-        member = self.units.membership
-        return [(member[rows[:, 0]], rows, self.plain[rows]) for rows in self.units.by_size]
+def hotelling_freedom(
+    units: Partition,
+    plain: Floats,
+    adjusted: Floats,
+    loadings: Floats,
+    spread: Floats | float = 1.0,
+) -> float:
+    """The degrees of freedom of the covariance of d contrasts: Hotelling's, or Satterthwaite's.
+
+    η = d(d + 1)/Σᵢⱼ{tr(Pᵢⱼ²) + tr(Pᵢⱼ)²}, for Pᵢⱼ = δᵢⱼ·gᵢ'gᵢ − gᵢ'UᵢUⱼ'gⱼ. Here gᵢ is
+    AᵢUᵢ·loadings', scaled so that Σᵢ Pᵢᵢ = I. `plain` is U, and `adjusted` is AU.
+    """
+    g = adjusted @ loadings.T * spread
+    width, d = plain.shape[1], g.shape[1]
+    own, through = np.empty((len(units), d, d)), np.empty((len(units), d, width))
+    for k in range(d):
+        own[:, k], through[:, k] = (
+            _cluster_scores(m, g[:, k].copy(), units.starts) for m in (g, plain)
+        )
+    shared = through @ through.transpose(0, 2, 1)
+    values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
+    if not (seen := values > 1e-12 * (loadings**2).sum()).any():  # of the model-based variance
+        return np.inf
+    scale = (vectors[:, seen] / np.sqrt(values[seen])).T
+    own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
+    total = _spread(own - shared)
+    # The sum below includes i = j, which cannot be subtracted accurately for a cluster that
+    # is fitted almost exactly. Such clusters are paired with the others one by one.
+    for i in np.flatnonzero(np.trace(shared, axis1=1, axis2=2) > 100):
+        heavy, through[i], shared[i] = through[i].copy(), 0, 0
+        total += 2 * _spread(through @ heavy.T)
+    total -= _spread(shared)
+    for one in through.transpose(1, 0, 2):
+        cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
+        total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
+    return float(len(scale) * (len(scale) + 1) / total)
+
+
+def adjusted_rows(units: Partition, plain: Floats, power: float, again: float = 0) -> Floats:
+    """(I − UᵢUᵢ')^power·Uᵢ for each unit. The power is applied once more, with the leverages cut at
+    `again`."""
+    out = np.empty_like(plain)
+    for rows in units.by_size:
+        out[rows] = _adjust(plain[rows], power, again)
+    return out
 
 
 def _adjust(u: Floats, power: float, again: float) -> Floats:
-    """(I − UU')^power·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller.
-
-    The power is applied once more, with the leverages cut at `again`.
-    """
+    """(I − UU')^power·U for each matrix U, by the eigenvectors of UU' or U'U: the smaller."""
     if u.shape[1] > u.shape[2]:
         return _adjust(u.transpose(0, 2, 1), power, again).transpose(0, 2, 1)
     leverage, vectors = np.linalg.eigh(u @ u.transpose(0, 2, 1))

@@ -122,8 +122,8 @@ def diagnose(
     of its column."""
     model, draws = law.model, law.draws
     expansion, covariance = model.expansion, law.parameters
-    names = [*model.design.names, *covariance]
-    columns = [expansion.linear(draws.coefficients), *covariance.values()]
+    names = [*model.design.names[model.design.shown], *covariance]
+    columns = [expansion.linear(draws.coefficients)[:, model.design.shown], *covariance.values()]
     for curve in expansion.curves:
         at = np.quantile(expansion.observed(curve), _CURVE_POINTS)
         columns.append(expansion.curve(curve, at).value(draws.coefficients))

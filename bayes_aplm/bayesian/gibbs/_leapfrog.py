@@ -15,8 +15,8 @@ from bayes_aplm.bayesian.gibbs._coordinates import constrain
 from bayes_aplm.bayesian.gibbs._laplace import laplace
 from bayes_aplm.core._native import specialised, subroutine, times_rows
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.covariance._nested import kernels
-from bayes_aplm.covariance._structure import Reduced, Structure
+from bayes_aplm.covariance._absorbed import kernels
+from bayes_aplm.covariance._structure import Arithmetic, Reduced
 
 
 class _Pace(NamedTuple):
@@ -102,10 +102,10 @@ def _trajectory(
 
 
 @cache
-def _compiled(structure: type[Structure], scaled: bool, nested: bool) -> Callable[..., Any]:
+def _compiled(arithmetic: Arithmetic) -> Callable[..., Any]:
     names = "_gram", "_gradient", "_narrow"
-    own = dict(zip(names, kernels(structure, scaled, nested), strict=True))
-    return specialised(_trajectory, f"{structure.__name__}{scaled}{nested}", **own)
+    own = dict(zip(names, kernels(arithmetic), strict=True))
+    return specialised(_trajectory, arithmetic.name, **own)
 
 
 def fisher_root(points: Floats, slopes: Floats) -> Floats:
@@ -153,7 +153,7 @@ class ThetaChain:
             if np.isfinite(self.gram).all():
                 break
             self.state[0] /= 2
-        self.move = _compiled(*structure.arithmetic)
+        self.move = _compiled(structure.arithmetic)
         self.pace = _FINE if structure.is_cheap else _USUAL
         self.pace = _CAREFUL if hierarchy.theta.weakly_identified else self.pace
         self.step, self.tune, self.since = 1 / math.sqrt(hierarchy.rows), tune, 0

@@ -17,9 +17,9 @@ from bayes_aplm.bayesian.chains._conditional import spread_scales
 from bayes_aplm.bayesian.nuts._compiled import SCALES, THETA
 from bayes_aplm.core._native import kernel
 from bayes_aplm.core._types import Floats, Ints, Tensor
+from bayes_aplm.covariance._absorbed import kernels
 from bayes_aplm.covariance._marginal import marginal_deviance
-from bayes_aplm.covariance._nested import kernels
-from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.covariance._structure import Arithmetic
 
 
 @kernel
@@ -49,9 +49,9 @@ def _pack(deviance: float, d_theta: Floats, d_scales: Floats) -> Floats:
     return out
 
 
-def _evaluator(structure: type[Structure], scaled: bool, nested: bool) -> Callable[..., Floats]:
+def _evaluator(arithmetic: Arithmetic) -> Callable[..., Floats]:
     """Plain Python that numba can also compile: it only joins cached kernels."""
-    gram_of, gradient_of, _ = kernels(structure, scaled, nested)
+    gram_of, gradient_of, _ = kernels(arithmetic)
     plain = np.ascontiguousarray
 
     def evaluate(
@@ -63,7 +63,7 @@ def _evaluator(structure: type[Structure], scaled: bool, nested: bool) -> Callab
         return _pack(deviance + log_det, gradient_of(*data, tape, adjoint), d_scales)
 
     # numba confuses functions of one name
-    evaluate.__qualname__ += f"{structure.__name__}{scaled}{nested}"
+    evaluate.__qualname__ += arithmetic.name
     return evaluate
 
 
@@ -73,16 +73,16 @@ class CollapsedLikelihood(Op):
     Only the first entry may be differentiated.
     """
 
-    __props__ = ("structure", "scaled", "nested")
+    __props__ = ("arithmetic",)
 
-    def __init__(self, structure: type[Structure], scaled: bool, nested: bool) -> None:
-        self.structure, self.scaled, self.nested = structure, scaled, nested
+    def __init__(self, arithmetic: Arithmetic) -> None:
+        self.arithmetic = arithmetic
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        outputs[0][0] = _evaluator(self.structure, self.scaled, self.nested)(*inputs)
+        outputs[0][0] = _evaluator(self.arithmetic)(*inputs)
 
     def pullback(
         self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
@@ -99,7 +99,7 @@ class CollapsedLikelihood(Op):
 
 @numba_funcify.register(CollapsedLikelihood)
 def _compile(op: CollapsedLikelihood, **options: Any) -> Any:
-    return numba.njit(_evaluator(op.structure, op.scaled, op.nested))
+    return numba.njit(_evaluator(op.arithmetic))
 
 
 def collapsed_model(hierarchy: Hierarchy, constants: Tensor, *data: Tensor) -> pm.Model:
@@ -111,7 +111,7 @@ def collapsed_model(hierarchy: Hierarchy, constants: Tensor, *data: Tensor) -> p
         theta = pm.Deterministic(THETA, hierarchy.theta.variables(pm, constants, straighten=True))
         own = pm.Deterministic(SCALES, hierarchy.own_scales(pm, constants))
         scales = hierarchy.heredity.graph(own)
-        likelihood = CollapsedLikelihood(*hierarchy.structure.arithmetic)(theta, scales, *data)
+        likelihood = CollapsedLikelihood(hierarchy.structure.arithmetic)(theta, scales, *data)
         pm.Potential("likelihood", likelihood[0])
         if not model.free_RVs:  # everything is fixed, and nutpie needs something to sample
             pm.Normal("idle")

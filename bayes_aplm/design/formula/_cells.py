@@ -66,12 +66,13 @@ def _takes_more(count: int, column: Floats, cell: Ints, cells: int) -> Bools:
     return np.bincount(cell, minlength=cells) > 0
 
 
-def find_aliases(x: Floats, droppable: Sequence[bool]) -> dict[int, Floats]:
-    """Each droppable column that the earlier ones reproduce, with the weights that do so.
+def aliases_in(gram: Floats, droppable: Sequence[bool]) -> dict[int, Floats]:
+    """From columns' cross-products: each droppable one that the earlier ones reproduce, with the
+    weights that do so.
 
     This is Cholesky's factorisation in the columns' order, passing over those that add nothing.
     """
-    gram, kept, found = x.T @ x, list[int](), {}
+    kept, found = list[int](), {}
     inverse_root = np.zeros(gram.shape)
     for k in range(len(gram)):
         earlier = inverse_root[: len(kept)]
@@ -126,7 +127,7 @@ def thin_support(
 
 
 def alias_note(names: Sequence[str]) -> Note:
-    """The warning for columns that `find_aliases` removes."""
+    """The warning for columns that are dropped as aliases."""
     finding = (
         "These columns are dropped, because a cell of their interaction is empty or does not vary: "
         f"{listing(names, 12)}. The term's other coefficients change their meaning, and nothing "

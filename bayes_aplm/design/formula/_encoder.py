@@ -20,7 +20,7 @@ from bayes_aplm.core._arguments import listing, unknown
 from bayes_aplm.core._limits import require_columns, require_memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
-from bayes_aplm.design.formula._cells import alias_note, find_aliases, has_hollow_cell
+from bayes_aplm.design.formula._cells import alias_note, aliases_in, has_hollow_cell
 from bayes_aplm.design.formula._expressions import FACTOR_USAGE, Coded, evaluate
 from bayes_aplm.design.formula._parser import ParsedFormula, Variable
 from bayes_aplm.design.table._columns import Values, as_numbers, is_factor, require_finite
@@ -98,12 +98,17 @@ class Encoder:
         require_memory("The design matrix", len(labels) * total, "Use fewer rows or terms.")
 
         x, names, owner = self._multiply(terms, coded, len(labels))
-        if notes is not None and (aliases := _aliases(terms, plain, x, owner)):
-            self.aliases.update(aliases)
-            notes.append(alias_note(names[list(aliases)].tolist()))
+        absorbed = int((owner < self.terms.absorbed).sum())
+        if notes is not None:
+            self.aliases.update(_aliases(terms, plain, x, owner))
+            if shown := [names[k] for k in self.aliases if k >= absorbed]:
+                notes.append(alias_note(shown))
+            if self.terms.absorbed > 1:
+                self.aliases.update(_repeats(x, absorbed))
         if self.aliases:
             if notes is None:
-                x = np.where(self._inestimable(x, names, labels, strict)[:, None], np.nan, x)
+                lacking = self._inestimable(x, names, labels, strict, absorbed)
+                x = np.where(lacking[:, None], np.nan, x)
             kept = np.delete(np.arange(len(names)), list(self.aliases))
             x, names, owner = x[:, kept], names[kept], owner[kept]
         sizes = np.bincount(owner[owner >= 0], minlength=len(terms))
@@ -123,7 +128,8 @@ class Encoder:
             for k, term in enumerate(terms)
             if inside.isdisjoint(term)
         }
-        rest = np.array([k for k in range(len(terms)) if k not in bare] + [-1])
+        by_degree = sorted(range(len(terms)), key=lambda k: len(terms[k]))  # as formulaic has them
+        rest = np.array([k for k in by_degree if k not in bare] + [-1])
         some, names, owner = self._code([terms[k] for k in rest[:-1]], coded, rows)
         owner = np.r_[rest[owner], list(bare)].astype(np.int64)
         names = np.array([*names, *(":".join(terms[k]) for k in bare)], dtype=object)
@@ -164,9 +170,14 @@ class Encoder:
         names = np.array([restore(str(name)) for name in matrix.columns], dtype=object)
         return matrix.to_numpy(dtype=np.float64), names, owner
 
-    def _inestimable(self, x: Floats, names: Any, labels: pd.Index, strict: bool) -> Bools:
+    def _inestimable(
+        self, x: Floats, names: Any, labels: pd.Index, strict: bool, absorbed: int
+    ) -> Bools:
+        """The first, `absorbed` columns cancel in effects, and so judge only `strict` rows."""
         found = np.zeros(len(x), dtype=np.bool_)
         for k, weights in self.aliases.items():
+            if k < absorbed and not strict:
+                continue
             size = 1 + np.abs(x) @ np.abs(weights)
             found |= (apart := np.abs(x[:, k] - x @ weights) > 1e-6 * size)
             if strict and apart.any():
@@ -241,9 +252,17 @@ def _aliases(
     involved = {name for k in hollow for name in terms[k]}
     related = [-1, *(k for k, term in enumerate(terms) if involved.issuperset(term))]
     at, found = np.flatnonzero(np.isin(owner, related)), {}
-    for k, weights in find_aliases(x[:, at], np.isin(owner[at], hollow).tolist()).items():
+    for k, weights in aliases_in(
+        x[:, at].T @ x[:, at], np.isin(owner[at], hollow).tolist()
+    ).items():
         found[int(at[k])] = np.bincount(at, weights, len(owner)).astype(np.float64)
     return found
+
+
+def _repeats(x: Floats, count: int) -> dict[int, Floats]:
+    """Those of the first columns that earlier ones reproduce."""
+    found = aliases_in(x[:, :count].T @ x[:, :count], [True] * count)
+    return {k: np.pad(weights, (0, x.shape[1] - count)) for k, weights in found.items()}
 
 
 def _numbers_as_factor(name: str, values: Any, labels: pd.Index) -> pd.Series:

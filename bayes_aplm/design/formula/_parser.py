@@ -88,6 +88,8 @@ class ParsedFormula:
     """The common curves, then the departures from them."""
     offsets: tuple[Variable, ...] = ()
     """The terms whose coefficient is 1."""
+    absorbed: int = 0
+    """How many of the first linear terms belong to the fixed effects."""
 
     @property
     def common(self) -> tuple[Smooth, ...]:

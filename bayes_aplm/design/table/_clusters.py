@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate
+from scipy import interpolate, sparse
 
 from bayes_aplm.core._folds import assign_folds
 from bayes_aplm.core._limits import MAX_SHARED_VISITS
@@ -25,6 +25,13 @@ class Partition:
 
     starts: Ints
     labels: pd.Index
+
+    @staticmethod
+    def by(codes: Ints) -> tuple[Ints, "Partition"]:
+        """The order that brings equal codes together, and their groups in that order."""
+        order = np.argsort(codes, kind="stable")
+        values, firsts = np.unique(codes[order], return_index=True)
+        return order, Partition(np.append(firsts, len(codes)), pd.Index(values))
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -87,6 +94,34 @@ class Clusters(Partition):
     """Each row's outer unit, if the clusters are nested. A unit's rows are consecutive."""
     sampling: Floats | None = None
     """Each row's sampling weight, over their mean."""
+    item: Ints | None = None
+    """Each row's value of `crossed_with`, by number."""
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        """The product of the two kinds of weight."""
+        given = (own for own in (self.weight, self.sampling) if own is not None)
+        return reduce(np.multiply, given, np.ones(len(self.time)))
+
+    @cached_property
+    def subject_weights(self) -> Floats:
+        """Each cluster's mean sampling weight."""
+        return (
+            np.ones(len(self)) if self.sampling is None else self.sums(self.sampling) / self.sizes
+        )
+
+    def means(self, values: Floats) -> Floats:
+        """Means within clusters along the first axis, by the `row_weights`."""
+        return self._averager @ values
+
+    def within(self, values: Floats) -> Floats:
+        """Values less their clusters' `means`."""
+        return values - self.means(values)[self.membership]
+
+    @cached_property
+    def _averager(self) -> sparse.csr_array:
+        shares = self.row_weights / self.sums(self.row_weights)[self.membership]
+        return sparse.csr_array((shares, np.arange(len(shares)), self.starts))
 
     @cached_property
     def unit_starts(self) -> Ints:
@@ -156,7 +191,7 @@ class Clusters(Partition):
         return map(self.run, self.runs())
 
     def _part(self, starts: Ints, chosen: Ints | slice, rows: Ints | slice) -> "Clusters":
-        optional = self.weight, self.level, self.unit, self.sampling
+        optional = self.weight, self.level, self.unit, self.sampling, self.item
         further: Any = (None if own is None else own[rows] for own in optional)
         return Clusters(starts, self.labels[chosen], self.time[rows], self.visit[rows], *further)
 
@@ -236,6 +271,11 @@ class Schedule:
     """Kish's effective number of independent units under those weights; 0 if it is not known."""
     grid: tuple[float, ...] = field(default=(), compare=False)
     """The times of the visits that the subjects share, by which skipped ones are counted."""
+    level_spread: float = field(default=0.0, compare=False)
+    """If each subject has a free intercept, the deviation of their means of the response."""
+    crossed_with: str = field(default="", compare=False)
+    items: int = field(default=0, compare=False)
+    """The column that crosses the subjects, if there is one, and the number of its values."""
 
     @property
     def unequal(self) -> bool:

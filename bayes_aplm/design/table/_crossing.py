@@ -1,6 +1,7 @@
 """Columns that cross the subjects, as the items of an experiment do."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from scipy import special
 
 from bayes_aplm.core._thresholds import FEWEST_GROUPS, LEVEL_OF_WARNING
 from bayes_aplm.core._types import Floats, Ints
-from bayes_aplm.design.table._clusters import Clusters, Partition
+from bayes_aplm.design.table._clusters import Clusters, Partition, Schedule
+from bayes_aplm.design.table._subjects import number_subjects
 from bayes_aplm.errors import DataError
 
 _PROBES = 200
@@ -23,13 +25,24 @@ class Crossing(NamedTuple):
     """Each row's value, by number."""
 
 
-def crossing_remedy(subject: str, item: str) -> str:
-    """What to do about two factors that cross."""
-    return (
-        f"Crossed random effects are not offered. For a term that belongs to the {item}, pass "
-        f"cluster={item!r} and keep C({subject}) in the formula. For any other term, pass "
-        f"cluster={subject!r} and keep C({item})."
-    )
+def with_items(
+    clusters: Clusters, schedule: Schedule, frame: pd.DataFrame, name: str, source: Ints
+) -> tuple[Clusters, Schedule]:
+    """The clusters and the schedule with the items of `crossed_with`, in the rows used."""
+    codes = pd.factorize(number_subjects(name, frame)[0][source])[0]
+    units, count = Partition(clusters.unit_starts, pd.Index([])), int(codes.max()) + 1
+    cells = len(np.unique(units.membership * count + codes))
+    if cells == len(units):
+        raise DataError(
+            f"{name!r} has one value in each subject, so it does not cross them. If it holds the "
+            f"subjects, as a site does, pass nested_in={name!r}."
+        )
+    if cells == count:
+        raise DataError(
+            f"No value of {name!r} is shared by two subjects, so it does not cross them. Robust "
+            "errors allow for it already: leave out crossed_with."
+        )
+    return replace(clusters, item=codes), replace(schedule, crossed_with=name, items=count)
 
 
 def find_crossings(
@@ -97,7 +110,8 @@ def refuse_crossed_key(clusters: Clusters, y: Floats) -> None:
         raise DataError(
             f"{names[0]!r} and {names[1]!r} cross, and cluster={names} would treat each pair of "
             "them as an independent subject. If each pair is one, number them in a column, as "
-            f"data.groupby({names}).ngroup() does, and pass that. {crossing_remedy(*names)}"
+            f"data.groupby({names}).ngroup() does, and pass that. If they are subjects and "
+            f"items, pass cluster={names[0]!r} and crossed_with={names[1]!r}."
         )
 
 

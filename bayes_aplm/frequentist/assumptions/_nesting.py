@@ -6,7 +6,7 @@ from scipy import special
 
 from bayes_aplm.core._thresholds import LEVEL_OF_CHECK, LEVEL_OF_WARNING
 from bayes_aplm.core._types import Floats
-from bayes_aplm.design.table._crossing import Crossing, crossing_remedy
+from bayes_aplm.design.table._crossing import Crossing
 from bayes_aplm.design.table._groups import Groups, Unused
 from bayes_aplm.frequentist.assumptions._finding import Finding, any_of
 from bayes_aplm.results._report import and_list, p_text
@@ -35,7 +35,7 @@ def _crossed(fitted: Fitted, crossings: list[Crossing]) -> str:
     return (
         f"Rows are alike within the {codes.max() + 1:,} values of {name}, which cross the "
         f"{design.unit_noun} ({p_text(p)}). Errors are then too small for whatever belongs to the "
-        f"{name}. {crossing_remedy(design.unit_columns[0], name)}"
+        f"{name}. Pass crossed_with={name!r}."
     )
 
 
@@ -43,6 +43,8 @@ def _nested(fitted: Fitted, groups: list[Groups]) -> Finding:
     """A one-way analysis of variance of the units' levels, for each column."""
     outer = fitted.model.design.schedule.nested_in
     who = f"units of {outer}" if outer else fitted.model.design.noun[1]
+    if fitted.model.design.absorbs_subjects:
+        return Finding(False, "The fixed effects absorb any level that subjects share.")
     if not groups:
         return Finding(False, f"No column outside the formula puts the {who} in groups.")
     levels = _levels(fitted)

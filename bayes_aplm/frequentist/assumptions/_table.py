@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import compress
+from itertools import compress, filterfalse
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ def _targets(source: Unpenalised, variables: list[str]) -> Targets:
     averages, design = Averages(source.expansion, Population()), source.expansion.design
     predictors, labels, rows = averages.predictors, [], [np.empty((0, source.expansion.width))]
     means: list[bool] = []
-    for name in variables:
+    for name in filterfalse(predictors.is_absorbed, variables):
         ends = None
         if predictors.is_bent(name):
             ends = predictors.span(name)[0], _late(predictors, name)

@@ -17,7 +17,7 @@ from bayes_aplm.frequentist.inference._unpenalised import Unpenalised
 from bayes_aplm.results._report import and_list, p_text
 from bayes_aplm.results._uncertainty import Normal
 from bayes_aplm.working._gls import Point
-from bayes_aplm.working._sandwich import Corrected
+from bayes_aplm.working._two_way import corrected
 
 
 class _Varying(NamedTuple):
@@ -30,7 +30,7 @@ def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -
     """The subjects' means of such terms join the model, and each term's are tested by CR2."""
     design = source.expansion.design
     subjects = design.noun[1]
-    if not (varying := _varying(source)):
+    if design.absorbs_subjects or not (varying := _varying(source)):
         return Finding(False, f"No term mixes an effect within {subjects} with one between them.")
     predictors, room = Predictors(design), len(source.regression.units) / 3
     if sum(own.means.shape[1] for own in varying) > room:
@@ -42,9 +42,11 @@ def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -
     means = np.hstack([own.means for own in varying])
     regression = source.model.augmented(source.regression.columns, means)
     point = Point.unpenalised(regression.solve(source.point.full.theta))
-    corrected, rows = Corrected(regression, point), np.eye(regression.width)
-    normal = Normal(point.coefficients, corrected.covariance(), np.empty(0), np.empty(0))
-    tests = (wald(rows[a:b], normal, corrected, regression.columns) for a, b in pairwise(ends))
+    small, rows = corrected(regression, point), np.eye(regression.width)
+    normal = Normal(
+        point.coefficients, small.covariance(), np.empty(0), np.empty(0), overlap=small.overlap
+    )
+    tests = (wald(rows[a:b], normal, small, regression.columns) for a, b in pairwise(ends))
     p = np.array([any_of(test[-1], len(varying)) for test in tests])
     if np.isnan(p).all():
         return unchecked(f"there are too few {who} for a robust test.")
@@ -57,15 +59,18 @@ def within_between(source: Unpenalised, used: Covariance, selected: list[str]) -
         )
     found = [names[j] for j in np.argsort(p) if p[j] < LEVEL_OF_CHECK]
     figure = _two_effects(source, varying[k].term, point.coefficients, int(ends[k]))
-    also = (
-        "" if used._orderless or design.covariance_choice else ' and pass covariance="exchangeable"'
-    )
+    remedy = f"Pass fixed_effects={design.subject_columns!r}"
+    if design.family.reweighted:
+        added = " + ".join(f"{SUBJECT_MEAN}({name})" for name in found[:8])
+        chosen = used._orderless or design.covariance_choice
+        remedy = f"Add {added} to the formula" + ' and pass covariance="exchangeable"' * (
+            not chosen
+        )
     return Finding(
         True,
         f"The effect of {and_list(found)} within {subjects} is not the one between them, and the "
-        f"estimate mixes the two. For {names[k]}, {figure}Mundlak's test has {p_text(p[k])}. Add "
-        f"{' + '.join(f'{SUBJECT_MEAN}({name})' for name in found[:8])} to the formula{also}, "
-        f"which gives the effect within {subjects}.",
+        f"estimate mixes the two. For {names[k]}, {figure}Mundlak's test has {p_text(p[k])}. "
+        f"{remedy}, which gives the effect within {subjects}.",
     )
 
 

@@ -16,6 +16,7 @@ from bayes_aplm.working._gls import Point, Regression
 from bayes_aplm.working._leverage import EXACT, NEARLY, FullLeverage, find_full_leverage
 from bayes_aplm.working._sandwich import Corrected
 from bayes_aplm.working._satterthwaite import Satterthwaite
+from bayes_aplm.working._two_way import corrected
 
 
 class Kind(NamedTuple):
@@ -50,7 +51,7 @@ def small_sample(
     if not ERRORS[se].has_freedom:
         return None
     if ERRORS[se].robust:
-        return Corrected(regression, point)
+        return corrected(regression, point)
     scales = np.ones(expansion.width)
     scales[: expansion.n_linear] = expansion.design.scaling.x_scale
     return Satterthwaite(regression, point, scales[regression.columns])
@@ -95,7 +96,7 @@ def uncertainty(
         # With few events CR2 is too often far too small.
         firth = regression.family.reduces_bias
         floor = model * regression.underdispersion(theta[0]) if firth else None
-        normal = replace(normal, covariance=small.covariance(), floor=floor)
+        normal = replace(normal, covariance=small.covariance(), floor=floor, overlap=small.overlap)
     elif ERRORS[se].robust:
         normal = replace(normal, covariance=point.bread @ meat @ point.bread)
     if small is not None and freedom:
@@ -115,8 +116,11 @@ def _with_freedom(
         rows = estimand.rows[:, at] if transform is None else estimand.rows[:, at] @ transform
         return list(map(small.freedom, tracked(rows, "Degrees of freedom")))
 
-    freedom, linear, curves = normal.freedom.copy(), at[at < expansion.n_linear], {}
+    freedom, curves, shown = normal.freedom.copy(), {}, expansion.design.shown
+    linear = at[(shown.start <= at) & (at < shown.stop)]
     freedom[linear] = own(expansion.coefficients(linear))
+    if shown.start:  # the mean level stands for all the absorbed columns
+        freedom[: shown.start] = own(expansion.contrast(np.eye(1, expansion.width)))[0]
     for curve in expansion.curves:
         points = expansion.curve(
             curve, np.quantile(expansion.observed(curve), np.linspace(0.1, 0.9, 9))

@@ -43,6 +43,7 @@ def pooled(normals: Sequence[Normal], expansion: Expansion) -> Normal:
         model=mean("model", spread),
         floor=mean("floor", spread),
         between=spread,
+        overlap=mean("overlap", 0.0),
     )
     shares, by_curve = np.zeros(expansion.width), dict(first.curve_freedom)
     shares[: expansion.n_linear] = found.missing_information(expansion.coefficients().rows)
@@ -107,7 +108,7 @@ class Pooled(FromRows):
             return np.array([d, complete, statistic, p])
         own = normal.own(contrasts)
         ratios = np.linalg.solve(own @ within.covariance @ own.T, own @ normal.between @ own.T)
-        increase = float(ratios.trace() / d)
+        increase = float(ratios.trace() / d) / within.counted_once(contrasts)
         freedom = joint_freedom(complete, increase, int(d), len(self._solutions))
         statistic /= 1 + increase
         return np.array([d, freedom, statistic, upper_tail(int(d), freedom, statistic)])

@@ -67,7 +67,8 @@ def wald(
     Without a small-sample law, F is χ²/d.
     """
     d, estimate = len(contrasts), contrasts @ normal.mean - null
-    covariance, own = replace(normal, floor=None).spread(Contrast(contrasts)), normal.own(contrasts)
+    covariance = replace(normal, floor=None, overlap=None).spread(Contrast(contrasts))
+    covariance, own = covariance * normal.counted_once(contrasts), normal.own(contrasts)
     spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
     factor, freedom = (1, np.inf) if small is None else small.f_law(contrasts[:, at])
     if freedom <= 0 or np.linalg.eigvalsh(covariance / np.outer(spread, spread))[0] < 1e-12:

@@ -16,6 +16,9 @@ def choose_route(model: WorkingModel, scope: Scope, settings: Settings) -> Route
     wide = scope.whole and settings.selects and has_many_candidates(model.expansion)
     if wide:
         model.design.require_one_table("A selection among so many candidates", "Use fewer terms.")
+        model.design.require_independent_units(
+            "A selection among so many candidates", "Use fewer terms."
+        )
     return route_of(model, scope, replace(settings, wide=wide))
 
 

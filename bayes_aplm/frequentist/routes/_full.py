@@ -253,7 +253,7 @@ def _full_model(tables: list[Solution], meats: Sequence[Floats], expansion: Expa
     contrasts = expansion.coefficients().rows
     influence = contrasts @ full.inverse
     slopes = np.arange(expansion.width) < expansion.n_linear
-    slopes[0] = not expansion.design.intercept
+    slopes[: expansion.design.slopes.start] = False
     profile = full.profile(slopes)
     return FullModel(
         estimate=expansion.linear(full.coefficients),
