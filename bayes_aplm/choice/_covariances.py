@@ -48,7 +48,7 @@ def rank_covariances(
             doubts[name] = remarks = model.structure.examine(design.rows)
             if model.structure.overreaches(design.rows.clusters):
                 unfit.append(name)
-            records[name] = criteria(model, support, remarks)[0]
+            records[name] = criteria(model.regression(support), remarks)[0]
         except APLMError as error:
             records[name] = {"note": f"Not fitted. {error}"}
             continue

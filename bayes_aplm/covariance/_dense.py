@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_aplm.core._limits import MAX_DENSE_ROWS, require_memory
 from bayes_aplm.core._native import cross_product, kernel, specialised, subroutine, times_lower
@@ -22,7 +23,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._pooling import narrow_rows, pool
 from bayes_aplm.covariance._structure import Reduced, Structure
 from bayes_aplm.design._design import Rows
-from bayes_aplm.design.table._clusters import Clusters
+from bayes_aplm.design.table._clusters import Clusters, Partition
 from bayes_aplm.errors import LimitError
 
 # Each structure's subroutines take these names in its copies of the last three functions.
@@ -175,14 +176,14 @@ class Dense(Structure):
         """Clusters with the same pattern are brought together, and pooled."""
         features = self._limited(clusters)
         patterns, examples = clusters.patterns(features)
-        order, (edges, own) = np.argsort(patterns, kind="stable"), clusters.rows_of(examples)
-        in_order, rows = clusters.take(order)
-        table, values, starts = pool(
-            matrix[rows], in_order, patterns[clusters.membership[rows]].astype(np.float64)
-        )
+        edges, own = clusters.rows_of(examples)
+        table, values, starts = pool(matrix, clusters, 1.0 * patterns[clusters.membership])
+        numbers, weights = values[starts[:-1]].astype(np.int64), values[len(table) :]
+        order = np.argsort(numbers, kind="stable")
+        starts, rows = Partition(starts, pd.Index(numbers)).rows_of(order)
         counts = len(starts) - 1, len(examples), self.setting
-        indices = np.concatenate([counts, starts, values[starts[:-1]].astype(np.int64), edges])
-        return Reduced(table, np.append(values[len(table) :], features[own]), indices)
+        indices = np.concatenate([counts, starts, numbers[order], edges])
+        return Reduced(table[rows], np.append(weights[order], features[own]), indices)
 
     def _whiten(self, theta: Floats, matrix: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         flat, indices = self._flat(theta, clusters)

@@ -30,6 +30,8 @@ from bayes_aplm.errors import APLMError
 from bayes_aplm.storage._tags import stored
 
 _FEWEST_SLOPES = 5
+_AT_ONCE = 1_000
+"""So many clusters are whitened before their cross-products are taken."""
 
 
 @subroutine
@@ -52,7 +54,8 @@ def _gram(theta: Floats, table: Floats, values: Floats, indices: Ints) -> tuple[
     g00, g01, g11 = theta[1] * theta[1], theta[1] * theta[2] * theta[3], theta[2] * theta[2]
     det_g = g00 * g11 * (1 - theta[3] * theta[3])
     sums, small = np.zeros((2 * clusters, width)), np.empty((clusters, 6))
-    white, log_det = np.empty((2 * clusters, width)), values[-1]
+    white, log_det = np.empty((2 * min(clusters, _AT_ONCE), width)), values[-1]
+    gram = np.zeros((width, width))
     for i in range(clusters):
         m00 = m01 = m11 = 0.0
         for cell in range(indices[1 + i], indices[2 + i]):
@@ -73,10 +76,15 @@ def _gram(theta: Floats, table: Floats, values: Floats, indices: Ints) -> tuple[
         first = math.sqrt(c00)
         cross = c01 / first if first > 0 else 0.0
         second = math.sqrt(det_g / (det * c00) if first > 0 else c11)
+        at = 2 * (i % _AT_ONCE)
         for k in range(width):
-            white[2 * i, k] = first * sums[2 * i, k] + cross * sums[2 * i + 1, k]
-            white[2 * i + 1, k] = second * sums[2 * i + 1, k]
-    gram = cross_product(white)
+            white[at, k] = first * sums[2 * i, k] + cross * sums[2 * i + 1, k]
+            white[at + 1, k] = second * sums[2 * i + 1, k]
+        if at + 2 == len(white) or i + 1 == clusters:
+            part = cross_product(white[: at + 2])
+            for j in range(width):
+                for k in range(width):
+                    gram[j, k] += part[j, k]
     for level in range(levels):
         log_det -= values[3 * cells + level] * math.log(precisions[level])
         sign = 1.0 if level else -1.0

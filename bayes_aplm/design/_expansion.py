@@ -139,11 +139,6 @@ class Expansion:
         self.design.centre_within(matrix[:, :-1], whole=True)
         return matrix
 
-    def training_columns(self, j: int, basis: Basis) -> Floats:
-        """The columns that smooth j would have in `training_matrix` with this basis."""
-        rows = self.design.rows
-        return self.design.centre_within(self.smooth_columns(j, basis, rows.x, rows.z))
-
     def coefficients(self, at: Ints | None = None) -> Contrast:
         """β in the data's units. `at` picks some of it, in increasing order."""
         scaling, at = self.design.scaling, np.arange(self.n_linear) if at is None else at

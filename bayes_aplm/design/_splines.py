@@ -138,22 +138,12 @@ def centred(plain: Basis, moments: Floats) -> Basis:
     return replace(plain, transform=plain.transform @ np.linalg.solve(factor, centring.T).T)
 
 
-def swing(basis: Basis, z: Floats) -> float:
-    """The largest standard error of the curve within a gap in z, over the larger at the gap's ends.
-
-    It is infinite if the rows do not pin the curve down.
-    """
-    distinct, counts = np.unique(z, return_counts=True)
-    values = np.column_stack([np.ones(len(distinct)), basis(distinct)])
-    scales, vectors = np.linalg.eigh((values.T * counts) @ values)
-    if scales[0] <= 1e-10 * scales[-1]:
-        return np.inf
-    at = np.flatnonzero(np.diff(distinct) > 0.01 * np.ptp(distinct))
-    inside = (distinct[at] + np.outer([0.25, 0.5, 0.75], np.diff(distinct)[at])).ravel()
-    between = np.column_stack([np.ones(len(inside)), basis(inside)])
-    ends, within = (((rows @ vectors) ** 2 / scales).sum(axis=1) for rows in (values, between))
-    ratios = within.reshape(3, -1) / np.maximum(ends[at], ends[at + 1])
-    return float(np.sqrt(ratios.max(initial=1)))
+def recentred(basis: Basis, z: Floats) -> Basis:
+    """A basis that is nearly centred and orthonormal over some rows, made exactly so."""
+    moments = second_moments(replace(basis, transform=np.eye(len(basis.transform))), z)
+    transform = basis.transform - moments.sum(axis=1) @ basis.transform
+    factor = np.linalg.cholesky(transform.T @ moments @ transform)
+    return replace(basis, transform=np.linalg.solve(factor, transform.T).T)
 
 
 def _pins_down(plain: Basis, moments: Floats, z: Floats) -> bool:

@@ -9,6 +9,7 @@ from bayes_aplm.design._splines import plain_basis
 from bayes_aplm.design.table._clusters import Grouping, Partition
 from bayes_aplm.frequentist.paths._scores import sandwiches
 from bayes_aplm.working._gls import Regression, Solution
+from bayes_aplm.working._hat import inverse_root
 
 _KNOTS = 12
 _MOST_ROWS = 20_000
@@ -56,16 +57,13 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
 
 def orthonormal(columns: Floats, least: float) -> Floats:
     """A basis of the columns' directions whose squared length is above `least`."""
-    values, vectors = np.linalg.eigh(columns.T @ columns)
-    return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+    return columns @ inverse_root(columns.T @ columns, least).T
 
 
 def _new_directions(fixed: Floats, columns: Floats) -> Floats:
     """Weights on the columns, whose parts beyond the orthonormal `fixed` ones are orthonormal."""
     gram, shared = columns.T @ columns, fixed.T @ columns
-    values, vectors = np.linalg.eigh(gram - shared.T @ shared)
-    new = values > 1e-9 * gram.trace() / len(gram)
-    return vectors[:, new] / np.sqrt(values[new])
+    return inverse_root(gram - shared.T @ shared, 1e-9 * gram.trace() / len(gram)).T
 
 
 def beyond(fixed: Floats, columns: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 from bayes_aplm.core._notes import Note
@@ -10,6 +10,7 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.errors import APLMError
+from bayes_aplm.working._gls import Regression
 from bayes_aplm.working._model import WorkingModel, bind
 
 
@@ -28,12 +29,13 @@ def sound_fits(
     A structure is passed over if it is refused, if it draws a warning, or if REML fails.
     """
     design, fits, failure = near.design, {}, ""
+    regression = cache(lambda: near.regression(support))
     for name, covariance in tracked(candidates.items(), "Covariances"):
         try:
-            model = replace(near, structure=bind(covariance, design))
-            remarks = model.structure.examine(design.rows)
+            structure = bind(covariance, design)
+            remarks = structure.examine(design.rows)
             if not any(note.category for note in remarks):
-                found, theta = criteria(model, support, remarks)
+                found, theta = criteria(regression().under(structure), remarks)
                 if not any(note.category for note in remarks):
                     fits[name] = Scored(float(found["bic"]), theta)
         except APLMError as error:
@@ -41,12 +43,9 @@ def sound_fits(
     return fits, failure
 
 
-def criteria(
-    model: WorkingModel, support: Ints | None, notes: list[Note]
-) -> tuple[dict[str, Any], Floats]:
+def criteria(regression: Regression, notes: list[Note]) -> tuple[dict[str, Any], Floats]:
     """`parameters, aic, bic`, and θ̂. REML's remarks are added to `notes`."""
-    regression = model.regression(support)
-    fitted, free = regression.estimate_covariance(), int(model.structure.free.sum())
+    fitted, free = regression.estimate_covariance(), int(regression.structure.free.sum())
     notes += fitted.notes
     deviance = -2 * regression.log_likelihood(fitted.theta)
     bic = deviance + free * math.log(regression.rows - regression.width)

@@ -1,5 +1,7 @@
 """Generalised least squares on some columns and rows, reduced to small matrices."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +10,7 @@ import numpy as np
 from bayes_aplm.core._limits import require_joint
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._marginal import marginal_deviance
-from bayes_aplm.covariance._structure import Structure
+from bayes_aplm.covariance._structure import Reduced, Structure
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._rank import require_independent
 from bayes_aplm.design.table._clusters import Clusters, Grouping
@@ -111,7 +113,16 @@ class Regression:
                 "The predictors reproduce the response exactly, which leaves no error to model. "
                 "Remove the predictor that is computed from the response."
             )
-        self.reduced = structure.reduce(matrix, self.clusters)
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return self.structure.reduce(self.matrix, self.clusters)
+
+    def under(self, structure: Structure) -> "Regression":
+        """The same rows and columns with another covariance."""
+        other = copy(self)
+        other.structure, other.reduced = structure, structure.reduce(self.matrix, self.clusters)
+        return other
 
     def estimate_covariance(self, used: Bools | None = None) -> Reml:
         """REML with the `used` columns in the mean: by default, all."""
@@ -155,6 +166,16 @@ class Regression:
     def whitened(self, theta: Floats) -> Floats:
         """L⁻¹·`matrix`, for LL' = V."""
         return self.structure.whiten(theta, self.matrix, self.clusters)[0]
+
+    def whitened_runs(self, theta: Floats) -> Iterator[tuple[slice, Ints, Floats]]:
+        """`whitened`, a few units at a time: their rows, each one's start among those, and L⁻¹D."""
+        for starts in self.units.runs():
+            clusters, rows = self.clusters.run(starts)
+            yield (
+                rows,
+                starts - starts[0],
+                self.structure.whiten(theta, self.matrix[rows], clusters)[0],
+            )
 
     def residual_weights(self, coefficients: Floats) -> Floats:
         """w such that `matrix`·w is the residual for these coefficients."""

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import linalg
 
 from bayes_aplm.core._arguments import listing
-from bayes_aplm.core._types import Floats
+from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design.table._clusters import Partition
 from bayes_aplm.working._gls import Point, Regression, Solution
 
 EXACT = 1 - 1e-10
@@ -43,10 +42,12 @@ def find_full_leverage(
     active, units = point.active, regression.units
     if not active.any() or linalg.eigvalsh(meat, point.full.information)[0] > 0.5:
         return None
-    white = regression.whitened(point.full.theta)[:, :-1]
-    heavy = _largest_leverages(white, point.full, units) > 0.99 * least
-    if not heavy.any():
+    root, theta = np.linalg.inv(np.linalg.cholesky(point.full.information)).T, point.full.theta
+    runs = regression.whitened_runs(theta)
+    largest = [_largest_leverages(white[:, :-1] @ root, starts) for _, starts, white in runs]
+    if not (heavy := np.concatenate(largest) > 0.99 * least).any():
         return None
+    white = regression.whitened(theta)[:, :-1]
     basis, found = linalg.qr(white[:, active], mode="economic", check_finite=False)[0], []
     for rows in (rows[heavy[units.membership[rows[:, 0]]]] for rows in units.by_size):
         left, singular, _ = np.linalg.svd(basis[rows], full_matrices=False)
@@ -60,14 +61,12 @@ def find_full_leverage(
     return FullLeverage(exact.T @ exact, whole.T @ whole, int(hit.sum()))
 
 
-def _largest_leverages(white: Floats, full: Solution, units: Partition) -> Floats:
-    """An upper bound on each unit's, from cross-products: quick, but too rough to tell 1 from
-    nearly 1."""
-    root = np.linalg.inv(np.linalg.cholesky(full.information)).T
-    scores = white @ root
-    bounds = units.sums(np.einsum("ij,ij->i", scores, scores))
-    for i in np.flatnonzero((bounds > 0.5) & (units.sizes > len(root))):
-        own = scores[units.starts[i] : units.starts[i + 1]]
+def _largest_leverages(scores: Floats, starts: Ints) -> Floats:
+    """An upper bound on each unit's, from rows of orthonormal columns: quick, but too rough to tell
+    1 from nearly 1."""
+    bounds = np.add.reduceat(np.einsum("ij,ij->i", scores, scores), starts[:-1])
+    for i in np.flatnonzero((bounds > 0.5) & (np.diff(starts) > scores.shape[1])):
+        own = scores[starts[i] : starts[i + 1]]
         bounds[i] = np.linalg.eigvalsh(own.T @ own)[-1]
     return bounds
 

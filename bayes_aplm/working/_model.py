@@ -13,9 +13,11 @@ from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design.table._clusters import Grouping, Reweighted
+from bayes_aplm.design._splines import Basis
+from bayes_aplm.design.table._clusters import Clusters, Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
 
+_MOST_ROWS = 20_000
 _REACH = 3.0
 """On the link's scale."""
 
@@ -106,6 +108,17 @@ class WorkingModel:
         near = self.linearisation and Linearisation(*(part[rows] for part in self.linearisation))
         resample = Resample(grouping, self.matrix[rows], places)
         return replace(self, resample=resample, linearisation=near)
+
+    def thinned(self) -> "WorkingModel":
+        """The model on evenly spaced units with about 20,000 rows, for what needs no more."""
+        every = 1 + len(self.y) // _MOST_ROWS
+        return self.on_units(np.arange(0, len(self.grouping.units), every)) if every > 1 else self
+
+    def smooth(self, j: int, basis: Basis, rows: slice, clusters: Clusters) -> Floats:
+        """The columns that smooth j would have with this basis, in the rows of some clusters."""
+        design, at = self.design, rows if self.resample is None else self.resample.rows[rows]
+        columns = self.expansion.smooth_columns(j, basis, design.rows.x[at], design.rows.z[at])
+        return clusters.within(columns) if design.absorbs_subjects else columns
 
     def folds(self, fold_of: Ints) -> Iterator[tuple["WorkingModel", "WorkingModel", Bools]]:
         """For each fold: the model on the other units, the model on its own, and which those are.

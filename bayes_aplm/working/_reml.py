@@ -30,6 +30,7 @@ _BOUNDS = {
 }
 _RATE_STARTS = (-1.0, 1.5)
 _STAGE = 1.5
+_SAME_BASIN = 0.3
 _NEAR_BOUND = 1e-4
 _SINGULAR = 1e10
 _ROUNDING = 1e-13
@@ -109,17 +110,20 @@ class _Point(NamedTuple):
 
 
 class _SettledError(Exception):
-    """Two evaluations in a row differ by no more than their rounding error."""
+    """Further evaluations would find nothing new."""
 
 
-def _descend(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
-    """L-BFGS-B, stopped before its line search spends dozens of evaluations on rounding error."""
+def _descend(objective: _Objective, start: Floats, bounds: Floats, known: list[_Point]) -> _Point:
+    """L-BFGS-B, stopped before its line search spends dozens of evaluations on rounding error, or
+    once it is on the slope of a `known` minimum."""
     visited = [_Point(start, math.inf, start)]
 
     def evaluate(u: Floats) -> tuple[float, Floats]:
         value, slope = objective(u)
         visited.append(_Point(u.copy(), value, slope))
         if value < _SINGULAR and abs(value - visited[-2].value) < _ROUNDING:
+            raise _SettledError
+        if any(value > own.value and np.abs(u - own.u).max() < _SAME_BASIN for own in known):
             raise _SettledError
         return value, slope
 
@@ -133,7 +137,9 @@ def _descend(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
     return _Point(run.x, run.fun, run.jac)
 
 
-def _descend_by_stages(objective: _Objective, start: Floats, bounds: Floats) -> _Point:
+def _descend_by_stages(
+    objective: _Objective, start: Floats, bounds: Floats, known: list[_Point]
+) -> _Point:
     """`_descend`, with each free parameter held near where a stage begins.
 
     Its scale is unknown, and one long step could end on a plateau, such as that of no correlation.
@@ -141,7 +147,7 @@ def _descend_by_stages(objective: _Objective, start: Floats, bounds: Floats) -> 
     reach = np.where(objective.kinds == "free", _STAGE, np.inf)
     while True:
         near = np.clip(start[:, None] + np.outer(reach, [-1, 1]), bounds[:, :1], bounds[:, 1:])
-        found = _descend(objective, start, near)
+        found = _descend(objective, start, near, known)
         if not (np.abs(found.u - start) > 0.99 * reach).any():
             return found
         start = found.u
@@ -179,7 +185,9 @@ def _minimise(objective: _Objective) -> Reml:
         bounds = np.array([_BOUNDS[kind] for kind in objective.kinds])
         if np.nan_to_num(structure.fixed)[structure.kinds == "cosine"].any():
             bounds[objective.is_deviation, 0] = 0  # a change of sign would turn that correlation
-        found = [_descend_by_stages(objective, start, bounds) for start in objective.starts()]
+        found: list[_Point] = []
+        for start in objective.starts():
+            found.append(_descend_by_stages(objective, start, bounds, found))
         best, value, slope = min(found, key=lambda point: point.value)
         notes = _boundary_notes(objective, best)
         # The curvature grows with the rows, so this is about a hundredth of a standard error.

@@ -10,7 +10,8 @@ from bayes_aplm.core._limits import require_memory
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Clusters, Partition
 from bayes_aplm.working._gls import Point, Regression
-from bayes_aplm.working._sandwich import Corrected, adjusted_rows, hotelling_freedom
+from bayes_aplm.working._hat import Hat, Held
+from bayes_aplm.working._sandwich import Corrected
 
 _SWEEPS = 10
 _POWERS = 20
@@ -32,7 +33,7 @@ class TwoWay(Corrected):
     def __init__(self, regression: Regression, point: Point) -> None:
         super().__init__(regression, point)
         clusters, items = regression.clusters, np.asarray(regression.clusters.item)
-        weights = _times_root(regression, point.full.theta, self.plain)
+        weights = _times_root(regression, point.full.theta, self.hat.plain)
         residuals = regression.matrix @ regression.residual_weights(point.coefficients)
         scores = weights * _without_levels(residuals, clusters, items)[:, None]
 
@@ -43,7 +44,7 @@ class TwoWay(Corrected):
         of_items = _over_root(self._again * shares, _over_root(shares, by_item.sums(scores[order])))
 
         basis, triangle = np.linalg.qr(clusters.weighted(columns)[order])
-        self._items = by_item, basis, adjusted_rows(by_item, basis, -0.5, self._again)
+        self._items = Hat(by_item, Held(by_item, basis), self._again)
         self._item_root = np.linalg.solve(triangle.T, self.root.T).T
 
         order, cells = Partition.by(self.units.membership * len(by_item) + items)
@@ -62,7 +63,7 @@ class TwoWay(Corrected):
         rows = np.atleast_2d(contrasts)
         parts = rows @ self._parts @ rows.T
         shares = np.trace(np.linalg.pinv(parts[0] + parts[1]) @ parts, axis1=1, axis2=2)
-        of_items = hotelling_freedom(*self._items, rows @ self._item_root)
+        of_items = self._items.freedom(rows @ self._item_root)
         own = np.array([super().freedom(rows), of_items])
         if not (noise := (shares[:2] ** 2 / own).sum()):
             return np.inf
