@@ -117,7 +117,8 @@ def cross_validate(
     if not known.all():
         finding = f"{(~known).sum():,} row(s) lack a response or a prediction, and are not scored."
         notes.append(Note("dropped_rows", finding, terms=("cross-validation",)))
-    announce(first_of_each_topic(notes))
+    # Some held-out row always lies beyond the others' range, and the score allows for that.
+    announce(first_of_each_topic([note for note in notes if note.kind != "extrapolation"]))
     y, trials, weights = outcomes[known].to_numpy().T[..., None]
     errors = trials * of_rows(y, predictions[known].to_numpy())
     shares = {k: pd.concat(own, axis=1).sum(axis=1) / folds for k, own in selections.items() if own}

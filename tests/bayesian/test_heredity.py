@@ -138,7 +138,7 @@ def test_no_term_starts_above_a_plain_covariate(formula):
 def test_prior_inclusion_is_the_share_of_draws_from_the_prior(options):
     aplm, n = model(noise(), "y ~ a*b + C(time)*arm + s(c, by=arm)"), 20_000
     posterior = quick_sample(aplm, draws=10, **TERMS | options)
-    drawn = prior_draws(posterior._hierarchy, n, np.random.default_rng(0)).coefficients
+    drawn = prior_draws(posterior._hierarchy, n, np.random.default_rng(0)).draws.coefficients
     blocks, stated = posterior._blocks, posterior.selection["prior_inclusion"]
     shares = blocks.by_term(blocks.closed(blocks.holding(drawn))).mean(axis=0)
     assert (np.abs(shares - stated) <= 4 * np.sqrt(stated * (1 - stated) / n)).all()

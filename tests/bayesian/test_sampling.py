@@ -191,7 +191,7 @@ def test_the_priors_are_the_ones_described():
         assert phrase in " ".join(posterior.summary().split())
     assert posterior.selected == ["x1", "x2", "x4"]
     rng = np.random.default_rng(0)
-    draws = prior_draws(posterior._hierarchy, n, rng)
+    draws = prior_draws(posterior._hierarchy, n, rng).draws
     laplace = rng.laplace(scale=np.abs(0.2 * rng.standard_cauchy(100_000)))
     # Under LKJ(η) in d dimensions, each correlation is Beta(η − 1 + d/2, η − 1 + d/2) on (−1, 1).
     rho = posterior._model.structure.report(draws.theta)["rho[4,5]"]

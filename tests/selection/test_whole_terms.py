@@ -154,7 +154,7 @@ def test_a_selected_or_kept_term_brings_its_margins():
 def test_a_kept_smooth_is_never_switched_off():
     aplm = model(panel().assign(w=np.random.default_rng(0).random(400)), "y ~ x1 + s(z1) + s(w)")
     posterior = quick_sample(aplm, keep="s(w)", knots=None)
-    assert posterior.selection.loc["s(w)"].tolist() == [19, True, True, 1.0, 1.0]
+    assert posterior.selection.loc["s(w)"].drop("score").tolist() == [19, True, True, 1.0, 1.0]
 
 
 def test_a_factor_stands_in_for_a_missing_intercept():

@@ -17,7 +17,10 @@ def test_random_studies_run_and_none_is_confidently_wrong():
     """At the bound of 0.5%, two or more among these 88 estimates have a chance of 7%."""
     seeds = [*range(14), *range(GAUSSIAN, GAUSSIAN + 6), NESTED, NESTED + 1, HOLED, HOLED + 1]
     studies, verdicts = tables([score(seed) for seed in seeds])
-    assert not studies[["refused", "crashed"]].astype(bool).any(axis=None)
+    assert not studies["crashed"].astype(bool).any()
+    refusals = studies["refused"][studies["refused"] != ""]
+    assert len(refusals) <= 1  # one study's covariate was never seen in its three treated subjects
+    assert refusals.str.contains("cannot identify").all()
     assert by_question(verdicts, len(studies)).groupby("side")["confidently wrong"].sum().max() <= 1
     assert len(by_feature(studies, verdicts)) > 25
 

@@ -74,28 +74,31 @@ def test_a_dask_cluster(serial):
         assert all(sampled.values())
 
 
-@pytest.mark.slow
-def test_killed_and_resumed(serial, tmp_path):
-    code = f"""
-import itertools, time
-from tests.study.test_study import METHODS, run
-calls = itertools.count()
-def stalls(data, seed):
-    time.sleep(600 * (next(calls) == 3))
+def stalling(data, seed):
+    """It logs its call. The fourth in the log stalls, if the environment says so."""
+    with open(os.environ["CALLS"], "a") as log:
+        log.write("x")
+    time.sleep(600 * (os.path.getsize(log.name) == 4 and "STALL" in os.environ))
     return METHODS["scad"](data, seed)
-run(METHODS | {{"scad": stalls}}, checkpoint={str(tmp_path)!r})
+
+
+@pytest.mark.slow
+def test_killed_and_resumed(serial, tmp_path, monkeypatch):
+    monkeypatch.setenv("CALLS", str(calls := tmp_path / "calls"))
+    code = f"""
+import os
+from tests.study.test_study import METHODS, run, stalling
+os.environ["STALL"] = "yes"
+run(METHODS | {{"scad": stalling}}, checkpoint={str(folder := tmp_path / "study")!r})
 """
     with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT) as process:
-        while not (tmp_path / "replicate-000002.json").exists() and process.poll() is None:
+        while not (folder / "replicate-000002.json").exists() and process.poll() is None:
             time.sleep(0.1)
         process.kill()
     assert process.returncode == -signal.SIGKILL
-    calls = []
-    counted = METHODS | {
-        "scad": lambda data, seed: calls.append(seed) or METHODS["scad"](data, seed)
-    }
-    assert_same(run(counted, checkpoint=tmp_path), serial)
-    assert len(calls) == 3
+    calls.write_text("")
+    assert_same(run(METHODS | {"scad": stalling}, checkpoint=folder), serial)
+    assert calls.read_text() == "xxx"
 
 
 def test_a_checkpoint_belongs_to_one_study(tmp_path):
