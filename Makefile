@@ -35,7 +35,8 @@ notebooks: $(VENV)/.has-notebooks
 studies: $(VENV)/.has-notebooks
 	for study in paper_cd4 paper_simulation inference calibration smooth_classes cd4_sampling \
 	    methods_study real_panels coefficients safe_selection effects samplers wide thin_designs random_studies \
-	    random_studies.selection heredity own_calibration student_errors missing curves trends families exact_posterior generative sites crossed assumptions; \
+	    random_studies.selection heredity own_calibration student_errors missing holes curves trends families exact_posterior generative sites crossed \
+	    fixed_effects assumptions; \
 	do $(BIN)/python -m comparisons.$$study || exit; done
 
 benchmark: $(VENV)/.has-benchmark

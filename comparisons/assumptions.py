@@ -88,7 +88,7 @@ def within_between(rng: np.random.Generator) -> Study:
     data = trial(rng)
     shared = rng.normal(size=150)[data["id"]]
     data = data.assign(x=data["x"] + shared, y=data["y"] + 0.6 * shared)
-    return Study(data, effect("x"), 0, {}, {"formula": f"{FORMULA} + subject_mean(x)"}, "x")
+    return Study(data, effect("x"), 0, {}, {"fixed_effects": "id"}, "x")
 
 
 def nesting(rng: np.random.Generator, sd: float = 0.7) -> Study:

@@ -41,7 +41,9 @@ class PosteriorEvidence(Evidence):
 
     def stages(self, fit: Evidence) -> tuple[Floats, Floats, Floats]:
         """The linear coefficients on the way from a fit's full model to this posterior."""
-        return stages(fit.result, self.result)
+        plain, shifted, smoothed = stages(fit.result, self.result)
+        shown = self._design.shown
+        return plain[shown], shifted[shown], smoothed[shown]
 
     def linear_draws(self) -> pd.DataFrame:
         """A row for each draw of the linear columns' coefficients."""

@@ -55,7 +55,7 @@ class FitEvidence(Evidence):
             "model_se": full.model_se,
             "robust_se": full.robust_se,
         }
-        return pd.DataFrame(columns, self.result._columns)
+        return pd.DataFrame(columns, self.result._columns).iloc[self._design.shown]
 
     @cached_property
     def strength(self) -> pd.DataFrame:

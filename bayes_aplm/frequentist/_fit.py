@@ -319,7 +319,8 @@ class Fit(Result):
             table["df"] = freedom
         table |= normal.pooling_columns(self._expansion.coefficients(at).rows, ~np.isnan(se))
         if self._full and self._settings.selects and not self._scope.whole:
-            shrunk = self._full.shrunk(estimates, self._design.slopes, self._calibration)
+            factors = self._calibration and self._calibration.by_column(self._blocks, {})
+            shrunk = self._full.shrunk(estimates, self._design.slopes, factors)
             table["shrunk"] = (shrunk & self._scope.selectable)[at] & selected
         return Noted(pd.DataFrame(table, self._columns[at]), notes)
 
@@ -513,7 +514,8 @@ class Fit(Result):
         if self._statistics is not None:
             return equivalent_z(self._statistics, self._blocks.sizes)
         assert self._full is not None  # only whole terms are selected without it
-        z = np.abs(self._full.estimate / self._full.model_se)
+        firsts = [block.columns[0] for block in self._blocks if block.part == "linear"]
+        z = np.abs(self._full.estimate / self._full.model_se)[firsts]
         factors = 1 if self._calibration is None else self._calibration.factors[: len(z)]
         return np.pad(z / factors, (0, len(self._blocks) - len(z)))
 

@@ -143,6 +143,8 @@ def trajectories(
         axes.tick_params("x", labelrotation=30 if about.time_unit or about.schedule.visits else 0)
     if visits := about.schedule.visits:
         panels[0].set_xticks(range(len(visits)), [text(visit) for visit in visits])
+    elif not about.time_unit:
+        panels[0].locator_params("x", nbins=4, steps=[1, 2, 5, 10])
     time, response = text(about.time or "Visit"), text(about.mean_label)
     if ax is not None:
         ax.set(xlabel=time, ylabel=response)

@@ -42,6 +42,11 @@ class Headlines:
             groups = list(own.index)
             end = self.last_supported(self.fit.variables.span(time), groups, partial(held_at, time))
             parts += self._of_several(groups, {time: [end]})
+        for name, change in self.fit.variables.differences_in_differences():
+            ends = self.fit.variables.groups(name)
+            spanned = len(ends) == 2 and self.fit.variables.levels(name) is None
+            parts.append(self.effects(name, change=change, between=ends if spanned else None))
+            names.append(name)
         return in_order(parts, lambda effect: names.index(effect.variable))
 
     def between(self, name: str, at: dict[str, Any]) -> tuple[Any, Any]:

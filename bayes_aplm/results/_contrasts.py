@@ -9,7 +9,10 @@ import pandas as pd
 from bayes_aplm.core._arguments import listing
 from bayes_aplm.errors import APLMError
 
-WITHIN_REMEDY = 'A subject_mean gives that only with covariance="exchangeable", and no weights.'
+WITHIN_REMEDY = (
+    "fixed_effects gives that under any covariance. A subject_mean does so only with "
+    'covariance="exchangeable", and no weights.'
+)
 
 
 @dataclass(frozen=True)

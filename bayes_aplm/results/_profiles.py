@@ -103,8 +103,13 @@ def subject_profiles(
     design, structure, rows = model.design, model.structure, model.design.rows
     labels, errors = rows.clusters.labels, model.pearson(coefficients)
     means, roots = model.means(coefficients), np.sqrt(model.trials) * np.ones(len(errors))
+    population, apart = means, errors
+    if design.absorbs_subjects:  # the means hold their levels
+        columns = model.expansion.columns(rows.x, rows.z, rows.offsets)
+        population = design.family.mean(columns @ np.append(coefficients, 1))
+        apart = rows.y - population
     if subjects is None:
-        order = np.argsort(rows.clusters.sums(errors) / rows.clusters.sizes)
+        order = np.argsort(rows.clusters.sums(apart) / rows.clusters.sizes)
         chosen = order[np.unique(np.linspace(0, len(order) - 1, _SUBJECTS).round().astype(int))]
     else:
         wanted = as_list(subjects)
@@ -131,7 +136,7 @@ def subject_profiles(
         table = {
             "time": in_user_units(cluster.time, design.time_unit),
             "observed": rows.y[at],
-            "population": means[at],
+            "population": population[at],
             "own": own,
         }
         profiles.append((labels[k], pd.DataFrame(table)))

@@ -414,7 +414,9 @@ class Result(Reported, ABC):
         """Whether a predictor's effect is the estimate within subjects. Its subjects' means give
         that only under a covariance which weighs all the rows of a subject alike."""
         alike = self._covariance._orderless and not self._design.schedule.unequal
-        return self._design.absorbs_subjects or (alike and predictors.has_subject_mean(name))
+        if self._design.absorbs_subjects:
+            return not predictors.is_absorbed(name)
+        return alike and predictors.has_subject_mean(name)
 
     def _require_own_law(self, what: str) -> None:
         """Refuse what needs the library's likelihood, if the result does not rest on it."""

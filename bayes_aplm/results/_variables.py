@@ -1,6 +1,7 @@
 """What reports and plots need to know of the predictors, in the rows used."""
 
 from collections.abc import Collection
+from itertools import combinations, filterfalse
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ class Variables(Predictors):
         """For the predictors of some terms, or of all: whether each is a `number`, is `binary`
         and is `bent`; and the `time` with which it shares a term."""
         rows = {}
-        for name in self.explanatory if terms is None else self.read_by(terms):
+        names = self.explanatory if terms is None else self.read_by(terms)
+        for name in filterfalse(self.is_absorbed, names):
             number, time = self.levels(name) is None, None
             if name not in self.plain and not self.follows_time(name):
                 partners = sorted(self.partners(name), key=lambda own: own != self.design.time)
@@ -26,6 +28,16 @@ class Variables(Predictors):
             rows[name] = number, number and bool(self.groups(name)), self.is_bent(name), time
         table = pd.DataFrame(list(rows.values()), list(rows), ["number", "binary", "bent", "time"])
         return table.astype({"number": bool, "binary": bool, "bent": bool})
+
+    def differences_in_differences(self) -> list[tuple[str, dict[str, Any]]]:
+        """For each interaction whose two parts are absorbed: one of them, and a `change` in the
+        other from its first value to its last."""
+        found = []
+        for pair in combinations(filter(self.is_absorbed, self.explanatory), 2):
+            name, other = sorted(pair, key=self.follows_time)
+            if self.interactions(*pair) and not self.is_absorbed(*pair):
+                found.append((name, {other: tuple(self.span(other)[k] for k in (0, -1))}))
+        return found
 
     def term_labels(self, name: str) -> list[str]:
         return [term.label for term in self.terms_of(name)]

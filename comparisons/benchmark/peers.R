@@ -13,6 +13,10 @@ serial <- nlme::corExp(form = ~ year | id, nugget = TRUE)
 cat(switch(commandArgs(trailingOnly = TRUE)[1],
   rsm = seconds(\() nlme::lme(fixed, cd4, random = ~ 1 | id, correlation = serial), 3),
   car1 = seconds(\() nlme::gls(fixed, cd4, nlme::corCAR1(form = ~ year | id)), 3),
+  gamm = seconds(\() mgcv::gamm(
+    sqrt(cd4) ~ (age + smoke + drug + sexp)^2 + s(year) + s(cesd),
+    data = cd4, random = list(id = ~1), correlation = nlme::corCAR1(form = ~ year | id)
+  ), 3),
   slopes = seconds(\() lmer(update(fixed, . ~ . + (year | id)), cd4), 9),
   smooth = seconds(\() suppressMessages(lmer(update(fixed, . ~ . + (poly(year, 3) | id)), cd4)), 3),
   schools = {

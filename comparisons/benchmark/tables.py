@@ -30,6 +30,11 @@ def relative(work: str, found: Found, name: str, other: Found) -> Row:
     return work, duration(ours), f"{name}: {duration(peer)}", f"{ours / peer:.2f}× the time"
 
 
+def held(work: str, found: Found) -> Row:
+    ours, peer = found["peak"] / 1e9, found["matrix"] / 1e9
+    return work, f"{ours:.2f} GB", f"the matrix: {peer:.2f} GB", f"{ours / peer:.2f}× as large"
+
+
 def speed(found: Found) -> str:
     rate = found["ess"] / found["seconds"]
     return f"{rate:,.1f} ESS/s ({found['seconds']:.1f} s, {found['divergences']:.0f} divergences)"

@@ -75,7 +75,7 @@ def test_collapsed_density_matches_scipy_and_its_gradient_finite_differences(nam
     point, reduced = np.r_[theta, 2.0, 0.0, 0.05, 0.7], structure.reduce(matrix, clusters)
 
     def evaluate(at):
-        return _evaluator(*structure.arithmetic)(
+        return _evaluator(structure.arithmetic)(
             at[: len(theta)], at[len(theta) :], owners, *reduced
         )
 
@@ -123,7 +123,7 @@ def test_pooled_schedules_and_blocks_change_neither_density_nor_gradient(name, t
 def test_an_invalid_covariance_has_density_minus_infinity():
     structure, _, clusters, v, rng = setting("exchangeable", 0)
     reduced = structure.reduce(rng.standard_normal((len(v), 2)), clusters)
-    out = _evaluator(*structure.arithmetic)(
+    out = _evaluator(structure.arithmetic)(
         np.array([1, -0.9]), np.ones(1), np.zeros(1, int), *reduced
     )
     assert out.tolist() == [-np.inf, 0, 0, 0]

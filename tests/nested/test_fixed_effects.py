@@ -281,6 +281,23 @@ def test_a_saved_result_answers_alike(report, tmp_path, rows):
                 loaded.predict(panel()[:4])
 
 
+def test_the_report_has_the_difference_in_differences_and_the_decomposition(report):
+    assert "b - a, change from post 0 to 1" in str(report)
+    gaps = report.posterior.coefficients()["estimate"] - report.fit.coefficients()["estimate"]
+    pd.testing.assert_series_equal(report.decomposition.sum(axis=1), gaps, check_names=False)
+
+
+@pytest.mark.parametrize("options", [{"tuning": "paper"}, {"select": "columns"}])
+def test_columns_are_selected_as_if_the_years_were_kept(options):
+    common = {"data": panel(), "cluster": "id", "time": "year"}
+    formula = "y ~ x0 + x1 + x2 + x3"
+    ours = ba.APLM(formula, fixed_effects=["id", "year"], **common).fit(**options)
+    kept = ba.APLM(f"{formula} + C(year)", fixed_effects="id", **common).fit(keep="year", **options)
+    assert ours.selected == kept.selected[:2] == ["x0", "x1"]
+    pd.testing.assert_frame_equal(ours.tests()[["statistic"]], kept.tests()[["statistic"]][:4])
+    assert ours.select(size=2) == ["x0", "x1"]
+
+
 def test_every_plot_is_drawn(report, tmp_path):
     kinds = [
         "overview",

@@ -5,6 +5,8 @@ import contextlib
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.core._notes import gathering
@@ -45,3 +47,18 @@ def effect(result, name="arm", **options):
 
 def raw_difference(values, data):
     return values[data["arm"] == 1].mean() - values[data["arm"] == 0].mean()
+
+
+def items_and_subjects(item_sd=0.7):
+    """40 subjects all see 20 items, and every other item has the condition."""
+    rng, (subject, item) = np.random.default_rng(0), np.divmod(np.arange(800), 20)
+    y = rng.normal(size=40)[subject] + item_sd * rng.normal(size=20)[item] + rng.normal(size=800)
+    return pd.DataFrame({"id": subject, "item": item, "condition": item % 2, "y": y})
+
+
+def assert_test_of_items(result, data):
+    """The condition has about the t test of the items' means."""
+    means, found = data.groupby("item")["y"].mean(), effect(result, "condition")
+    t = stats.ttest_ind(means[1::2], means[::2]).statistic
+    assert_allclose(found["estimate"] / found["se"], t, rtol=0.03)
+    assert_allclose(found["df"], 18, rtol=0.06)

@@ -7,13 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import bayes_aplm as ba
 from bayes_aplm.core import _progress
-from comparisons import crossed
 from tests.helpers import collecting, quick_sample
-from tests.remedies.shared import assert_near, effect, fit, follows, raw_difference, table
+from tests.remedies.shared import (
+    assert_near,
+    assert_test_of_items,
+    effect,
+    fit,
+    follows,
+    items_and_subjects,
+    raw_difference,
+    table,
+)
 from tests.report.test_focus import analyse, flat
 
 
@@ -111,20 +118,17 @@ def test_a_curve_that_swings_in_a_gap_of_its_group_has_a_wide_interval_there():
 
 
 def test_items_that_cross_the_subjects_are_a_concern_whose_remedy_tests_the_items():
-    data = crossed.experiment(np.random.default_rng(0), "item")
-    concern, finding = crossed.fitted(data).assumptions().loc["nesting"]
+    data = items_and_subjects()
+    concern, finding = fit("y ~ condition", data).assumptions().loc["nesting"]
     assert concern
-    assert "belongs to the item, pass cluster='item' and keep C(id)" in finding
-    means, mended = data.groupby("item")["y"].mean(), crossed.remedied(data, "item")
-    by_item = stats.ttest_ind(means[::2], means[1::2]).pvalue
-    assert_allclose(effect(mended, "condition")["p_value"], by_item, rtol=1e-4)
+    assert "Pass crossed_with='item'" in finding
+    assert_test_of_items(mended := fit("y ~ condition", data, crossed_with="item"), data)
     assert not mended.assumptions()["concern"]["nesting"]
-    alike = crossed.experiment(np.random.default_rng(0), "item", 0)
-    assert not crossed.fitted(alike).assumptions()["concern"]["nesting"]
+    assert not fit("y ~ condition", items_and_subjects(0)).assumptions()["concern"]["nesting"]
 
 
 def test_crossed_random_effects_are_not_called_nested():
-    with pytest.raises(ba.FormulaError, match="crossed random effects are not offered"):
+    with pytest.raises(ba.FormulaError, match="add crossed_with='item'"):
         fit("y ~ arm + (1 | id) + (1 | item)", table()[1])
 
 

@@ -105,7 +105,7 @@ def test_a_level_without_noise_of_its_own_is_merged():
 
 @follows("reml_unconverged")
 def test_where_reml_stops_short_its_parameters_are_fixed(monkeypatch):
-    def stop(objective, start, bounds):
+    def stop(objective, start, bounds, known):
         return _reml._Point(start, *objective(start))
 
     data = table()[1]

@@ -7,12 +7,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 
 import bayes_aplm as ba
-from comparisons import crossed
 from tests.helpers import assert_same_fit, collecting
-from tests.remedies.shared import assert_near, effect, fit, raw_difference, table
+from tests.remedies.shared import (
+    assert_near,
+    assert_test_of_items,
+    effect,
+    fit,
+    items_and_subjects,
+    raw_difference,
+    table,
+)
 
 
 def refused(pattern):
@@ -223,13 +229,11 @@ def test_ids_that_start_again_are_told_apart():
 
 def test_two_columns_of_a_cluster_that_cross_are_items_or_subjects():
     rng = np.random.default_rng(0)
-    twice = pd.concat([crossed.experiment(rng, "item")] * 2, ignore_index=True)
+    twice = pd.concat([items_and_subjects()] * 2, ignore_index=True)
     twice["y"] += rng.normal(size=len(twice))
-    with refused(r"'id' and 'item' cross.*ngroup\(\).*belongs to the item"):
+    with refused(r"'id' and 'item' cross.*ngroup\(\).*cluster='id' and crossed_with='item'"):
         ba.APLM("y ~ condition", twice, cluster=["id", "item"])
-    means = twice.groupby("item")["y"].mean()
-    found = effect(crossed.remedied(twice, "item"), "condition")["p_value"]
-    assert_allclose(found, stats.ttest_ind(means[::2], means[1::2]).pvalue, rtol=1e-4)
+    assert_test_of_items(fit("y ~ condition", twice, crossed_with="item"), twice)
     twice["pair"] = twice.groupby(["id", "item"]).ngroup()
     by_pair = twice.groupby(["condition", "pair"])["y"].mean().groupby("condition").sem()
     assert_allclose(

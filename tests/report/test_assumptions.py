@@ -55,8 +55,19 @@ def test_the_effects_within_and_between_are_those_of_the_remedy():
     remedy = fitted(data, f"{planted.FORMULA} + subject_mean(x)", known)
     within, gap = remedy.coefficients()["estimate"][["x", "subject_mean(x)"]]
     assert_allclose(figures("is # within and # between", finding), [within, within + gap], 5e-3)
-    assert "Add subject_mean(x)" in finding
     assert not remedy.assumptions()["concern"]["within_between"]
+    assert "Pass fixed_effects='id'" in finding
+    fixed = fitted(data, covariance="auto", fixed_effects="id")
+    assert_allclose(fixed.effects("x")["estimate"], remedy.effects("x")["estimate"])
+    assert not fixed.assumptions()["concern"]["within_between"]
+
+
+def test_under_a_link_the_remedy_for_confounding_is_the_subjects_mean():
+    data = study(planted.within_between).assign(y=lambda own: 1 * (own["y"] > 1))
+    finding = fitted(data, family="binomial").assumptions()["finding"]["within_between"]
+    assert "Add subject_mean(x)" in finding
+    remedy = fitted(data, f"{planted.FORMULA} + subject_mean(x)", family="binomial")
+    assert remedy.effects("x").eval("lower < 0 < upper").all()
 
 
 def test_a_wild_value_and_the_move_that_it_makes_are_named():

@@ -157,7 +157,7 @@ def test_the_subject_mean_of_a_focus_is_kept_and_the_remedy_gives_the_within_est
     options = {"cluster": "state", "time": "year", "focus": "beertax", "noun": "state"}
     serial = flat(analyse(formula, data, covariance="ar1", **options))
     assert "slope, within" not in serial
-    assert 'gives that only with covariance="exchangeable"' in serial
+    assert 'does so only with covariance="exchangeable"' in serial
     assert "Add subject_mean" not in serial
     report = analyse(formula, data, **options)
     assert report.formula_terms["kept"].all()

@@ -26,8 +26,8 @@ _RANDOM_EFFECTS = (
     "Random effects are not written in the formula. For (1 | id), pass cluster='id' and "
     "covariance='exchangeable'. For (t | id), pass time='t' and covariance='slopes'. For "
     "(t || id), use covariance.RandomSlopes(rho=0). For (1 | site/id), add "
-    "nested_in='site'. That holds only if each id belongs to one site: crossed "
-    "random effects are not offered. docs/from_r.md has more."
+    "nested_in='site'. For (1 | id) + (1 | item), add crossed_with='item'. docs/from_r.md has "
+    "more."
 )
 
 

@@ -112,7 +112,7 @@ def _remedy(best: str, dropout: bool, has_likelihood: bool) -> str:
     if dropout:
         return "Dropout can cause that, and then no working covariance is right."
     return (
-        "So the mean lacks something, such as a covariate's earlier values or its subject_mean. "
+        "So the mean lacks something, such as a covariate's earlier values, or fixed_effects. "
         'Add it. Without it, only covariance="independence" estimates how the mean differs between '
         "rows with different covariates; the others lean on changes within subjects."
     )

@@ -36,12 +36,13 @@ class FullModel:
     selected: Floats | None = None
     """Under a link, the penalised estimate on this model's linearisation."""
 
-    def shrunk(self, estimates: Floats, slopes: slice, calibration: Calibration | None) -> Bools:
-        """Which estimates a penalty holds 0.01 standard errors from their optimum."""
+    def shrunk(self, estimates: Floats, slopes: slice, factors: Floats | None) -> Bools:
+        """Which estimates a penalty holds 0.01 standard errors from their optimum. Any `factors`
+        widen those errors."""
         found = np.zeros(len(estimates), np.bool_)
         roots = np.sqrt(np.diag(np.linalg.inv(self.correlation))) / self.model_se[slopes]
-        if calibration is not None:
-            roots /= calibration.factors[slopes]
+        if factors is not None:
+            roots /= factors[slopes]
         if self.selected is not None:
             estimates = self.selected
         gradient = self.correlation @ (roots * (self.estimate - estimates)[slopes])
