@@ -177,7 +177,7 @@ class Dense(Structure):
         features = self._limited(clusters)
         patterns, examples = clusters.patterns(features)
         edges, own = clusters.rows_of(examples)
-        table, values, starts = pool(matrix, clusters, 1.0 * patterns[clusters.membership])
+        table, values, starts = pool(matrix, clusters, patterns[clusters.membership].astype(float))
         numbers, weights = values[starts[:-1]].astype(np.int64), values[len(table) :]
         order = np.argsort(numbers, kind="stable")
         starts, rows = Partition(starts, pd.Index(numbers)).rows_of(order)

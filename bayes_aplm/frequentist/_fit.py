@@ -319,7 +319,8 @@ class Fit(Result):
             table["df"] = freedom
         table |= normal.pooling_columns(self._expansion.coefficients(at).rows, ~np.isnan(se))
         if self._full and self._settings.selects and not self._scope.whole:
-            factors = self._calibration and self._calibration.by_column(self._blocks, {})
+            own = self._calibration
+            factors = None if own is None else own.by_column(self._blocks, {})
             shrunk = self._full.shrunk(estimates, self._design.slopes, factors)
             table["shrunk"] = (shrunk & self._scope.selectable)[at] & selected
         return Noted(pd.DataFrame(table, self._columns[at]), notes)

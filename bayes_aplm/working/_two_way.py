@@ -11,6 +11,7 @@ from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design.table._clusters import Clusters, Partition
 from bayes_aplm.working._gls import Point, Regression
 from bayes_aplm.working._hat import Hat, Held
+from bayes_aplm.working._leverage import NEARLY
 from bayes_aplm.working._sandwich import Corrected
 
 _SWEEPS = 10
@@ -35,13 +36,18 @@ class TwoWay(Corrected):
         clusters, items = regression.clusters, np.asarray(regression.clusters.item)
         weights = _times_root(regression, point.full.theta, self.hat.plain)
         residuals = regression.matrix @ regression.residual_weights(point.coefficients)
-        scores = weights * _without_levels(residuals, clusters, items)[:, None]
+        precisions = clusters.weighted(np.ones((len(items), 1)))[:, 0] ** 2
+        residuals = _without_levels(residuals, precisions, clusters, items)
+        scores = weights * residuals[:, None]
 
         columns, (order, by_item) = regression.matrix[:, :-1] @ self.root, Partition.by(items)
         require_memory("The two-way errors", len(by_item) * len(self.root) ** 2, "Use fewer terms.")
         groups = np.split(order, by_item.starts[1:-1])
         shares = np.array([weights[own].T @ columns[own] for own in groups])
         of_items = _over_root(self._again * shares, _over_root(shares, by_item.sums(scores[order])))
+        both = np.column_stack([columns, residuals])[order]
+        means = by_item.sums(both * precisions[order, None]) / by_item.sums(precisions[order, None])
+        of_items = np.vstack([of_items, _unseen_levels(by_item.sums(weights[order]), means)])
 
         basis, triangle = np.linalg.qr(clusters.weighted(columns)[order])
         self._items = Hat(by_item, Held(by_item, basis), self._again)
@@ -79,6 +85,18 @@ def _over_root(shares: Floats, scores: Floats) -> Floats:
     return total
 
 
+def _unseen_levels(loadings: Floats, means: Floats) -> Floats:
+    """Scores for the items whose level the model fits, as it does that of the only item of a kind.
+
+    Such a level leaves no residual, so it is taken to vary as the other items' levels do.
+    `loadings` are each item's sum of V⁻¹D, and `means` its means of [D r].
+    """
+    leverages = (loadings * means[:, :-1]).sum(axis=1)
+    if (fitted := leverages > NEARLY).all():
+        return loadings[:0]
+    return loadings[fitted] * np.sqrt((means[~fitted, -1] ** 2 / (1 - leverages[~fitted])).mean())
+
+
 def _times_root(regression: Regression, theta: Floats, white: Floats) -> Floats:
     """(L⁻¹)'·white, which for white = L⁻¹D is V⁻¹D."""
     units, rows = regression.units, np.arange(len(white))
@@ -92,12 +110,12 @@ def _times_root(regression: Regression, theta: Floats, white: Floats) -> Floats:
     return out
 
 
-def _without_levels(residuals: Floats, clusters: Clusters, items: Ints) -> Floats:
+def _without_levels(residuals: Floats, weights: Floats, clusters: Clusters, items: Ints) -> Floats:
     """Residuals less their subjects' levels, which would only add noise to the items' scores.
 
     Backfitting finds those levels beside the items' own, and so leaves the latter whole.
     """
-    weights, rest = clusters.weighted(np.ones((len(items), 1)))[:, 0] ** 2, residuals
+    rest = residuals
     for _ in range(_SWEEPS):
         own = (np.bincount(items, weights * rest) / np.bincount(items, weights))[items]
         levels = clusters.sums(weights * (residuals - own)) / clusters.sums(weights)

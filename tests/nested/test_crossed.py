@@ -58,6 +58,13 @@ def test_an_effect_of_the_items_has_about_the_t_test_of_their_means():
     assert fit.vcov().loc["of_item", "of_item"] == pytest.approx(found["se"] ** 2)
 
 
+def test_the_only_item_of_a_kind_varies_as_the_others_do():
+    data = experiment(items=20).assign(odd=lambda own: own["item"] == 3)
+    found = crossed(data, "y ~ odd").fit(penalty=None).coefficients()["se"].iloc[1]
+    others = data[~data["odd"]].groupby("item")["y"].mean()
+    assert found == pytest.approx(others.std() * np.sqrt(1 + 1 / 19), rel=0.05)
+
+
 def test_the_order_of_the_rows_does_not_matter():
     data = experiment(seen=0.6)
     first, second = (crossed(own).fit().coefficients() for own in (data, data[::-1]))
