@@ -44,10 +44,11 @@ class TwoWay(Corrected):
         require_memory("The two-way errors", len(by_item) * len(self.root) ** 2, "Use fewer terms.")
         groups = np.split(order, by_item.starts[1:-1])
         shares = np.array([weights[own].T @ columns[own] for own in groups])
-        of_items = _over_root(self._again * shares, _over_root(shares, by_item.sums(scores[order])))
-        both = np.column_stack([columns, residuals])[order]
-        means = by_item.sums(both * precisions[order, None]) / by_item.sums(precisions[order, None])
-        of_items = np.vstack([of_items, _unseen_levels(by_item.sums(weights[order]), means)])
+        seen = _over_root(self._again * shares, _over_root(shares, by_item.sums(scores[order])))
+
+        both = (np.column_stack([columns, residuals]) * precisions[:, None])[order]
+        means = by_item.sums(both) / by_item.sums(precisions[order, None])
+        of_items = np.vstack([seen, _unseen_levels(by_item.sums(weights[order]), means)])
 
         basis, triangle = np.linalg.qr(clusters.weighted(columns)[order])
         self._items = Hat(by_item, Held(by_item, basis), self._again)
