@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from bayes_aplm._warm_up import compiling_ahead
 from bayes_aplm.core._arguments import LEVEL, as_list, choice, count, coverage, seed_or_none
 from bayes_aplm.core._notes import announce, gathering, unsaid
 from bayes_aplm.core._progress import showing
@@ -81,7 +82,7 @@ def analyse(
     level, seed = coverage(level), seed_or_none(seed)
     draws = None if draws is None else count("draws", draws, 10)
     keep, se = as_list(keep), choice("kind of standard error", se, ERRORS)
-    with showing(progress):
+    with showing(progress), compiling_ahead():
         model = APLM(
             formula,
             data,

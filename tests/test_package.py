@@ -42,7 +42,9 @@ LAYERS = {
     "_options": BASE | {"priors", "frequentist", "bayesian"},
     "_defaults": BASE | {"priors", "frequentist", "bayesian"},
     "_load": {"frequentist", "bayesian"},
-    "analysis": BASE | {"families", "frequentist", "bayesian", "comparison", "report", "model"},
+    "_warm_up": {"covariance", "bayesian", "datasets", "model"},
+    "analysis": BASE
+    | {"_warm_up", "families", "frequentist", "bayesian", "comparison", "report", "model"},
     "model": BASE
     | {
         "_defaults",

@@ -1,6 +1,7 @@
 """Settings of the machine and of other libraries."""
 
 import os
+import subprocess
 
 import arviz as az
 import joblib
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayes_aplm as ba
+from bayes_aplm import _warm_up
 from bayes_aplm.bayesian.chains._diagnostics import Diagnostics
 from tests.helpers import NUTS, model, quick_sample, run_python
 
@@ -125,3 +127,20 @@ def test_a_fit_leaves_the_blas_pools_as_they_were(data):
         assert {
             pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
         } == {2}
+
+
+def test_the_helper_that_compiles_ahead_ends_with_its_block(monkeypatch):
+    started, real = [], subprocess.Popen
+    monkeypatch.setattr(_warm_up, "_can_help", lambda: True)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(real(*a, **k)) or started[-1]
+    )
+    with pytest.raises(ZeroDivisionError), _warm_up.compiling_ahead():
+        print(started[0].poll() is None and 1 / 0)
+    assert started[0].returncode is not None
+
+
+@pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")
+def test_after_the_helpers_work_no_helper_is_started():
+    _warm_up.run()
+    assert not _warm_up._can_help()

@@ -120,7 +120,7 @@ def _gains(
 
     One pass over the rows serves them all, since each is a combination of one fine basis.
     """
-    (fine, weights), size, total = smooth.common_basis(bases), len(others), np.zeros(())
+    (fine, weights), size, total = smooth.common_basis(*bases), len(others), np.zeros(())
     for starts in model.grouping.units.runs():
         clusters, rows = model.grouping.clusters.run(starts)
         parts = (

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_aplm.core._thresholds import STEADY, SWING
-from bayes_aplm.core._types import Floats, Ints
+from bayes_aplm.core._types import Floats
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import (
     DEFAULT_KNOTS,
@@ -44,25 +44,24 @@ class _Values(NamedTuple):
             points = sums / counts
         return cls(points, counts / len(z))
 
-    @property
-    def before_gaps(self) -> Ints:
-        return np.flatnonzero(np.diff(self.points) > 0.01 * (self.points[-1] - self.points[0]))
+    def moments(self, basis: Basis) -> Floats:
+        values = basis(self.points)
+        return (values.T * self.counts) @ values
 
-    def swing(self, basis: Basis) -> float:
+    def swing(self, basis: Basis, moments: Floats | None = None) -> float:
         """The largest standard error of the curve within a gap, over the larger at the gap's ends.
 
-        It is infinite if the rows do not pin the curve down.
+        The basis must span the constants. It is infinite if the rows do not pin the curve down.
         """
-        points, gaps, at = self.points, np.diff(self.points), self.before_gaps
-        values = np.column_stack([np.ones(len(points)), basis(points)])
-        scales, vectors = np.linalg.eigh((values.T * self.counts) @ values)
+        scales, vectors = np.linalg.eigh(self.moments(basis) if moments is None else moments)
         if scales[0] <= 1e-10 * scales[-1]:
             return np.inf
-        inside = (points[at] + np.outer([0.25, 0.5, 0.75], gaps[at])).ravel()
-        between = np.column_stack([np.ones(len(inside)), basis(inside)])
-        ends, within = (((rows @ vectors) ** 2 / scales).sum(axis=1) for rows in (values, between))
-        ratios = within.reshape(3, -1) / np.maximum(ends[at], ends[at + 1])
-        return float(np.sqrt(ratios.max(initial=1)))
+        gaps = np.diff(self.points)
+        if not len(at := np.flatnonzero(gaps > 0.01 * (self.points[-1] - self.points[0]))):
+            return 1.0
+        across = self.points[at] + np.outer(np.linspace(0, 1, 5), gaps[at])
+        variances = ((basis(across.ravel()) @ vectors) ** 2 / scales).sum(axis=1).reshape(5, -1)
+        return float(np.sqrt((variances / np.maximum(variances[0], variances[-1])).max()))
 
 
 class Candidates:
@@ -75,6 +74,7 @@ class Candidates:
         self.distinct, self._values = np.unique(self._sorted), _Values.of(self._sorted)
         groups = modifier.groups(rows.x) if modifier else []
         self._parts = [_Values.of(rows.z[group, j]) for group in groups] or [self._values]
+        self._grouped = bool(groups)
         members = [rows.clusters.membership[group] for group in groups]
         # A test needs more subjects than columns. A baseline column's curve takes theirs away.
         most = min(design.n_clusters - 1, min(map(len, members), default=design.n_rows) // 3)
@@ -83,18 +83,20 @@ class Candidates:
         if rows.clusters.item is not None:  # and that of a column of the items takes theirs
             order, items = Partition.by(rows.clusters.item)
             most = len(items) // 4 if items.constant(rows.z[order][:, [j]])[0] else most
-        self._most, self._exact = max(most, self.default.width), {self.default: self.default}
+        self._most = max(most, self.default.width)
+        self.exact, self.common_basis = cache(self._exact), cache(self._common_basis)
 
     def swing(self, basis: Basis) -> float:
-        return max(part.swing(basis) for part in self._parts)
+        """That of a centred basis, in the group where it is largest."""
+        ones = np.ones((len(basis.transform), 1))
+        whole = replace(basis, transform=np.hstack([ones, basis.transform]))
+        return max(part.swing(whole) for part in self._parts)
 
     def carries(self, basis: Basis) -> bool:
         return basis.width <= self._most and self.swing(basis) < STEADY
 
-    def exact(self, basis: Basis) -> Basis:
-        if basis not in self._exact:
-            self._exact[basis] = recentred(basis, self._sorted)
-        return self._exact[basis]
+    def _exact(self, basis: Basis) -> Basis:
+        return basis if basis is self.default else recentred(basis, self._sorted)
 
     @cached_property
     def through_visits(self) -> Basis | None:
@@ -137,7 +139,7 @@ class Candidates:
             return self.default
         return min(self.usual, key=lambda b: (abs(b.width - self.default.width), -b.width))
 
-    def common_basis(self, bases: list[Basis]) -> tuple[Basis, list[Floats]]:
+    def _common_basis(self, *bases: Basis) -> tuple[Basis, list[Floats]]:
         """One fine basis, and the weights on it that give each of these.
 
         They are exact if the values are few. Otherwise the fine knots lie halfway between even and
@@ -167,10 +169,8 @@ class Candidates:
     def _built(self, plain: Basis, chosen: str) -> Basis | None:
         if plain.width > min(self._most + 1, len(self.distinct)):
             return None
-        values = plain(self._values.points)
-        sizes = np.linalg.eigvalsh(moments := (values.T * self._values.counts) @ values)
-        if sizes[0] < 1e-10 * sizes[-1]:
+        swing = self._values.swing(plain, moments := self._values.moments(plain))
+        if swing == np.inf or (swing >= STEADY and not self._grouped):
             return None
         basis = replace(centred(plain, moments), chosen=chosen)
-        may_swing = self.term.by or len(self._values.before_gaps)
-        return None if may_swing and not self.carries(basis) else basis
+        return None if self._grouped and not self.carries(basis) else basis

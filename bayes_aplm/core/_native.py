@@ -7,6 +7,7 @@ Matrices are C-ordered, so Fortran's upper triangle is the lower triangle here.
 
 import hashlib
 import math
+import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -94,6 +95,14 @@ def specialised(function: F, name: str, **kernels: Any) -> F:
     copy = FunctionType(function.__code__, function.__globals__ | kernels)
     copy.__qualname__ += name
     return cast(F, kernel(copy))
+
+
+def awaits_cache(function: Any) -> bool:
+    """Whether a kernel has yet to be compiled, and can then be found on disk."""
+    if numba.config.DISABLE_JIT or function.signatures or not can_cache():
+        return False
+    name = f"*.{function.__qualname__}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"
+    return not any(Path(function.stats.cache_path).glob(name))
 
 
 def _routine(library: str, name: str, arguments: int) -> Any:

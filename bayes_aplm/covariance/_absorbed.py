@@ -4,7 +4,7 @@ A subject's rows part into the contrasts within it and its mean u'y. The contras
 precision P = V₀⁻¹ − V₀⁻¹11'V₀⁻¹/(1'V₀⁻¹1), which no intercept can move. The mean gets the fixed
 variance τ² that the subjects' means of the response have, so V⁻¹ = P + uu'/τ².
 
-`Design.centre_within` gives each column the same mean in every subject. The subjects' means then
+`Expansion.centred` gives each column the same mean in every subject. The subjects' means then
 inform the model's intercept alone, and the other coefficients are those of GLS with dummies.
 
 `Reduced` holds that of the contrasts. The table is one row: the shape of theirs, their table, and

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import as_list
-from bayes_aplm.core._limits import row_chunks
 from bayes_aplm.core._memory import Memory
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Floats, Ints
@@ -226,20 +225,6 @@ class Design:
     def absorbs_subjects(self) -> bool:
         """Whether each subject has a free intercept."""
         return bool(self.fixed_effects and self.fixed_effects.subjects)
-
-    def centre_within(self, columns: Floats, *, whole: bool = False) -> Floats:
-        """If subjects have free intercepts, move the columns (n, ·) in place to one mean in all.
-
-        `whole` says that they are all of D. What adds nothing within subjects then stays as it is.
-        """
-        if self.fixed_effects and self.fixed_effects.subjects:
-            clusters = self.rows.clusters
-            shifts = clusters.means(columns)
-            shifts -= np.average(shifts, axis=0, weights=clusters.subject_weights)
-            shifts[:, [0, *self.fixed_effects.between] * whole] = 0
-            for rows in row_chunks(len(columns)):
-                columns[rows] -= shifts[clusters.membership[rows]]
-        return columns
 
     @property
     def cluster_label(self) -> str:

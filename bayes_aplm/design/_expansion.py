@@ -135,8 +135,15 @@ class Expansion:
         return self.centred(self.matrix(rows.x, rows.z, rows.y - rows.offsets))
 
     def centred(self, matrix: Floats) -> Floats:
-        """[X B y] of the rows used, with X and B changed in place by `Design.centre_within`."""
-        self.design.centre_within(matrix[:, :-1], whole=True)
+        """[X B y] of the rows used. If subjects have free intercepts, each column of X and B is
+        moved in place to the same mean in all of them, unless it adds nothing within subjects."""
+        if (absorbed := self.design.fixed_effects) and absorbed.subjects:
+            clusters = self.design.rows.clusters
+            shifts, weights = clusters.means(matrix), clusters.subject_weights
+            shifts -= weights @ shifts / weights.sum()
+            shifts[:, [0, *absorbed.between, -1]] = 0
+            for rows in row_chunks(len(matrix)):
+                matrix[rows] -= shifts[clusters.membership[rows]]
         return matrix
 
     def coefficients(self, at: Ints | None = None) -> Contrast:

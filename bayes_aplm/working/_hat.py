@@ -92,21 +92,23 @@ class Hat:
         if len(self.units) > _AMPLE and (rough := self._without_leverage(loadings, least)) > _AMPLE:
             return rough
         g = self.adjusted(self.plain @ loadings.T) * self._spread
-        own, through = self._products(g, g), self._products(g, self.plain)
+        own, through = (_products(g, other, self.units.starts) for other in (g, self.plain))
         shared = through @ through.transpose(0, 2, 1)
         if not len(scale := inverse_root((own - shared).sum(axis=0), least)):
             return np.inf
         own, shared, through = scale @ own @ scale.T, scale @ shared @ scale.T, scale @ through
-        total, width = _spread(own - shared), self.plain.shape[1]
+        total = _spread(own - shared)
         # The sum below includes i = j, which cannot be subtracted accurately for a cluster that
         # is fitted almost exactly. Such clusters are paired with the others one by one.
         for i in np.flatnonzero(np.trace(shared, axis1=1, axis2=2) > 100):
             heavy, through[i], shared[i] = through[i].copy(), 0, 0
             total += 2 * _spread(through @ heavy.T)
         total -= _spread(shared)
-        for one in through.transpose(1, 0, 2):
-            cross = (one.T @ through.reshape(len(one), -1)).reshape(width, -1, width)
-            total += (cross * (cross + cross.transpose(2, 1, 0))).sum()
+        through = np.ascontiguousarray(through.transpose(1, 0, 2))
+        for k, one in enumerate(through):
+            cross = one.T @ through[k:]
+            pairs = np.einsum("ijk,ijk->i", cross, cross) + np.einsum("ijk,ikj->i", cross, cross)
+            total += 2 * pairs.sum() - pairs[0]
         return float(len(scale) * (len(scale) + 1) / total)
 
     def _without_leverage(self, loadings: Floats, least: float) -> float:
@@ -114,22 +116,24 @@ class Hat:
         g = self._columns.times(loadings.T) * self._spread
         if not len(scale := inverse_root(g.T @ g, least)):
             return 0.0
-        g = g @ scale.T
-        own = self._products(g, g)
-        shares = np.trace(own, axis1=1, axis2=2) ** 2
-        slight = shares @ self._largest < _SLIGHT * shares.sum()
-        return len(scale) * (len(scale) + 1) / _spread(own) if slight else 0.0
-
-    def _products(self, g: Floats, columns: Floats) -> Floats:
-        """gᵢ'·columnsᵢ for each unit."""
-        return np.stack(
-            [unit_scores(columns, one, self.units.starts) for one in g.T.copy()], axis=1
-        )
+        shares, total = [], 0.0
+        for starts in self.units.runs():
+            some = g[starts[0] : starts[-1]] @ scale.T
+            own = _products(some, some, starts - starts[0])
+            shares.append(np.einsum("ijj->i", own) ** 2)
+            total += _spread(own)
+        slight = np.average(self._largest, weights=np.concatenate(shares)) < _SLIGHT
+        return len(scale) * (len(scale) + 1) / total if slight else 0.0
 
     def _factors(self, power: float, again: float) -> Floats:
         left = 1 - self._leverages
         factors = np.where(left > 1e-10, np.maximum(left, 1e-10) ** power, 0)
         return factors * np.maximum(left, 1 - again) ** power
+
+
+def _products(g: Floats, columns: Floats, starts: Ints) -> Floats:
+    """gᵢ'·columnsᵢ for each unit."""
+    return np.stack([unit_scores(columns, one, starts) for one in g.T.copy()], axis=1)
 
 
 def _eigenvectors(starts: Ints, plain: Floats) -> tuple[Floats, Floats, Ints]:

@@ -35,10 +35,17 @@ def million_rows() -> dict[str, float]:
     data = ba.datasets.simulate(200_000, 0, cluster_size=5, n_covariates=50)
     data["z3"] = np.random.default_rng(1).uniform(size=len(data))
     model = partial(ba.APLM, "y ~ . + s(z1) + s(z2) + s(z3)", cluster="id", time="time")
+    knots: dict[str, int] = {}
+
+    def work() -> None:
+        fit = model(data).fit(progress=False)
+        fit.coefficients()
+        knots.update(fit.knots)
+
     with counting_warnings():
         model(data[:5_000]).fit(progress=False)
-        peak = peak_bytes(lambda: model(data).fit(progress=False).coefficients())
-    return {"peak": peak, "matrix": 8 * len(data) * (1 + 50 + 3 * 7)}
+        peak = peak_bytes(work)
+    return {"peak": peak, "matrix": 8 * len(data) * (1 + 50 + sum(knots.values()) + 3 * 3)}
 
 
 def _panel(subjects: int) -> pd.DataFrame:

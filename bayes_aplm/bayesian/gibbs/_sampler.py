@@ -20,7 +20,7 @@ from bayes_aplm.bayesian.chains._heredity import Heredity, inherit, inherited
 from bayes_aplm.bayesian.chains._run import Run
 from bayes_aplm.bayesian.chains._sweeps import joint_uniforms, sweep_scales, switch_with_margins
 from bayes_aplm.bayesian.gibbs._leapfrog import HeldTheta, ThetaChain
-from bayes_aplm.core._native import inner_loop, kernel, subroutine
+from bayes_aplm.core._native import awaits_cache, inner_loop, kernel, subroutine
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._marginal import conditional_root
@@ -151,6 +151,11 @@ def _update(
         state.coefficients[k] = moves.normals[k]
     draw_given(gram, spread_scales(scales, owners), owners, state.coefficients, state.freedom)
     return taken
+
+
+def is_uncompiled() -> bool:
+    """Whether another process could spare this one the compiling of the sampler."""
+    return awaits_cache(_update)
 
 
 def _proposals(
