@@ -1,5 +1,6 @@
 """Does imputation hold on real panels, and where the observed rows say little?"""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -132,7 +133,12 @@ def main() -> None:
     )
     first = 2 * SERIES + HOLED
     studies, verdicts = tables(
-        common.logged("holed_studies", options, score, range(first, first + STUDIES))
+        common.logged(
+            "holed_studies",
+            options,
+            partial(score, missing="impute"),
+            range(first, first + STUDIES),
+        )
     )
     common.publish(
         options,

@@ -20,7 +20,7 @@ CAUSES = {
 CLEAR = 6
 
 
-def score(seed: int) -> dict[str, Any]:
+def score(seed: int, missing: str = "auto") -> dict[str, Any]:
     """The study's features and outcome, and the verdicts on each of its questions."""
     study = draw_study(seed)
     found = {"seed": seed, **study.features, "refused": "", "crashed": ""}
@@ -34,7 +34,7 @@ def score(seed: int) -> dict[str, Any]:
                 keep="arm",
                 nested_in="site" if "site" in study.data else None,
                 family=study.features["family"],
-                missing="impute",
+                missing=missing,
                 seed=seed,
                 progress=False,
             )

@@ -138,7 +138,7 @@ def main() -> None:
     options = common.arguments(__doc__, replicates=800)
     shares = {USUAL: 1, LARGE: 0.1, TEN: 0.25, HUNDRED: 0.125}
     seeds = [first + k for first, n in shares.items() for k in range(int(n * options.replicates))]
-    seeds = [seed + LARGE // 2 for seed in seeds]  # apart from those that the tests use
+    seeds = [seed + 60_000 for seed in seeds]  # apart from those that the tests use
     studies, terms = tables(common.logged("random_selection", options, score, seeds))
     usual, large, ten, hundred = (terms[terms["seed"] // LARGE == k] for k in range(4))
     parts = {"10 lines": ten, "100 lines": hundred, "5 to 30, of any kind": usual}
@@ -151,8 +151,7 @@ def main() -> None:
         f"{(studies['failure'] != '').sum()} failed. The studies have 40 to 250 subjects with 3 to "
         "6 visits, any family, six kinds of covariance, and neighbouring candidates that correlate "
         "by 0, 0.4 or 0.8. A quarter have no signal, and a quarter have a focus, whose terms are "
-        "not judged. The run was resumed once, after the generator failed to draw seed 150,035. "
-        "That study is included.",
+        "not judged.",
         f"A main effect stands {MAIN:g} standard errors from 0. A *term above* is an interaction, "
         f"a power or a varying coefficient, which stands {ABOVE:g} from 0 beside margins of "
         f"{MAIN:g}. The errors are those of the full model under the true covariance. For a term "
