@@ -43,7 +43,7 @@ def _least_squares(model: WorkingModel, theta: Floats) -> Floats:
     """(D'V⁻¹D)⁻¹D'V⁻¹y."""
     white = model.whiten(theta, model.matrix)
     gram = white.T @ white
-    return model.expansion.linear(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]))
+    return model.expansion.linear(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).astype(np.float64))
 
 
 def _with_smooths(model: WorkingModel, theta: Floats, posterior: Posterior) -> Floats:

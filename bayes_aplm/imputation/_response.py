@@ -85,7 +85,7 @@ class Response:
         step = linalg.cho_solve((root, True), gram[:-1, -1], check_finite=False) - self.peak
         if self.family.reweighted:
             step /= max(np.abs(self.matrix[:, :-1] @ step).max() / _LARGEST_STEP, 1)
-        return self.peak + step, root
+        return self.peak + step, np.asarray(root, dtype=np.float64)
 
     def _draw_around(self, peak: Floats, root: Floats, rng: np.random.Generator) -> None:
         noise = linalg.solve_triangular(root.T, rng.standard_normal(len(peak)), check_finite=False)
