@@ -11,7 +11,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayes_aplm.bayesian.gibbs._sampler import is_uncompiled
@@ -23,17 +23,18 @@ from bayes_aplm.model import APLM
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
     """The helper ends with the block."""
-    if not _can_help():
+    with ExitStack() as stack:
+        if _can_help():
+            with suppress(OSError):  # where no process may start, this one does it all
+                stack.callback(stack.enter_context(_helper()).kill)
         yield
-        return
+
+
+def _helper() -> "subprocess.Popen[bytes]":
     command = [sys.executable, "-P", "-c", f"from {__name__} import run; run()"]
     paths, quiet = os.pathsep.join(map(os.path.abspath, sys.path)), subprocess.DEVNULL
     environment = os.environ | {"PYTHONPATH": paths}
-    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, env=environment) as own:
-        try:
-            yield
-        finally:
-            own.kill()
+    return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, env=environment)
 
 
 def run() -> None:

@@ -78,7 +78,8 @@ class APLM:
     missing
         `"impute"` fills the missing covariates several times, and the results pool those tables.
         `"drop"` leaves out incomplete rows, with a warning; `"raise"` refuses them. `"auto"` drops
-        them if they are under 5% or their responses are like the others', and else imputes.
+        them if they are under 5%, or at most half and like the others in their responses. Otherwise
+        it imputes.
     imputations, imputation_seed
         The number of such tables, and the seed that draws them. By default there are 20, and up to
         100 where much of the information is missing.

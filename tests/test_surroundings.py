@@ -140,6 +140,16 @@ def test_the_helper_that_compiles_ahead_ends_with_its_block(monkeypatch):
     assert started[0].returncode is not None
 
 
+def test_an_analysis_needs_no_helper_where_no_process_may_start(monkeypatch):
+    def refuse(*arguments, **options):
+        raise PermissionError("no process may start")
+
+    monkeypatch.setattr(_warm_up, "_can_help", lambda: True)
+    monkeypatch.setattr(_warm_up, "_helper", refuse)
+    found = ba.analyse("y ~ x1", ba.datasets.simulate(seed=0), cluster="id", seed=0, progress=False)
+    assert found.fit.selected == ["x1"]
+
+
 @pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")
 def test_after_the_helpers_work_no_helper_is_started():
     _warm_up.run()

@@ -29,14 +29,14 @@ def predictive_checks(
 
     def statistics(errors: Floats) -> Floats:
         errors = errors * model.design.family.scale
-        return np.r_[(clusters.sums(errors) / clusters.sizes).std(ddof=1), pairs.observed(errors)]
+        return np.r_[clusters.averages(errors).std(ddof=1), pairs.observed(errors)]
 
     real, simulated = [], []
     for s in tracked(range(len(draws.theta))[draws.thinned(replicates)], "Replicating"):
         real.append(statistics(model.pearson(draws.coefficients[s])))
         simulated.append(statistics(law.errors(s, rng)))
     lower, upper = np.quantile(simulated, tails(level), axis=0)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "statistic": ["sd of cluster means", *["variogram"] * len(pairs.lag)],
             "lag": np.r_[np.nan, pairs.lag],
@@ -47,6 +47,8 @@ def predictive_checks(
             "p_value": np.mean(np.array(simulated) >= np.array(real), axis=0),
         }
     )
+    # Free intercepts leave every subject a mean residual of 0.
+    return table[1:].reset_index(drop=True) if model.design.absorbs_subjects else table
 
 
 def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
@@ -55,7 +57,7 @@ def excess_variation(law: Law, rng: np.random.Generator) -> list[Note]:
     clusters, draws = law.model.grouping.clusters, law.draws
 
     def squares(errors: Floats) -> list[float]:
-        means = (clusters.sums(errors) / clusters.sizes)[clusters.membership]
+        means = clusters.averages(errors)[clusters.membership]
         return [float(means @ means), ((errors - means) ** 2).sum() + 1e-9]
 
     some = range(len(draws.theta))[draws.thinned(_REPLICATES)]

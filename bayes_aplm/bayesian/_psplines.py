@@ -8,8 +8,9 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
+from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, expand, with_knots
+from bayes_aplm.design._expansion import Expansion, expand
 from bayes_aplm.design._splines import (
     DEFAULT_KNOTS,
     Basis,
@@ -37,7 +38,7 @@ class Bases(NamedTuple):
 
 
 def posterior_bases(design: Design, knots: int | None) -> Bases:
-    return Bases(*expand(design, partial(pspline, knots=knots)), with_knots(design)[0])
+    return Bases(*expand(design, partial(pspline, knots=knots)), default_bases(design))
 
 
 def borrowed_bases(fits: Expansion) -> Bases:

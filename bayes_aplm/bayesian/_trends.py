@@ -61,7 +61,7 @@ def _clocks(model: WorkingModel) -> dict[Variable, Floats]:
     time = (clusters.time - design.schedule.centre) / design.schedule.spread
 
     def within(values: Floats) -> Floats:
-        return values - (clusters.sums(values) / clusters.sizes)[clusters.membership]
+        return values - clusters.averages(values)[clusters.membership]
 
     for term in design.terms:
         if len(term.variables) == 1 and len(term.columns) > 1:

@@ -10,8 +10,9 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._thresholds import SWING
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.design._default_bases import default_bases, entangled
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import (
     Basis,
 )
@@ -35,7 +36,7 @@ _PLACES = {"even": "evenly spaced", "quantile": "at quantiles"}
 @one_blas_thread()
 def choose_bases(design: Design, covariance: Covariance) -> Expansion:
     """Smooths that set their own knots keep them, as do those outside the reference model."""
-    default = expansion = with_knots(design)[0]
+    default = expansion = default_bases(design)
     if all(smooth.knots is not None for smooth in design.smooths):
         return default
     support = reference_model(default).columns
@@ -58,11 +59,19 @@ def choose_bases(design: Design, covariance: Covariance) -> Expansion:
             bases[smooth.j] = _best(model, theta, columns(smooth.j), smooth, bases)
             if bases[smooth.j] is not expansion.bases[smooth.j]:
                 changed = replace(expansion, bases=tuple(bases))
-                if why_no_full_model(default) or not why_no_full_model(changed):
+                if _is_estimable(changed, default):
                     expansion, model = changed, replace(model, expansion=changed)
         if expansion is before:
             break
     return replace(expansion, choices=tuple(_describe(s, expansion.bases[s.j]) for s in smooths))
+
+
+def _is_estimable(changed: Expansion, default: Expansion) -> bool:
+    """Whether other bases still leave a full model, and curves that can be told apart."""
+    if why_no_full_model(changed) and not why_no_full_model(default):
+        return False
+    pairs = entangled(default.design, dict(enumerate(changed.bases)))
+    return not pairs or pairs == entangled(default.design, dict(enumerate(default.bases)))
 
 
 def _solved(model: WorkingModel, columns: Ints) -> tuple[WorkingModel, Floats]:

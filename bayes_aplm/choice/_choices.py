@@ -13,8 +13,9 @@ from bayes_aplm.core._arguments import named_or_instance
 from bayes_aplm.core._notes import Note
 from bayes_aplm.covariance import _AUTOMATIC, _REGISTRY, Independence
 from bayes_aplm.covariance._base import Covariance
+from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import Basis
 from bayes_aplm.design.table._unequal import sampling_varies
 from bayes_aplm.errors import DataError
@@ -62,7 +63,7 @@ class Choices:
         if sampling_varies(design.rows.clusters):
             design, wanted = _independent(design, wanted)
         if wanted == "auto":
-            expansion = with_knots(design)[0] if bases is None else Expansion(design, bases)
+            expansion = default_bases(design) if bases is None else Expansion(design, bases)
             candidates, limit = self._candidates()
             wanted, why = choose_covariance(expansion, candidates)
             design = replace(design, covariance_choice=f"{why} {limit}".strip())
@@ -114,7 +115,7 @@ def _with_fitted_family(design: Design) -> Design:
         return design
     for with_terms in (False, True):
         with suppress(DataError):  # the engines say why the terms cannot be fitted
-            plain = Reference(with_knots(design)[0], np.zeros(1, dtype=np.int64))
+            plain = Reference(default_bases(design), np.zeros(1, dtype=np.int64))
             expansion, support = reference_model(plain.expansion) if with_terms else plain
             family = fitted_family(WorkingModel.of(expansion, Independence()), support)
             design = replace(design, family=family)

@@ -14,8 +14,9 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._independence import Independence
+from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import Expansion, with_knots
+from bayes_aplm.design._expansion import Expansion, chosen_notes
 from bayes_aplm.errors import APLMError, DataError
 from bayes_aplm.working._criteria import criteria, sound_fits
 from bayes_aplm.working._model import WorkingModel, bind
@@ -39,7 +40,8 @@ def rank_covariances(
     design: Design, candidates: Mapping[str, Covariance], by: str, fold_of: Ints
 ) -> pd.DataFrame:
     """One row for each candidate, the best first. `APLM.rank_covariances` explains the columns."""
-    expansion, notes = with_knots(design)
+    expansion = default_bases(design)
+    notes = chosen_notes(expansion)
     support, near = _reference(expansion)
     records, densities, doubts, unfit = {}, {}, {}, []
     for name, covariance in tracked(candidates.items(), "Covariances"):

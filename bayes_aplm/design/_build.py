@@ -64,7 +64,13 @@ def build_design(
     `table` holds the frame's columns, if they have been read already.
     """
     time, roles = request.time, request.roles
-    design = _build(request, frame, table or read_table(request, frame))
+    notes: list[Note] = []
+    try:
+        design = _build(request, frame, table or read_table(request, frame), notes)
+    except DataError as error:  # dropping rows may be its cause
+        for note in (note for note in notes if note.kind == "dropped_rows"):
+            error.add_note(note.text)
+        raise
     used = {*design.encoder.units, time, roles.weights, roles.trials, roles.sampling_weights}
     used.add(roles.crossed_with)
     rows, units = design.rows, design.rows.grouping.units
@@ -76,8 +82,7 @@ def build_design(
     return design, Unused(find_groups(frame, used, rows.source, units), crossings)
 
 
-def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
-    notes: list[Note] = []
+def _build(request: Request, frame: pd.DataFrame, table: Columns, notes: list[Note]) -> Design:
     formula, key, time, _, roles, family, ids_restart, *_ = request
     terms, columns, codes, labels, clock = table[:5]
     weights, groups, trials, sampling = table.further
@@ -126,7 +131,8 @@ def _build(request: Request, frame: pd.DataFrame, table: Columns) -> Design:
     if roles.absorbs_subjects:
         schedule = replace(schedule, level_spread=level_spread(y - offset, clusters))
     encoder, linear, z, remarks, fixed_effects, deviations = coded
-    terms, notes = encoder.terms, notes + remarks
+    terms = encoder.terms
+    notes += remarks
     rows = Rows(linear.x, z, y, clusters, source, index, pack_columns(terms, values))
     rows = replace(rows, offset=offset if terms.offsets else None, trials=counted)
     rows = replace(rows, jacobian=None if family.discrete else find_jacobian(encoder, values))

@@ -13,7 +13,7 @@ from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._estimands import Contrast
-from bayes_aplm.design._splines import DEFAULT_KNOTS, Basis, basis_notes, centred_basis, gap_notes
+from bayes_aplm.design._splines import Basis, basis_notes, centred_basis, gap_notes
 from bayes_aplm.design.formula._parser import Smooth
 from bayes_aplm.design.formula._terms import Term, with_margins
 from bayes_aplm.storage._tags import stored
@@ -217,7 +217,7 @@ def expand(
     return Expansion(design, tuple(basis for basis, _ in pairs)), notes
 
 
-def with_knots(design: Design, knots: int = DEFAULT_KNOTS) -> tuple[Expansion, list[Note]]:
+def with_knots(design: Design, knots: int) -> tuple[Expansion, list[Note]]:
     """The paper's bases, with `knots` interior knots for each smooth that does not set its own."""
     return expand(design, partial(centred_basis, default_knots=knots))
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_aplm.core._arguments import as_list, choice, listing
-from bayes_aplm.core._limits import MAX_ABSORBED_LEVELS, row_chunks
+from bayes_aplm.core._limits import MAX_ABSORBED_LEVELS
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
 from bayes_aplm.design.formula._cells import aliases_in
@@ -136,14 +136,14 @@ def absorb(
             "Every subject has one row, so their fixed effects leave nothing to estimate. Leave "
             "the subjects out of fixed_effects."
         )
-    given, (gram, empty) = coded.encoder.terms, _variation(coded, clusters, subjects)
+    given, (squares, gram, empty) = coded.encoder.terms, _variation(coded, clusters, subjects)
     edges = 1 + np.cumsum([0, *coded.linear.term_sizes])
     lost = [bool(b > a and empty[a:b].all()) for a, b in pairwise(edges)][given.absorbed :]
     terms = _lost_first(given, lost, empty[edges[-1] :], clusters.constant(coded.z) & subjects)
     if terms != given:
         encoder = replace(coded.encoder, terms=terms, aliases={})
         coded = Coded.of(encoder, values, index, encoder.smooths(values, index))
-        gram, empty = _variation(coded, clusters, subjects)
+        squares, gram, empty = _variation(coded, clusters, subjects)
     end, names = coded.absorbed, coded.linear.names
     if partly := list(compress(names[end:], empty[end:])):
         raise DataError(
@@ -152,7 +152,7 @@ def absorb(
         )
     labels = [":".join(v.name for v in term) for term in terms.linear[: terms.absorbed]]
     sizes = (len(coded.encoder.levels[label]) for label in labels[: len(factors)])
-    between = aliases_in(gram[1:end, 1:end], [True] * end) if subjects else {}
+    between = aliases_in(gram[1:, 1:], [True] * end) if subjects else {}
     found = FixedEffects(
         subjects,
         dict(zip(factors, sizes, strict=True)),
@@ -160,7 +160,7 @@ def absorb(
         int((clusters.sizes == 1).sum()) * subjects,
         tuple(1 + k for k in between),
     )
-    deviations = np.sqrt(gram.diagonal()[: len(names)] / len(index)) * subjects
+    deviations = np.sqrt(squares[: len(names)] / len(index)) * subjects
     deviations[:end] = 0
     return coded._replace(fixed_effects=found, deviations=deviations)
 
@@ -170,26 +170,35 @@ def level_spread(y: Floats, clusters: Clusters) -> float:
     return max(float(clusters.means(y).std(ddof=1)), 1e-3 * float(y.std()))
 
 
-def _variation(coded: Coded, clusters: Clusters, subjects: bool) -> tuple[Floats, Bools]:
-    """The cross-products of [x z] about their means or their subjects', and which columns the
-    absorbed ones then reproduce. One that is constant from the start is for others to refuse."""
-    columns = np.hstack([coded.linear.x, coded.z]) if coded.z.size else coded.linear.x
-    centre, end = columns.mean(axis=0), coded.absorbed
-    means = clusters.sums(columns) / clusters.sizes[:, None] - centre if subjects else None
-    gram = np.zeros((len(centre), len(centre)))
-    for rows in row_chunks(len(columns)):
-        own = columns[rows] - centre
-        if means is not None:
-            own -= means[clusters.membership[rows]]
-        gram += own.T @ own
-    whole = gram.diagonal() + (0 if means is None else clusters.sizes @ means**2)
-    alive = gram.diagonal() > _LEFT * whole
-    gram *= np.outer(alive, alive)
-    unit = np.sqrt(np.where(alive, gram.diagonal(), 1))
-    cosines = gram / np.outer(unit, unit)
-    spill = np.linalg.pinv(cosines[:end, :end], _LEFT, hermitian=True) @ cosines[:end]
-    left = cosines.diagonal() - (cosines[:end] * spill).sum(axis=0)
-    return gram, (left < 10 * _LEFT) & (np.sqrt(whole / len(columns)) > 1e-12 * np.abs(centre))
+class _Variation(NamedTuple):
+    """What the columns of [x z] have left, about their means or their subjects'."""
+
+    squares: Floats
+    absorbed: Floats
+    """The cross-products of the absorbed columns."""
+    empty: Bools
+    """Which columns the absorbed ones reproduce. A constant one is for others to refuse."""
+
+
+def _variation(coded: Coded, clusters: Clusters, subjects: bool) -> _Variation:
+    x, z, end = coded.linear.x, coded.z, coded.absorbed
+    centre = np.r_[x.mean(axis=0), z.mean(axis=0)]
+    cross, (squares, whole) = np.zeros((end, len(centre))), np.zeros((2, len(centre)))
+    for some, rows in clusters.blocks():
+        own = np.hstack([x[rows], z[rows]]) - centre
+        whole += np.einsum("ij,ij->j", own, own)
+        if subjects:
+            own -= some.averages(own)[some.membership]
+        squares += np.einsum("ij,ij->j", own, own)
+        cross += own[:, :end].T @ own
+    alive = squares > _LEFT * whole
+    cross *= np.outer(alive[:end], alive)
+    unit = np.sqrt(np.where(alive, squares, 1))
+    cosines = cross / np.outer(unit[:end], unit)
+    spill = np.linalg.pinv(cosines[:, :end], _LEFT, hermitian=True) @ cosines
+    left = alive - (cosines * spill).sum(axis=0)
+    varies = np.sqrt(whole / len(x)) > 1e-12 * np.abs(centre)
+    return _Variation(squares * alive, cross[:, :end], (left < 10 * _LEFT) & varies)
 
 
 def _lost_first(

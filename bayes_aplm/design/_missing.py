@@ -54,13 +54,16 @@ def usable_rows(request: Request, table: Columns) -> Bools:
 
 
 def harm_of_dropping(request: Request, table: Columns) -> str:
-    """Why the rows that lack only covariates should be imputed; empty if they can be dropped."""
+    """Why the rows that lack only covariates should be imputed; empty if they can be dropped.
+
+    If they are most of the rows, too few are left to show that the two kinds are alike.
+    """
     usable = usable_rows(request, table)
     lost = usable & any_of((table.absent[name] for name in table.covariates), len(usable))
     if not lost.any() or lost.sum() < FEW_INCOMPLETE * usable.sum():
         return ""
     reason = f"{lost.sum():,} of {usable.sum():,} rows lack a covariate"
-    if (lost == usable).all() or any(_lost_levels(table, usable)):
+    if 2 * lost.sum() > usable.sum() or any(_lost_levels(table, usable)):
         return f"{reason}."
     differ = _compared_responses(table, lost, usable & ~lost)[0]
     return f"{reason}, and their responses differ from the others'." if differ else ""

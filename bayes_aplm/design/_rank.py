@@ -15,7 +15,7 @@ _TOLERANCE = 1e-11
 
 def subject_rank(columns: Floats, clusters: Clusters) -> int:
     """The dimension of those combinations of the columns that are constant in each cluster."""
-    within = columns - (clusters.sums(columns) / clusters.sizes[:, None])[clusters.membership]
+    within = columns - clusters.averages(columns)[clusters.membership]
     norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-150)
     whole, moving = (
         int((np.linalg.eigvalsh(part.T @ part / np.outer(norms, norms)) > _TOLERANCE).sum())

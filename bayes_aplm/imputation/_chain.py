@@ -164,7 +164,7 @@ class Chain:
         if isinstance(self._laws[name], OfGroups):
             return np.hstack([steady, *others.values()])
         varying = np.hstack([steady[:, :0], *(others[k] for k in self._varying if k != name)])
-        means = (clusters.sums(varying) / clusters.sizes[:, None])[clusters.membership]
+        means = clusters.averages(varying)[clusters.membership]
         return np.hstack([steady, changing, *others.values(), means])
 
     def _move(self, name: str, priors: Iterator[Floats]) -> None:
@@ -213,7 +213,7 @@ class Chain:
         table[name] = self._columns[name].take(donors.ravel())
         averaged = averaged_values(self._encoder, table, pd.RangeIndex(donors.size))
         for own, values in averaged.items():
-            means = slot.groups.sums(values.reshape(-1, count)) / slot.groups.sizes[:, None]
+            means = slot.groups.averages(values.reshape(-1, count))
             table[own] = means[member].ravel()
         coded = _code(part, table, donors.size).reshape(len(rows), count, -1)
         cells = np.ix_(rows, np.array(part.columns))

@@ -9,8 +9,8 @@ from bayes_aplm.core._arguments import listing
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._thresholds import FEW_INCOMPLETE
 from bayes_aplm.core._types import Bools
+from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._missing import BLANK_REMEDY, blank_levels
 from bayes_aplm.design._request import Columns
 from bayes_aplm.errors import DataError
@@ -30,7 +30,7 @@ def beyond_reach(
 
     `design` is that of the table which the `starts` have filled.
     """
-    expansion, rows = with_knots(design)[0], design.rows
+    expansion, rows = default_bases(design), design.rows
     unknown = {name: start.unknown[rows.source] for name, start in starts.items()}
     _require_seen_together(unknown)
     curves = zip(expansion.smooth_terms, design.smooths, strict=True)

@@ -12,8 +12,8 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
 from bayes_aplm.design._build import build_design
+from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
-from bayes_aplm.design._expansion import with_knots
 from bayes_aplm.design._imputed import Imputation
 from bayes_aplm.design._missing import harm_of_dropping, usable_rows
 from bayes_aplm.design._request import Columns, Request, read_table
@@ -85,7 +85,7 @@ def read_design(
 
 def _require_full_model(design: Design) -> None:
     """Refuse imputed values where there is no full model, on which imputing and pooling rest."""
-    if reason := why_no_full_model(with_knots(design)[0]):
+    if reason := why_no_full_model(default_bases(design)):
         raise CannotImputeError(
             f"{reason}, so there is no full model, which imputing and pooling need. Use fewer "
             "terms, or leave out the candidates that have missing values."

@@ -31,7 +31,7 @@ class OfGroups(Conditional):
         self._own, self._groups = own, groups
 
     def draw(self, others: Floats, used: Bools, rng: np.random.Generator) -> None:
-        self._means = self._groups.sums(others) / self._groups.sizes[:, None]
+        self._means = self._groups.averages(others)
         firsts = self._groups.starts[:-1]
         at = np.flatnonzero(used[firsts])
         self._own.draw(firsts[at], self._means[at], 0 * at, rng)

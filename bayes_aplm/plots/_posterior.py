@@ -18,10 +18,12 @@ _MOST_TERMS = 25
 def checks(result: Result, table: pd.DataFrame, level: float, ax: Axes | None) -> Figure:
     """The table of `Posterior.predictive_checks`."""
     figure = style.new_figure(8, 3.5, ax)
-    left, right = map(style.tidy, figure.subplots(1, 2, width_ratios=[3, 1]))
-    means, variogram = table.iloc[:1], table.iloc[1:]
-    for axes, rows, at in ((left, variogram, variogram["lag"]), (right, means, [0])):
-        label = f"Replicates, central {100 * level:g}%"
+    means, variogram = table[table["lag"].isna()], table[table["lag"].notna()]
+    ratios = [3, 1][: 1 + len(means)]
+    panels = figure.subplots(1, len(ratios), width_ratios=ratios, squeeze=False)[0]
+    left, *right = map(style.tidy, panels)
+    for axes, rows in zip([left, *right], (variogram, means), strict=False):
+        at, label = rows["lag"].fillna(0), f"Replicates, central {100 * level:g}%"
         axes.vlines(
             at, rows["lower"], rows["upper"], color=COLOURS[1], lw=7, alpha=0.5, label=label
         )
@@ -29,7 +31,8 @@ def checks(result: Result, table: pd.DataFrame, level: float, ax: Axes | None) -
     left.set(xlabel=text(f"Lag ({Evidence(result).lag_unit})"), ylabel="Semivariance of residuals")
     left.set_ylim(bottom=0)
     left.legend(frameon=False, loc="lower right")
-    right.set(xticks=[], xlabel="All clusters", ylabel="SD of cluster mean residuals")
+    for axes in right:
+        axes.set(xticks=[], xlabel="All clusters", ylabel="SD of cluster mean residuals")
     return figure
 
 

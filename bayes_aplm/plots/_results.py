@@ -48,9 +48,11 @@ def draw_intervals(
     style.draw_rows(axes, names, tables)
     axes.set_ylabel("Term")
     what = "Coefficient in the data's units"
-    link = next(iter(results.values())).family.link_function.scale
+    first = next(iter(results.values()))
+    link = first.family.link_function.scale
     if scale == "sd":
-        what = "Coefficient × standard deviation of its column\n(so a rare level looks small)"
+        of = f"within {first.subjects}" if first.absorbs_subjects else "of its column"
+        what = f"Coefficient × standard deviation {text(of)}\n(so a rare level looks small)"
     what += f"\nOn the {link} scale" if link else ""
     model = f" ({origin})" if len(results) == 1 and origin else ""
     axes.set_xlabel(f"{what}\n{100 * level:g}% interval{model}; filled: selected")
@@ -220,7 +222,8 @@ def _draw_normal_residuals(panels: list[Any], about: Evidence, dots: dict[str, A
     observed, fitted = about.rows().sort_index().to_numpy().T
     panels[0].plot(fitted, observed - fitted, **dots)
     panels[0].axhline(0, color=GREY, linewidth=0.8)
-    panels[0].set(xlabel="Fitted population mean", ylabel="Residual")
+    label = "Fitted mean" if about.absorbs_subjects else "Fitted population mean"
+    panels[0].set(xlabel=label, ylabel="Residual")
     panels[1].plot(special.ndtri((np.arange(len(white)) + 0.5) / len(white)), white, **dots)
     panels[1].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
     panels[1].set(xlabel="Normal quantile", ylabel="Whitened residual")

@@ -48,7 +48,7 @@ class Evidence:
         self.n_clusters, self.nesting = design.n_clusters, design.nesting
         self.n_units, self.unit_noun = design.n_units, design.unit_noun
         self.subject, self.subjects = design.noun
-        self.signature = design.signature
+        self.signature, self.absorbs_subjects = design.signature, design.absorbs_subjects
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
         self.names, self.units = design.names[design.shown], design.encoder.units
         self.has_rows = design.stored_rows is not None

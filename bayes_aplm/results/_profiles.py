@@ -109,7 +109,7 @@ def subject_profiles(
         population = design.family.mean(columns @ np.append(coefficients, 1))
         apart = rows.y - population
     if subjects is None:
-        order = np.argsort(rows.clusters.sums(apart) / rows.clusters.sizes)
+        order = np.argsort(rows.clusters.averages(apart))
         chosen = order[np.unique(np.linspace(0, len(order) - 1, _SUBJECTS).round().astype(int))]
     else:
         wanted = as_list(subjects)

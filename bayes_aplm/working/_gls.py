@@ -42,7 +42,15 @@ class Solution:
 
     def profile(self, columns: Bools) -> Floats:
         """Q̈ = X̂'V⁻¹X̂: the information on `columns`, with all others projected out."""
-        return np.linalg.inv(self.inverse[np.ix_(columns, columns)]).astype(np.float64)
+        root = self.profile_root(columns)
+        return root @ root.T
+
+    def profile_root(self, columns: Bools) -> Floats:
+        """The Cholesky factor of `profile`. It avoids the inverse, which near collinearity is not
+        positive definite once rounded."""
+        order, rest = np.argsort(columns, kind="stable"), int((~columns).sum())
+        root = np.linalg.cholesky(self.information[np.ix_(order, order)])
+        return np.array(root[rest:, rest:], dtype=np.float64)
 
     def recoded(self, coding: Floats, undo: Floats) -> "Solution":
         """The same fit for the design D·`coding`, whose inverse is `undo`."""

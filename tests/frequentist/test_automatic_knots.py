@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 import bayes_aplm as ba
 from comparisons.curves import simulate
 from comparisons.random_studies.generator import draw_study
+from comparisons.random_studies.selection import draw
 from tests.helpers import (
     COVARIANCES,
     EVERY_PRIOR,
@@ -197,3 +198,39 @@ def test_uneven_visits_that_cut_the_default_get_the_spline_through_them():
     means = study.data.query("arm == 'control'").groupby("week")["y"].mean()
     found = fit.means({"arm": "control", "week": means.index})["estimate"]
     np.testing.assert_allclose(found, means, atol=1e-8)
+
+
+def sharing_an_outlier(seed):
+    """Two baseline columns, in both of which one subject lies far below the others."""
+    rng, subject = np.random.default_rng(seed), np.arange(300) // 5
+    a, b = np.c_[[-1.3, -1.3], rng.uniform(0, 4, (2, 59))][:, subject]
+    y = np.sin(a) + rng.normal(size=60)[subject] / 4 + rng.normal(size=300)
+    return {"id": subject, "a": a, "b": b, "y": y}
+
+
+@pytest.mark.filterwarnings("ignore::bayes_aplm.DataWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_two_curves_that_share_a_far_out_subject_can_both_be_estimated(seed):
+    data = sharing_an_outlier(seed)
+    own = ba.APLM("y ~ s(a) + s(b)", data, cluster="id")
+    truth = np.sin(data["a"]) - np.sin(data["a"]).mean()
+    for result in (own.fit(penalty=None), own.sample(seed=0, progress=False)):
+        curve = result.smooth("a", data["a"][5:])
+        assert curve["se"].median() < 0.3
+        assert np.sqrt(np.mean((curve["estimate"] - truth[5:]) ** 2)) < 0.4
+
+
+@pytest.mark.filterwarnings("ignore::bayes_aplm.DataWarning")
+def test_the_random_study_whose_three_curves_shared_a_subject():
+    study = draw(60638)
+    fit = ba.APLM(study.formula, study.data, cluster="id", time="week", family="poisson").fit()
+    assert fit.smooth("x2")["se"].fillna(0).median() < 1
+    assert fit.tests()["p_value"].notna().all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_columns_that_are_only_just_independent_are_selected_among(seed):
+    data, noise = ba.datasets.simulate(50, seed), np.random.default_rng(seed).normal
+    data["v"], data["w"] = (data[x] + 6e-6 * noise(size=len(data)) for x in ("x1", "x3"))
+    fit = ba.APLM("y ~ x1 + v + x2 + x3 + w", data, cluster="id", covariance="exchangeable").fit()
+    assert {"x1", "v"} & set(fit.selected)

@@ -226,6 +226,21 @@ def test_the_default_drops_rows_that_are_few_or_alike_or_lack_the_response():
         )
 
 
+def test_the_default_never_drops_most_of_the_rows():
+    data = panel(200)[1]
+    holes = data.assign(x=data["x"].mask(data.index % 5 < 3))
+    found = ba.APLM("y ~ arm + x", holes, cluster="id", progress=False)
+    assert len(found.imputed_tables()[0]) == len(data)
+    assert "480 of 800 rows lack a covariate. " in " ".join(str(found.fit()).split())
+
+
+def test_a_refusal_says_that_rows_were_dropped_first():
+    data = panel(30)[1]
+    holes = data.assign(x=data["x"].mask(data["id"] != data["id"].iloc[0]))
+    with pytest.raises(ba.DataError, match="(?s)only one cluster.*116 of 120 rows have missing"):
+        ba.APLM("y ~ x", holes, cluster="id", missing="drop")
+
+
 def test_what_cannot_be_imputed_or_pooled_names_drop():
     rng, data = panel(30)
     holes = punched(data, rng, share=0.3)

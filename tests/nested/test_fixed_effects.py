@@ -256,6 +256,19 @@ def test_many_candidates_are_selected_within_subjects():
     assert found["lower"] < 0.5 < found["upper"]
 
 
+def test_many_candidates_get_no_matrix_of_all_their_products():
+    rng, columns = np.random.default_rng(0), 6_000
+    data = pd.DataFrame(rng.normal(size=(60, columns))).add_prefix("x")
+    data = data.assign(y=data["x0"] + rng.normal(size=60), id=np.arange(60) // 3)
+    data["x1"] = data["id"] / 7
+    tracemalloc.start()
+    model = ba.APLM("y ~ .", data, cluster="id", fixed_effects="id")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * columns**2 / 4
+    assert set(model.terms) == set(data) - {"y", "id", "x1"}
+
+
 def test_imputed_values_keep_the_effect_within_subjects():
     data = panel()
     holed = data.assign(x0=data["x0"].mask(np.random.default_rng(1).random(len(data)) < 0.25))
@@ -317,6 +330,11 @@ def test_every_plot_is_drawn(report, tmp_path):
     assert list(report.posterior.trace["posterior"]["term"]) == list(
         report.fit.coefficients().index
     )
+
+
+def test_the_predictive_checks_leave_out_the_means_that_the_intercepts_fit(report):
+    assert set(report.posterior.predictive_checks(20)["statistic"]) == {"variogram"}
+    assert len(report.posterior.plot("checks").axes) == 1
 
 
 def test_no_matrix_of_the_subjects_dummies_is_formed():

@@ -55,6 +55,10 @@ class Partition:
         """Sums within groups along the first axis."""
         return np.add.reduceat(values, self.starts[:-1], axis=0)
 
+    def averages(self, values: Floats) -> Floats:
+        """Unweighted means within groups along the first axis."""
+        return (self.sums(values).T / self.sizes).T
+
     def constant(self, columns: Floats) -> Bools:
         """Which of the columns (n, p) keep one value throughout each group."""
         later = np.flatnonzero(np.diff(self.membership) == 0) + 1
@@ -106,9 +110,7 @@ class Clusters(Partition):
     @cached_property
     def subject_weights(self) -> Floats:
         """Each cluster's mean sampling weight."""
-        return (
-            np.ones(len(self)) if self.sampling is None else self.sums(self.sampling) / self.sizes
-        )
+        return np.ones(len(self)) if self.sampling is None else self.averages(self.sampling)
 
     def means(self, values: Floats) -> Floats:
         """Means within clusters along the first axis, by the `row_weights`."""

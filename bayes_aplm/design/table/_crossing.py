@@ -104,7 +104,7 @@ def refuse_crossed_key(clusters: Clusters, y: Floats) -> None:
     first, second = (pd.factorize(labels.get_level_values(k))[0] for k in range(2))
     if len(labels) < 2 * (max(first.max(), second.max()) + 1):
         return
-    means = clusters.sums(y) / clusters.sizes
+    means = clusters.averages(y)
     p = max(_effect_p(means, first, second), _effect_p(means, second, first))
     if p <= LEVEL_OF_WARNING or len(y) == len(clusters):
         raise DataError(

@@ -91,7 +91,7 @@ def _varying(source: Unpenalised) -> list[_Varying]:
             continue
         if term.smooth is not None:
             own = (own - own.mean()) / own.std()
-        means = (clusters.sums(own) / clusters.sizes[:, None])[clusters.membership]
+        means = clusters.averages(own)[clusters.membership]
         left, sizes, _ = np.linalg.svd(means - basis @ (basis.T @ means), full_matrices=False)
         if sizes[-1] ** 2 > 1e-6 * len(own):
             basis = np.hstack([basis, left])

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._types import Bools, Floats, Ints
@@ -62,7 +62,7 @@ class GroupProblem:
         self.weights *= settings.multipliers(blocks)[self.open]
         self.edges = np.r_[0, np.cumsum(blocks.sizes[self.open])]
         inside = np.repeat(self.open, blocks.sizes)
-        self.columns = np.linalg.cholesky(quadratic.profile(inside)).astype(np.float64)
+        self.columns = quadratic.profile_root(inside)
         self.response = quadratic.coefficients[inside] @ self.columns
         orthonormalise(self.columns, self.edges)
         self.unpenalised = np.linalg.solve(self.columns.T, self.response).astype(np.float64)
@@ -95,8 +95,7 @@ class GroupProblem:
         """What the refit adds to the full model's r'V⁻¹r, plus the charges of its blocks."""
         if (key := chosen.tobytes()) not in self._scores:
             out = ~np.repeat(chosen, self.blocks.sizes)
-            root = np.linalg.cholesky(self.quadratic.inverse[np.ix_(out, out)])
-            lost = linalg.solve_triangular(root, self.quadratic.coefficients[out], lower=True)
+            lost = self.quadratic.coefficients[out] @ self.quadratic.profile_root(out)
             ratio = self.deviance.over_wald(~out) if self.deviance else 1.0
             self._scores[key] = float(ratio * (lost @ lost) + self.charges[chosen].sum())
         return self._scores[key]
