@@ -162,7 +162,7 @@ class Posterior(Result):
         When terms are selected, `class` says which parts are, under any prior.
         """
         table = pd.DataFrame({"edf": self._smooth_freedom.mean(axis=0)}, self._smooth_index)
-        if self._hierarchy.switches and len(table):
+        if self._hierarchy.switches:
             line, curve = (
                 self._support.included[:, self._blocks.of(part)] for part in ("line", "curve")
             )

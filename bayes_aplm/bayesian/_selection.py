@@ -63,7 +63,8 @@ class Support:
         if self.levels is not None:
             return blocks.closed(np.where(blocks.open, self.levels, 1))
         support = 1.0 * (blocks.sizes > 0)
-        support[blocks.of("linear")] = list(map(interval_level, self.linear_draws.T))
+        for k in np.flatnonzero(blocks.of("linear")):
+            support[k] = interval_level(self.linear_draws[:, blocks[k].columns[0]])
         return np.where(blocks.open | (blocks.sizes == 0), support, 1)
 
 

@@ -42,7 +42,7 @@ class _Dispute:
         sides = {"fit": fit.blocks["selected"], "posterior": posterior.blocks["selected"]}
         self.chooser, self.other = sorted(sides, key=lambda side: not sides[side][k])
         self.by_chooser, self.by_other = sides[self.chooser], sides[self.other]
-        self.columns = list(self.block["columns"]) if self.block.part == "linear" else []
+        self.columns = fit.names_of(self.block["columns"]) if self.block.part == "linear" else []
 
     def evidence(self) -> list[tuple[str, str, str]]:
         texts = {
@@ -106,7 +106,7 @@ class _Dispute:
             return posterior.support[self.k]
         if posterior.whole:
             return (1 + posterior.support[self.k]) / 2
-        draws = posterior.linear_draws().iloc[:, self.k]
+        draws = posterior.linear_draws()[self.columns[0]]
         return max((draws > 0).mean(), (draws < 0).mean())
 
     def strength(self) -> str:
@@ -168,7 +168,7 @@ class _Dispute:
         trusting = [name for name, side in sides.items() if not side.calibrated]
         if not (trusting and self.columns) or (full := self.fit.full_model) is None:
             return ""
-        ratios = (full["robust_se"] / full["model_se"]).iloc[self.columns]
+        ratios = (full["robust_se"] / full["model_se"])[self.columns]
         if 1 / LARGE_RATIO < (ratio := math.sqrt((ratios**2).mean())) < LARGE_RATIO:
             return ""
         who = "both selections trust" if len(trusting) == 2 else f"only the {trusting[0]} trusts"
@@ -179,7 +179,8 @@ class _Dispute:
 
     def sampler(self) -> str:
         table, divergences = self.posterior.result.diagnostics, self.posterior.result.divergences
-        found = table.iloc[self.columns or slice(len(self.posterior.names), None)]
+        linear, others = table[: len(self.posterior.names)], table[len(self.posterior.names) :]
+        found = linear.loc[self.columns] if self.columns else others
         r_hat, ess = found["r_hat"].max(), found["ess"].min()
         if not (r_hat > MAX_R_HAT or ess < MIN_ESS or divergences):
             return ""

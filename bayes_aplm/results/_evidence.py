@@ -76,6 +76,10 @@ class Evidence:
         ]
         return pd.DataFrame(rows, self.result._columns[design.slopes], ["term", "margins", "sd"])
 
+    def names_of(self, columns: range) -> list[str]:
+        """The names of a linear block's columns."""
+        return [self._design.names[k] for k in columns]
+
     @property
     def kept_columns(self) -> Bools:
         """Which of the `columns` are exempt from selection."""
