@@ -104,7 +104,7 @@ def test_the_calibration_counts_what_is_unseen():
         (12, 11, markers(11)),
         (12, 12, markers(12)),
         (12, 19, markers(19)),
-        (16, 0, "arm + s(age) + s(bmi)"),
+        (16, 0, "arm + s(age, knots=4) + s(bmi, knots=4)"),
     ],
 )
 @pytest.mark.parametrize("missing", [0, 0.3])
@@ -116,6 +116,13 @@ def test_baseline_columns_that_use_up_the_subjects(n, count, terms, missing):
     with collecting():
         effect = found.fit.effects("m0" if count else "arm")
     assert effect["se"].item() > 0.5 * 1.5 / np.sqrt(n)  # half of what a known covariance gives
+
+
+def test_default_curves_that_would_use_up_the_subjects_get_fewer_knots():
+    found = analysed("y ~ arm + s(age) + s(bmi)", subjects(0, 16, 0))[0]
+    assert max(found.fit.knots.values()) < 4
+    with collecting():
+        assert found.fit.effects("arm")["se"].item() > 0.5 * 1.5 / np.sqrt(16)
 
 
 @pytest.mark.parametrize("se", ["robust", "corrected", "model"])
@@ -214,7 +221,7 @@ def test_warnings_come_before_an_error():
         pytest.warns(ba.DataWarning, match="140 of 210 rows"),
         pytest.raises(ba.APLMError, match="arms"),
     ):
-        ba.analyse("y ~ age + week", data, cluster="id", time="week", keep="arms")
+        ba.analyse("y ~ age + week", data, cluster="id", time="week", keep="arms", missing="drop")
 
 
 def test_each_curve_has_its_own_degrees_of_freedom(tmp_path):
