@@ -120,7 +120,7 @@ def test_baseline_columns_that_use_up_the_subjects(n, count, terms, missing):
 
 def test_default_curves_that_would_use_up_the_subjects_get_smaller_bases():
     found = analysed("y ~ arm + s(age) + s(bmi)", subjects(0, 16, 0))[0]
-    assert "Effects in the full model" in str(found.fit)
+    assert "Tests in the full model" in str(found.fit)
     assert found.posterior.calibration is not None
     with collecting():
         assert found.fit.effects("arm")["se"].item() > 0.5 * 1.5 / np.sqrt(16)
