@@ -104,13 +104,18 @@ def _better(
     start: Basis,
     candidates: list[Basis],
 ) -> Basis:
-    """`start`, unless a candidate beats it in AIC by the margin. None gains by being smaller."""
-    if start.width + 1 >= len(smooth.distinct) or not candidates:
+    """`start`, unless a larger candidate beats it in AIC by the margin.
+
+    Among bases of one size, the best would owe its gain to chance.
+    """
+    if start.width + 1 >= len(smooth.distinct):
         return start
     copies, spare = model.expansion.copies[smooth.j], model.design.n_rows - len(others)
-    bases = [start, *(b for b in candidates if 2 * (b.width - start.width) * copies < spare)]
+    bases = [start, *(b for b in candidates if 0 < 2 * (b.width - start.width) * copies < spare)]
+    if not bases[1:]:
+        return start
     gains = _gains(model, theta, others, smooth, bases)
-    sizes = copies * np.maximum([basis.width for basis in bases], start.width)
+    sizes = copies * np.array([basis.width for basis in bases])
     if not (first := int(np.argmax(gains - sizes))):
         return start
     gains /= _chance_gain(model.thinned(), theta, others, smooth.j, start, bases[first])

@@ -234,3 +234,13 @@ def test_columns_that_are_only_just_independent_are_selected_among(seed):
     data["v"], data["w"] = (data[x] + 6e-6 * noise(size=len(data)) for x in ("x1", "x3"))
     fit = ba.APLM("y ~ x1 + v + x2 + x3 + w", data, cluster="id", covariance="exchangeable").fit()
     assert {"x1", "v"} & set(fit.selected)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_aplm.DataWarning")
+def test_with_few_subjects_no_basis_is_chosen_for_fitting_noise():
+    for seed in range(10):
+        rng, subject = np.random.default_rng(seed), np.arange(132) // 6
+        age, level = rng.normal(size=(2, 22))[:, subject]
+        data = {"id": subject, "age": age, "y": level + rng.normal(size=132)}
+        fit = ba.APLM("y ~ s(age)", data, cluster="id").fit()
+        assert "ask for more" not in " ".join(str(fit).split())
