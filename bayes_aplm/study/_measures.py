@@ -201,13 +201,13 @@ class Measures:
         return Tradeoff(self._verdicts[self._verdicts["method"] == method])
 
     def curves(self) -> pd.DataFrame:
-        """By method and threshold: `FDR, power`."""
+        """By method, a row for each threshold: `FDR, power`."""
         found = {name: self.tradeoff(name) for name in self.runs["method"].unique()}
         tables = {
             name: pd.DataFrame(own.curve().T, own.thresholds, ["FDR", "power"])
             for name, own in found.items()
         }
-        return pd.concat(tables, names=["method", "threshold"])
+        return pd.concat(tables, names=["method", None]).droplevel(1)
 
     def differences(self, measure: str) -> pd.DataFrame:
         """For each pair, the first method's measure less the other's, where both have one."""

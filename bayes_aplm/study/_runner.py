@@ -86,8 +86,8 @@ def run_study(
     """
     methods = read_methods(methods)
     own = read_methods(measures, "measures", "result, data, truth") if measures else {}
-    taken = {*_RESULTS, *RUNS, *TAKEN, "code", "measured"}
-    if clash := [name for name in own if name in taken or name.endswith("_mcse")]:
+    taken = {*_RESULTS, *RUNS, *TAKEN}
+    if clash := [k for k in own if k in (*taken, "code", "measured") or k.endswith("_mcse")]:
         raise APLMError(f"The study's tables have {listing(clash)} already. Rename that measure.")
     if reference is not None:
         choice("reference method", reference, methods)
@@ -129,7 +129,7 @@ def run_study(
 
     def table(part: str, columns: list[str]) -> pd.DataFrame:
         rows = [
-            case.labels | row
+            row | case.labels
             for case, done in zip(cases, records, strict=True)
             for r in range(replicates)
             for row in sorted(done[r][part], key=lambda row: places[row["method"]])

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 TAKEN = {"other", "real", "coverage", "strict_coverage", "width", "power", "exact", "bias", "sd"}
 TAKEN |= {"C", "I", "FDR", "RMSE", "MRME", "done", "failed", "warned", "share", "overlap", "index"}
-TAKEN |= {"MRME_linear", "matched_power", "threshold", "difference", "replicates"}
+TAKEN |= {"MRME_linear", "matched_power"}
 """Names in the summaries, which a condition therefore cannot have."""
 _NO_CONDITIONS = "method", "index", "Unnamed: 0"
 """The last two are what pandas calls an index that has become a column."""

@@ -194,6 +194,26 @@ def test_a_checkpoint_gains_conditions_and_replicates(tmp_path):
     assert len(calls) == 6
 
 
+@pytest.mark.parametrize("name", ["difference", "threshold", "replicates", "code"])
+def test_a_condition_may_have_a_common_name(name, tmp_path):
+    methods = {"table": least_squares, "scored": lambda *a: least_squares(*a).assign(score=1.0)}
+    options = {"n_jobs": 1, "progress": False}
+    plain = ba.run_study(generate, methods, 2, conditions={"n": [20, 30]}, **options)
+    study = ba.run_study(
+        lambda seed, **own: generate(seed, own[name]),
+        methods,
+        2,
+        conditions={name: [20, 30]},
+        checkpoint=tmp_path,
+        **options,
+    )
+    assert study.conditions == [name]
+    assert list(study.runs[name]) == list(plain.runs["n"])
+    assert_allclose(study.differences("RMSE"), plain.differences("RMSE"))
+    assert len(study.plot("tradeoff").axes) == 2
+    assert name in str(study)
+
+
 @pytest.mark.parametrize(
     ("conditions", "fault"),
     [
