@@ -515,7 +515,8 @@ class APLM:
             wanted = None if knots is None else _options.read_knot_count(knots)
             design = _options.rescaled(choices.design, response_scale)
             if smoother == "penalised":
-                return posterior_bases(design, wanted), choices.covariance
+                default = replace(choices.default, design=design)
+                return posterior_bases(default, wanted), choices.covariance
             fits = with_knots(design, DEFAULT_KNOTS if wanted is None else wanted)
             return regression_bases(*fits), choices.covariance
         choice("value of knots", knots, ("auto",))

@@ -8,8 +8,6 @@ import numpy as np
 
 from bayes_aplm.core._notes import Note
 from bayes_aplm.core._types import Bools, Floats
-from bayes_aplm.design._default_bases import default_bases
-from bayes_aplm.design._design import Design
 from bayes_aplm.design._expansion import Expansion, expand
 from bayes_aplm.design._splines import (
     DEFAULT_KNOTS,
@@ -37,8 +35,9 @@ class Bases(NamedTuple):
     fits: Expansion
 
 
-def posterior_bases(design: Design, knots: int | None) -> Bases:
-    return Bases(*expand(design, partial(pspline, knots=knots)), default_bases(design))
+def posterior_bases(fits: Expansion, knots: int | None) -> Bases:
+    """Penalised splines with so many knots, beside the fit's default bases."""
+    return Bases(*expand(fits.design, partial(pspline, knots=knots)), fits)
 
 
 def borrowed_bases(fits: Expansion) -> Bases:

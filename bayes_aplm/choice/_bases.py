@@ -10,12 +10,9 @@ from bayes_aplm.core._threads import one_blas_thread
 from bayes_aplm.core._thresholds import SWING
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.covariance._base import Covariance
-from bayes_aplm.design._default_bases import default_bases, entangled
-from bayes_aplm.design._design import Design
+from bayes_aplm.design._default_bases import entangled
 from bayes_aplm.design._expansion import Expansion
-from bayes_aplm.design._splines import (
-    Basis,
-)
+from bayes_aplm.design._splines import Basis
 from bayes_aplm.errors import APLMError
 from bayes_aplm.frequentist._misfit import beyond, design_effect, orthonormal
 from bayes_aplm.working._full_model import why_no_full_model
@@ -34,9 +31,9 @@ _PLACES = {"even": "evenly spaced", "quantile": "at quantiles"}
 
 
 @one_blas_thread()
-def choose_bases(design: Design, covariance: Covariance) -> Expansion:
+def choose_bases(default: Expansion, covariance: Covariance) -> Expansion:
     """Smooths that set their own knots keep them, as do those outside the reference model."""
-    default = expansion = default_bases(design)
+    design, expansion = default.design, default
     if all(smooth.knots is not None for smooth in design.smooths):
         return default
     support = reference_model(default).columns
@@ -167,7 +164,7 @@ def _chance_gain(
     if not (new := beyond(fixed, white[:, size:-1])).size:
         return np.inf
     rest = white[:, -1] - fixed @ (white[:, -1] @ fixed)
-    return design_effect(new, rest, model.grouping, len(rest) - fixed.shape[1])
+    return design_effect(fixed, new, rest, model.grouping)
 
 
 def _describe(smooth: Candidates, basis: Basis) -> str:

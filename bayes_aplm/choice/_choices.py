@@ -28,8 +28,15 @@ class Choices:
 
     def __init__(self, given: Design, wanted: str | Covariance, latent: bool = False) -> None:
         """With `latent`, "auto" chooses among the covariances that a latent process can have."""
-        self._given, self._wanted, self._latent = _with_fitted_family(given), wanted, latent
+        self._given, self._wanted, self._latent = given, wanted, latent
+        if given.family.learns_variance:
+            self._fit_family()
         self.design, self.covariance = self._settled(None)
+
+    @property
+    def default(self) -> Expansion:
+        """`design` with its default bases."""
+        return Expansion(self.design, self._default_bases)
 
     @cached_property
     def for_latent_process(self) -> "Choices":
@@ -44,13 +51,27 @@ class Choices:
 
         A basis that did not fit has distorted an automatic covariance, which is chosen again.
         """
-        expansion = choose_bases(self.design, self.covariance)
+        expansion = choose_bases(self.default, self.covariance)
         if self._wanted != "auto" or not any(basis.chosen for basis in expansion.bases):
             return expansion, self.covariance
         design, covariance = self._settled(expansion.bases)
         if covariance == self.covariance:
             return replace(expansion, design=design), covariance
-        return choose_bases(design, covariance), covariance
+        return choose_bases(replace(self.default, design=design), covariance), covariance
+
+    @cached_property
+    def _default_bases(self) -> tuple[Basis, ...]:
+        return default_bases(self._given).bases
+
+    def _fit_family(self) -> None:
+        """Estimate the parameter of the variance function: without terms, and then with them."""
+        for with_terms in (False, True):
+            with suppress(DataError):  # the engines say why the terms cannot be fitted
+                default = Expansion(self._given, self._default_bases)
+                plain = Reference(default, np.zeros(1, dtype=np.int64))
+                expansion, support = reference_model(default) if with_terms else plain
+                family = fitted_family(WorkingModel.of(expansion, Independence()), support)
+                self._given = replace(self._given, family=family)
 
     def _settled(self, bases: tuple[Basis, ...] | None) -> tuple[Design, Covariance]:
         """The design with its notes, and the covariance: if "auto", the best with these bases."""
@@ -63,7 +84,7 @@ class Choices:
         if sampling_varies(design.rows.clusters):
             design, wanted = _independent(design, wanted)
         if wanted == "auto":
-            expansion = default_bases(design) if bases is None else Expansion(design, bases)
+            expansion = Expansion(design, self._default_bases if bases is None else bases)
             candidates, limit = self._candidates()
             wanted, why = choose_covariance(expansion, candidates)
             design = replace(design, covariance_choice=f"{why} {limit}".strip())
@@ -107,19 +128,6 @@ def _independent(design: Design, wanted: str | Covariance) -> tuple[Design, str 
             "correlation."
         )
     return design, wanted
-
-
-def _with_fitted_family(design: Design) -> Design:
-    """Estimate any parameter of the variance function: without terms, and then with them."""
-    if not design.family.learns_variance:
-        return design
-    for with_terms in (False, True):
-        with suppress(DataError):  # the engines say why the terms cannot be fitted
-            plain = Reference(default_bases(design), np.zeros(1, dtype=np.int64))
-            expansion, support = reference_model(plain.expansion) if with_terms else plain
-            family = fitted_family(WorkingModel.of(expansion, Independence()), support)
-            design = replace(design, family=family)
-    return design
 
 
 def _refuse_constant_response(design: Design) -> None:

@@ -22,6 +22,8 @@ MAX_GRID = 10_000
 MAX_CHAINS = 1_000
 MAX_ARRAY_BYTES = 8 * 2**30
 MAX_DRAW_BYTES = 2 * 2**30
+ENOUGH_ROWS = 20_000
+"""How many rows a check or a choice reads of a large data set, in evenly spaced units."""
 
 
 def require_memory(what: str, cells: float, fix: str, limit: int = MAX_ARRAY_BYTES) -> None:

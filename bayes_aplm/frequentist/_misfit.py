@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from bayes_aplm.core._limits import ENOUGH_ROWS
 from bayes_aplm.core._types import Floats, Ints
 from bayes_aplm.design._expansion import Expansion
 from bayes_aplm.design._splines import plain_basis
@@ -12,7 +13,6 @@ from bayes_aplm.working._gls import Regression, Solution
 from bayes_aplm.working._hat import inverse_root
 
 _KNOTS = 12
-_MOST_ROWS = 20_000
 _RARE = 0.002
 
 
@@ -25,7 +25,7 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
     inside = [j for j, place in enumerate(expansion.slices) if place.stop - 1 in regression.columns]
     if not inside:
         return []
-    every = 1 + regression.rows // _MOST_ROWS
+    every = 1 + regression.rows // ENOUGH_ROWS
     grouping = Grouping(regression.clusters, regression.units)
     rows: Ints | slice = slice(None)
     if every > 1:
@@ -49,7 +49,7 @@ def misfit_smooths(expansion: Expansion, regression: Regression, full: Solution)
             left = max(residual @ residual - gain, 1e-12) / (spare - size)
             needed = size * special.fdtri(size, spare - size, 1 - _RARE)
             if gain > needed * left and gain > needed * design_effect(
-                beyond(fixed, richer), residual, grouping, spare, left
+                fixed, beyond(fixed, richer), residual, grouping, left
             ):
                 found.append(design.smooths[j].label)
     return found
@@ -78,27 +78,38 @@ def explained(residual: Floats, fixed: Floats, columns: Floats) -> tuple[float, 
 
 
 def design_effect(
-    new: Floats, residual: Floats, grouping: Grouping, spare: int, scale: float = 1.0
+    fixed: Floats, new: Floats, residual: Floats, grouping: Grouping, scale: float = 1.0
 ) -> float:
-    """What one of the `new` directions gains by chance: their squared calibration factor.
+    """What one `new` direction gains by chance beside the `fixed` ones, all being orthonormal.
 
-    It falls below the model-based `scale` only as far as the data show that scale to be too large.
-    With crossed items it is the larger of the units' and the items'.
+    It is their squared calibration factor, and falls below the model-based `scale` only as far as
+    the data show that scale to be too large. With crossed items it is the larger of the units' and
+    the items'.
     """
-    found = _design_effect(new, residual, grouping.units, spare, scale)
+    found = _design_effect(fixed, new, residual, grouping.units, scale)
     if grouping.clusters.item is None:
         return found
     order, items = Partition.by(grouping.clusters.item)
-    return max(found, _design_effect(new[order], residual[order], items, spare, scale))
+    return max(found, _design_effect(fixed[order], new[order], residual[order], items, scale))
 
 
 def _design_effect(
-    new: Floats, residual: Floats, units: Partition, spare: int, scale: float
+    fixed: Floats, new: Floats, residual: Floats, units: Partition, scale: float
 ) -> float:
     size = new.shape[1]
     _, meat, freedom = sandwiches(new.T.copy(), np.array([0, size]), residual, units.starts)[:, 0]
-    ratio = meat / size * len(residual) / max(spare - size, 1)
+    left = max(1 - _leverage(np.hstack([fixed, new]), new, units), 1 / len(units))
+    ratio, freedom = meat / size / left, max(freedom * left, 1)
     caution = special.stdtrit(freedom, 0.975) / special.ndtri(0.975)
     return float(
         max(ratio * caution**2, min(ratio * freedom / special.chdtri(freedom, 0.95), scale))
     )
+
+
+def _leverage(fitted: Floats, new: Floats, units: Partition) -> float:
+    """The share of the variance of the units' scores that the orthonormal `fitted` columns take.
+
+    It is the mean of Σᵢ‖Qᵢ'uᵢ‖² over the `new` directions u. For the curve of a baseline column
+    that is about the columns over the subjects, and not over the rows.
+    """
+    return float(np.mean([(units.sums(fitted * own[:, None]) ** 2).sum() for own in new.T]))

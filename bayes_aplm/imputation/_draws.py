@@ -10,7 +10,6 @@ from bayes_aplm.core._progress import tracked
 from bayes_aplm.core._thresholds import FEW_OUTER_UNITS
 from bayes_aplm.core._types import Ints
 from bayes_aplm.covariance import Covariance
-from bayes_aplm.design._default_bases import default_bases
 from bayes_aplm.design._design import Design
 from bayes_aplm.design._request import Columns
 from bayes_aplm.imputation._chain import Chain
@@ -77,4 +76,4 @@ def _response(design: Design, covariance: str | Covariance, choose_knots: bool) 
     choices = Choices(design.unweighted(), covariance)
     if choose_knots:
         return Response(WorkingModel.of(*choices.automatic_knots))
-    return Response(WorkingModel.of(default_bases(choices.design), choices.covariance))
+    return Response(WorkingModel.of(choices.default, choices.covariance))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_aplm.core._folds import held_out
+from bayes_aplm.core._limits import ENOUGH_ROWS
 from bayes_aplm.core._types import Bools, Floats, Ints
 from bayes_aplm.covariance._base import Covariance
 from bayes_aplm.covariance._structure import Structure
@@ -17,7 +18,6 @@ from bayes_aplm.design._splines import Basis
 from bayes_aplm.design.table._clusters import Clusters, Grouping, Reweighted
 from bayes_aplm.working._gls import Regression
 
-_MOST_ROWS = 20_000
 _REACH = 3.0
 """On the link's scale."""
 
@@ -111,7 +111,7 @@ class WorkingModel:
 
     def thinned(self) -> "WorkingModel":
         """The model on evenly spaced units with about 20,000 rows, for what needs no more."""
-        every = 1 + len(self.y) // _MOST_ROWS
+        every = 1 + len(self.y) // ENOUGH_ROWS
         return self.on_units(np.arange(0, len(self.grouping.units), every)) if every > 1 else self
 
     def smooth(self, j: int, basis: Basis, rows: slice, clusters: Clusters) -> Floats:
