@@ -150,6 +150,7 @@ class Posterior(Result):
 
         It has `y` by row, for `plot_ppc`, and `cluster_mean` by cluster. As whole clusters are
         left out, `loo_pit` takes `cluster_mean`. All its draws are those which `loo` uses.
+        Under the subjects' fixed effects there is no `cluster_mean`: they reproduce it.
         """
         own, rng = self._uncalibrated, np.random.default_rng(seed_or_none(seed))
         return own._trace(replicate_data(own._law, rng), own._log_likelihood())

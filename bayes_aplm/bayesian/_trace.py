@@ -99,15 +99,16 @@ def build_trace(
         units, y = model.grouping.units, rows.y * model.trials
         ids, order = {"cluster": _writable(units.labels)}, np.argsort(rows.source)
         labels, observed = {"row": rows.source[order]}, {"y": ("row", y[order])}
+        # ArviZ pairs a log-likelihood with the observed variable of the same name.
+        name = "y"
         if replicates is not None:
             replicates = replicates * model.trials
-            labels, means = labels | ids, units.sums(np.c_[y, replicates.T]).T
-            means /= units.sizes
-            observed["cluster_mean"] = "cluster", means[0]
-            drawn = {"y": (replicates[:, order], "row"), "cluster_mean": (means[1:], "cluster")}
+            drawn = {"y": (replicates[:, order], "row")}
+            if not design.absorbs_subjects:  # free intercepts reproduce the means
+                name, labels = "cluster_mean", labels | ids
+                means = units.sums(np.c_[y, replicates.T]).T / units.sizes
+                observed[name], drawn[name] = ("cluster", means[0]), (means[1:], "cluster")
             groups["posterior_predictive"] = group(drawn, **labels)
-        # ArviZ pairs a log-likelihood with the observed variable of the same name.
-        name = "y" if replicates is None else "cluster_mean"
         if extras.log_likelihood is not None:
             groups["log_likelihood"] = group({name: (extras.log_likelihood, "cluster")}, **ids)
         groups["observed_data"] = xr.Dataset(observed, labels)

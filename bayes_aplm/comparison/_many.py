@@ -43,7 +43,8 @@ class Comparisons(Reported):
     level: float
     _kept: pd.DataFrame
     _scales: pd.Series
-    """Each column's standard deviation, if the results know them all; else empty."""
+    """Each column's standard deviation, if the results know them all; else empty. Its name says
+    which one."""
 
     @property
     def agreement(self) -> pd.DataFrame:
@@ -189,7 +190,8 @@ def compare_many(results: Mapping[str, Any], level: float = LEVEL) -> Comparison
         for flag in ("selected", "kept")
     )
     estimates = pd.concat(tables, names=["method", "term"])
-    return Comparisons(selection, estimates, level, kept, columns["sd"].astype(float))
+    name = next((side.sd_label for side in sides.values()), "")
+    return Comparisons(selection, estimates, level, kept, columns["sd"].astype(float).rename(name))
 
 
 def _outside(name: str, table: Any, known: pd.Index, level: float) -> pd.DataFrame:

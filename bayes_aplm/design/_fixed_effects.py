@@ -170,17 +170,9 @@ def level_spread(y: Floats, clusters: Clusters) -> float:
     return max(float(clusters.means(y).std(ddof=1)), 1e-3 * float(y.std()))
 
 
-class _Variation(NamedTuple):
-    """What the columns of [x z] have left, about their means or their subjects'."""
-
-    squares: Floats
-    absorbed: Floats
-    """The cross-products of the absorbed columns."""
-    empty: Bools
-    """Which columns the absorbed ones reproduce. A constant one is for others to refuse."""
-
-
-def _variation(coded: Coded, clusters: Clusters, subjects: bool) -> _Variation:
+def _variation(coded: Coded, clusters: Clusters, subjects: bool) -> tuple[Floats, Floats, Bools]:
+    """About their means or their subjects': the squares of the columns [x z], the cross-products
+    of the absorbed ones, and which columns those reproduce. A constant one is not marked."""
     x, z, end = coded.linear.x, coded.z, coded.absorbed
     centre = np.r_[x.mean(axis=0), z.mean(axis=0)]
     cross, (squares, whole) = np.zeros((end, len(centre))), np.zeros((2, len(centre)))
@@ -198,7 +190,7 @@ def _variation(coded: Coded, clusters: Clusters, subjects: bool) -> _Variation:
     spill = np.linalg.pinv(cosines[:, :end], _LEFT, hermitian=True) @ cosines
     left = alive - (cosines * spill).sum(axis=0)
     varies = np.sqrt(whole / len(x)) > 1e-12 * np.abs(centre)
-    return _Variation(squares * alive, cross[:, :end], (left < 10 * _LEFT) & varies)
+    return squares * alive, cross[:, :end], (left < 10 * _LEFT) & varies
 
 
 def _lost_first(

@@ -279,9 +279,7 @@ class Fit(Result):
         from bayes_aplm.plots import _results
 
         if choice("kind of plot", kind, (*_results.KINDS, "path")) == "path":
-            own = self._design.slopes
-            slopes = self.coefficient_path[self._columns[own]] * self._design.scaling.x_scale[own]
-            return _results.path(self.path, slopes, self.lam, self.selected, ax)
+            return _results.path(self, self.path, self.coefficient_path, self.lam, ax)
         return _results.KINDS[kind](self, level=level, ax=ax)
 
     def _tests(self) -> Noted:

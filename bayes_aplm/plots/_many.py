@@ -23,7 +23,7 @@ def coefficients(
     figure, (axes,) = style.panel_figure(1, ax, size=size)
     numbers, what = ["estimate", "lower", "upper"], "Coefficient"
     if len(scales):
-        what += " × standard deviation of its column"
+        what += f" × {text(scales.name, 60)}"
         tables = {
             name: own[numbers].mul(scales, axis=0).join(own["selected"])
             for name, own in tables.items()

@@ -51,8 +51,7 @@ def draw_intervals(
     first = next(iter(results.values()))
     link = first.family.link_function.scale
     if scale == "sd":
-        of = f"within {first.subjects}" if first.absorbs_subjects else "of its column"
-        what = f"Coefficient × standard deviation {text(of)}\n(so a rare level looks small)"
+        what = f"Coefficient × {text(first.sd_label, 60)}\n(so a rare level looks small)"
     what += f"\nOn the {link} scale" if link else ""
     model = f" ({origin})" if len(results) == 1 and origin else ""
     axes.set_xlabel(f"{what}\n{100 * level:g}% interval{model}; filled: selected")
@@ -244,9 +243,11 @@ def _draw_binned_residuals(panels: list[Any], about: Evidence) -> None:
 
 
 def path(
-    table: pd.DataFrame, slopes: pd.DataFrame, lam: float, selected: list[str], ax: Axes | None
+    result: Result, table: pd.DataFrame, estimates: pd.DataFrame, lam: float, ax: Axes | None
 ) -> Figure:
-    """Standardised `slopes` and the criterion against λ. The selected terms are coloured."""
+    """The standardised `estimates` and the criterion against λ. The selected terms are coloured."""
+    about, selected = Evidence(result), result.selected
+    slopes = estimates[about.columns.index] * about.columns["sd"].astype(float)
     shown = (table["lam"] > 0).to_numpy()
     if shown.sum() < 2:
         raise APLMError("This fit has no path to plot. Fit with a penalty and lam=None.")
@@ -258,7 +259,7 @@ def path(
         top.plot(slopes[term][shown], pick(LINES, k), color=pick(COLOURS, k), label=text(term, 25))
     if 0 < len(selected) <= 12:
         top.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), title="Selected")
-    top.set_ylabel("Coefficient × standard deviation")
+    top.set_ylabel(text(f"Coefficient × {about.sd_label}", 34))
     score, name = ("score", "Criterion") if "score" in table else ("bic", "BIC")
     bottom.plot(table["lam"][shown], table[score][shown], color="black")
     style.log_axis(bottom)

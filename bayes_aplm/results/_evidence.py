@@ -49,6 +49,9 @@ class Evidence:
         self.n_units, self.unit_noun = design.n_units, design.unit_noun
         self.subject, self.subjects = design.noun
         self.signature, self.absorbs_subjects = design.signature, design.absorbs_subjects
+        over = f"within {self.subjects}" if design.absorbs_subjects else "of its column"
+        self.sd_label = f"standard deviation {over}"
+        """What `sd` is in `columns`."""
         self.time, self.time_unit, self.schedule = design.time, design.time_unit, schedule
         self.names, self.units = design.names[design.shown], design.encoder.units
         self.has_rows = design.stored_rows is not None

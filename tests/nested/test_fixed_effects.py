@@ -355,6 +355,13 @@ def test_every_plot_is_drawn(report, tmp_path):
 def test_the_predictive_checks_leave_out_the_means_that_the_intercepts_fit(report):
     assert set(report.posterior.predictive_checks(20)["statistic"]) == {"variogram"}
     assert len(report.posterior.plot("checks").axes) == 1
+    assert list(report.posterior.predictive_trace()["posterior_predictive"].data_vars) == ["y"]
+
+
+def test_plots_say_that_the_standard_deviations_are_within_subjects(report):
+    many = ba.compare_many({"fit": report.fit, "posterior": report.posterior})
+    labels = report.fit.plot("path").axes[0].get_ylabel(), many.plot().axes[0].get_xlabel()
+    assert all("deviation within subjects" in " ".join(own.split()) for own in labels)
 
 
 def test_no_matrix_of_the_subjects_dummies_is_formed():
