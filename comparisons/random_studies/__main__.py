@@ -57,7 +57,7 @@ def by_feature(studies: pd.DataFrame, verdicts: pd.DataFrame) -> pd.DataFrame:
 
 def main() -> None:
     options = common.arguments(__doc__, HOLED + 100)
-    seeds = range(4 * SERIES, 4 * SERIES + options.replicates)
+    seeds = range(5 * SERIES, 5 * SERIES + options.replicates)
     studies, verdicts = tables(common.logged("random_studies", options, score, seeds))
     plain, nested = studies[studies["plain"]], studies["sites"] != "none"
     simple = ~nested & (studies["family"] == "gaussian")

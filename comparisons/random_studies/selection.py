@@ -138,7 +138,7 @@ def main() -> None:
     options = common.arguments(__doc__, replicates=800)
     shares = {USUAL: 1, LARGE: 0.1, TEN: 0.25, HUNDRED: 0.125}
     seeds = [first + k for first, n in shares.items() for k in range(int(n * options.replicates))]
-    seeds = [seed + 70_000 for seed in seeds]  # apart from those that the tests use
+    seeds = [seed + 80_000 for seed in seeds]  # apart from those that the tests use
     studies, terms = tables(common.logged("random_selection", options, score, seeds))
     usual, large, ten, hundred = (terms[terms["seed"] // LARGE == k] for k in range(4))
     parts = {"10 lines": ten, "100 lines": hundred, "5 to 30, of any kind": usual}
