@@ -12,7 +12,7 @@ demo: $(VENV)/.has-package
 test: $(VENV)/.has-test
 	$(PYTEST) --dist loadfile
 
-# The notebooks, the guides, installation, and the checks that compile or sample at length.
+# The notebooks, the guides, installation, and the checks that compile, sample or simulate at length.
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow
 

@@ -171,6 +171,7 @@ def assert_share(hits, share):
     assert stats.binomtest(sum(hits), len(hits), share).pvalue > 0.0027, np.mean(hits)
 
 
+@pytest.mark.slow
 def test_a_null_factor_in_twenty_subjects_holds_its_level():
     ids, rejected = np.repeat(np.arange(20), 4), []
     data = pd.DataFrame({"id": ids, "g": np.array(list("abcde"))[ids % 5]})
@@ -181,6 +182,7 @@ def test_a_null_factor_in_twenty_subjects_holds_its_level():
     assert stats.binomtest(sum(rejected), 300, 0.05, "greater").pvalue > 0.0027
 
 
+@pytest.mark.slow
 def test_a_weak_signal_is_covered_whether_it_is_selected_or_not():
     rows = []
     for seed in range(150):

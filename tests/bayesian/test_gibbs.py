@@ -65,7 +65,8 @@ def assert_same_posterior(aplm, **options):
     assert both[1].diagnostics["ess"].min() > 200
 
 
-@pytest.mark.parametrize("prior", ["horseshoe", pytest.param("spike_slab", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["horseshoe", "spike_slab"])
 def test_it_agrees_with_nuts(data, prior):
     assert_same_posterior(model(data), prior=prior)
 

@@ -40,6 +40,7 @@ def test_selection_follows_the_stated_rules(posterior, spike_slab):
     assert spike_slab.smooths.loc["z1", "class"] == "nonlinear"
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(data):
     first = quick_sample(model(data), seed=None, prior="spike_slab", cores=1, **NUTS)
     again = quick_sample(model(data), seed=first.seed, prior="spike_slab", cores=2, **NUTS)

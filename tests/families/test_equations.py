@@ -168,6 +168,7 @@ def test_every_penalty_finds_clear_signals(select, penalty, trust):
         assert select == "terms" or not found["shrunk"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "negative_binomial"])
 def test_more_candidates_than_rows(family):
     covariance = ba.covariance.Exchangeable(1, 0.3)

@@ -191,6 +191,7 @@ def test_a_dictionary_of_tables():
     assert_near(full(ba.APLM("y ~ x", list(data.values()), cluster="id")).loc["x"], 1)
 
 
+@pytest.mark.slow
 def test_there_are_as_many_imputations_as_the_answer_needs():
     rng, data = panel()
     with gathering() as notes:

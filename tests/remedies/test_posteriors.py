@@ -17,6 +17,7 @@ def assert_agree(first, second):
     assert (np.abs(one["estimate"] - two["estimate"]) < 4 * error).all()
 
 
+@pytest.mark.slow
 @follows("divergences", "high_r_hat", "low_ess")
 def test_a_poor_run_is_made_longer_and_finer_or_by_gibbs(data, posterior):
     with warned("divergences", "high_r_hat", "low_ess"):

@@ -51,6 +51,7 @@ def test_each_kind_of_formula_runs_and_few_false_terms_are_selected():
     assert len(selection.selections(terms, "kind")) > 7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_aplm.APLMWarning")
 def test_planted_signals_have_their_strength():
     """Under an exchangeable truth, the model-based t of a signal is about N(5, 1)."""
