@@ -41,7 +41,10 @@ SIDES = {
 }
 
 
-@pytest.mark.parametrize("case", SIDES)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(own, marks=() if own == "gaussian" else pytest.mark.slow) for own in SIDES],
+)
 def test_fit_and_sample_are_the_two_sides_of_analyse(case):
     (data, options), formula = SIDES[case], "y ~ x1 + x2 + x3 + x4 + s(z1)"
     with collecting():

@@ -68,6 +68,7 @@ for prior in map(Lasso, %r):
     assert len({line.split()[0] for line in warm[:3]}) == 3  # a prior's numbers are in the key
 
 
+@pytest.mark.slow
 def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(data, monkeypatch, capsys):
     posterior = quick_sample(model(data), prior="horseshoe", **NUTS)
     monkeypatch.delattr(nutpie, "compile_pymc_model")
@@ -79,6 +80,7 @@ def test_a_second_data_set_is_not_compiled_and_uses_its_own_data(data, monkeypat
     assert "Compiling" not in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_interrupt_gives_no_result(data, monkeypatch):
     class Interrupted:
         cancelled = False
@@ -96,6 +98,7 @@ def test_an_interrupt_gives_no_result(data, monkeypatch):
     assert sampler.cancelled
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(lies far from the fit|selected in different ways)")
 def test_a_poor_run_warns_and_shows_in_the_summary(data, fit):
     with pytest.warns(ba.ConvergenceWarning) as warned:
@@ -109,6 +112,7 @@ def test_a_poor_run_warns_and_shows_in_the_summary(data, fit):
         assert phrase in ba.compare(fit, poor).summary()
 
 
+@pytest.mark.slow
 def test_one_chain_still_has_diagnostics(data):
     assert np.isfinite(
         quick_sample(model(data), chains=1, prior="horseshoe", **NUTS).diagnostics

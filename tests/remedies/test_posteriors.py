@@ -26,6 +26,7 @@ def test_a_poor_run_is_made_longer_and_finer_or_by_gibbs(data, posterior):
     assert_agree(model(data).sample(prior="horseshoe", sampler="gibbs", **QUIET), posterior)
 
 
+@pytest.mark.slow
 @follows("stuck_chain")
 def test_a_stuck_gibbs_chain_gives_way_to_nuts(data, monkeypatch):
     sound = model(data).sample(sampler="gibbs", **QUIET)
